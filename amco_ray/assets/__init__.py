@@ -1,0 +1,10 @@
+"""Data that ships in the package."""
+
+from pathlib import Path
+
+_HERE = Path(__file__).parent
+PRESETS = _HERE / "presets"
+RECIPES = _HERE / "recipes"
+CONSOLE = _HERE / "console"
+DEMO_MODEL = _HERE / "demo-model"
+DEFAULT_POLICY = _HERE / "adqn-rank.safetensors"
