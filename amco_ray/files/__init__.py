@@ -1,0 +1,1 @@
+"""Reading and writing files: encodings, YAML settings, tables and format versions."""

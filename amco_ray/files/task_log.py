@@ -1,0 +1,51 @@
+"""The live log: a folder of small Parquet files with a row for each task. It holds no content."""
+
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from amco_ray.errors import UserError
+from amco_ray.files.parquet import read_parquet, write_parquet
+
+_WORKER = pa.struct(
+    {
+        "setup_s": pa.float64(),
+        "per_image_s": pa.float64(),
+        "max_batch": pa.int64(),
+        "latency_s": pa.float64(),
+        "backlog_s": pa.float64(),
+    }
+)
+_SHARD = pa.struct({"worker": pa.int64(), "images": pa.int64()})
+SCHEMA = pa.schema(
+    {
+        "id": pa.string(),
+        "unix_s": pa.float64(),
+        "station": pa.int64(),
+        "images": pa.int64(),
+        "pixels": pa.int64(),
+        "steps": pa.float64(),
+        "relative_cost": pa.float64(),
+        "size_mbit": pa.float64(),
+        "deadline_s": pa.float64(),
+        "policy": pa.string(),
+        "workers": pa.list_(_WORKER),  # null for a worker that was down
+        "plan": pa.list_(_SHARD),
+        "predicted_makespan_s": pa.float64(),
+        "makespan_s": pa.float64(),
+        "outcome": pa.string(),
+    }
+)
+
+
+def write_log_part(path: Path, rows: list[dict[str, Any]]) -> None:
+    write_parquet(path, pa.Table.from_pylist(rows, SCHEMA), "log")
+
+
+def read_log(path: Path) -> pa.Table:
+    """One file, or all of them in and below a folder, in order of time."""
+    parts = sorted(path.rglob("*.parquet")) if path.is_dir() else [path]
+    if not parts:
+        raise UserError(f"{path} is a folder with no log files (*.parquet) in it")
+    return pa.concat_tables(read_parquet(part, "log")[0] for part in parts).sort_by("unix_s")
