@@ -1,0 +1,1 @@
+"""Scheduling as plain computation: no Ray, no clock, no files."""

@@ -1,0 +1,17 @@
+"""The one way that hot loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numba import njit
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(function: F) -> F:
+    """Compile on first use, and cache on disk.
+
+    numba notices edits to a function's own file only. After editing one that is called from
+    another file, delete the `__pycache__` folders.
+    """
+    return njit(cache=True, error_model="numpy")(function)
