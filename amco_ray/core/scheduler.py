@@ -1,0 +1,300 @@
+"""One station's decisions, from a task's arrival until its last image is back.
+
+The live station and the event-driven twin both drive this class. They bring the clock and the
+transport.
+"""
+
+import itertools
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from amco_ray.core import admission
+from amco_ray.core.cost import Shape
+from amco_ray.core.outlook import Outlook
+from amco_ray.core.planning import best_plan, make_plan
+from amco_ray.core.queue import Entry, Queueing, Report, Ticket
+from amco_ray.core.rounding import shard_s
+from amco_ray.core.task import Plan, Task, View
+
+_MANAGED = ("fair", "arrival")
+_WORTHWHILE = 0.1  # a take-over must save this share of the batch's time
+_MOST_SUSPECTS = 2  # a task fails once this many workers have broken while running it
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    """A task in progress."""
+
+    id: str
+    task: Task
+    shape: Shape
+    queueing: Queueing
+    arrived_at: float
+    turn_at: float
+    missing: set[int]
+    """The images that are not back yet. Emptied when the job is closed."""
+    suspects: set[int] = field(default_factory=set)
+    """The workers that broke while running it."""
+    retried: int = 0
+    taken_over: int = 0
+
+    @property
+    def poisonous(self) -> bool:
+        return len(self.suspects) >= _MOST_SUSPECTS
+
+
+class Batch(NamedTuple):
+    id: str
+    job: Job
+    worker: int
+    images: list[int]
+    cost_s: float
+    sent_at: float
+
+    @property
+    def size_mbit(self) -> float:
+        return self.job.task.size_mbit * len(self.images) / self.job.task.images
+
+    def entry(self) -> Entry:
+        return Entry(self.job.turn_at, self.id, self.job.id, len(self.images), self.cost_s)
+
+    def ticket(self, now: float) -> Ticket:
+        job = self.job
+        expires_s = job.arrived_at + job.task.deadline_s - now
+        return Ticket(self.id, job.id, len(self.images), job.shape, job.turn_at - now, expires_s)
+
+
+class Transport(Protocol):
+    """Carries messages to workers. None of these calls back before it returns."""
+
+    def send(self, batch: Batch) -> None: ...
+
+    def recall(self, batch: Batch) -> None:
+        """Ask for the batch back, if it has not started."""
+
+    def cancel(self, batch: Batch) -> None:
+        """Stop the batch, started or not. No answer is wanted."""
+
+
+class Scheduler:
+    def __init__(
+        self, station: int, nodes: int, transport: Transport, rng: np.random.Generator
+    ) -> None:
+        self.station = station
+        self.outlook = Outlook(nodes, rng)
+        self._transport = transport
+        self._serials = itertools.count()
+        self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
+        self._held: deque[tuple[Job, int]] = deque()  # images that wait for a free worker
+        self._takers: dict[str, int] = {}  # who gets each batch that is being recalled
+
+    def open(
+        self,
+        task_id: str,
+        images: int,
+        shape: Shape,
+        size_mbit: float,
+        queueing: Queueing,
+        now: float,
+        deadline_s: float | None = None,
+        deadline_per_image_s: float = admission.PAPER_DEADLINE_PER_IMAGE_S,
+    ) -> tuple[Job, View]:
+        """A job, and the view to plan it with. This changes nothing. Some worker must be up."""
+        turn_at = now
+        if queueing == "fair":
+            per_image_s = self.outlook.prices(shape)[1][self.outlook.up()]
+            turn_at += admission.patience_s(images, per_image_s)
+        view = self.outlook.view(shape, images, size_mbit, turn_at, now)
+        deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
+        task = Task(self.station, size_mbit, images, deadline_s)
+        return Job(task_id, task, shape, queueing, now, turn_at, set(range(images))), view
+
+    def start(self, job: Job, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
+        """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
+        if job.queueing in _MANAGED and admit:
+            plan = admission.admit(job.task, view, plan)
+            job.turn_at = min(job.turn_at, job.arrived_at + admission.lendable_s(job.task, plan))
+        images = list(range(job.task.images))
+        if job.queueing == "shared":
+            self._held.extend((job, image) for image in images)
+            self._feed(now)
+        else:
+            self._send(job, images, plan, view, now)
+        return plan
+
+    def close(self, job: Job) -> None:
+        """Give up what is left of a job."""
+        job.missing.clear()
+        self._held = deque(held for held in self._held if held[0] is not job)
+        for batch in self.batches():
+            if batch.job is job:
+                self._forget(batch)
+                self._transport.cancel(batch)
+
+    def batches(self) -> list[Batch]:
+        return [batch for batches in self._sent.values() for batch in batches.values()]
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._sent or self._held)
+
+    def heard(self, worker: int, report: Report, now: float) -> None:
+        sent = (batch.entry() for batch in self._sent.get(worker, {}).values())
+        self.outlook.heard(worker, report, sent, now)
+
+    def finished(self, batch: Batch, report: Report, held_s: float, now: float) -> bool:
+        """A batch's images are back. False if they are no longer wanted."""
+        if not self._forget(batch):
+            return False
+        line = self.outlook.lines[batch.worker]
+        line.link = line.link.after(batch.size_mbit, now - batch.sent_at - held_s)
+        self.heard(batch.worker, report, now)
+        batch.job.missing.difference_update(batch.images)
+        return True
+
+    def returned(self, batch: Batch, report: Report, now: float) -> None:
+        """A recalled batch is back unstarted. Share it between its worker and the taker."""
+        taker = self._takers.get(batch.id, batch.worker)
+        if self._forget(batch):
+            self.heard(batch.worker, report, now)
+            plan = self._place(batch.job, batch.images, now, among=[batch.worker, taker])
+            moved = (shard.images for shard in plan.shards if shard.worker != batch.worker)
+            batch.job.taken_over += sum(moved)
+
+    def broke(self, batch: Batch, report: Report, now: float) -> None:
+        """The pipeline raised on this batch."""
+        if self._forget(batch):
+            self.heard(batch.worker, report, now)
+            batch.job.suspects.add(batch.worker)
+            self._retry(batch.job, batch.images, now)
+
+    def lost(self, worker: int, now: float, blame: bool) -> list[Job]:
+        """A worker is gone: plan its images again, and return the jobs that this touched.
+
+        With `blame`, it died or hung in a way that the batch it was running could have caused.
+        """
+        running = self.outlook.lines[worker].running
+        self.outlook.lost(worker)
+        images: dict[Job, list[int]] = {}
+        for batch in list(self._sent.get(worker, {}).values()):
+            self._forget(batch)
+            self._transport.cancel(batch)
+            images.setdefault(batch.job, []).extend(batch.images)
+            if blame and running and running.id == batch.id:
+                batch.job.suspects.add(worker)
+        for job, indices in images.items():
+            self._retry(job, indices, now)
+        return list(images)
+
+    def balance(self, now: float) -> None:
+        """Find work for idle workers. Call this after any news."""
+        if self._held:
+            self._feed(now)
+        if self._sent:
+            self._take_over(now)
+
+    def _retry(self, job: Job, images: list[int], now: float) -> None:
+        if not job.poisonous:
+            job.retried += len(images)
+            self._place(job, images, now)
+
+    def _place(
+        self, job: Job, images: list[int], now: float, among: list[int] | None = None
+    ) -> Plan:
+        """Place some images of a job that has started, for the earliest finish."""
+        task, view = self._part(job, len(images), now)
+        workers = view.up
+        if not len(workers):
+            self._held.extend((job, image) for image in images)
+            return Plan((), np.inf)
+        if job.suspects:
+            # A task that may break pipelines gets one more worker to try, not all of them.
+            others = [j for j in workers if j not in job.suspects]
+            if not others:
+                job.suspects.add(-1)  # there is no second opinion to be had
+                return Plan((), np.inf)
+            holding = [b.worker for b in self.batches() if b.job is job and b.worker in others]
+            among = [min(holding or others, key=lambda j: view.wait_s[j] + view.whole_s[j])]
+        chosen = np.intersect1d(among, workers) if among else workers
+        plan = make_plan(task, view, chosen, "exact") if len(chosen) else best_plan(task, view)
+        self._send(job, images, plan, view, now)
+        return plan
+
+    def _part(self, job: Job, images: int, now: float) -> tuple[Task, View]:
+        size_mbit = job.task.size_mbit * images / job.task.images
+        view = self.outlook.view(job.shape, images, size_mbit, job.turn_at, now)
+        return job.task._replace(images=images, size_mbit=size_mbit), view
+
+    def _send(self, job: Job, images: list[int], plan: Plan, view: View, now: float) -> None:
+        remaining = iter(images)
+        for shard in plan.shards:
+            shard_images = list(itertools.islice(remaining, shard.images))
+            size = int(view.batch[shard.worker])
+            for start in range(0, shard.images, size):
+                self._send_batch(job, shard.worker, shard_images[start : start + size], now)
+
+    def _send_batch(self, job: Job, worker: int, images: list[int], now: float) -> None:
+        setup_s, per_image_s, _ = self.outlook.prices(job.shape)[:, worker].tolist()
+        cost_s = setup_s + len(images) * per_image_s
+        batch = Batch(f"{job.id}.{next(self._serials)}", job, worker, images, cost_s, now)
+        self._sent.setdefault(worker, {})[batch.id] = batch
+        self.outlook.sent(worker, batch.entry(), now)
+        self._transport.send(batch)
+
+    def _forget(self, batch: Batch) -> bool:
+        self._takers.pop(batch.id, None)
+        batches = self._sent.get(batch.worker, {})
+        known = batches.pop(batch.id, None) is not None
+        if known and not batches:
+            del self._sent[batch.worker]
+        return known
+
+    def _feed(self, now: float) -> None:
+        while self._held and len(self.outlook.up()):
+            job, image = self._held[0]
+            if job.queueing != "shared":  # held only because every worker was down
+                images = [image for owner, image in self._held if owner is job]
+                self._held = deque(held for held in self._held if held[0] is not job)
+                self._place(job, images, now)
+            elif idle := self.outlook.idle():
+                self._held.popleft()
+                fastest = min(idle, key=self.outlook.prices(job.shape)[1].__getitem__)
+                self._send_batch(job, fastest, [image], now)
+            else:
+                return
+
+    def _take_over(self, now: float) -> None:
+        """Recall each queued batch that an idle worker would help to finish sooner."""
+        queued = [
+            (entry, batches[entry.id])
+            for worker, batches in self._sent.items()
+            for entry in self.outlook.lines[worker].queued
+            if entry.id in batches
+        ]
+        self._takers = {e.id: self._takers[e.id] for e, _ in queued if e.id in self._takers}
+        idle = set(self.outlook.idle()) - set(self._takers.values()) if queued else None
+        for entry, batch in sorted(queued, key=lambda pair: pair[0]):
+            if not idle:
+                return
+            if batch.job.queueing not in _MANAGED or batch.job.suspects or batch.id in self._takers:
+                continue
+            if (taker := self._best_taker(entry, batch, list(idle), now)) is not None:
+                idle.remove(taker)
+                self._takers[batch.id] = taker
+                self._transport.recall(batch)
+
+    def _best_taker(self, entry: Entry, batch: Batch, idle: list[int], now: float) -> int | None:
+        task, view = self._part(batch.job, entry.images, now)
+        own = batch.worker
+        # The view has the job's turn, so its wait includes this batch and any others after it.
+        view.wait_s[own] -= entry.cost_s
+        per_image_s = view.whole_s / task.images
+        taker = min(idle, key=lambda j: view.wait_s[j] + view.setup_s[j] + per_image_s[j])
+        staying_s = view.wait_s[own] + shard_s(
+            task.images, view.setup_s[own], per_image_s[own], view.batch[own]
+        )
+        shared_s = make_plan(task, view, np.array([own, taker]), "exact").makespan_s
+        return taker if shared_s < staying_s - _WORTHWHILE * entry.cost_s else None
