@@ -1,0 +1,1 @@
+"""Policies pick the subset of workers for a task."""

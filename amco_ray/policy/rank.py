@@ -1,0 +1,134 @@
+"""`adqn-rank`: one small network scores a few candidate subsets, whatever the cluster's size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from amco_ray.core.compiled import compiled
+from amco_ray.core.rounding import last_finish_s, place_images, shard_s
+from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import Task, View
+from amco_ray.policy.network import Layer, Network, forward
+
+# Candidate i is the WIDTHS[i] workers that would finish an equal part soonest. The last is always
+# every worker, which makes it the greedy best plan.
+WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, np.iinfo(np.int64).max])
+FEATURES = (
+    "offered",  # 0 where the candidate only repeats a wider one's plan
+    "delay",  # its make-span beyond the best plan's
+    "saving",  # the worker time that it saves on the best plan
+    "load",
+    "queued",  # backlog per worker
+    "idle",  # the share of the cluster's speed that is idle
+    "tasks",  # unfinished tasks per worker
+    "makespan",  # the best plan's
+    "scarcity",  # one over the number of workers
+)
+OFFERED, DELAY, SAVING = range(3)
+_FEATURE_COUNT = len(FEATURES)
+_DIVISIBLE_PARTS = 64  # divisible work is ranked as if it were this many images
+
+
+@compiled
+def _ranked(
+    width: int,
+    images: int,
+    wait_s: np.ndarray,
+    setup_s: np.ndarray,
+    per_image_s: np.ndarray,
+    batch: np.ndarray,
+) -> np.ndarray:
+    part = -(-images // min(width, images))
+    finish_s = wait_s.copy()
+    for j in range(len(wait_s)):
+        finish_s[j] += shard_s(part, setup_s[j], per_image_s[j], batch[j])
+    return np.argsort(finish_s)[: min(width, images, np.sum(wait_s < np.inf))]
+
+
+@compiled
+def _describe(
+    images: int,
+    wait_s: np.ndarray,
+    setup_s: np.ndarray,
+    per_image_s: np.ndarray,
+    batch: np.ndarray,
+    backlog_s: np.ndarray,
+    tasks: np.ndarray,
+    load: float,
+) -> np.ndarray:
+    """One row of FEATURES for each candidate. Times count in set-ups and images, never seconds."""
+    up = np.flatnonzero(wait_s < np.inf)
+    speed = 1 / per_image_s
+    total_speed = speed[up].sum()
+    image_s = len(up) / total_speed
+    rows = np.zeros((len(WIDTHS), _FEATURE_COUNT), np.float32)
+    best_s = best_work = 0.0
+    wider = np.zeros(len(wait_s), np.int64)
+    for i in range(len(WIDTHS) - 1, -1, -1):
+        is_best = i == len(WIDTHS) - 1
+        if not is_best and WIDTHS[i] >= min(images, len(up)):
+            continue
+        workers = _ranked(WIDTHS[i], images, wait_s, setup_s, per_image_s, batch)
+        counts = place_images(workers, images, wait_s, setup_s, per_image_s, batch)
+        if np.array_equal(counts, wider):
+            continue
+        wider = counts
+        makespan_s = last_finish_s(counts, wait_s, setup_s, per_image_s, batch)
+        work = 0.0
+        for j in np.flatnonzero(counts):
+            work += shard_s(counts[j], setup_s[j], per_image_s[j], batch[j]) * speed[j]
+        if is_best:
+            best_s, best_work = makespan_s, work
+        rows[i, OFFERED] = 1
+        rows[i, DELAY] = np.arcsinh((makespan_s - best_s) / image_s)
+        rows[i, SAVING] = np.arcsinh(best_work - work)
+    rows[:, 3] = load
+    rows[:, 4] = np.log1p((backlog_s[up] * speed[up]).mean())
+    rows[:, 5] = (speed[up] * (backlog_s[up] == 0)).sum() / total_speed
+    rows[:, 6] = np.log1p(tasks[up].mean())
+    rows[:, 7] = np.log1p(best_s / image_s)
+    rows[:, 8] = 1 / len(up)
+    return rows
+
+
+@compiled
+def _scores(parameters: np.ndarray, widths: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    q = np.full(len(rows), -np.inf, np.float32)
+    for i in range(len(rows)):
+        if rows[i, OFFERED]:
+            q[i] = forward(parameters, widths, rows[i])[0]
+    return q
+
+
+def _costs(task: Task, view: View) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    images = task.images or _DIVISIBLE_PARTS
+    return images, view.wait_s, view.setup_s, view.whole_s / images, view.batch
+
+
+def describe_candidates(task: Task, view: View) -> np.ndarray:
+    return _describe(*_costs(task, view), view.backlog_s, view.tasks, view.load)
+
+
+def candidate(task: Task, view: View, index: int) -> np.ndarray:
+    return _ranked(WIDTHS[index], *_costs(task, view))
+
+
+class RankPolicy:
+    def __init__(self, layers: Sequence[Layer], split: SplitterName = "exact") -> None:
+        self.layers, self.split = layers, split
+        self.network = Network.pack(layers)
+
+    def observe(self, task: Task, view: View) -> np.ndarray:
+        return describe_candidates(task, view)
+
+    def q_values(self, task: Task, observation: np.ndarray) -> np.ndarray:
+        """Minus infinity for the candidates that are not on offer."""
+        return _scores(self.network.parameters[0], self.network.widths, observation)
+
+    def act(self, task: Task, view: View, q: np.ndarray) -> tuple[int, np.ndarray]:
+        """The action that `q` favours, and the workers that it stands for."""
+        index = int(q.argmax())
+        return index, candidate(task, view, index)
+
+    def select(self, task: Task, view: View) -> np.ndarray:
+        return self.act(task, view, self.q_values(task, self.observe(task, view)))[1]
