@@ -1,0 +1,12 @@
+# Every episode has its own cluster and load. The shipped adqn-rank policy is trained on this.
+format_version: 1
+engine: event
+random_nodes: [2, 24]
+per_image_s: [1, 6]
+setup_images: [0.05, 1.5]
+stations: 2
+tasks: 400
+load: [0.15, 0.9]
+burstiness: [0, 1]
+images: {1: 0.4, 2: 0.12, 3: 0.04, 4: 0.2, 6: 0.04, 8: 0.14, 16: 0.04, 32: 0.02}
+deadline_per_image_s: 600

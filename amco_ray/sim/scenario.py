@@ -1,0 +1,182 @@
+"""Scenarios: the nodes, the tasks that reach them, and the rules of the queue."""
+
+from collections import Counter
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from amco_ray.assets import PRESETS
+from amco_ray.errors import UserError
+from amco_ray.files.settings import Settings, find_settings, read_settings, validate
+from amco_ray.sim.logged import columns_from_log, is_log, settings_from_log
+from amco_ray.sim.quantities import PerNode, PositiveRange, Range, count_nodes
+from amco_ray.sim.trace import Trace, read_trace
+
+_PAPER_NODES = 5
+_PRESET_OF_ENGINE = {"slotted": "paper", "event": "testbed"}
+
+
+class _Scenario(Settings):
+    nodes: PositiveInt | None = None
+    order: Literal["arrival", "smallest-first"]
+    admission: bool
+    trace: Path | None = None
+    trace_start: str | None = None
+    trace_duration_s: PositiveFloat | None = None
+    trace_speedup: PositiveFloat | None = None
+
+    @property
+    def node_count(self) -> int:
+        raise NotImplementedError
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Any:
+        window = (self.trace_start, self.trace_duration_s, self.trace_speedup)
+        if not self.trace and any(value is not None for value in window):
+            raise ValueError("a start, a duration or a speed-up needs a trace")
+        _ = self.node_count
+        return self
+
+    @cached_property
+    def traced(self) -> Trace | None:
+        if self.trace is None:
+            return None
+        if is_log(self.trace):
+            return Trace(self.trace, columns_from_log(self.trace, self.node_count), Counter())
+        return read_trace(self.trace, self.node_count, self.trace_start, self.trace_duration_s)
+
+
+class ConvLayer(Settings):
+    """A convolution, by the size of its output."""
+
+    height: PositiveInt
+    width: PositiveInt
+    channels_in: PositiveInt
+    channels_out: PositiveInt
+    kernel: PositiveInt | tuple[PositiveInt, PositiveInt]
+
+    @property
+    def gflop(self) -> float:
+        taps = self.kernel**2 if isinstance(self.kernel, int) else self.kernel[0] * self.kernel[1]
+        return 2 * self.height * self.width * self.channels_in * self.channels_out * taps / 1e9
+
+
+class SlottedScenario(_Scenario):
+    engine: Literal["slotted"]
+    capacity_ghz: PerNode
+    link_mbit_s: PerNode
+    slots: PositiveInt
+    slot_s: PositiveFloat
+    tasks_per_slot: PositiveInt
+    arrival_probability: float = Field(gt=0, le=1)
+    size_mbit: PositiveRange
+    cycles_per_bit: PositiveRange
+    work_gflop: PositiveRange | None = None
+    conv_layers: tuple[ConvLayer, ...] = ()
+    flops_per_cycle: PositiveFloat = 1.0
+    deadline_s: PositiveFloat
+    wait_rule: Literal["selected", "used"]
+
+    @property
+    def node_count(self) -> int:
+        lists: dict[str, object] = {
+            "capacity_ghz": self.capacity_ghz,
+            "link_mbit_s": self.link_mbit_s,
+        }
+        return count_nodes(self.nodes, lists, _PAPER_NODES)
+
+    @model_validator(mode="after")
+    def _one_workload(self) -> "SlottedScenario":
+        if self.work_gflop and self.conv_layers:
+            raise ValueError("give work_gflop or conv_layers, not both")
+        return self
+
+
+class Outage(Settings):
+    """A worker that dies, losing what it held, and comes back."""
+
+    node: NonNegativeInt
+    at_s: NonNegativeFloat
+    for_s: PositiveFloat
+
+
+class EventScenario(_Scenario):
+    engine: Literal["event"]
+    per_image_s: tuple[PositiveFloat, ...] = Field(min_length=1)
+    setup_images: Range
+    max_batch: PositiveInt
+    steps: PositiveInt
+    image_mbit: NonNegativeFloat
+    link_mbit_s: PositiveFloat
+    latency_s: PositiveFloat
+    report_delay_s: NonNegativeFloat
+    noise: NonNegativeFloat
+    stations: PositiveInt | None = None
+    tasks: PositiveInt
+    load: PositiveRange | None
+    burstiness: Range
+    images: dict[PositiveInt, NonNegativeFloat]
+    deadline_per_image_s: PositiveFloat
+    outages: tuple[Outage, ...] = ()
+    random_nodes: PositiveRange | None = None
+    """Each episode draws its own cluster: so many nodes, with times within per_image_s's span."""
+
+    @property
+    def node_count(self) -> int:
+        if self.random_nodes:
+            return int(self.random_nodes.max)
+        return self.nodes or len(self.per_image_s)
+
+    @model_validator(mode="after")
+    def _runnable(self) -> "EventScenario":
+        if not any(self.images.values()):
+            raise ValueError("images must give some count a weight, such as {1: 0.6, 4: 0.4}")
+        if self.load is None and not self.trace:
+            raise ValueError("load may be null only with a trace")
+        if self.random_nodes and self.random_nodes.min < 1:
+            raise ValueError("random_nodes must be 1 or more")
+        fewest = self.random_nodes.min if self.random_nodes else self.node_count
+        if any(outage.node >= fewest for outage in self.outages):
+            raise ValueError(f"an outage names a node beyond the last, {int(fewest) - 1}")
+        return self
+
+
+Scenario = SlottedScenario | EventScenario
+
+
+def load_scenario(source: str | Path = "paper", /, **settings: Any) -> Scenario:
+    """A preset, a YAML file or a service's log, with some of its keys replaced by `settings`."""
+    if not (PRESETS / f"{source}.yaml").is_file() and is_log(Path(source)):
+        values = settings_from_log(Path(source))
+    elif Path(source).suffix.lower() in (".csv", ".tsv", ".jsonl", ".parquet"):
+        values = {"trace": source}
+    else:
+        path = find_settings(source, PRESETS, "scenario")
+        values = read_settings(path, "scenario")
+        if isinstance(values.get("trace"), str):
+            values["trace"] = path.parent / Path(values["trace"]).expanduser()
+    return build_scenario(values | settings, source)
+
+
+def build_scenario(values: dict[str, Any], source: object = "scenario") -> Scenario:
+    """Keys that are left out take their values from the engine's preset."""
+    engine = values.get("engine", "event" if "per_image_s" in values else "slotted")
+    if not isinstance(engine, str) or engine not in _PRESET_OF_ENGINE:
+        raise UserError(f"{source}: engine must be slotted or event, not {engine!r}")
+    values = read_settings(PRESETS / f"{_PRESET_OF_ENGINE[engine]}.yaml", "scenario") | values
+    if engine == "slotted":
+        return validate(SlottedScenario, values, source)
+    return validate(EventScenario, values, source)
+
+
+def changed(scenario: Scenario, **settings: Any) -> Scenario:
+    return build_scenario(scenario.model_dump() | settings)
