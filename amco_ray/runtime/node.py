@@ -1,0 +1,145 @@
+"""Keeping this machine in a Ray cluster."""
+
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from amco_ray.errors import UserError
+from amco_ray.runtime.environment import (
+    HEALTH_CHECKS,
+    private_home,
+    token_path,
+    turn_off_telemetry,
+    write_token,
+)
+from amco_ray.runtime.processes import end, family, on_stop_signals
+from amco_ray.runtime.session import reach
+
+logger = logging.getLogger(__name__)
+NODE_LABEL = "amco/node"
+# Fixed, so that a firewall can name them. Ray would otherwise pick at random.
+_PORTS = {
+    "node-manager-port": 6380,
+    "object-manager-port": 6381,
+    "runtime-env-agent-port": 6382,
+    "dashboard-agent-grpc-port": 6383,
+    "dashboard-agent-listen-port": 6384,
+    "metrics-export-port": 6385,
+    "min-worker-port": 10002,
+    "max-worker-port": 10199,
+}
+_STARTED = "Ray runtime started"
+_RETRY_S = 2.0
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    head_address: str | None
+    """None if this is the head."""
+    port: int
+    ip: str | None
+    temp_dir: Path | None
+
+    def command(self) -> list[str]:
+        options: dict[str, object] = {"labels": f"{NODE_LABEL}={self.name}", **_PORTS}
+        if self.head_address:
+            options["address"] = reach(self.head_address)
+        else:
+            # The dashboard stays on loopback. Ray's own `serve deploy` talks to it.
+            options |= {"port": self.port, "system-config": json.dumps(HEALTH_CHECKS)}
+        options |= {"node-ip-address": self.ip, "temp-dir": self.temp_dir}
+        return [
+            *(sys.executable, "-u", "-m", "ray.scripts.scripts", "start", "--block"),
+            *([] if self.head_address else ["--head", "--disable-usage-stats"]),
+            *(f"--{name}={value}" for name, value in options.items() if value is not None),
+        ]
+
+
+def keep_node(node: Node, on_joined: Callable[[], None], drain: Callable[[], None]) -> None:
+    """Run Ray here until Ctrl-C or SIGTERM, then drain.
+
+    A node that the head has declared dead exits, so it is started again for as long as it takes.
+    """
+    if not token_path().exists() and "RAY_AUTH_TOKEN" not in os.environ:
+        if node.head_address:
+            raise UserError(f"no cluster token: copy the head's token file to {token_path()}")
+        write_token(token_path())
+    turn_off_telemetry()
+    os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=str(token_path()))
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
+    stopping = threading.Event()
+    with (
+        tempfile.TemporaryDirectory(prefix="amco-") as home,
+        on_stop_signals(lambda *_: stopping.set()),
+    ):
+        environment = os.environ | private_home(Path(home))
+        ever_joined = waiting = False
+        while not stopping.is_set():
+            try:
+                command = node.command()
+            except UserError as error:
+                if not waiting:
+                    logger.warning("%s; still trying", error)
+                waiting = True
+            else:
+                waiting = False
+                joined, output = _run_once(command, environment, stopping, on_joined, drain)
+                ever_joined |= joined
+                if not stopping.is_set():
+                    if not ever_joined:
+                        raise UserError(f"Ray did not start: {_cause(output)}")
+                    logger.warning("Ray stopped on this node; joining again")
+            stopping.wait(_RETRY_S)
+
+
+def _run_once(
+    command: list[str],
+    environment: dict[str, str],
+    stopping: threading.Event,
+    on_joined: Callable[[], None],
+    drain: Callable[[], None],
+) -> tuple[bool, str]:
+    """Whether Ray came up, and what it printed."""
+    with tempfile.NamedTemporaryFile() as log:
+        # Its own session keeps a terminal's Ctrl-C from reaching Ray before the drain.
+        child = subprocess.Popen(
+            command, env=environment, stdout=log, stderr=log, start_new_session=True
+        )
+        root, joined, output = psutil.Process(child.pid), False, ""
+        ours = {root}
+        try:
+            while child.poll() is None and not stopping.wait(0.5):
+                ours = {each for each in ours if each.is_running()} | set(family(root))
+                if not joined and _STARTED in Path(log.name).read_text(errors="replace"):
+                    joined = True
+                    on_joined()
+            if joined and child.poll() is None:
+                drain()
+        finally:
+            ours |= set(family(root))
+            child.send_signal(signal.SIGTERM)
+            psutil.wait_procs([root], timeout=10)
+            end(list(ours))
+            child.wait()
+            output = Path(log.name).read_text(errors="replace")
+    logger.info("%s", output)
+    return joined, output
+
+
+def _cause(output: str) -> str:
+    if "AuthenticationError" in output:
+        return f"the head refused the token in {token_path()}"
+    lines = [line.strip() for line in output.splitlines() if line.strip()]
+    errors = [line for line in lines if "Error" in line or "error" in line]
+    return (errors or lines or ["it printed nothing"])[-1][:400]
