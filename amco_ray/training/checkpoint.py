@@ -1,0 +1,67 @@
+"""Checkpoints for resuming. They hold RLlib's pickles, so open only your own."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+from typing import Any
+
+from amco_ray.errors import UserError
+from amco_ray.files.disk import read_bytes, write_bytes
+from amco_ray.files.versions import VERSIONS, check_version
+from amco_ray.training.recipe import Course
+
+_INDEX = "checkpoint.json"
+_FREE_TO_CHANGE = ("episodes", "env_runners", "learners")
+
+
+def exists(out: Path) -> bool:
+    return (out / _INDEX).exists()
+
+
+def save(algorithm: Any, out: Path) -> None:
+    """The index moves to the new folder only once that is whole, so a kill loses nothing."""
+    folder = out / f"checkpoint-{algorithm.episodes:06d}"
+    algorithm.save_to_path(folder.resolve())
+    index = {
+        "format_version": VERSIONS["checkpoint"],
+        "folder": folder.name,
+        "method": algorithm.course.method,
+        **algorithm.course.describe(),
+    }
+    write_bytes(out / _INDEX, json.dumps(index, indent=2).encode())
+    for older in set(out.glob("checkpoint-" + "[0-9]" * 6)) - {folder}:
+        shutil.rmtree(older)
+
+
+def read_index(out: Path) -> dict[str, Any]:
+    if not exists(out):
+        raise UserError(f"nothing to resume: {out} has no {_INDEX}")
+    try:
+        index = json.loads(read_bytes(out / _INDEX))
+        version = index["format_version"]
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        raise UserError(f"{out / _INDEX} is damaged") from None
+    check_version("checkpoint", version, out / _INDEX)
+    if not {"folder", "method", "seed", "scenario", "recipe"} <= index.keys():
+        raise UserError(f"{out / _INDEX} is damaged")
+    return index
+
+
+def check_resumable(out: Path, course: Course) -> None:
+    index, asked = read_index(out), course.describe()
+    was = {"policy": index["method"], "seed": index["seed"], **index["scenario"], **index["recipe"]}
+    now = {"policy": course.method, "seed": course.seed, **asked["scenario"], **asked["recipe"]}
+    for key, value in was.items():
+        if key not in _FREE_TO_CHANGE and now.get(key) != value:
+            raise UserError(f"cannot resume {out}: it has {key} = {value}, not {now.get(key)}")
+
+
+def restore(algorithm: Any, out: Path) -> None:
+    folder = out / read_index(out)["folder"]
+    try:
+        # RLlib passes over a component whose folder is missing, and would start it afresh.
+        next((folder / "learner_group" / "learner" / "rl_module").iterdir())
+        algorithm.restore_from_path(str(folder.resolve()))
+    except (OSError, EOFError, StopIteration, pickle.UnpicklingError, ValueError) as error:
+        raise UserError(f"the checkpoint {folder} is damaged: {error}") from None

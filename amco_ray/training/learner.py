@@ -1,0 +1,42 @@
+"""The paper's loss: plain squared TD error, with no double Q, duelling or clipping."""
+
+from typing import Any
+
+import torch
+from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
+from ray.rllib.core.columns import Columns
+from ray.rllib.utils.metrics import NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+from amco_ray.training.modules import NEXT_Q_VALUES, Q_VALUES, Batch
+
+# RLlib runs its schedules on this clock. We advance it by one for each update.
+UPDATES = NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+
+class SubsetLearner(DQNTorchLearner):
+    def compute_loss_for_module(
+        self, *, module_id: str, config: Any, batch: Batch, fwd_out: Batch
+    ) -> torch.Tensor:
+        future = fwd_out[NEXT_Q_VALUES].masked_fill(batch[Columns.TERMINATEDS].bool(), 0)
+        target = batch[Columns.REWARDS] + config.gamma * future
+        return (fwd_out[Q_VALUES] - target[:, None]).square().mean()
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        # With networks this small an update is all overhead, most of which fusing removes.
+        parameters = self.get_parameters(self.module[module_id])
+        self.register_optimizer(
+            module_id=module_id,
+            optimizer=torch.optim.Adam(parameters, fused=True),
+            params=parameters,
+            lr_or_lr_schedule=config.lr,
+        )
+
+    def _log_steps_trained_metrics(self, batch: Any) -> None:
+        """These counters would take a quarter of each update's time, and `updates` says as much."""
+
+    def before_gradient_based_update(self, *, timesteps: dict[str, Any]) -> None:
+        super().before_gradient_based_update(timesteps=timesteps)
+        # RLlib's checkpoints omit when the targets were last synced, so it is derived instead.
+        interval = self.config.target_network_update_freq
+        last_sync = (timesteps[UPDATES] - 1) // interval * interval
+        self.last_update_ts_by_mid.update(dict.fromkeys(self.module.keys(), last_sync))

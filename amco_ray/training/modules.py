@@ -1,0 +1,139 @@
+"""The Q-networks as RLModules. They differ only in how outputs map to actions."""
+
+import itertools
+from typing import Any
+
+import torch
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.learner.utils import make_target_network
+from ray.rllib.core.rl_module.apis import InferenceOnlyAPI, QNetAPI, TargetNetworkAPI
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from torch import Tensor, nn
+from torch.nn import functional
+
+from amco_ray.policy.file import Method
+from amco_ray.policy.rank import OFFERED
+
+Batch = dict[str, Any]
+Q_VALUES = "qf_preds"
+NEXT_Q_VALUES = "qf_target_next_preds"
+_NOT_OFFERED = -1e9
+
+
+class QModule(TorchRLModule, InferenceOnlyAPI, QNetAPI, TargetNetworkAPI):
+    """An evaluation network and its target network.
+
+    `model_config` has `widths`, `station`, `top_k`, `gamma` and `explore`.
+    """
+
+    def setup(self) -> None:
+        layers = [nn.Linear(*pair) for pair in itertools.pairwise(self.model_config["widths"])]
+        self.evaluation = nn.Sequential(*[p for layer in layers for p in (layer, nn.ReLU())][:-1])
+
+    def choose(self, q: Tensor) -> Tensor:
+        """The greedy action for each row of Q-values."""
+        raise NotImplementedError
+
+    def taken(self, q: Tensor, actions: Tensor) -> Tensor:
+        """The outputs that stand for each action, as [rows, outputs]."""
+        raise NotImplementedError
+
+    def q_values(self, network: nn.Module, observations: Tensor) -> Tensor:
+        return network(observations)
+
+    def compute_q_values(self, batch: Batch) -> Batch:
+        return {Q_VALUES: self.q_values(self.evaluation, batch[Columns.OBS])}
+
+    def forward_target(self, batch: Batch) -> Batch:
+        return {Q_VALUES: self.q_values(self.target, batch[Columns.OBS])}
+
+    def _forward(self, batch: Batch, **kwargs: Any) -> Batch:
+        return {Columns.ACTIONS: self.choose(self.compute_q_values(batch)[Q_VALUES])}
+
+    def _forward_exploration(self, batch: Batch, **kwargs: Any) -> Batch:
+        q = self.compute_q_values(batch)[Q_VALUES]
+        random = (torch.rand(len(q), 1) < self.model_config["explore"]) & (q > _NOT_OFFERED)
+        return {Columns.ACTIONS: self.choose(torch.where(random, torch.rand_like(q), q))}
+
+    def _forward_train(self, batch: Batch, **kwargs: Any) -> Batch:
+        """The value of each action taken, and of the target network's best next action."""
+        q = self.taken(self.compute_q_values(batch)[Q_VALUES], batch[Columns.ACTIONS])
+        if not self.model_config["gamma"]:
+            return {Q_VALUES: q, NEXT_Q_VALUES: torch.zeros(len(q))}
+        with torch.no_grad():
+            next_q = self.forward_target({Columns.OBS: batch[Columns.NEXT_OBS]})[Q_VALUES]
+        return {Q_VALUES: q, NEXT_Q_VALUES: self.best(next_q)}
+
+    def best(self, q: Tensor) -> Tensor:
+        return q.amax(1)
+
+    def make_target_networks(self) -> None:
+        self.target = make_target_network(self.evaluation)
+
+    def get_target_network_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
+        return [(self.evaluation, self.target)]
+
+    def get_non_inference_attributes(self) -> list[str]:
+        return ["target"]
+
+
+class SubsetModule(QModule):
+    """ADQN: an output for each non-empty subset. Output i is the one whose bits spell i + 1."""
+
+    def choose(self, q: Tensor) -> Tensor:
+        bits = torch.arange(q.shape[1].bit_length())
+        return ((q.argmax(1, keepdim=True) + 1) >> bits & 1).to(torch.int8)
+
+    def taken(self, q: Tensor, actions: Tensor) -> Tensor:
+        bits = torch.arange(actions.shape[1])
+        return q.gather(1, (actions.long() << bits).sum(1, keepdim=True) - 1)
+
+
+class PartnerModule(QModule):
+    """DRLCoEdge: an output for each worker that might join the local one."""
+
+    def choose(self, q: Tensor) -> Tensor:
+        actions = functional.one_hot(q.argmax(1), q.shape[1]).to(torch.int8)
+        actions[:, self.model_config["station"]] = 1
+        return actions
+
+    def taken(self, q: Tensor, actions: Tensor) -> Tensor:
+        preference = 2 * actions.long()
+        preference[:, self.model_config["station"]] = 1
+        return q.gather(1, preference.argmax(1, keepdim=True))
+
+
+class TopKModule(QModule):
+    """SMCoEdge: an output for each worker. The k best are used, and each learns from the reward."""
+
+    def choose(self, q: Tensor) -> Tensor:
+        best = q.topk(self.model_config["top_k"]).indices
+        return torch.zeros_like(q, dtype=torch.int8).scatter(1, best, 1)
+
+    def taken(self, q: Tensor, actions: Tensor) -> Tensor:
+        return q[actions.bool()].reshape(len(q), -1)
+
+    def best(self, q: Tensor) -> Tensor:
+        return q.topk(self.model_config["top_k"]).values.mean(1)
+
+
+class RankModule(QModule):
+    """adqn-rank: one output, applied to each candidate subset in turn."""
+
+    def q_values(self, network: nn.Module, observations: Tensor) -> Tensor:
+        q = network(observations).squeeze(-1)
+        return q.masked_fill(observations[..., OFFERED] == 0, _NOT_OFFERED)
+
+    def choose(self, q: Tensor) -> Tensor:
+        return q.argmax(1)
+
+    def taken(self, q: Tensor, actions: Tensor) -> Tensor:
+        return q.gather(1, actions.long()[:, None])
+
+
+MODULES: dict[Method, type[QModule]] = {
+    "adqn": SubsetModule,
+    "drl-coedge": PartnerModule,
+    "sm-coedge": TopKModule,
+    "adqn-rank": RankModule,
+}

@@ -1,0 +1,108 @@
+"""Recipes: how to train. Importing this loads neither Ray nor torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from amco_ray.assets import RECIPES
+from amco_ray.core.splitters import SplitterName
+from amco_ray.errors import UserError
+from amco_ray.files.settings import Settings, find_settings, nearest, read_settings, validate
+from amco_ray.policy.file import METHODS, Design, Method
+from amco_ray.policy.per_station import MOST_ADQN_NODES
+from amco_ray.policy.states import StateName
+from amco_ray.sim.scenario import EventScenario, Scenario, SlottedScenario
+
+
+class Recipe(Settings):
+    state: StateName
+    reward: Literal["makespan", "regret"]
+    hidden: tuple[PositiveInt, ...]
+    episodes: PositiveInt
+    episodes_per_step: PositiveInt
+    updates_per_step: PositiveInt
+    warmup_updates: NonNegativeInt
+    batch_size: PositiveInt
+    replay_size: PositiveInt
+    learning_rate: PositiveFloat
+    final_learning_rate: PositiveFloat
+    gamma: float = Field(ge=0, lt=1)
+    target_sync_updates: PositiveInt
+    final_explore: float = Field(ge=0, le=1)
+    explore_updates: PositiveInt | None
+    validation_episodes: NonNegativeInt
+    split: SplitterName | None = None
+    top_k: PositiveInt = 3
+    env_runners: NonNegativeInt = 0
+    learners: NonNegativeInt = 0
+
+    @property
+    def total_updates(self) -> int:
+        steps = -(-self.episodes // self.episodes_per_step)
+        return max(1, steps * self.updates_per_step - self.warmup_updates)
+
+    def explore(self, updates: int) -> float:
+        """The chance of a random action, which falls in a straight line from 1."""
+        progress = min(1.0, updates / (self.explore_updates or self.total_updates / 2))
+        return 1 - progress * (1 - self.final_explore)
+
+
+def load_recipe(source: str | Path = "fast", /, **settings: Any) -> Recipe:
+    """Keys that a file leaves out take their values from `fast`."""
+    values = read_settings(RECIPES / "fast.yaml", "recipe")
+    values |= read_settings(find_settings(source, RECIPES, "recipe"), "recipe")
+    return validate(Recipe, values | settings, source)
+
+
+def design_for(
+    method: str, scenario: Scenario, state: StateName, split: SplitterName | None, top_k: int
+) -> Design:
+    if method not in METHODS:
+        raise UserError(f"cannot train {method!r}; choose from {', '.join(METHODS)}")
+    chosen: Method = METHODS[METHODS.index(method)]
+    nodes = scenario.node_count
+    if chosen == "adqn" and nodes > MOST_ADQN_NODES:
+        raise UserError(
+            f"adqn has an output for each of the 2^{nodes} - 1 subsets of {nodes} nodes, and takes "
+            f"at most {MOST_ADQN_NODES} nodes; use adqn-rank, which takes any number"
+        )
+    if chosen != "adqn-rank" and isinstance(scenario, EventScenario) and scenario.random_nodes:
+        raise UserError(f"{method} needs one fixed cluster; only adqn-rank takes random_nodes")
+    split = split or ("exact" if chosen == "adqn-rank" else "cwa")
+    return Design(method=chosen, state=state, nodes=nodes, top_k=min(top_k, nodes), split=split)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Everything that decides a training run's result."""
+
+    scenario: Scenario
+    method: str
+    recipe: Recipe
+    seed: int
+
+    def __post_init__(self) -> None:
+        _ = self.design, self.scenario.traced  # the trace then travels to remote env runners
+
+    @property
+    def design(self) -> Design:
+        recipe = self.recipe
+        return design_for(self.method, self.scenario, recipe.state, recipe.split, recipe.top_k)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "scenario": self.scenario.model_dump(mode="json"),
+            "recipe": self.recipe.model_dump(mode="json"),
+            "seed": self.seed,
+        }
+
+
+def split_settings(source: str, settings: dict[str, Any]) -> tuple[Recipe, dict[str, Any]]:
+    """The recipe with its own keys applied, and the remaining keys, which are the scenario's."""
+    known = [*Recipe.model_fields, *SlottedScenario.model_fields, *EventScenario.model_fields]
+    if unknown := [key for key in settings if key not in known]:
+        raise UserError(f"--set: unknown key {unknown[0]!r}; {nearest(unknown[0], known)}")
+    own = {key: value for key, value in settings.items() if key in Recipe.model_fields}
+    return load_recipe(source, **own), {k: v for k, v in settings.items() if k not in own}

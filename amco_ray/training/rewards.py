@@ -1,0 +1,69 @@
+"""What a decision earns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amco_ray.core.planning import best_plan
+from amco_ray.core.rounding import shard_s
+from amco_ray.core.task import Plan, Task, View
+from amco_ray.policy.states import pooled_s
+from amco_ray.sim.twin import Run
+
+FAILURE_PENALTY = 10
+
+
+def makespan_reward(makespan_s: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """The paper's. A failed task's make-span is its deadline."""
+    return -makespan_s * np.where(failed, FAILURE_PENALTY, 1)
+
+
+def regret_reward(delay: np.ndarray, relief: np.ndarray | float = 0.0) -> np.ndarray:
+    """Against the greedy best plan: the delay taken on, and the delay spared to later tasks.
+
+    Nearly all of a make-span is waiting that no choice could avoid. Leaving that out is what
+    makes learning fast. Large values are squashed, since close calls are what matters.
+    """
+    return np.arcsinh(relief - delay)
+
+
+class Trade(NamedTuple):
+    """A plan beside the greedy best one, in units of a typical worker's time for one image."""
+
+    delay: float
+    saving: float
+    """Worker time."""
+    best_s: float
+
+
+def trade_of(task: Task, view: View, plan: Plan) -> Trade:
+    best, up = best_plan(task, view), view.up
+    unit_s = pooled_s(view.whole_s[up]) * (len(up) / task.images if task.images else 1)
+    saving = _work(task, view, best) - _work(task, view, plan) if task.images else 0.0
+    return Trade((plan.makespan_s - best.makespan_s) / unit_s, saving, best.makespan_s)
+
+
+def _work(task: Task, view: View, plan: Plan) -> float:
+    per_image_s = view.whole_s / task.images
+    return sum(
+        shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j]) / per_image_s[j]
+        for j, _, images in plan.shards
+    )
+
+
+def tasks_behind(runs: list[list[Run]], times: np.ndarray) -> np.ndarray:
+    """In hindsight, how many tasks more work at each time would have delayed, per worker.
+
+    Extra work pushes back all that its worker goes on to run before it is next idle.
+    """
+    behind = np.zeros(len(times))
+    for worker_runs in filter(None, runs):
+        started, ended, _, share = np.array(worker_runs).T
+        following = np.zeros(len(started))
+        for i in range(len(started) - 2, -1, -1):
+            if started[i + 1] <= ended[i] + 1e-9:
+                following[i] = following[i + 1] + share[i + 1]
+        current = np.searchsorted(ended, times).clip(max=len(ended) - 1)
+        busy = (started[current] <= times) & (times <= ended[current])
+        behind += busy * following[current]
+    return behind / len(runs)

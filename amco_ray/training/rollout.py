@@ -1,0 +1,118 @@
+"""Playing one whole training episode, and turning it into transitions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amco_ray.policy.per_station import StationPolicy
+from amco_ray.policy.planner import Planner
+from amco_ray.policy.rank import RankPolicy
+from amco_ray.sim.scenario import SlottedScenario
+from amco_ray.sim.simulate import Engine, start_engine
+from amco_ray.sim.slotted import SlottedEngine, compile_policy
+from amco_ray.sim.slotted_kernel import Record
+from amco_ray.sim.twin import Twin
+from amco_ray.sim.workload import Episode
+from amco_ray.training import rewards
+from amco_ray.training.recipe import Course
+
+SHARED_MODULE = "shared"
+Transitions = dict[str, np.ndarray]
+
+
+def station_id(station: int) -> str:
+    """Names a station's agent, and its module too where it has its own."""
+    return f"station_{station}"
+
+
+class Rollout(NamedTuple):
+    number: int
+    transitions: dict[str, Transitions]
+    """By module, under RLlib's column names."""
+    tasks: int
+    total_makespan_s: float
+    failures: int
+
+
+class _Decisions(NamedTuple):
+    tasks: np.ndarray
+    observations: np.ndarray
+    actions: np.ndarray
+    regret: np.ndarray
+
+
+def roll_out(
+    course: Course, number: int, policy: StationPolicy | RankPolicy, explore: float
+) -> Rollout:
+    planner = Planner(policy)
+    episode = Episode(course.seed, number, training=True)
+    engine = start_engine(course.scenario, episode, planner)
+    if isinstance(engine, SlottedEngine) and (chooser := compile_policy(policy, explore)):
+        record = Record.empty(len(engine.order), len(course.design.features), course.design.nodes)
+        engine.run_compiled(chooser, record)
+        regret = rewards.regret_reward(record.regret)
+        decisions = _Decisions(engine.order, record.observations, record.actions, regret)
+    else:
+        decisions = _step_through(engine, planner, policy, explore)
+    reward = decisions.regret
+    if course.recipe.reward == "makespan":
+        reward = rewards.makespan_reward(engine.makespan_s, engine.failed)[decisions.tasks]
+    if isinstance(policy, RankPolicy):
+        # Where one candidate alone is on offer there is nothing to learn.
+        offers = [observation[:, 0].sum() for observation in decisions.observations]
+        rows = {SHARED_MODULE: np.flatnonzero(np.array(offers) > 1)}
+    else:
+        stations = engine.tasks.station[decisions.tasks]
+        rows = {station_id(s): np.flatnonzero(stations == s) for s in range(policy.nodes)}
+    transitions = {
+        module: {
+            "obs": decisions.observations[own],
+            "actions": decisions.actions[own],
+            "rewards": reward[own].astype(np.float32),
+            "new_obs": decisions.observations[np.append(own[1:], own[-1])],
+            "terminateds": own == own[-1],
+        }
+        for module, own in rows.items()
+        if len(own)
+    }
+    _leave_gaps(course, episode, transitions)
+    makespan_s = engine.makespan_s
+    return Rollout(number, transitions, len(makespan_s), makespan_s.sum(), engine.failed.sum())
+
+
+def _leave_gaps(course: Course, episode: Episode, transitions: dict[str, Transitions]) -> None:
+    """In the paper a task that does not arrive has size 0, and is the next state all the same."""
+    scenario, design = course.scenario, course.design
+    if design.shared or design.state != "paper" or scenario.trace:
+        return
+    if isinstance(scenario, SlottedScenario):
+        rng = episode.rng("gaps")
+        for own in transitions.values():
+            absent = rng.random(len(own["obs"])) >= scenario.arrival_probability
+            own["new_obs"][absent] = own["obs"][absent]
+            own["new_obs"][absent, 0] = 0
+
+
+def _step_through(
+    engine: Engine, planner: Planner, policy: StationPolicy | RankPolicy, explore: float
+) -> _Decisions:
+    tasks, observations, actions, trades = [], [], [], []
+    while decision := engine.next_task():
+        task, view = decision
+        observation = policy.observe(task, view)
+        q = policy.q_values(task, observation)
+        if view.rng.random() < explore:
+            q = np.where(q > -np.inf, view.rng.random(len(q)), q).astype(np.float32)
+        action, subset = policy.act(task, view, q)
+        tasks.append(engine.current)
+        observations.append(observation)
+        actions.append(action)
+        trades.append(rewards.trade_of(task, view, planner.split(task, view, subset)))
+        engine.place(subset)
+    indices = np.array(tasks, np.int64)
+    delay, saving, best_s = np.array(trades).reshape(-1, 3).T
+    behind: np.ndarray | float = 0.0
+    if isinstance(engine, Twin):
+        behind = rewards.tasks_behind(engine.runs, engine.tasks.arrival_s[indices] + best_s / 2)
+    regret = rewards.regret_reward(delay, saving * behind)
+    return _Decisions(indices, np.array(observations), np.array(actions), regret)

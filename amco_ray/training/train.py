@@ -1,0 +1,118 @@
+"""A training run from start to policy file."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from amco_ray.errors import UserError
+from amco_ray.files.disk import make_folder, write_bytes
+from amco_ray.policy.catalogue import POLICY_FILE_NAME
+from amco_ray.runtime.session import ray_session
+from amco_ray.sim.scenario import Scenario, load_scenario
+from amco_ray.training import checkpoint
+from amco_ray.training.recipe import Course, Recipe, load_recipe
+
+if TYPE_CHECKING:
+    from amco_ray.training.algorithm import ADQN
+
+_CHECKPOINT_EVERY_S = 10.0
+
+
+def train(
+    scenario: Scenario | str | Path = "paper",
+    policy: str = "adqn",
+    *,
+    out: str | Path,
+    recipe: Recipe | str | Path = "fast",
+    seed: int = 0,
+    resume: bool = False,
+    address: str | None = None,
+    on_progress: Callable[[dict[str, float]], None] | None = None,
+) -> Path:
+    """Train, and return the policy file's path. Checkpoints and TensorBoard events sit beside it.
+
+    This uses the Ray that the process is connected to, else the one at `address`, else an
+    embedded one.
+    """
+    out = Path(out)
+    course = Course(
+        load_scenario(scenario) if isinstance(scenario, str | Path) else scenario,
+        policy,
+        recipe if isinstance(recipe, Recipe) else load_recipe(recipe),
+        seed,
+    )
+    if resume:
+        checkpoint.check_resumable(out, course)
+    elif checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists():
+        raise UserError(f"{out} already holds a run; add --resume, or choose another --out")
+    make_folder(out)
+    cpus = course.recipe.env_runners + course.recipe.learners
+    with ray_session(address, cpus), running(course) as algorithm, _tensorboard(out) as log:
+        if resume:
+            checkpoint.restore(algorithm, out)
+        saved_at, saved_episodes = -_CHECKPOINT_EVERY_S, algorithm.episodes
+        while algorithm.episodes < course.recipe.episodes:
+            result = algorithm.train()
+            log(result)
+            if time.monotonic() - saved_at > _CHECKPOINT_EVERY_S:
+                checkpoint.save(algorithm, out)
+                saved_at, saved_episodes = time.monotonic(), algorithm.episodes
+            if on_progress:
+                on_progress(result["amco"])
+        if algorithm.episodes != saved_episodes:
+            checkpoint.save(algorithm, out)
+        write_bytes(out / POLICY_FILE_NAME, algorithm.policy_file().to_bytes())
+    return out / POLICY_FILE_NAME
+
+
+@contextlib.contextmanager
+def running(course: Course) -> Iterator["ADQN"]:
+    import ray
+    import torch
+
+    from amco_ray.training.algorithm import configure
+
+    wanted = course.recipe.env_runners + course.recipe.learners
+    if wanted > (cpus := ray.cluster_resources().get("CPU", 0)):
+        raise UserError(f"the env runners and learners need {wanted} CPUs, and Ray has {cpus:g}")
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # more are slower at this size, and would change the sums' order
+    algorithm = configure(course).build_algo()
+    try:
+        yield algorithm
+    finally:
+        algorithm.stop()
+        torch.set_num_threads(threads)
+
+
+class _Trial(SimpleNamespace):
+    """As much of a Tune trial as its loggers ask for.
+
+    The algorithm stays in this process, rather than in a Tuner, so that a cluster needs no
+    shared storage for the checkpoints to land in `out`.
+    """
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+    def init_local_path(self) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def _tensorboard(out: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
+    from ray.tune.logger import TBXLoggerCallback
+
+    logger, trial = TBXLoggerCallback(), _Trial(local_path=str(out), evaluated_params={})
+
+    def log(result: dict[str, Any]) -> None:
+        shown = {key: result[key] for key in ("amco", "learners") if key in result}
+        step = {"training_iteration": int(result["amco"]["episodes"])}
+        logger.log_trial_result(result["training_iteration"], trial, shown | step)
+
+    try:
+        yield log
+    finally:
+        logger.log_trial_end(trial)
