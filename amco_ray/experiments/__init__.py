@@ -1,0 +1,1 @@
+"""Comparisons, benchmarks and reproductions, built on everything below."""

@@ -1,0 +1,110 @@
+"""Train the demo model: `python -m amco_ray.experiments.demo_model.train OUT`."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+import torch
+import typer
+from diffusers import AutoencoderKL, StableDiffusionPipeline
+from torch.nn import functional
+
+from amco_ray.experiments.demo_model.architecture import build_pipeline
+from amco_ray.experiments.demo_model.scenes import PHRASINGS, Scene
+
+_SCENES = 12_000
+_BATCH = 32
+_PHRASING_ODDS = (0.6, 0.15, 0.15, 0.05, 0.05)
+_EMPTY_PROMPT_ODDS = 0.1  # classifier-free guidance needs an unconditional model too
+
+
+def _pixels(scenes: Iterable[Scene], rng: np.random.Generator) -> torch.Tensor:
+    stack = np.stack([np.asarray(scene.draw(rng)) for scene in scenes])
+    return torch.from_numpy(stack).permute(0, 3, 1, 2) / 127.5 - 1
+
+
+def _fit(
+    name: str, parameters: list[torch.nn.Parameter], loss: Callable[[], torch.Tensor], steps: int
+) -> None:
+    optimiser = torch.optim.AdamW(parameters, betas=(0.9, 0.99), fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 2e-3, total_steps=steps, pct_start=0.05, cycle_momentum=False
+    )
+    started, losses = time.monotonic(), []
+    for step in range(1, steps + 1):
+        with torch.autocast("cpu", torch.bfloat16):
+            value = loss()
+        optimiser.zero_grad()
+        value.backward()
+        torch.nn.utils.clip_grad_norm_(parameters, 1.0)
+        optimiser.step()
+        schedule.step()
+        losses.append(value.item())
+        if step % 200 == 0 or step == steps:
+            elapsed_s = time.monotonic() - started
+            mean = np.mean(losses[-200:])
+            print(f"{name} {step}/{steps} loss {mean:.4f} {elapsed_s:.0f} s", file=sys.stderr)
+
+
+def _train_vae(vae: AutoencoderKL, steps: int, rng: np.random.Generator) -> None:
+    def loss() -> torch.Tensor:
+        pixels = _pixels((Scene.random(rng) for _ in range(8)), rng)
+        posterior = vae.encode(pixels).latent_dist
+        restored = vae.decode(posterior.sample()).sample.float()
+        error = functional.l1_loss(restored, pixels) + functional.mse_loss(restored, pixels)
+        return error + 1e-6 * posterior.kl().mean()
+
+    _fit("vae", list(vae.parameters()), loss, steps)
+
+
+@torch.no_grad()
+def _encode(vae: AutoencoderKL, scenes: list[Scene], rng: np.random.Generator) -> torch.Tensor:
+    """Latents of unit variance; the VAE's config records the scale."""
+    batches = (scenes[start : start + 50] for start in range(0, len(scenes), 50))
+    latents = torch.cat([vae.encode(_pixels(batch, rng)).latent_dist.mean for batch in batches])
+    vae.register_to_config(scaling_factor=1 / latents.std().item())
+    return latents / latents.std()
+
+
+def _train_denoiser(pipe: StableDiffusionPipeline, steps: int, rng: np.random.Generator) -> None:
+    scenes = [Scene.random(rng) for _ in range(_SCENES)]
+    latents = _encode(pipe.vae, scenes, rng)
+
+    def describe(scene: Scene) -> str:
+        if rng.random() < _EMPTY_PROMPT_ODDS:
+            return ""
+        return scene.prompt(rng.choice(PHRASINGS, p=_PHRASING_ODDS))
+
+    def loss() -> torch.Tensor:
+        picked = rng.integers(len(scenes), size=_BATCH)
+        prompts = [describe(scenes[index]) for index in picked]
+        ids = pipe.tokenizer(prompts, padding="max_length", return_tensors="pt").input_ids
+        clean = latents[picked]
+        noise = torch.randn_like(clean)
+        # Colour and shape are settled at high noise, so that is where most samples go.
+        timesteps = (torch.rand(_BATCH) ** 0.5 * 1000).long().clamp(max=999)
+        noisy = pipe.scheduler.add_noise(clean, noise, timesteps)
+        predicted = pipe.unet(noisy, timesteps, pipe.text_encoder(ids)[0]).sample.float()
+        return functional.mse_loss(predicted, pipe.scheduler.get_velocity(clean, noise, timesteps))
+
+    _fit("unet", [*pipe.unet.parameters(), *pipe.text_encoder.parameters()], loss, steps)
+
+
+def main(out: Path, vae_steps: int = 3000, unet_steps: int = 9000, seed: int = 0) -> None:
+    """Train the VAE, then the UNet with its text encoder, and save them in diffusers' format."""
+    torch.manual_seed(seed)
+    rng = np.random.default_rng(seed)
+    pipe = build_pipeline()
+    pipe.vae.to(memory_format=torch.channels_last)
+    _train_vae(pipe.vae, vae_steps, rng)
+    pipe.vae.to(memory_format=torch.contiguous_format)
+    _train_denoiser(pipe, unet_steps, rng)
+    for part in (pipe.vae, pipe.unet, pipe.text_encoder):
+        part.half()
+    pipe.save_pretrained(out)
+
+
+if __name__ == "__main__":
+    typer.run(main)
