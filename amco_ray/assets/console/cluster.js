@@ -1,0 +1,47 @@
+// Every node's speed, backlog and timeline.
+
+import { byId, call, colourOf, element, seconds } from "./page.js";
+
+const PAST = 0.75; // of the timeline's width; the style sheet draws "now" there
+const SPANS_S = [5, 10, 20, 40, 80, 160];
+
+export async function refreshCluster() {
+  try {
+    show(await (await call("v1/cluster?timeline=true")).json());
+  } catch (error) {
+    byId("about").replaceChildren(element("span", "error", error.message));
+  }
+}
+
+function show(cluster) {
+  const model = cluster.model ? `${cluster.model} · ${cluster.size}` : "no worker is up";
+  byId("about").textContent = `${model} · policy ${cluster.policy}`;
+  byId("steps").placeholder = cluster.steps;
+  byId("count").max = cluster.limits.images;
+  const fastest = Math.min(...cluster.nodes.filter((node) => node.up).map((node) => node.per_image_s));
+  const span = SPANS_S.find((each) => each >= 60 * fastest) ?? SPANS_S.at(-1);
+  byId("span").textContent = `${span * PAST} s ago to ${span * (1 - PAST)} s ahead`;
+  byId("nodes").replaceChildren(...cluster.nodes.map((node) => row(node, fastest, span)));
+}
+
+function row(node, fastest, span) {
+  const emulated = node.emulated && node.device !== "emulated" ? " (emulated)" : "";
+  const name = element("td", "", node.name, element("small", "", (node.device ?? "") + emulated));
+  const speed = element("td", "", node.up ? `${seconds(node.per_image_s)} / image` : "down");
+  if (node.up) {
+    speed.appendChild(element("div", "meter")).style.width = `${(100 * fastest) / node.per_image_s}%`;
+  }
+  const waiting = `${node.backlog_images} image${node.backlog_images > 1 ? "s" : ""}, ${seconds(node.backlog_s)}`;
+  const backlog = element("td", "backlog", node.backlog_images ? waiting : node.up ? "idle" : "");
+  const visible = node.timeline.filter((batch) => batch.end_s > -span * PAST);
+  const lane = element("div", "lane", ...visible.map((batch) => bar(batch, span)));
+  return element("tr", node.up ? "" : "down", name, speed, backlog, element("td", "wide", lane));
+}
+
+function bar(batch, span) {
+  const made = element("div", `batch ${batch.state}`, String(batch.images));
+  made.style.left = `${100 * (PAST + batch.start_s / span)}%`;
+  made.style.width = `${(100 * (batch.end_s - batch.start_s)) / span}%`;
+  made.style.background = colourOf(batch.task);
+  return made;
+}

@@ -1,0 +1,71 @@
+// The dropped picture, and the mask painted over it.
+
+import { byId } from "./page.js";
+
+const picture = byId("picture");
+const mask = byId("mask");
+const pen = mask.getContext("2d");
+let file = null;
+let painted = false;
+let last = null;
+
+export function startEditor(onError) {
+  const open = (chosen) => chosen && load(chosen).catch(() => onError(`Cannot open ${chosen.name} as a picture.`));
+  byId("file").addEventListener("change", (event) => open(event.target.files[0]));
+  addEventListener("dragover", (event) => event.preventDefault());
+  addEventListener("drop", (event) => {
+    event.preventDefault();
+    open(event.dataTransfer.files[0]);
+  });
+  byId("clear").addEventListener("click", clear);
+  byId("remove").addEventListener("click", () => setFile(null));
+  mask.addEventListener("pointerdown", (event) => {
+    mask.setPointerCapture(event.pointerId);
+    last = null;
+    paint(event);
+  });
+  mask.addEventListener("pointermove", (event) => mask.hasPointerCapture(event.pointerId) && paint(event));
+}
+
+// The files to send, or null if there is no picture.
+export async function uploads() {
+  if (!file) return null;
+  if (!painted) return { image: file };
+  const flat = new OffscreenCanvas(mask.width, mask.height).getContext("2d");
+  flat.fillRect(0, 0, mask.width, mask.height);
+  flat.drawImage(mask, 0, 0);
+  return { image: file, mask: await flat.canvas.convertToBlob() };
+}
+
+async function load(chosen) {
+  const bitmap = await createImageBitmap(chosen);
+  for (const canvas of [picture, mask]) [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
+  picture.getContext("2d").drawImage(bitmap, 0, 0);
+  setFile(chosen);
+}
+
+function setFile(chosen) {
+  file = chosen;
+  byId("file").value = "";
+  byId("editor").hidden = !file;
+  byId("drop").hidden = Boolean(file);
+  byId("send").textContent = file ? "Redraw" : "Generate";
+  clear();
+}
+
+function clear() {
+  pen.clearRect(0, 0, mask.width, mask.height);
+  painted = false;
+}
+
+function paint(event) {
+  const scale = mask.width / mask.clientWidth;
+  const point = [event.offsetX * scale, event.offsetY * scale];
+  Object.assign(pen, { strokeStyle: "white", lineCap: "round", lineWidth: (byId("brush").value * mask.width) / 100 });
+  pen.beginPath();
+  pen.moveTo(...(last ?? [point[0] + 0.01, point[1]]));
+  pen.lineTo(...point);
+  pen.stroke();
+  last = point;
+  painted = true;
+}

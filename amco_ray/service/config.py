@@ -1,0 +1,147 @@
+"""The service file. Importing this loads neither Ray nor torch."""
+
+import hashlib
+import ipaddress
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+)
+
+from amco_ray.core.admission import PAPER_DEADLINE_PER_IMAGE_S
+from amco_ray.core.splitters import SplitterName
+from amco_ray.errors import UserError
+from amco_ray.files.disk import read_bytes
+from amco_ray.files.settings import Settings, read_settings, validate
+from amco_ray.files.text import decode
+
+API_KEY_VARIABLE = "AMCO_API_KEY"
+NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
+Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
+Dtype = Literal["auto", "float32", "float16", "bfloat16"]
+Port = Annotated[int, Field(ge=0, le=65535)]
+LocalPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+
+
+class Emulation(Settings):
+    """A worker that computes nothing, and takes this long at the default size and steps."""
+
+    per_image_s: PositiveFloat
+    setup_s: NonNegativeFloat = 0.0
+
+
+class NodeConfig(Settings):
+    name: str = Field(pattern=NODE_NAME)
+    port: Port | None = None
+    device: Device | None = None
+    dtype: Dtype | None = None
+    max_batch: PositiveInt | None = None
+    threads: PositiveInt | None = None
+    slowdown: float = Field(default=1.0, ge=1)
+    """Emulates a weaker machine, by idling after each step."""
+    emulate: Emulation | None = None
+
+
+class Limits(Settings):
+    body_mb: PositiveFloat = 64
+    images: PositiveInt = 64
+    steps: PositiveInt = 150
+    prompt_characters: PositiveInt = 4000
+    output_pixels: PositiveInt = 2048 * 2048
+    input_pixels: PositiveInt = 50_000_000
+    queued_images: PositiveInt = 2048
+
+
+class ServiceConfig(Settings):
+    host: str = "127.0.0.1"
+    port: Port = 8000
+    model: str | None = None
+    model_config_dir: str | None = None
+    safety_checker: bool = True
+    steps: PositiveInt = 20
+    guidance_scale: NonNegativeFloat | None = None
+    device: Device = "auto"
+    dtype: Dtype = "auto"
+    max_batch: PositiveInt = 8
+    nodes: tuple[NodeConfig, ...] = ()
+    policy: str = "adqn-rank"
+    split: SplitterName | None = None
+    deadline_per_image_s: PositiveFloat = PAPER_DEADLINE_PER_IMAGE_S
+    stall_s: PositiveFloat = 10.0
+    api_key_file: LocalPath | None = None
+    allow_no_key: bool = False
+    log_dir: LocalPath | None = None
+    limits: Limits = Limits()
+
+    @field_validator("nodes", mode="before")
+    @classmethod
+    def _named(cls, nodes: Any) -> Any:
+        """Takes a count too, and bare names."""
+        if isinstance(nodes, int):
+            if nodes < 1:
+                raise ValueError("there must be at least one node")
+            return [{"name": f"node-{index}"} for index in range(nodes)]
+        if not isinstance(nodes, list | tuple):
+            return nodes
+        return [{"name": node} if isinstance(node, str) else node for node in nodes]
+
+    @field_validator("nodes")
+    @classmethod
+    def _distinct(cls, nodes: tuple[NodeConfig, ...]) -> tuple[NodeConfig, ...]:
+        names = [node.name for node in nodes]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(f"two nodes are named {twice!r}")
+        return nodes
+
+    @field_validator("model", "model_config_dir")
+    @classmethod
+    def _absolute(cls, model: str | None) -> str | None:
+        """Workers run in other folders. What is no path here is a hub id, or a path there."""
+        path = Path(model or "").expanduser()
+        return str(path.absolute()) if model and (path.exists() or path.is_absolute()) else model
+
+    def node(self, name: str) -> NodeConfig:
+        return next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
+
+    def key_digest(self) -> str | None:
+        """What stations check keys against, so that the key itself never enters the cluster."""
+        key = os.environ.get(API_KEY_VARIABLE, "").strip()
+        if self.api_key_file:
+            key = decode(read_bytes(self.api_key_file), self.api_key_file).strip()
+            if not key:
+                raise UserError(f"the key file {self.api_key_file} is empty")
+        if not key and not self.allow_no_key and not is_loopback(self.host):
+            raise UserError(
+                f"listening on {self.host} needs an API key: set {API_KEY_VARIABLE}, give "
+                "--api-key-file, or opt out with --allow-no-key"
+            )
+        return digest(key.encode()) if key else None
+
+
+def digest(key: bytes) -> str:
+    return hashlib.sha256(key).hexdigest()
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
+    """Paths in a file count from its folder."""
+    values = read_settings(path, "service") if path else {}
+    for key in ("model", "model_config_dir", "policy", "api_key_file", "log_dir"):
+        if path and isinstance(values.get(key), str):
+            beside = path.parent / Path(values[key]).expanduser()
+            if beside.exists() or key in ("api_key_file", "log_dir"):
+                values[key] = str(beside.absolute())
+    return validate(ServiceConfig, values | settings, path or "settings")

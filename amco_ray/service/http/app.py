@@ -1,0 +1,41 @@
+"""A station's routes, put together."""
+
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+from starlette.types import ASGIApp
+
+from amco_ray.assets import CONSOLE
+from amco_ray.service.http.errors import ErrorReply, install_handlers
+from amco_ray.service.http.guard import Guard
+from amco_ray.service.http.images import image_routes
+from amco_ray.service.http.planning import Swap, policy_routes
+from amco_ray.service.http.status import status_routes
+from amco_ray.service.station import Station
+
+
+def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:
+    # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
+    app = FastAPI(
+        title="amco-ray",
+        version=version("amco-ray"),
+        docs_url=None,
+        redoc_url=None,
+        responses={"4XX": {"model": ErrorReply}, "5XX": {"model": ErrorReply}},
+    )
+    install_handlers(app)
+    for router in (image_routes(station), policy_routes(station, swap), status_routes(station)):
+        app.include_router(router)
+    app.mount("/console", StaticFiles(directory=CONSOLE))
+
+    @app.get("/", include_in_schema=False)
+    async def console() -> FileResponse:
+        return FileResponse(CONSOLE / "index.html")
+
+    @app.get("/docs", include_in_schema=False)
+    async def docs() -> FileResponse:
+        return FileResponse(CONSOLE / "docs.html")
+
+    return Guard(app, key_digest, station.config.limits.body_mb, station.metrics.answered)

@@ -1,0 +1,128 @@
+"""What every request passes first: the key, the size limit, and a watch for disconnects."""
+
+import asyncio
+import contextlib
+import hmac
+import secrets
+from collections.abc import Callable
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from amco_ray.service.config import digest
+from amco_ray.service.flight import Outcome
+from amco_ray.service.http.errors import ApiError
+
+_OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
+_OPEN_FOLDER = "/console/"
+_UPLOAD_PATHS = ("/v1/images/edits", "/v1/images/repairs", "/v1/policy")
+_SMALL_BODY_BYTES = 2**20
+_PAGE_RULES = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
+
+
+class Guard:
+    """Gives each request `state.id`, and `state.cleanup`, which unwinds however it ends."""
+
+    def __init__(
+        self, app: ASGIApp, key_digest: str | None, body_mb: float, count: Callable[[Outcome], None]
+    ) -> None:
+        self._app, self._key_digest, self._count = app, key_digest, count
+        self._body_bytes = int(body_mb * 2**20)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        state = scope.setdefault("state", {})
+        state["id"] = f"req_{secrets.token_hex(8)}"
+        status = 0
+
+        async def labelled_send(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status, headers = message["status"], MutableHeaders(scope=message)
+                headers["x-request-id"] = state["id"]
+                headers["x-content-type-options"] = "nosniff"
+                headers["content-security-policy"] = _PAGE_RULES
+            await send(message)
+
+        limit = self._body_bytes
+        limit = limit if scope["path"] in _UPLOAD_PATHS else min(limit, _SMALL_BODY_BYTES)
+        try:
+            if refusal := self._check(scope, limit):
+                await refusal.response()(scope, receive, labelled_send)
+            else:
+                with contextlib.ExitStack() as state["cleanup"]:
+                    await self._run_while_connected(scope, receive, labelled_send, limit)
+        finally:
+            if scope["method"] == "POST" and scope["path"].startswith("/v1/images/"):
+                self._count(state.get("outcome") or _outcome_of(status))
+
+    def _check(self, scope: Scope, limit: int) -> ApiError | None:
+        headers, path = Headers(scope=scope), scope["path"]
+        if self._key_digest and path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDER):
+            scheme, _, key = headers.get("authorization", "").partition(" ")
+            given = digest(key.strip().encode("latin-1"))
+            if scheme.lower() != "bearer" or not hmac.compare_digest(given, self._key_digest):
+                message = "this service needs its API key, as 'Authorization: Bearer KEY'"
+                challenge = {"WWW-Authenticate": "Bearer"}
+                return ApiError(message, None, 401, "invalid_api_key", challenge)
+        if not self._key_digest and scope["method"] != "GET" and _is_cross_site(headers):
+            return ApiError("pages from other sites may not use this service", None, 403)
+        if int(headers.get("content-length", 0)) > limit:
+            return _too_large(limit)
+        return None
+
+    async def _run_while_connected(
+        self, scope: Scope, receive: Receive, send: Send, limit: int
+    ) -> None:
+        body_read, received, answered = asyncio.Event(), 0, False
+
+        async def limited_receive() -> Message:
+            nonlocal received
+            if body_read.is_set():
+                await asyncio.Future()  # from here on, the watcher alone listens
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > limit:
+                raise _too_large(limit)
+            if not message.get("more_body"):
+                body_read.set()
+            return message
+
+        async def noting_send(message: Message) -> None:
+            nonlocal answered
+            answered = message["type"] == "http.response.body" and not message.get("more_body")
+            await send(message)
+
+        async def watch() -> None:
+            await body_read.wait()
+            await receive()
+            if not answered:
+                scope["state"]["outcome"] = "cancelled"
+                window.reschedule(0)
+
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(None) as window:
+                watcher = asyncio.create_task(watch())
+                try:
+                    await self._app(scope, limited_receive, noting_send)
+                finally:
+                    watcher.cancel()
+
+
+def _is_cross_site(headers: Headers) -> bool:
+    """Any page in the user's browser can post a form to loopback."""
+    try:
+        return "origin" in headers and urlsplit(headers["origin"]).netloc != headers.get("host")
+    except ValueError:
+        return True
+
+
+def _too_large(limit: int) -> ApiError:
+    message = f"the request body is above the limit of {limit / 2**20:g} MB"
+    return ApiError(message, None, 413, "body_too_large")
+
+
+def _outcome_of(status: int) -> Outcome:
+    if 200 <= status < 300:
+        return "ok"
+    return "invalid" if 300 <= status < 500 else "failed"

@@ -1,0 +1,54 @@
+"""The socket and the server under a station's routes."""
+
+import asyncio
+import ipaddress
+import socket
+from typing import Any
+
+import uvicorn
+
+from amco_ray.errors import UserError
+
+_KEEP_ALIVE_S = 75  # longer than clients keep idle connections, so they never reuse a closed one
+
+
+def bind(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    # asyncio turns off Nagle's 40 ms delay only on sockets that name TCP outright.
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+        listener.listen()
+    except OSError as error:
+        listener.close()
+        raise UserError(f"cannot listen on {host} port {port}: {error.strerror}") from None
+    return listener
+
+
+class Listener:
+    def __init__(self, host: str, port: int) -> None:
+        self._socket = bind(host, port)
+
+    def url(self, own_address: str) -> str:
+        """Where others reach it. `own_address` stands in for "every interface"."""
+        host, port = self._socket.getsockname()[:2]
+        host = own_address if ipaddress.ip_address(host).is_unspecified else host
+        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+    def start(self, app: Any) -> None:
+        config = uvicorn.Config(
+            app, lifespan="off", log_config=None, access_log=False, timeout_keep_alive=_KEEP_ALIVE_S
+        )
+        self._server = uvicorn.Server(config)
+        self._serving = asyncio.create_task(self._server.serve([self._socket]))
+
+    def check(self) -> None:
+        if self._serving.done() and not self._server.should_exit:
+            raise RuntimeError(f"the HTTP server stopped: {self._serving.exception()!r}")
+
+    async def stop(self, timeout_s: int) -> None:
+        """Stop accepting, and let open requests finish."""
+        self._server.config.timeout_graceful_shutdown = timeout_s
+        self._server.should_exit = True
+        await self._serving

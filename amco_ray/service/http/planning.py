@@ -1,0 +1,119 @@
+"""The policy's routes: asking it for a plan, and swapping it."""
+
+import asyncio
+import base64
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import numpy as np
+from fastapi import APIRouter
+from pydantic import Base64Bytes, Field
+
+from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import Task, View
+from amco_ray.policy.catalogue import BUILT_IN, PolicySource
+from amco_ray.service.http.errors import ApiError
+from amco_ray.service.http.orders import Orders
+from amco_ray.service.http.schemas import GenerationRequest, Strict
+from amco_ray.service.station import Station
+
+Swap = Callable[[PolicySource], Awaitable[None]]
+_LONGEST_S = 1e6
+
+
+class PlanTask(Strict):
+    images: int = Field(1, ge=1, le=10_000)
+    size: str = GenerationRequest.model_fields["size"]  # type: ignore[assignment]
+    steps: int | None = Field(None, ge=1)
+
+
+class PlanWorker(Strict):
+    per_image_s: float = Field(ge=1e-6, le=_LONGEST_S)
+    setup_s: float = Field(0, ge=0, le=_LONGEST_S)
+    wait_s: float = Field(0, ge=0, le=_LONGEST_S)
+    max_batch: int = Field(8, ge=1, le=10_000)
+
+
+class PlanView(Strict):
+    workers: list[PlanWorker] = Field(min_length=1, max_length=1000)
+    station: int = Field(0, ge=0)
+    load: float = Field(0, ge=0, le=1)
+
+    def priced(self, images: int) -> View:
+        per_image_s, setup_s, wait_s, batch = np.array(
+            [list(worker.model_dump().values()) for worker in self.workers], float
+        ).T.copy()
+        return View(
+            wait_s=wait_s,
+            whole_s=images * per_image_s,
+            setup_s=setup_s,
+            batch=batch.astype(np.int64),
+            backlog_s=wait_s,
+            backlog=wait_s / per_image_s,
+            tasks=(wait_s > 0).astype(float),
+            load=float(self.load),
+            rng=np.random.default_rng(),
+        )
+
+
+class PlanRequest(Strict):
+    task: PlanTask
+    view: PlanView | None = Field(None, description="The station's own view, if left out.")
+
+
+class PolicyRequest(Strict):
+    name: str = Field(min_length=1, max_length=255, description="Built in, or the file's.")
+    file: Base64Bytes = Field(b"", description="A policy file from amco train, in base64.")
+    split: SplitterName | None = None
+
+
+def policy_routes(station: Station, swap: Swap) -> APIRouter:
+    router = APIRouter(prefix="/v1", tags=["policy"])
+
+    @router.post("/plan")
+    async def plan(body: PlanRequest) -> dict[str, Any]:
+        """What the policy would do with a task. Nothing runs."""
+        planner, images = station.planner, body.task.images
+        if body.view:
+            names = [str(index) for index in range(len(body.view.workers))]
+            if body.view.station >= len(names):
+                raise ApiError("view.station must be the index of a worker", "view.station")
+            planner.check_fits(len(names))
+            task, view = Task(body.view.station, 0.0, images, np.inf), body.view.priced(images)
+        else:
+            names = [link.name for link in station.links]
+            request = GenerationRequest(
+                prompt="", n=images, **body.task.model_dump(exclude={"images"})
+            )
+            order = Orders(station.config, station.profile()).generation(request).order
+            job, view = station.draft("plan", order, None)
+            task = job.task
+        shards, makespan_s = planner.plan(task, view)
+        return {
+            "policy": planner.name,
+            "plan": [{"node": names[s.worker], "images": s.images} for s in shards],
+            "predicted_makespan_s": makespan_s,
+        }
+
+    @router.get("/policy")
+    async def get_policy() -> dict[str, str | None]:
+        """The policy in use, in the form that PUT takes."""
+        source = station.roll.policy
+        file = base64.b64encode(source.data).decode()
+        return {"name": source.name, "file": file, "split": source.split}
+
+    @router.put("/policy")
+    async def put_policy(body: PolicyRequest) -> dict[str, str]:
+        """Swap the policy on every station. If it is refused, the old one stays."""
+        if not body.file and body.name not in BUILT_IN:  # never a class: that would import code
+            raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
+        source = PolicySource(re.sub(r"[^\w.+-]", "_", body.name), body.file, body.split)
+        (await asyncio.to_thread(source.load)).check_fits(len(station.links))
+        try:
+            await swap(source)
+        except Exception as error:
+            raise ApiError(f"the roster does not answer: {error!r}", None, 503) from error
+        return {"policy": station.planner.name, "split": station.planner.splitter}
+
+    return router

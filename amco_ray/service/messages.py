@@ -1,0 +1,120 @@
+"""What stations, workers and the roster send each other."""
+
+from typing import Literal, NamedTuple
+
+from amco_ray.core.cost import Shape
+from amco_ray.core.queue import Report
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.config import ServiceConfig
+
+APP_PREFIX = "amco"
+ROSTER_APP = APP_PREFIX
+HEARTBEAT_S = 1.0
+SILENCE_S = 3.0  # after which a worker counts as lost
+
+ImageFormat = Literal["png", "jpeg", "webp"]
+
+
+def station_app(node: str) -> str:
+    return f"{APP_PREFIX}-station-{node}"
+
+
+def worker_app(node: str) -> str:
+    return f"{APP_PREFIX}-worker-{node}"
+
+
+class Spec(NamedTuple):
+    """What every deployment is built from."""
+
+    config: ServiceConfig
+    key_digest: str | None
+    embedded: bool
+    """The configured nodes are logical ones, which divide one machine."""
+
+
+class Member(NamedTuple):
+    name: str
+    url: str | None = None
+
+
+class Roll(NamedTuple):
+    """The roster's word to the stations. A member keeps its place in the list for good."""
+
+    serial: int
+    members: tuple[Member, ...]
+    policy: PolicySource
+
+
+class Source(NamedTuple):
+    """A picture to start from, as PNG at the size to be rendered. In the mask, white repaints."""
+
+    image: bytes
+    mask: bytes | None
+
+
+class Order(NamedTuple):
+    """What to draw. There is a seed for each image, and a source for each or none."""
+
+    prompt: str
+    negative_prompt: str
+    width: int
+    height: int
+    steps: int
+    guidance_scale: float
+    seeds: tuple[int, ...]
+    strength: float = 1.0
+    sources: tuple[Source, ...] = ()
+    output_format: ImageFormat = "png"
+    quality: int = 100
+
+    @property
+    def shape(self) -> Shape:
+        # Without guidance the UNet runs once per step, not twice.
+        steps = int(self.steps * self.strength) * (1 if self.guidance_scale > 1 else 0.5)
+        return Shape(self.width * self.height, steps)
+
+    def part(self, indices: list[int] | range) -> "Order":
+        sources = tuple(self.sources[i] for i in indices) if self.sources else ()
+        return self._replace(seeds=tuple(self.seeds[i] for i in indices), sources=sources)
+
+
+class Picture(NamedTuple):
+    data: bytes
+    flagged: bool
+
+
+class Reply(NamedTuple):
+    outcome: Literal["done", "recalled", "dropped", "broke"]
+    report: Report
+    pictures: tuple[Picture, ...] = ()
+    held_s: float = 0.0
+    """From its arrival at the worker until this reply."""
+    compute_s: float = 0.0
+    error: str = ""
+
+
+class Profile(NamedTuple):
+    """What a worker runs."""
+
+    model: str
+    side: int
+    guidance_scale: float
+    device: str
+    emulated: bool
+    """Its images or its slowness are not real."""
+
+
+class PastRun(NamedTuple):
+    serial: int
+    task: str
+    images: int
+    started_s: float
+    ended_s: float
+
+
+class Heartbeat(NamedTuple):
+    report: Report
+    profile: Profile
+    stalled: bool
+    runs: tuple[PastRun, ...]
+    """Those that ended since the last heartbeat, with times counted from now."""
