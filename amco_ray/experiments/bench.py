@@ -1,0 +1,128 @@
+"""Comparing policies on a live service, with the same arrivals for each."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from amco_ray.errors import UserError
+from amco_ray.experiments.compare import Row
+from amco_ray.experiments.load import Shot, fire
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.client import Client
+from amco_ray.service.config import load_service
+from amco_ray.service.launch import embedded_service
+from amco_ray.sim.scenario import EventScenario, Scenario, changed
+from amco_ray.sim.simulate import simulate
+from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
+
+DEFAULT_POLICIES = ("adqn-rank", "power-of-two", "shared-queue", "speed-share")
+_SETTLE_S = 1.0  # for a swap to reach every station
+_EXPECTED = (0, 200, 429, 503, 504)
+_UNLIMITED = 100_000
+
+
+def of_images(scenario: Scenario) -> EventScenario:
+    if not isinstance(scenario, EventScenario):
+        raise UserError("a live service takes whole images; use testbed, or a scenario like it")
+    if scenario.outages or scenario.random_nodes or not scenario.admission:
+        raise UserError("outages, random_nodes and admission: false exist only in the simulator")
+    if scenario.order != "smallest-first":
+        raise UserError("order: arrival exists only in the simulator")
+    return scenario
+
+
+@contextlib.contextmanager
+def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) -> Iterator[Client]:
+    """The real service, with workers that sleep for the scenario's times over `time_scale`."""
+    cluster = draw_cluster(scenario, Episode(seed, 0))
+    nodes = [
+        {"name": f"node-{j}", "emulate": {"per_image_s": per_image_s, "setup_s": setup_s}}
+        for j, (per_image_s, setup_s) in enumerate(np.array(cluster).T / time_scale)
+    ]
+    limits = dict.fromkeys(("images", "steps", "queued_images"), _UNLIMITED)
+    config = load_service(
+        port=0, nodes=nodes, steps=scenario.steps, max_batch=scenario.max_batch, limits=limits
+    )
+    with embedded_service(config) as members:
+        yield Client(str(members[0].url))
+
+
+def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
+    """The scenario's tasks on a running service's own workers."""
+    cluster = client.cluster()
+    if not (nodes := [node for node in cluster["nodes"] if node["up"]]):
+        raise UserError(f"no worker is up at {client.url}")
+    measured = changed(
+        scenario,
+        nodes=None,
+        per_image_s=[node["per_image_s"] for node in nodes],
+        setup_images=float(np.median([node["setup_s"] / node["per_image_s"] for node in nodes])),
+        max_batch=min(node["max_batch"] for node in nodes),
+        steps=cluster["steps"],
+    )
+    return of_images(measured)
+
+
+def bench(
+    client: Client,
+    scenario: EventScenario,
+    policies: dict[str, PolicySource],
+    time_scale: float,
+    seed: int,
+    on_answer: Callable[[], None],
+) -> list[Row]:
+    """Times are in the scenario's seconds. A task that fails or is refused counts as its deadline.
+
+    The peers get every request at one station, as they have one front end. The others get each
+    at its own station, and so must work from each other's stale reports.
+    """
+    tasks = image_tasks(scenario, draw_cluster(scenario, Episode(seed, 0)), Episode(seed, 0))
+    usual_s = tasks.images * scenario.deadline_per_image_s
+    deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, usual_s)
+    nodes = [node for node in client.cluster()["nodes"] if node["up"]]
+    before, rows = client.policy(), []
+    try:
+        for label, source in policies.items():
+            client.swap(source)
+            time.sleep(_SETTLE_S)
+            spread = source.load().queueing == "fair"
+            shots = [
+                Shot(
+                    at_s / time_scale,
+                    nodes[station % len(nodes) if spread else 0]["url"],
+                    images,
+                    max(1, round(steps)),
+                    limit_s / time_scale,
+                )
+                for at_s, station, images, steps, limit_s in zip(
+                    *(column.tolist() for column in (*tasks[:4], deadline_s)), strict=True
+                )
+            ]
+            status, seconds, workers = np.array(fire(shots, on_answer)).T
+            if len(odd := np.setdiff1d(status, _EXPECTED)):
+                raise UserError(f"the service answered {odd[0]:.0f}; are the tasks in its limits?")
+            failed = (status != 200) | (seconds * time_scale > deadline_s)
+            makespan_s = np.where(failed, deadline_s, seconds * time_scale)
+            twin = simulate(scenario, source.load(), seed=seed).summary()
+            rows.append(
+                {
+                    "policy": label,
+                    "emulated": any(node["emulated"] for node in nodes),
+                    "tasks": len(shots),
+                    "mean_makespan_s": makespan_s.mean(),
+                    "p95_makespan_s": np.percentile(makespan_s, 95),
+                    "p99_makespan_s": np.percentile(makespan_s, 99),
+                    "failure_rate": failed.mean(),
+                    "refusal_rate": (status == 429).mean(),
+                    "mean_workers": workers.mean(),
+                    "twin_mean_makespan_s": twin["mean_makespan_s"],
+                }
+            )
+    finally:
+        client.swap(before)
+    return [
+        row | {"over_first": row["mean_makespan_s"] / rows[0]["mean_makespan_s"] - 1}
+        for row in rows
+    ]
