@@ -1,0 +1,133 @@
+"""generate, repair, status and swap."""
+
+import itertools
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from amco_ray.cli import options as o
+from amco_ray.cli.output import note, progress, show_json, show_table
+
+Steps = Annotated[int | None, Option(help="Denoising steps. Default: the service's.")]
+Guidance = Annotated[float | None, Option(help="Default: the service's.")]
+Negative = Annotated[str | None, Option(help="What to keep out of the picture.")]
+
+
+def generate(
+    prompt: Annotated[str, Argument(help="What to draw.")],
+    count: Annotated[int, Option("-n", "--n", help="How many images.")] = 1,
+    size: Annotated[str | None, Option(help="WIDTHxHEIGHT. Default: the model's own.")] = None,
+    seed: Annotated[int | None, Option(help="Image i uses seed + i. Default: random.")] = None,
+    steps: Steps = None,
+    guidance_scale: Guidance = None,
+    negative_prompt: Negative = None,
+    output_format: Annotated[str, Option("--format", help="png, jpeg or webp.")] = "png",
+    out: Annotated[Path, Option(help="The folder to save in.")] = Path(),
+    url: o.Url = o.DEFAULT_URL,
+    verbose: o.Verbose = False,
+) -> None:
+    """Make images from a prompt, and print where each is saved."""
+    from amco_ray.files.disk import make_folder, write_bytes
+    from amco_ray.service.client import Client
+
+    make_folder(out)
+    body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps, stream=True)
+    body |= o.given(guidance_scale=guidance_scale, negative_prompt=negative_prompt)
+    body["output_format"] = output_format
+    origins = []
+    for picture, task in Client(url).images("generations", json=body):
+        origins.append(origin := task["images"][0])
+        if origin["flagged"]:
+            note(f"The safety checker flagged the image with seed {origin['seed']}")
+            continue
+        tails = itertools.chain([""], (f"-{again}" for again in itertools.count(2)))
+        paths = (out / f"image-{origin['seed']}{tail}.{output_format}" for tail in tails)
+        write_bytes(path := next(path for path in paths if not path.exists()), picture)
+        print(path, flush=True)
+    if origins:
+        shares = describe_shares([origin["node"] for origin in origins])
+        note(f"{task['makespan_s']:.2f} s: {shares}{' (emulated)' if task['emulated'] else ''}")
+
+
+def describe_shares(nodes: list[str]) -> str:
+    return ", ".join(f"{count} by {node}" for node, count in sorted(Counter(nodes).items()))
+
+
+def repair(
+    folder: Annotated[Path, Argument(help="The pictures.")],
+    mask: Annotated[Path, Option(help="One mask for all, or a folder of masks named like them.")],
+    out: Annotated[Path, Option(help="The folder for results. Those it has are skipped.")],
+    prompt: Annotated[str, Option(help="What belongs in the masked part.")] = "",
+    seed: o.Seed = 0,
+    steps: Steps = None,
+    strength: Annotated[float | None, Option(help="Below 1 keeps some of what is there.")] = None,
+    guidance_scale: Guidance = None,
+    negative_prompt: Negative = None,
+    url: o.Url = o.DEFAULT_URL,
+    verbose: o.Verbose = False,
+) -> None:
+    """Repaint the masked part of every picture in a folder. Exits with 1 if any could not be."""
+    from amco_ray.service import folder_repair
+    from amco_ray.service.client import Client
+
+    items = folder_repair.list_items(folder, mask, out, seed)
+    wanted = [item for item in items if not item.result.exists()]
+    fields = o.given(prompt=prompt, steps=steps, strength=strength, guidance_scale=guidance_scale)
+    fields |= o.given(negative_prompt=negative_prompt)
+    nodes = []
+    with progress("Repairing", len(wanted)) as update:
+        for item, node, problem in folder_repair.repair(Client(url), wanted, fields):
+            if problem:
+                note(f"{item.image.name!r}: {problem}")
+            else:
+                nodes.append(node)
+            update()
+    shares = f" ({describe_shares(nodes)})" if nodes else ""
+    failed = len(wanted) - len(nodes)
+    print(f"{len(nodes)} repaired{shares}, {len(items) - len(wanted)} done before, {failed} failed")
+    if failed:
+        raise Exit(1)
+
+
+def status(
+    url: o.Url = o.DEFAULT_URL, as_json: o.AsJson = False, verbose: o.Verbose = False
+) -> None:
+    """Show a service's nodes, their measured speeds and their backlogs."""
+    from amco_ray.service.client import Client
+
+    cluster = Client(url).cluster()
+    (show_json if as_json else show_cluster)(cluster)
+
+
+def show_cluster(cluster: dict[str, Any]) -> None:
+    def row(node: dict[str, Any]) -> list[str]:
+        if not node["up"]:
+            return [node["name"], "down", "", "", "", "", node["url"] or ""]
+        return [
+            node["name"],
+            "up, emulated" if node["emulated"] else "up",
+            node["device"],
+            *(f"{node[key]:.3g}" for key in ("per_image_s", "setup_s", "backlog_s")),
+            node["url"] or "",
+        ]
+
+    model = f"{cluster['model']} at {cluster['size']} and {cluster['steps']} steps"
+    print(f"Policy {cluster['policy']}; {model if cluster['model'] else 'no worker is up'}")
+    header = ("node", "state", "device", "image (s)", "set-up (s)", "backlog (s)", "station")
+    show_table(header, [row(node) for node in cluster["nodes"]])
+
+
+def swap(
+    policy: Annotated[str, Argument(help="A built-in name or a policy file.")],
+    split: o.Split = None,
+    url: o.Url = o.DEFAULT_URL,
+    verbose: o.Verbose = False,
+) -> None:
+    """Change a running service's policy. No request is dropped, and a bad file changes nothing."""
+    from amco_ray.policy.catalogue import PolicySource
+    from amco_ray.service.client import Client
+
+    reply = Client(url).swap(PolicySource.find(policy, split))
+    print(f"Now serving {reply['policy']} with the {reply['split']} splitter")

@@ -1,0 +1,52 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from amco_ray.runtime.environment import set_verbosity
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+ScenarioName = Annotated[
+    str, Argument(help="A preset (paper, testbed, mixed), a YAML file, or a service's log folder.")
+]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting; repeatable.")
+]
+Policies = Annotated[
+    list[str] | None,
+    Option("--policy", help="NAME, FILE or module:Class, with an optional @SPLIT; repeatable."),
+]
+Split = Annotated[str | None, Option(help="cwa, hecwa or exact. Default: the policy's own.")]
+Seed = Annotated[int, Option(min=0, max=2**31, help="One seed gives one result.")]
+Trace = Annotated[
+    Path | None, Option(help="Take the tasks from a CSV, JSON Lines or Parquet file.")
+]
+Start = Annotated[str | None, Option(help="Where the trace's window starts: a time, or seconds.")]
+Duration = Annotated[float | None, Option(help="The window's length, in the trace's seconds.")]
+Speedup = Annotated[float | None, Option(help="Play the trace so many times faster.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Address = Annotated[str | None, Option(help="A Ray cluster's HOST:PORT. Default: an embedded Ray.")]
+Url = Annotated[str, Option(envvar="AMCO_URL", help="Any station. Its key goes in AMCO_API_KEY.")]
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", help="Show Ray's logs, and warnings.", callback=set_verbosity)
+]
+
+
+def given(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def scenario_settings(
+    assignments: list[str] | None,
+    trace: Path | None,
+    start: str | None,
+    duration: float | None,
+    speedup: float | None,
+) -> dict[str, Any]:
+    from amco_ray.files.settings import parse_assignments
+
+    flags = given(trace=trace, trace_start=start, trace_duration_s=duration, trace_speedup=speedup)
+    return parse_assignments(assignments or []) | flags

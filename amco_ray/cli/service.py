@@ -1,0 +1,109 @@
+"""serve, node and stop."""
+
+import contextlib
+import re
+import socket
+import time
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from amco_ray.cli import options as o
+from amco_ray.cli.output import note
+from amco_ray.errors import UserError
+
+
+def serve(
+    config: Annotated[Path | None, Argument(help="A service file. Flags override it.")] = None,
+    host: Annotated[str | None, Option(help="Default: 127.0.0.1. Others need a key.")] = None,
+    port: Annotated[int | None, Option(help="Default: 8000.")] = None,
+    nodes: Annotated[
+        int | None, Option(help="Divide this machine into so many. Default: one per GPU, or two.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        Option(
+            help="A diffusers folder, a hub id or a .safetensors file. Default: the demo model."
+        ),
+    ] = None,
+    policy: Annotated[
+        str | None, Option(help="A name, a policy file or module:Class. Default: adqn-rank.")
+    ] = None,
+    split: o.Split = None,
+    api_key_file: Annotated[Path | None, Option(help="Or set AMCO_API_KEY.")] = None,
+    allow_no_key: Annotated[
+        bool, Option("--allow-no-key", help="Listen beyond loopback with no key.")
+    ] = False,
+    log_dir: Annotated[Path | None, Option(help="Log tasks and timings here, to train on.")] = None,
+    assignments: o.Assignments = None,
+    address: o.Address = None,
+    verbose: o.Verbose = False,
+) -> None:
+    """Serve images on this machine until Ctrl-C, or with --address on a cluster until amco stop."""
+    from amco_ray.files.settings import parse_assignments
+    from amco_ray.service import launch
+    from amco_ray.service.config import load_service
+
+    if address and nodes:
+        raise UserError("--nodes divides one machine; with --address, each machine is one node")
+    flags = o.given(host=host, port=port, nodes=nodes, model=model, policy=policy, split=split)
+    flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
+    service = load_service(config, **parse_assignments(assignments or []) | flags)
+    if address:
+        for member in launch.deploy(service, address):
+            print(f"{member.name}: {member.url or 'absent; it gets work when it joins'}")
+        note(f"The service runs until: amco stop --address {address}")
+        return
+    with contextlib.suppress(KeyboardInterrupt), launch.embedded_service(service, note) as members:
+        print(f"Serving on {members[0].url} with {len(members)} nodes", flush=True)
+        note("Open that address for the console. Ctrl-C stops.")
+        while True:
+            time.sleep(3600)
+
+
+def node(
+    head: Annotated[bool, Option("--head", help="Start the cluster here.")] = False,
+    address: Annotated[str | None, Option(help="The head's HOST:PORT, to join it.")] = None,
+    name: Annotated[str | None, Option(help="Default: the host name.")] = None,
+    port: Annotated[int, Option(min=1, max=65535, help="The head's port.")] = 6379,
+    ip: Annotated[str | None, Option(help="This machine's address, if it has several.")] = None,
+    temp_dir: Annotated[Path | None, Option(help="For Ray's logs. Default: /tmp/ray.")] = None,
+    verbose: o.Verbose = False,
+) -> None:
+    """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
+    from amco_ray.runtime.environment import token_path
+    from amco_ray.runtime.node import Node, keep_node
+    from amco_ray.service import launch
+    from amco_ray.service.config import NODE_NAME
+
+    if head == bool(address):
+        raise UserError("give --head to start a cluster, or --address HOST:PORT to join one")
+    name = name or socket.gethostname().partition(".")[0]
+    if not re.fullmatch(NODE_NAME, name):
+        raise UserError(f"the name {name!r} must be up to 63 letters, digits, '-', '_' and '.'")
+
+    def joined() -> None:
+        if head:
+            print(f"{name} is the head, on port {port}. Its token is {token_path()}", flush=True)
+        else:
+            print(f"{name} has joined {address}", flush=True)
+
+    def drain() -> None:
+        note(f"Draining {name}")
+        with contextlib.suppress(UserError):  # with the head gone there is nothing to hand over to
+            launch.drain(name, address or f"{ip or '127.0.0.1'}:{port}")
+
+    keep_node(Node(name, address, port, ip, temp_dir and temp_dir.absolute()), joined, drain)
+
+
+def stop(
+    address: Annotated[str, Option(help="The Ray cluster's HOST:PORT.")],
+    verbose: o.Verbose = False,
+) -> None:
+    """Take a cluster's service down, once its accepted requests are done. The nodes stay up."""
+    from amco_ray.runtime.session import ray_session
+    from amco_ray.service import launch
+
+    with ray_session(address):
+        print("The service is down" if launch.stop() else "No service was running")
