@@ -169,6 +169,7 @@ def configure(course: Course) -> DQNConfig:
             action_space=env.action_spaces[env.agents[0]],
             model_config={
                 "widths": [len(design.features), *recipe.hidden, design.outputs],
+                "seed": course.seed,
                 "station": station,
                 "top_k": design.top_k,
                 "gamma": recipe.gamma,

@@ -23,11 +23,14 @@ _NOT_OFFERED = -1e9
 class QModule(TorchRLModule, InferenceOnlyAPI, QNetAPI, TargetNetworkAPI):
     """An evaluation network and its target network.
 
-    `model_config` has `widths`, `station`, `top_k`, `gamma` and `explore`.
+    `model_config` has `widths`, `seed`, `station`, `top_k`, `gamma` and `explore`.
     """
 
     def setup(self) -> None:
-        layers = [nn.Linear(*pair) for pair in itertools.pairwise(self.model_config["widths"])]
+        # RLlib builds modules in an order that differs between processes, so each has its own seed.
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.model_config["seed"] << 16 | self.model_config["station"])
+            layers = [nn.Linear(*pair) for pair in itertools.pairwise(self.model_config["widths"])]
         self.evaluation = nn.Sequential(*[p for layer in layers for p in (layer, nn.ReLU())][:-1])
 
     def choose(self, q: Tensor) -> Tensor:
