@@ -28,7 +28,7 @@ def set_verbosity(verbose: bool) -> None:
     if not verbose:
         warnings.simplefilter("ignore")
         os.environ.update(PYTHONWARNINGS="ignore", TRANSFORMERS_VERBOSITY="error")
-        os.environ.update(DIFFUSERS_VERBOSITY="error", RAY_AIR_VERBOSITY="0")
+        os.environ.update(DIFFUSERS_VERBOSITY="error")
         os.environ.update(RAY_SCHEDULER_EVENTS="0", RAY_SERVE_LOG_TO_STDERR="0")
 
 

@@ -88,6 +88,8 @@ def _embedded(cpus: int) -> Iterator[None]:
                         _temp_dir=str(folder),
                         **_logging(),
                     )
+            except SystemExit:  # from Ray's own handler of SIGTERM
+                raise KeyboardInterrupt from None
             finally:
                 roots = set(psutil.Process().children()) - others
             yield

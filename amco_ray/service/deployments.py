@@ -43,6 +43,18 @@ def connect(app: str, deployment: str) -> Call:
     return call
 
 
+def keep_to_loopback(spec: Spec) -> None:
+    """Once its constructor returns, every replica opens a gRPC port on all interfaces.
+
+    Serve has no setting for that address, and an embedded service must not listen there.
+    """
+    if spec.embedded:
+        from ray._common.tls_utils import add_port_to_grpc_server as add_port
+        from ray.serve._private import replica
+
+        replica.add_port_to_grpc_server = lambda server, _: add_port(server, "127.0.0.1:0")
+
+
 @contextlib.asynccontextmanager
 async def _reporting(node: str, doing: str) -> AsyncIterator[None]:
     """Tell the roster why a start failed. Serve's own account is a page of traceback."""
@@ -70,6 +82,7 @@ def load_backend(config: ServiceConfig, node: NodeConfig) -> Backend:
 
 class WorkerReplica(Worker):
     async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
         async with _reporting(name, f"load the model {config.model or 'that is built in'}"):
             backend = await asyncio.to_thread(load_backend, config, node)
@@ -86,6 +99,7 @@ class StationReplica:
     """
 
     async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
         config, self._roster = spec.config, connect(ROSTER_APP, "roster")
         port = config.node(name).port
         async with _reporting(name, "start its station"):

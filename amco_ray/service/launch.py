@@ -75,8 +75,11 @@ def embedded_service(
 
         gpus = int(ray.cluster_resources().get("GPU", 0))
         config = divide_machine(config, gpus, usable_cores())
+        policy = _find_policy(config, None)
+        # A start that fails is left for the session's end to clear away, which is much quicker.
+        members = _start(Spec(config, key_digest, True), policy)
         try:
-            yield _start(Spec(config, key_digest, True), _find_policy(config, None))
+            yield members
         finally:
             stop()
 

@@ -15,7 +15,7 @@ from ray.experimental import internal_kv
 
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.node import NODE_LABEL
-from amco_ray.service.deployments import DRAIN_S, connect, node_targets, options
+from amco_ray.service.deployments import DRAIN_S, connect, keep_to_loopback, node_targets, options
 from amco_ray.service.messages import APP_PREFIX, Member, Roll, Spec, station_app, worker_app
 
 logger = logging.getLogger("ray.serve")
@@ -59,6 +59,7 @@ class Roster:
     """What it knows is kept in Ray's store, so that it can be restarted."""
 
     async def __init__(self, spec: Spec) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
         self._spec = spec
         stored = await asyncio.to_thread(internal_kv._internal_kv_get, MEMORY_KEY)
         self._memory: dict[str, Any] = json.loads(stored or "{}")
