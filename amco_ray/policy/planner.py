@@ -33,18 +33,21 @@ class Planner:
     def select(self, task: Task, view: View) -> np.ndarray:
         """The policy's choice as indices, checked, since users write policies too."""
         chosen = self.policy.select(task, view)
-        subset = np.atleast_1d(np.asarray(list(chosen) if isinstance(chosen, set) else chosen))
         nodes = len(view.wait_s)
-        if subset.dtype == bool and subset.shape == (nodes,):
-            subset = np.flatnonzero(subset)
-        indices = subset.tolist()
-        valid = subset.dtype.kind in "iu" and subset.ndim == 1 and indices
-        if not valid or min(indices) < 0 or max(indices) >= nodes:
+        try:
+            subset = np.atleast_1d(list(chosen) if isinstance(chosen, set) else chosen)
+            if subset.dtype == bool and subset.shape == (nodes,):
+                subset = np.flatnonzero(subset)
+            indices = sorted(set(subset.tolist()))
+            valid = subset.dtype.kind in "iu" and indices[0] >= 0 and indices[-1] < nodes
+        except (IndexError, TypeError, ValueError):
+            valid = False
+        if not valid:
             raise UserError(
                 f"{self.name}.select must return one or more worker indices from 0 to "
                 f"{nodes - 1}, not {' '.join(repr(chosen).split())}"
             )
-        return np.array(sorted(set(indices)))
+        return np.array(indices)
 
     def plan(self, task: Task, view: View) -> Plan:
         return self.split(task, view, self.select(task, view))

@@ -124,7 +124,7 @@ def image_tasks(scenario: EventScenario, cluster: Cluster, episode: Episode) -> 
         station.astype(np.int64) % nodes,
         images.astype(np.int64),
         steps,
-        get("deadline_s", np.zeros(count)),
+        get("deadline_s", np.zeros(count)).copy(),  # the twin fills in the defaults
     )
 
 

@@ -1,8 +1,11 @@
 """Carrying out the runs with Ray Tune. Each result is a file, and a rerun skips those it finds."""
 
+import contextlib
 import hashlib
+import io
 import json
 import os
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +18,7 @@ from amco_ray.experiments.reproduction.figures import FAST, METHODS, Run, learns
 from amco_ray.files.disk import make_folder
 from amco_ray.files.parquet import read_parquet, write_parquet
 from amco_ray.policy.protocol import Policy
+from amco_ray.runtime.environment import is_verbose
 from amco_ray.runtime.session import ray_session
 from amco_ray.sim.scenario import load_scenario
 from amco_ray.sim.simulate import lower_bound_s, simulate
@@ -105,7 +109,8 @@ def _tune(runs: list[Run], effort: Effort, keep: Callable[[Run, Outcome], None])
             return tune.Callback, ()
 
     space = {"run": tune.grid_search([json.dumps(r) for r in runs]), "effort": json.dumps(effort)}
-    with tempfile.TemporaryDirectory() as storage:
+    chatter = sys.stderr if is_verbose() else io.StringIO()  # Tune prints even at verbose=0
+    with tempfile.TemporaryDirectory() as storage, contextlib.redirect_stdout(chatter):
         grid = tune.Tuner(
             _trial,
             param_space=space,

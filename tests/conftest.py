@@ -1,0 +1,43 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from amco_ray.cli.main import run
+from amco_ray.runtime.environment import set_verbosity
+from amco_ray.runtime.session import ray_session
+from tests.commands import Finished, Serving
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.pop("AMCO_API_KEY", None)
+settings.register_profile("quick", max_examples=150, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def amco(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Finished(status, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def shared_ray():
+    set_verbosity(False)
+    with ray_session(cpus=4):
+        yield
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """`amco serve` itself, with the demo model on two nodes."""
+    log = tmp_path_factory.mktemp("log")
+    with Serving("--nodes", 2, "--log-dir", log) as serving:
+        serving.log = log
+        yield serving

@@ -1,0 +1,162 @@
+"""The scheduler and the queue, stepped by hand."""
+
+import numpy as np
+import pytest
+
+from amco_ray.core.admission import Refused
+from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.planning import make_plan
+from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.scheduler import Scheduler
+
+SHAPE = Shape(64 * 64, 20)
+
+
+class Bench:
+    """One station over workers that do nothing until told."""
+
+    def __init__(self, *per_image_s, max_batch=8):
+        self.queues = [WorkerQueue(Cost(0.5, each, SHAPE, max_batch), 0) for each in per_image_s]
+        self.sent, self.recalled, self.cancelled = [], [], []
+        self.send, self.recall = self.sent.append, self.recalled.append
+        self.cancel = self.cancelled.append
+        self.scheduler = Scheduler(0, len(self.queues), self, np.random.default_rng(0))
+        for j in range(len(self.queues)):
+            self.scheduler.heard(j, self.report(j), 0)
+
+    def report(self, j, now=0):
+        return self.queues[j].report(now)
+
+    def open(self, images, now=0, deadline_s=None, queueing="fair"):
+        return self.scheduler.open(
+            f"t{len(self.sent)}", images, SHAPE, 0, queueing, now, deadline_s
+        )
+
+    def submit(self, images, workers, now=0, **options):
+        job, view = self.open(images, now, **options)
+        plan = make_plan(job.task, view, np.array(workers), "exact")
+        self.scheduler.start(job, view, plan, now)
+        return job
+
+    def placed(self, since=0):
+        return [(batch.worker, len(batch.images)) for batch in self.sent[since:]]
+
+
+def test_a_view_counts_what_was_sent_before_any_report_shows_it():
+    bench = Bench(1, 1)
+    bench.submit(4, [0])
+    bench.scheduler.heard(0, bench.report(0), 0)
+    assert bench.open(4)[1].backlog_s == pytest.approx([4.5, 0])
+
+
+def test_a_small_task_waits_only_for_the_running_batch_of_a_large_one():
+    bench = Bench(1)
+    bench.submit(50, [0])
+    assert bench.placed() == [(0, 8)] * 6 + [(0, 2)]
+    assert bench.open(1, now=1)[1].wait_s == pytest.approx([7.5], abs=0.01)
+    bench = Bench(1)
+    bench.submit(50, [0], queueing="first-come")
+    assert bench.open(1, now=1, queueing="first-come")[1].wait_s == pytest.approx([52.5], abs=0.01)
+
+
+def test_a_stream_of_small_tasks_cannot_starve_a_large_one():
+    queue = WorkerQueue(Cost(0, 1, SHAPE, 8), 0)
+    queue.push(Ticket("large", "large", 8, SHAPE, turn_s=48, expires_s=1e9), 0)
+    started = []
+    for now in range(60):
+        queue.push(Ticket(f"small{now}", "small", 1, SHAPE, turn_s=6, expires_s=1e9), now)
+        started.append(queue.start_next(now).id)
+        queue.finish(now + 1, learn=False)
+    assert started.index("large") == 42
+
+
+def test_expired_work_is_dropped_unstarted():
+    queue = WorkerQueue(Cost(0, 1, SHAPE, 8), 0)
+    queue.push(Ticket("a", "a", 1, SHAPE, 0, expires_s=2), 0)
+    assert [ticket.id for ticket in queue.drop_expired(3)] == ["a"]
+    assert queue.start_next(3) is None
+
+
+def test_a_hopeless_deadline_is_refused_with_a_time_to_retry():
+    bench = Bench(1)
+    bench.submit(8, [0])
+    with pytest.raises(Refused) as refusal:
+        bench.submit(1, [0], deadline_s=5)
+    assert refusal.value.retry_after_s == pytest.approx(10 - 4.5, abs=0.01)
+    assert len(bench.sent) == 1
+
+
+def test_a_plan_is_widened_rather_than_refused():
+    bench = Bench(1, 1)
+    bench.submit(8, [0], deadline_s=5)
+    assert bench.placed() == [(0, 4), (1, 4)]
+
+
+@pytest.mark.parametrize(("per_image_s", "deadline_s"), [(1, 120), (1000, 6003)])
+def test_the_default_deadline_stretches_for_a_slow_model(per_image_s, deadline_s):
+    assert Bench(per_image_s).submit(2, [0]).task.deadline_s == pytest.approx(deadline_s)
+
+
+@pytest.mark.parametrize(("idle_s", "after"), [(1, [(1, 4)]), (4, [(0, 2), (1, 2)]), (50, [])])
+def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
+    bench = Bench(1, idle_s)
+    bench.submit(6, [0])
+    bench.submit(4, [0])
+    for batch in bench.sent[:1]:
+        bench.queues[0].push(batch.ticket(0), 0)
+        bench.queues[0].start_next(0)
+    bench.scheduler.balance(0)
+    bench.scheduler.balance(0)
+    assert bench.recalled == bench.sent[1:2] * bool(after)
+    for batch in bench.recalled:
+        bench.scheduler.returned(batch, bench.report(0), 0)
+    assert bench.placed(2) == after
+
+
+def test_the_shared_queue_feeds_single_images_to_free_workers():
+    bench = Bench(4, 1)
+    bench.submit(3, [0, 1], queueing="shared")
+    assert bench.placed() == [(1, 1), (0, 1)]
+    bench.scheduler.finished(bench.sent[0], bench.report(1), 1.5, 1.5)
+    bench.scheduler.balance(1.5)
+    assert bench.placed(2) == [(1, 1)]
+
+
+def test_lost_images_go_elsewhere_and_their_late_copies_are_ignored():
+    bench = Bench(1, 1)
+    job = bench.submit(4, [0, 1])
+    lost = bench.sent[1]
+    bench.scheduler.lost(1, 1, blame=False)
+    assert (bench.sent[2].worker, bench.sent[2].images) == (0, lost.images)
+    assert not bench.scheduler.finished(lost, bench.report(1), 1, 2)
+    assert len(job.missing) == 4
+    assert [bench.scheduler.finished(bench.sent[0], bench.report(0), 1, 3) for _ in "12"] == [1, 0]
+
+
+def test_images_wait_while_every_worker_is_down():
+    bench = Bench(1)
+    bench.submit(2, [0])
+    bench.scheduler.lost(0, 1, blame=False)
+    assert len(bench.sent) == 1
+    bench.scheduler.heard(0, bench.report(0), 5)
+    bench.scheduler.balance(5)
+    assert bench.placed(1) == [(0, 2)]
+
+
+def test_a_task_that_kills_workers_gets_one_more_and_no_third():
+    bench = Bench(1, 1, 1, 1)
+    job = bench.submit(6, [0])
+    bench.scheduler.lost(0, 1, blame=True)
+    assert bench.placed(1) == [(1, 6)]
+    bench.scheduler.lost(1, 2, blame=True)
+    assert job.poisonous
+    assert len(bench.sent) == 2
+
+
+def test_an_old_report_does_not_undo_a_newer_one():
+    bench = Bench(1)
+    old = bench.report(0)
+    bench.queues[0].push(Ticket("a", "a", 2, SHAPE, 0, 99), 0)
+    bench.scheduler.heard(0, bench.report(0), 0)
+    bench.scheduler.heard(0, old, 0)
+    assert bench.open(1)[1].backlog_s == pytest.approx([2.5])
