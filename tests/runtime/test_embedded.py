@@ -1,0 +1,95 @@
+"""The embedded Ray keeps to itself."""
+
+import ipaddress
+import re
+import signal
+import socket
+import subprocess
+
+import pytest
+
+from tests.commands import AMCO, Background, Serving, alive, eventually, own_environment, tool
+
+ONE_NODE = ["--set", "nodes=[{name: a, emulate: {per_image_s: 0.01}}]"]
+
+
+def is_loopback(text):
+    address = ipaddress.ip_address(text)
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def test_it_listens_on_loopback_only(service):
+    hosts = [
+        connection.laddr.ip
+        for process in filter(alive, service.family())
+        for connection in process.net_connections("inet")
+    ]
+    assert len(hosts) > 10
+    assert all(map(is_loopback, hosts))
+
+
+def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(tmp_path):
+    # The namespace has only loopback, so a failure of this test could reach nothing either.
+    isolated = [
+        tool("unshare"),
+        "--net",
+        "--map-root-user",
+        "sh",
+        "-c",
+        'ip link set lo up && exec "$@"',
+        "sh",
+    ]
+    traced = [
+        tool("strace"),
+        "-f",
+        "--seccomp-bpf",
+        "-e",
+        "trace=connect,sendto",
+        "-o",
+        tmp_path / "calls",
+    ]
+    (home := tmp_path / "home").mkdir()
+    with Serving(
+        *ONE_NODE, prefix=isolated + traced, env=own_environment(HOME=str(home))
+    ) as serving:
+        _, command, *rest = serving.family()
+        command.send_signal(signal.SIGINT)
+        assert serving.process.wait(60) == 0
+        assert not list(filter(alive, rest))
+        assert len(serving.output.splitlines()) == 3
+    calls = (tmp_path / "calls").read_text()
+    addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
+    assert addresses
+    assert all(map(is_loopback, addresses)), addresses
+    assert not list(home.iterdir())
+
+
+@pytest.mark.parametrize("moment", ["Starting", "Serving on"])
+def test_sigterm_leaves_no_process_and_spares_another_ray(shared_ray, moment):
+    import ray
+
+    with Background(*AMCO, "serve", "--port", 0, *ONE_NODE) as serving:
+        serving.wait_for(moment)
+        family = eventually(lambda: len(found := serving.family()) > 4 and found)
+        serving.process.terminate()
+        assert serving.process.wait(60) == 0
+        eventually(lambda: not list(filter(alive, family)), timeout_s=5)
+        assert "Traceback" not in serving.output
+    assert ray.get(ray.remote(lambda: 7).remote()) == 7
+
+
+def test_a_busy_port_is_one_line(amco):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert f"port {port}: Address already in use" in amco("serve", "--port", port).mistake()
+
+
+def test_a_model_that_fails_to_load_stops_start_up_with_the_cause(tmp_path):
+    command = [*AMCO, "serve", "--port", "0", "--nodes", "1", "--model", tmp_path]
+    result = subprocess.run(
+        command, capture_output=True, text=True, env=own_environment(), timeout=180
+    )
+    assert (result.returncode, result.stdout) == (2, "")
+    assert re.fullmatch(
+        r"Starting.*\namco: node-0 cannot load the model .*model_index.json.*\n", result.stderr
+    )

@@ -1,0 +1,142 @@
+"""Random-weight models of each kind that the service loads."""
+
+import re
+
+import torch
+from diffusers import (
+    AutoencoderKL,
+    EulerDiscreteScheduler,
+    PNDMScheduler,
+    StableDiffusionInpaintPipeline,
+    StableDiffusionPipeline,
+    StableDiffusionXLPipeline,
+    UNet2DConditionModel,
+)
+from diffusers.pipelines.stable_diffusion import StableDiffusionSafetyChecker
+from safetensors.torch import save_file
+from transformers import (
+    CLIPConfig,
+    CLIPImageProcessorPil,
+    CLIPTextConfig,
+    CLIPTextModel,
+    CLIPTextModelWithProjection,
+)
+
+from amco_ray.experiments.demo_model.architecture import build_tokenizer
+
+CLIP = {
+    "hidden_size": 16,
+    "intermediate_size": 16,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 2,
+}
+
+
+def build(kind):
+    """`plain`, `inpainting`, `checked` (its safety checker flags everything) or `xl`."""
+    torch.manual_seed(0)
+    tokenizer, xl = build_tokenizer(), kind == "xl"
+    ids = {
+        f"{name}_token_id": getattr(tokenizer, f"{name}_token_id") for name in ("bos", "eos", "pad")
+    }
+    text = CLIPTextConfig(vocab_size=len(tokenizer), projection_dim=16, **CLIP, **ids)
+    sizes = {"block_out_channels": (8, 16), "norm_num_groups": 4, "layers_per_block": 1}
+    added = {"addition_embed_type": "text_time", "addition_time_embed_dim": 4}
+    parts = {
+        "tokenizer": tokenizer,
+        "text_encoder": CLIPTextModel(text),
+        "vae": AutoencoderKL(
+            down_block_types=("DownEncoderBlock2D",) * 2,
+            up_block_types=("UpDecoderBlock2D",) * 2,
+            **sizes,
+        ),
+        "unet": UNet2DConditionModel(
+            sample_size=16,
+            in_channels=9 if kind == "inpainting" else 4,
+            down_block_types=("CrossAttnDownBlock2D", "DownBlock2D"),
+            up_block_types=("UpBlock2D", "CrossAttnUpBlock2D"),
+            cross_attention_dim=32 if xl else 16,
+            attention_head_dim=2,
+            **sizes,
+            **(added | {"projection_class_embeddings_input_dim": 6 * 4 + 16} if xl else {}),
+        ),
+    }
+    if xl:
+        second = {"tokenizer_2": tokenizer, "text_encoder_2": CLIPTextModelWithProjection(text)}
+        return StableDiffusionXLPipeline(
+            scheduler=EulerDiscreteScheduler(steps_offset=1), **parts, **second
+        )
+    checker = extractor = None
+    if kind == "checked":
+        vision = CLIP | {"image_size": 32, "patch_size": 16}
+        checker = StableDiffusionSafetyChecker(CLIPConfig(vision_config=vision, projection_dim=16))
+        checker.concept_embeds_weights.data.fill_(-2)
+        extractor = CLIPImageProcessorPil(size=32, crop_size=32)
+    pipeline = StableDiffusionInpaintPipeline if kind == "inpainting" else StableDiffusionPipeline
+    return pipeline(
+        scheduler=PNDMScheduler(skip_prk_steps=True, steps_offset=1),
+        safety_checker=checker,
+        feature_extractor=extractor,
+        requires_safety_checker=False,
+        **parts,
+    )
+
+
+# From diffusers' names to the original checkpoints', for two levels of one layer each.
+_UNET = [
+    (r"^time_embedding.linear_(\d)", lambda m: f"time_embed.{2 * int(m[1]) - 2}"),
+    (r"^add_embedding.linear_(\d)", lambda m: f"label_emb.0.{2 * int(m[1]) - 2}"),
+    (r"^conv_in", "input_blocks.0.0"),
+    (r"^conv_norm_out", "out.0"),
+    (r"^conv_out", "out.2"),
+    (r"(resnets.\d).norm1", r"\1.in_layers.0"),
+    (r"(resnets.\d).conv1", r"\1.in_layers.2"),
+    (r"(resnets.\d).norm2", r"\1.out_layers.0"),
+    (r"(resnets.\d).conv2", r"\1.out_layers.3"),
+    (r"time_emb_proj", "emb_layers.1"),
+    (r"conv_shortcut", "skip_connection"),
+    (r"down_blocks.0.downsamplers.0.conv", "input_blocks.2.0.op"),
+    (r"up_blocks.0.upsamplers.0", "output_blocks.1.1"),
+    (
+        r"down_blocks.(\d).([ra])\w+.0",
+        lambda m: f"input_blocks.{2 * int(m[1]) + 1}.{'ra'.index(m[2])}",
+    ),
+    (
+        r"up_blocks.(\d).([ra])\w+.(\d)",
+        lambda m: f"output_blocks.{2 * int(m[1]) + int(m[3])}.{'ra'.index(m[2])}",
+    ),
+    (r"mid_block.([ra])\w+.(\d)", lambda m: f"middle_block.{2 * int(m[2]) + 'ra'.index(m[1])}"),
+]
+_VAE = [
+    (r"conv_norm_out", "norm_out"),
+    (r"conv_shortcut", "nin_shortcut"),
+    (r"mid_block.attentions.0", "mid.attn_1"),
+    (r"mid_block.resnets.(\d)", lambda m: f"mid.block_{int(m[1]) + 1}"),
+    (r"down_blocks", "down"),
+    (r"up_blocks.(\d)", lambda m: f"up.{1 - int(m[1])}"),
+    (r"resnets", "block"),
+    (r"samplers.0", "sample"),
+    (r"group_norm", "norm"),
+    (r"to_out.0", "proj_out"),
+    (r"to_([qkv])", r"\1"),
+]
+
+
+def save_single_file(pipeline, path):
+    """One .safetensors file in the layout that SD 1.5 checkpoints are shared in."""
+    tensors = {}
+    for prefix, model, rules in (
+        ("model.diffusion_model.", pipeline.unet, _UNET),
+        ("first_stage_model.", pipeline.vae, _VAE),
+        (
+            "cond_stage_model.transformer.",
+            pipeline.text_encoder,
+            [(r"^(text_model\.)?", "text_model.")],
+        ),
+    ):
+        for name, tensor in model.state_dict().items():
+            for pattern, replacement in rules:
+                name = re.sub(pattern, replacement, name)
+            is_vae_attention = "attn_1" in name and tensor.ndim == 2
+            tensors[prefix + name] = tensor[..., None, None] if is_vae_attention else tensor
+    save_file(tensors, path)
