@@ -91,8 +91,9 @@ def node(
 
     def drain() -> None:
         note(f"Draining {name}")
-        with contextlib.suppress(UserError):  # with the head gone there is nothing to hand over to
-            launch.drain(name, address or f"{ip or '127.0.0.1'}:{port}")
+        # With the head gone there is nothing to hand over to.
+        with contextlib.suppress(UserError, TimeoutError):
+            launch.drain(name, address or f"{ip or '127.0.0.1'}:{port}", ip)
 
     keep_node(Node(name, address, port, ip, temp_dir and temp_dir.absolute()), joined, drain)
 

@@ -1,10 +1,12 @@
 """The environment that keeps Ray private and quiet. Ray reads most of it on import."""
 
+import contextlib
 import logging
 import os
 import secrets
 import site
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 _VERBOSE = "AMCO_VERBOSE"
@@ -30,6 +32,20 @@ def set_verbosity(verbose: bool) -> None:
         os.environ.update(PYTHONWARNINGS="ignore", TRANSFORMERS_VERBOSITY="error")
         os.environ.update(DIFFUSERS_VERBOSITY="error")
         os.environ.update(RAY_SCHEDULER_EVENTS="0", RAY_SERVE_LOG_TO_STDERR="0")
+
+
+@contextlib.contextmanager
+def quiet_stderr() -> Iterator[None]:
+    """For Ray's native code, which writes there before it reads any log setting."""
+    kept = os.dup(2)
+    try:
+        if not is_verbose():
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
 
 
 def turn_off_telemetry() -> None:

@@ -20,6 +20,7 @@ from amco_ray.errors import UserError
 from amco_ray.runtime.environment import (
     is_verbose,
     private_home,
+    quiet_stderr,
     token_path,
     turn_off_telemetry,
 )
@@ -31,8 +32,11 @@ _LONGEST_SOCKET_FOLDER = 20  # Ray adds some 80 characters, and a socket's path 
 
 
 @contextlib.contextmanager
-def ray_session(address: str | None = None, cpus: int = 0) -> Iterator[None]:
-    """Be connected for a while. Enter this before importing Ray. `cpus` is a least number."""
+def ray_session(address: str | None = None, cpus: int = 0, ip: str | None = None) -> Iterator[None]:
+    """Be connected for a while. Enter this before importing Ray.
+
+    An embedded Ray gets at least `cpus`. In a cluster, `ip` says which node here is ours.
+    """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
@@ -40,7 +44,7 @@ def ray_session(address: str | None = None, cpus: int = 0) -> Iterator[None]:
     # Ray sets a SIGTERM handler of its own as it connects, so ours goes on twice.
     with (
         on_stop_signals(signal.default_int_handler),
-        _joined(address) if address else _embedded(cpus),
+        _joined(address, ip) if address else _embedded(cpus),
         on_stop_signals(signal.default_int_handler),
     ):
         yield
@@ -116,19 +120,22 @@ def reach(address: str) -> str:
 
 
 @contextlib.contextmanager
-def _joined(address: str) -> Iterator[None]:
+def _joined(address: str, ip: str | None) -> Iterator[None]:
     address = address if address == "auto" else reach(address)
     if token_path().exists():
         os.environ.setdefault("RAY_AUTH_MODE", "token")
     import ray
 
+    if not ray._private.services.find_node_ids():  # Ray would wait for one, and then crash
+        raise UserError(f"this machine is not in the cluster; first: amco node --address {address}")
     try:
-        ray.init(address, **_logging())
+        with quiet_stderr():
+            ray.init(address, _node_ip_address=ip, **_logging())
     except ray.exceptions.AuthenticationError:
         raise UserError(
             f"the cluster at {address} wants its token; copy the head's to {token_path()}"
         ) from None
-    except ConnectionError as error:
+    except (ConnectionError, RuntimeError) as error:
         raise UserError(f"cannot join Ray at {address}: {str(error).splitlines()[0]}") from None
     try:
         yield

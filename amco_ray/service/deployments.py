@@ -18,13 +18,12 @@ from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.link import Call, WorkerDied
-from amco_ray.service.messages import ROSTER_APP, SILENCE_S, Spec, station_app, worker_app
+from amco_ray.service.messages import DRAIN_S, ROSTER_APP, SILENCE_S, Spec, station_app, worker_app
 from amco_ray.service.station import Station
 from amco_ray.service.warm_up import warm_up
 from amco_ray.service.worker import Worker
 
 logger = logging.getLogger("ray.serve")
-DRAIN_S = 120
 _ROLL_CALL_S = 30
 
 
@@ -36,11 +35,23 @@ def connect(app: str, deployment: str) -> Call:
         nonlocal handle
         handle = handle or await asyncio.to_thread(serve.get_deployment_handle, deployment, app)
         try:
-            return await getattr(handle, method).remote(*arguments)
+            result = await getattr(handle, method).remote(*arguments)
         except ray.exceptions.ActorDiedError as error:
             raise WorkerDied(str(error)) from error
+        _use_plain_calls(handle)
+        return result
 
     return call
+
+
+def _use_plain_calls(handle: Any) -> None:
+    """Turn off the protocol by which a full replica rejects calls. Ours are never full.
+
+    It streams each reply, and a replica that streams to a frozen caller answers nobody else for
+    some 40 s: one frozen station would stop every worker. Serve has no setting for it. This comes
+    after the first call because, any earlier, it would also make Serve probe before each one.
+    """
+    handle._router._asyncio_router._enable_strict_max_ongoing_requests = False
 
 
 def keep_to_loopback(spec: Spec) -> None:

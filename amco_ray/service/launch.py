@@ -14,7 +14,15 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.session import ray_session, usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig, load_service
 from amco_ray.service.http.listener import bind
-from amco_ray.service.messages import APP_PREFIX, ROSTER_APP, Member, Spec, station_app, worker_app
+from amco_ray.service.messages import (
+    APP_PREFIX,
+    DRAIN_S,
+    ROSTER_APP,
+    Member,
+    Spec,
+    station_app,
+    worker_app,
+)
 from amco_ray.service.warm_up import warm_up
 
 _DEFAULT_CPU_NODES = 2
@@ -172,10 +180,10 @@ def stop() -> bool:
     return bool(apps)
 
 
-def drain(node: str, address: str) -> None:
+def drain(node: str, address: str, ip: str | None) -> None:
     """Return once the node has finished all that it had accepted."""
-    with ray_session(address):
+    with ray_session(address, ip=ip):
         from ray import serve
 
         if ROSTER_APP in _our_apps():
-            serve.get_app_handle(ROSTER_APP).drain.remote(node).result()
+            serve.get_app_handle(ROSTER_APP).drain.remote(node).result(timeout_s=2 * DRAIN_S)

@@ -9,8 +9,9 @@ from amco_ray.service.config import ServiceConfig
 
 APP_PREFIX = "amco"
 ROSTER_APP = APP_PREFIX
+DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
 HEARTBEAT_S = 1.0
-SILENCE_S = 3.0  # after which a worker counts as lost
+SILENCE_S = 2.5  # after which a worker counts as lost
 
 ImageFormat = Literal["png", "jpeg", "webp"]
 

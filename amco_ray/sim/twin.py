@@ -17,7 +17,7 @@ from amco_ray.sim.scenario import EventScenario
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 
 _PIXELS = 512 * 512
-_NOTICE_S = 3.0  # until the stations give up on a worker that has gone silent
+_NOTICE_S = 2.5  # until the stations give up on a worker that has gone silent
 
 
 class Run(NamedTuple):
