@@ -1,0 +1,75 @@
+"""Separate hosts on one machine: network namespaces on a bridge, with no route out."""
+
+import contextlib
+import ctypes
+import os
+import subprocess
+
+from tests.commands import AMCO, Background, own_environment, require, tool
+
+NAMES = ("a", "b", "c")
+ADDRESSES = {name: f"10.231.0.{index + 1}" for index, name in enumerate(NAMES)}
+HEAD = f"{ADDRESSES['a']}:6379"
+_OWN_ADDRESS = "10.231.0.100"
+_CLONE_NEWNET = 0x40000000
+
+
+def ip(command):
+    subprocess.run([tool("ip"), *command.split()], check=True)
+
+
+class Hosts:
+    def __init__(self, folder):
+        self.folder, self.nodes = folder, {}
+        self.environment = own_environment(RAY_AUTH_TOKEN_PATH=str(folder / "token"))
+
+    def namespace(self, name):
+        return f"amco-test-{os.getpid()}-{name}"
+
+    def run(self, name, *command, **variables):
+        inside = [tool("ip"), "netns", "exec", self.namespace(name)]
+        return Background(*inside, *command, env=self.environment | variables)
+
+    def finish(self, name, *command, status=0, **variables):
+        with self.run(name, *command, **variables) as running:
+            assert running.process.wait(240) == status, running.output
+            return running.output
+
+    def start_node(self, name):
+        role = ["--head", "--temp-dir", self.folder / "ray"] if name == "a" else ["--address", HEAD]
+        self.nodes[name] = self.run(
+            name, *AMCO, "node", "--name", name, "--ip", ADDRESSES[name], *role
+        )
+        return self.nodes[name]
+
+    def set_link(self, name, state):
+        ip(f"-n {self.namespace('hub')} link set to-{name} {state}")
+
+
+@contextlib.contextmanager
+def three_hosts(folder):
+    """While inside, this thread and what it starts are a fourth host on the same bridge."""
+    require(os.geteuid() == 0, "root, to make network namespaces")
+    hosts, setns = Hosts(folder), ctypes.CDLL(None).setns
+    hub = hosts.namespace("hub")
+    with contextlib.ExitStack() as stack:
+        for name in ("hub", *NAMES):
+            ip(f"netns add {hosts.namespace(name)}")
+            stack.callback(ip, f"netns delete {hosts.namespace(name)}")
+            ip(f"-n {hosts.namespace(name)} link set lo up")
+        ip(f"-n {hub} link add lan up type bridge")
+        ip(f"-n {hub} address add {_OWN_ADDRESS}/24 dev lan")
+        for name, address in ADDRESSES.items():
+            own = hosts.namespace(name)
+            ip(f"-n {hub} link add to-{name} type veth peer name eth0 netns {own}")
+            ip(f"-n {hub} link set to-{name} master lan up")
+            ip(f"-n {own} address add {address}/24 dev eth0")
+            ip(f"-n {own} link set eth0 up")
+        outside = stack.enter_context(open("/proc/thread-self/ns/net"))
+        assert setns(stack.enter_context(open(f"/run/netns/{hub}")).fileno(), _CLONE_NEWNET) == 0
+        stack.callback(setns, outside.fileno(), _CLONE_NEWNET)
+        try:
+            yield hosts
+        finally:
+            for node in hosts.nodes.values():
+                node.kill()
