@@ -1,0 +1,54 @@
+"""Five minutes at twice the capacity of the emulated test bed."""
+
+import threading
+
+import numpy as np
+import psutil
+
+from amco_ray import load_scenario
+from amco_ray.experiments.bench import emulated_service
+from amco_ray.experiments.load import Shot, fire
+from amco_ray.runtime.environment import set_verbosity
+from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
+
+TIME_SCALE, MINUTES = 10, 5
+
+
+def watch_memory(samples, done):
+    replicas = [
+        p for p in psutil.Process().children(True) if "ServeReplica" in " ".join(p.cmdline())
+    ]
+    while not done.wait(60):
+        samples.append(round(sum(each.memory_info().rss for each in replicas) / 2**20))
+
+
+def main():
+    set_verbosity(False)
+    scenario, episode = load_scenario("testbed", load=2, tasks=4000), Episode(0, 0)
+    tasks = image_tasks(scenario, draw_cluster(scenario, episode), episode)
+    with emulated_service(scenario, TIME_SCALE) as client:
+        urls = [node["url"] for node in client.cluster()["nodes"]]
+        shots = [
+            Shot(at_s / TIME_SCALE, urls[station], images, scenario.steps, 60 * images / TIME_SCALE)
+            for at_s, station, images in zip(
+                *(column.tolist() for column in tasks[:3]), strict=True
+            )
+            if at_s / TIME_SCALE < 60 * MINUTES
+        ]
+        memory, done = [], threading.Event()
+        threading.Thread(target=watch_memory, args=(memory, done), daemon=True).start()
+        status, seconds, _ = np.array(fire(shots)).T
+        done.set()
+    refused = status == 429
+    on_time = (status == 200) & (seconds <= [shot.deadline_s for shot in shots])
+    median_ms, p99_ms = 1000 * np.percentile(seconds[refused], (50, 99))
+    print(
+        f"{len(shots)} requests, {refused.mean():.1%} refused: "
+        f"median {median_ms:.0f} ms, p99 {p99_ms:.0f} ms"
+    )
+    print(f"{on_time[~refused].mean():.2%} of the {(~refused).sum()} accepted met their deadline")
+    print(f"stations and workers, each minute: {memory} MB")
+
+
+if __name__ == "__main__":
+    main()
