@@ -21,7 +21,7 @@ from amco_ray.core.task import Plan, Task, View
 
 _MANAGED = ("fair", "arrival")
 _WORTHWHILE = 0.1  # a take-over must save this share of the batch's time
-_MOST_SUSPECTS = 2  # a task fails once this many workers have broken while running it
+_MOST_STRIKES = 2
 
 
 @dataclass(eq=False, slots=True)
@@ -38,12 +38,18 @@ class Job:
     """The images that are not back yet. Emptied when the job is closed."""
     suspects: set[int] = field(default_factory=set)
     """The workers that broke while running it."""
+    strikes: int = 0
     retried: int = 0
     taken_over: int = 0
 
     @property
     def poisonous(self) -> bool:
-        return len(self.suspects) >= _MOST_SUSPECTS
+        return self.strikes >= _MOST_STRIKES
+
+    def blame(self, batch: "Batch") -> None:
+        """One worker's first failure counts once, however many of the job's batches it held."""
+        self.strikes += batch.on_trial or batch.worker not in self.suspects
+        self.suspects.add(batch.worker)
 
 
 class Batch(NamedTuple):
@@ -53,6 +59,8 @@ class Batch(NamedTuple):
     images: list[int]
     cost_s: float
     sent_at: float
+    on_trial: bool
+    """Its job had already broken a worker."""
 
     @property
     def size_mbit(self) -> float:
@@ -168,7 +176,7 @@ class Scheduler:
         """The pipeline raised on this batch."""
         if self._forget(batch):
             self.heard(batch.worker, report, now)
-            batch.job.suspects.add(batch.worker)
+            batch.job.blame(batch)
             self._retry(batch.job, batch.images, now)
 
     def lost(self, worker: int, now: float, blame: bool) -> list[Job]:
@@ -184,7 +192,7 @@ class Scheduler:
             self._transport.cancel(batch)
             images.setdefault(batch.job, []).extend(batch.images)
             if blame and running and running.id == batch.id:
-                batch.job.suspects.add(worker)
+                batch.job.blame(batch)
         for job, indices in images.items():
             self._retry(job, indices, now)
         return list(images)
@@ -212,10 +220,7 @@ class Scheduler:
             return Plan((), np.inf)
         if job.suspects:
             # A task that may break pipelines gets one more worker to try, not all of them.
-            others = [j for j in workers if j not in job.suspects]
-            if not others:
-                job.suspects.add(-1)  # there is no second opinion to be had
-                return Plan((), np.inf)
+            others = [j for j in workers if j not in job.suspects] or list(workers)
             holding = [b.worker for b in self.batches() if b.job is job and b.worker in others]
             among = [min(holding or others, key=lambda j: view.wait_s[j] + view.whole_s[j])]
         chosen = np.intersect1d(among, workers) if among else workers
@@ -239,7 +244,8 @@ class Scheduler:
     def _send_batch(self, job: Job, worker: int, images: list[int], now: float) -> None:
         setup_s, per_image_s, _ = self.outlook.prices(job.shape)[:, worker].tolist()
         cost_s = setup_s + len(images) * per_image_s
-        batch = Batch(f"{job.id}.{next(self._serials)}", job, worker, images, cost_s, now)
+        batch_id = f"{job.id}.{next(self._serials)}"
+        batch = Batch(batch_id, job, worker, images, cost_s, now, on_trial=bool(job.suspects))
         self._sent.setdefault(worker, {})[batch.id] = batch
         self.outlook.sent(worker, batch.entry(), now)
         self._transport.send(batch)

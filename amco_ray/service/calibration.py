@@ -16,10 +16,14 @@ _SLOW_S = 20.0  # after a probe this long, no more are worth the wait
 _LEAST_PART = 0.02  # of one image's batch, for each of the two times
 
 
+def plain_order(backend: Backend, steps: int) -> Order:
+    side, guidance_scale = backend.profile.side, backend.profile.guidance_scale
+    return Order("a picture", "", side, side, steps, guidance_scale, (0,))
+
+
 def calibrate(backend: Backend, steps: int, max_batch: int, on_step: Callable[[], None]) -> Cost:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
-    profile = backend.profile
-    order = Order("a picture", "", profile.side, profile.side, steps, profile.guidance_scale, (0,))
+    order = plain_order(backend, steps)
 
     def timed(images: int, probe_steps: int) -> float:
         marks = [time.monotonic()]

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 from amco_ray.core.cost import Cost
 from amco_ray.core.queue import Ticket, WorkerQueue
 from amco_ray.service.backends.protocol import Backend
-from amco_ray.service.calibration import calibrate
+from amco_ray.service.calibration import calibrate, plain_order
 from amco_ray.service.encoding import encode
 from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Picture, Reply
 
@@ -50,6 +50,7 @@ class Worker:
         self._stepped_at = time.monotonic()
         self._calibrating = asyncio.Lock()
         self._fastest_s = 0.0
+        self._fault: Exception | None = None
 
     async def start(self) -> None:
         self._queue = WorkerQueue(await self._calibrate(), time.monotonic())
@@ -107,6 +108,8 @@ class Worker:
         """Serve replaces a worker that raises here."""
         if self._loop.done():
             self._loop.result()
+        if self._fault:
+            raise self._fault
         if self._stalled(patience=2):  # stations hear of it first, and note what was running
             raise RuntimeError("the pipeline makes no progress")
 
@@ -168,6 +171,7 @@ class Worker:
             logger.exception("request %s: the pipeline raised", ticket.task)
             problem = f"{type(error).__name__}: {error}"
             reply, fitted = reply._replace(outcome="broke", error=problem), ticket.images
+            await self._examine()
         now = time.monotonic()
         compute_s = self._queue.finish(now, reply.outcome == "done" and fitted == ticket.images)
         if fitted < ticket.images:
@@ -180,6 +184,14 @@ class Worker:
         self._start_next()  # before reporting, so that no station takes this worker for idle
         report = self._queue.report(time.monotonic())
         self._answer(ticket.id, reply._replace(report=report, compute_s=compute_s))
+
+    async def _examine(self) -> None:
+        """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
+        order = plain_order(self._backend, steps=1)
+        try:
+            await asyncio.wrap_future(self._thread.submit(self._backend.draw, order, lambda: None))
+        except Exception as error:
+            self._fault, self._queue.closing = error, True
 
     def _draw(self, order: Order) -> tuple[list[Picture], int]:
         """The pictures, and the batch size that fitted in memory."""

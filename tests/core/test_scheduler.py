@@ -153,6 +153,17 @@ def test_a_task_that_kills_workers_gets_one_more_and_no_third():
     assert len(bench.sent) == 2
 
 
+def test_a_lone_worker_that_died_gets_one_more_try():
+    bench = Bench(1)
+    job = bench.submit(2, [0])
+    bench.scheduler.lost(0, 1, blame=True)
+    bench.scheduler.heard(0, bench.report(0), 5)
+    bench.scheduler.balance(5)
+    assert (bench.placed(1), job.poisonous) == ([(0, 2)], False)
+    bench.scheduler.lost(0, 6, blame=True)
+    assert job.poisonous
+
+
 def test_an_old_report_does_not_undo_a_newer_one():
     bench = Bench(1)
     old = bench.report(0)

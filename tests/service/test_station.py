@@ -159,8 +159,8 @@ def test_one_broken_worker_does_not_fail_requests():
     broken = Scripted()
     with Local(broken, Scripted(), Scripted()) as local:
         broken.before = crash
-        for _ in range(3):
-            assert "w0" not in makers(local.generate(30))
+        assert "w0" not in makers(local.generate(30))
+        assert metric(local.url, "amco_worker_up", worker="w0") == 0
 
 
 def test_a_worker_that_answers_but_makes_no_progress_counts_as_failed():
