@@ -22,9 +22,11 @@ def regret_reward(delay: np.ndarray, relief: np.ndarray | float = 0.0) -> np.nda
     """Against the greedy best plan: the delay taken on, and the delay spared to later tasks.
 
     Nearly all of a make-span is waiting that no choice could avoid. Leaving that out is what
-    makes learning fast. Large values are squashed, since close calls are what matters.
+    makes learning fast. Large delays are squashed, since close calls are what matters. The relief
+    shrinks in proportion but is not squashed itself: most of its mean comes from rare long queues.
     """
-    return np.arcsinh(relief - delay)
+    squashed = np.arcsinh(delay)
+    return relief * np.divide(squashed, delay, np.ones_like(delay), where=delay != 0) - squashed
 
 
 class Trade(NamedTuple):
