@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable
+from typing import Any
 
 import typer
 
@@ -15,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_PANELS: dict[str, list[Callable[..., None]]] = {
+_PANELS: dict[str, list[Any]] = {
     "Start here": [demo.demo],
     "Run a service": [service.serve, service.node, service.stop],
     "Use a service": [clients.generate, clients.repair, clients.status, clients.swap, bench.bench],

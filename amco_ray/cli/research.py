@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from amco_ray.cli import options as o
 from amco_ray.cli.output import note, progress, show_json, show_results
@@ -61,7 +61,7 @@ def simulate(
 
 
 def train(
-    scenario: o.ScenarioName = "paper",
+    scenario: Annotated[str | None, Argument(help=f"{o.SCENARIO_HELP} Default: paper.")] = None,
     policy: Annotated[
         str | None,
         Option(
@@ -69,28 +69,41 @@ def train(
             "Default: adqn, or adqn-rank if the scenario has whole images."
         ),
     ] = None,
-    recipe: Annotated[str, Option(help="fast, paper or a YAML file.")] = "fast",
+    recipe: Annotated[str | None, Option(help="fast (the default), paper or a YAML file.")] = None,
     out: Annotated[Path | None, Option(help="The run's folder. Default: runs/POLICY.")] = None,
     trace: o.Trace = None,
     start: o.Start = None,
     duration: o.Duration = None,
     speedup: o.Speedup = None,
     episodes: Annotated[int | None, Option(min=1, help="Default: the recipe's.")] = None,
-    seed: o.Seed = 0,
+    seed: Annotated[int | None, Option(min=0, max=2**31, help="Default: 0.")] = None,
     assignments: o.Assignments = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue the run in --out, with its settings.")
+    ] = False,
     address: o.Address = None,
     as_json: o.AsJson = False,
     verbose: o.Verbose = False,
 ) -> None:
     """Train a policy with RLlib. --set takes the keys of scenarios and of recipes."""
     from amco_ray.experiments.compare import compare, find_policies
+    from amco_ray.sim.scenario import PRESET_OF_ENGINE
     from amco_ray.training import train as trainer
-    from amco_ray.training.recipe import split_settings
+    from amco_ray.training.checkpoint import read_index
+    from amco_ray.training.recipe import load_recipe, split_settings
 
     settings = o.scenario_settings(assignments, trace, start, duration, speedup)
-    chosen, settings = split_settings(recipe, settings | o.given(episodes=episodes))
-    loaded = open_scenario(scenario, settings)
+    own, settings = split_settings(settings | o.given(episodes=episodes))
+    if resume:
+        out = out or Path("runs", policy or "adqn")
+        stored = read_index(out)
+        policy, seed = policy or stored["method"], stored["seed"] if seed is None else seed
+        own = own if recipe else stored["recipe"] | own
+        if not scenario:
+            scenario = PRESET_OF_ENGINE[stored["scenario"]["engine"]]
+            settings = stored["scenario"] | settings
+    chosen, seed = load_recipe(recipe or "fast", **own), seed or 0
+    loaded = open_scenario(scenario or "paper", settings)
     policy = policy or ("adqn" if loaded.engine == "slotted" else "adqn-rank")
     started = time.monotonic()
     with progress("Training", chosen.episodes) as update:

@@ -22,7 +22,7 @@ from amco_ray.sim.quantities import PerNode, PositiveRange, Range, count_nodes
 from amco_ray.sim.trace import Trace, read_trace
 
 _PAPER_NODES = 5
-_PRESET_OF_ENGINE = {"slotted": "paper", "event": "testbed"}
+PRESET_OF_ENGINE = {"slotted": "paper", "event": "testbed"}
 
 
 class _Scenario(Settings):
@@ -170,9 +170,9 @@ def load_scenario(source: str | Path = "paper", /, **settings: Any) -> Scenario:
 def build_scenario(values: dict[str, Any], source: object = "scenario") -> Scenario:
     """Keys that are left out take their values from the engine's preset."""
     engine = values.get("engine", "event" if "per_image_s" in values else "slotted")
-    if not isinstance(engine, str) or engine not in _PRESET_OF_ENGINE:
+    if not isinstance(engine, str) or engine not in PRESET_OF_ENGINE:
         raise UserError(f"{source}: engine must be slotted or event, not {engine!r}")
-    values = read_settings(PRESETS / f"{_PRESET_OF_ENGINE[engine]}.yaml", "scenario") | values
+    values = read_settings(PRESETS / f"{PRESET_OF_ENGINE[engine]}.yaml", "scenario") | values
     if engine == "slotted":
         return validate(SlottedScenario, values, source)
     return validate(EventScenario, values, source)

@@ -42,7 +42,8 @@ class Trace:
     def describe(self) -> str:
         reasons = "; ".join(f"{count} {reason}" for reason, count in self.skipped.most_common())
         skipped = f", skipped {self.skipped.total()} rows ({reasons})" if reasons else ""
-        return f"{self.source.name}: read {len(self)} tasks{skipped}"
+        columns = ", ".join(sorted(self.columns))
+        return f"{self.source.name}: read {len(self)} tasks ({columns}){skipped}"
 
 
 def read_trace(

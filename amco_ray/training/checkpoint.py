@@ -60,8 +60,9 @@ def check_resumable(out: Path, course: Course) -> None:
 def restore(algorithm: Any, out: Path) -> None:
     folder = out / read_index(out)["folder"]
     try:
-        # RLlib passes over a component whose folder is missing, and would start it afresh.
+        # RLlib passes over a component whose files are missing, and would start it afresh.
         next((folder / "learner_group" / "learner" / "rl_module").iterdir())
+        next(folder.glob("*state.*"))
         algorithm.restore_from_path(str(folder.resolve()))
     except (OSError, EOFError, StopIteration, pickle.UnpicklingError, ValueError) as error:
         raise UserError(f"the checkpoint {folder} is damaged: {error}") from None

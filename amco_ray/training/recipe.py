@@ -99,10 +99,10 @@ class Course:
         }
 
 
-def split_settings(source: str, settings: dict[str, Any]) -> tuple[Recipe, dict[str, Any]]:
-    """The recipe with its own keys applied, and the remaining keys, which are the scenario's."""
+def split_settings(settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The recipe's keys, and the scenario's."""
     known = [*Recipe.model_fields, *SlottedScenario.model_fields, *EventScenario.model_fields]
     if unknown := [key for key in settings if key not in known]:
         raise UserError(f"--set: unknown key {unknown[0]!r}; {nearest(unknown[0], known)}")
     own = {key: value for key, value in settings.items() if key in Recipe.model_fields}
-    return load_recipe(source, **own), {k: v for k, v in settings.items() if k not in own}
+    return own, {k: v for k, v in settings.items() if k not in own}

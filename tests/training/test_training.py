@@ -146,6 +146,9 @@ def test_the_command_reports_beside_the_baselines_and_guards_its_folder(amco):
     assert again.json()["mean_makespan_s"] == report["mean_makespan_s"]
     assert "already holds a run" in amco(*flags).mistake()
     assert "it has seed = 0, not 1" in amco(*flags, "--resume", "--seed", 1).mistake()
+    longer = amco("train", "--out", "run", "--resume", "--episodes", 16, "--json")
+    assert longer.json()["tasks"] == report["tasks"]
+    assert "Training: 16/16" in longer.err
 
 
 def test_the_replay_buffer_keeps_only_the_newest():
