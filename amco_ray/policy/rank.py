@@ -10,13 +10,17 @@ from amco_ray.core.splitters import SplitterName
 from amco_ray.core.task import Task, View
 from amco_ray.policy.network import Layer, Network, forward
 
-# Candidate i is the WIDTHS[i] workers that would finish an equal part soonest. The last is always
-# every worker, which makes it the greedy best plan.
-WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, np.iinfo(np.int64).max])
+# Candidate i is the WIDTHS[i] workers that would finish an equal part soonest. The first few rank
+# the fastest workers lower, to keep them free for others. The last is every worker, which makes it
+# the greedy best plan.
+WIDTHS = np.array([1, 2, 3, 1, 2, 3, 4, 6, 8, 12, 16, 24, np.iinfo(np.int64).max])
+_SPARING_CANDIDATES = 3
+_SPARING = 3.0  # there, a second on the fastest worker counts this many more
 FEATURES = (
-    "offered",  # 0 where the candidate only repeats a wider one's plan
+    "offered",  # 0 where the candidate only repeats a later one's plan
     "delay",  # its make-span beyond the best plan's
     "saving",  # the worker time that it saves on the best plan
+    "sparing",  # the same, with the time of faster workers weighing more
     "load",
     "queued",  # backlog per worker
     "idle",  # the share of the cluster's speed that is idle
@@ -24,25 +28,37 @@ FEATURES = (
     "makespan",  # the best plan's
     "scarcity",  # one over the number of workers
 )
-OFFERED, DELAY, SAVING = range(3)
+OFFERED, DELAY, SAVING, SPARING, _CONTEXT = range(5)
 _FEATURE_COUNT = len(FEATURES)
 _DIVISIBLE_PARTS = 64  # divisible work is ranked as if it were this many images
 
 
 @compiled
 def _ranked(
-    width: int,
+    index: int,
     images: int,
     wait_s: np.ndarray,
     setup_s: np.ndarray,
     per_image_s: np.ndarray,
     batch: np.ndarray,
 ) -> np.ndarray:
-    part = -(-images // min(width, images))
-    finish_s = wait_s.copy()
+    up = wait_s < np.inf
+    width = min(WIDTHS[index], images, up.sum())
+    fastest_s, finish_s = per_image_s[up].min(), wait_s.copy()
     for j in range(len(wait_s)):
-        finish_s[j] += shard_s(part, setup_s[j], per_image_s[j], batch[j])
-    return np.argsort(finish_s)[: min(width, images, np.sum(wait_s < np.inf))]
+        run_s = shard_s(-(-images // width), setup_s[j], per_image_s[j], batch[j])
+        if index < _SPARING_CANDIDATES:
+            run_s *= 1 + _SPARING * (fastest_s / per_image_s[j]) ** 2
+        finish_s[j] += run_s
+    return np.argsort(finish_s)[:width]
+
+
+@compiled
+def _is_among(counts: np.ndarray, plans: np.ndarray) -> bool:
+    for plan in plans:  # noqa: SIM110 (numba has no generator expressions)
+        if np.array_equal(counts, plan):
+            return True
+    return False
 
 
 @compiled
@@ -62,32 +78,33 @@ def _describe(
     total_speed = speed[up].sum()
     image_s = len(up) / total_speed
     rows = np.zeros((len(WIDTHS), _FEATURE_COUNT), np.float32)
-    best_s = best_work = 0.0
-    wider = np.zeros(len(wait_s), np.int64)
+    plans = np.zeros((len(WIDTHS), len(wait_s)), np.int64)
+    best_s = best_work = best_fast_work = 0.0
     for i in range(len(WIDTHS) - 1, -1, -1):
         is_best = i == len(WIDTHS) - 1
-        if not is_best and WIDTHS[i] >= min(images, len(up)):
+        if not is_best and WIDTHS[i] >= min(images + (i < _SPARING_CANDIDATES), len(up)):
             continue
-        workers = _ranked(WIDTHS[i], images, wait_s, setup_s, per_image_s, batch)
-        counts = place_images(workers, images, wait_s, setup_s, per_image_s, batch)
-        if np.array_equal(counts, wider):
+        workers = _ranked(i, images, wait_s, setup_s, per_image_s, batch)
+        counts = plans[i] = place_images(workers, images, wait_s, setup_s, per_image_s, batch)
+        if _is_among(counts, plans[i + 1 :]):
             continue
-        wider = counts
         makespan_s = last_finish_s(counts, wait_s, setup_s, per_image_s, batch)
-        work = 0.0
+        work = fast_work = 0.0
         for j in np.flatnonzero(counts):
-            work += shard_s(counts[j], setup_s[j], per_image_s[j], batch[j]) * speed[j]
+            own = shard_s(counts[j], setup_s[j], per_image_s[j], batch[j]) * speed[j]
+            work, fast_work = work + own, fast_work + own * speed[j] * image_s
         if is_best:
-            best_s, best_work = makespan_s, work
+            best_s, best_work, best_fast_work = makespan_s, work, fast_work
         rows[i, OFFERED] = 1
         rows[i, DELAY] = np.arcsinh((makespan_s - best_s) / image_s)
         rows[i, SAVING] = np.arcsinh(best_work - work)
-    rows[:, 3] = load
-    rows[:, 4] = np.log1p((backlog_s[up] * speed[up]).mean())
-    rows[:, 5] = (speed[up] * (backlog_s[up] == 0)).sum() / total_speed
-    rows[:, 6] = np.log1p(tasks[up].mean())
-    rows[:, 7] = np.log1p(best_s / image_s)
-    rows[:, 8] = 1 / len(up)
+        rows[i, SPARING] = np.arcsinh(best_fast_work - fast_work)
+    rows[:, _CONTEXT] = load
+    rows[:, _CONTEXT + 1] = np.log1p((backlog_s[up] * speed[up]).mean())
+    rows[:, _CONTEXT + 2] = (speed[up] * (backlog_s[up] == 0)).sum() / total_speed
+    rows[:, _CONTEXT + 3] = np.log1p(tasks[up].mean())
+    rows[:, _CONTEXT + 4] = np.log1p(best_s / image_s)
+    rows[:, _CONTEXT + 5] = 1 / len(up)
     return rows
 
 
@@ -110,7 +127,7 @@ def describe_candidates(task: Task, view: View) -> np.ndarray:
 
 
 def candidate(task: Task, view: View, index: int) -> np.ndarray:
-    return _ranked(WIDTHS[index], *_costs(task, view))
+    return _ranked(index, *_costs(task, view))
 
 
 class RankPolicy:

@@ -11,6 +11,7 @@ from amco_ray.policy.states import pooled_s
 from amco_ray.sim.twin import Run
 
 FAILURE_PENALTY = 10
+_SAME_SPEED = 0.2  # as a difference of logarithms
 
 
 def makespan_reward(makespan_s: np.ndarray, failed: np.ndarray) -> np.ndarray:
@@ -33,33 +34,31 @@ class Trade(NamedTuple):
     """A plan beside the greedy best one, in units of a typical worker's time for one image."""
 
     delay: float
-    saving: float
-    """Worker time."""
+    saving: np.ndarray
+    """Of each worker's time."""
     best_s: float
 
 
 def trade_of(task: Task, view: View, plan: Plan) -> Trade:
     best, up = best_plan(task, view), view.up
     unit_s = pooled_s(view.whole_s[up]) * (len(up) / task.images if task.images else 1)
-    saving = _work(task, view, best) - _work(task, view, plan) if task.images else 0.0
-    return Trade((plan.makespan_s - best.makespan_s) / unit_s, saving, best.makespan_s)
+    saving_s, per_image_s = np.zeros(len(view.wait_s)), view.whole_s / max(task.images, 1)
+    for sign, shards in ((1, best.shards), (-1, plan.shards)):
+        for j, _, images in shards:
+            saving_s[j] += sign * shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j])
+    return Trade((plan.makespan_s - best.makespan_s) / unit_s, saving_s / unit_s, best.makespan_s)
 
 
-def _work(task: Task, view: View, plan: Plan) -> float:
-    per_image_s = view.whole_s / task.images
-    return sum(
-        shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j]) / per_image_s[j]
-        for j, _, images in plan.shards
-    )
+def tasks_behind(runs: list[list[Run]], per_image_s: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """In hindsight, how many tasks more work would have delayed, as [times, workers].
 
-
-def tasks_behind(runs: list[list[Run]], times: np.ndarray) -> np.ndarray:
-    """In hindsight, how many tasks more work at each time would have delayed, per worker.
-
-    Extra work pushes back all that its worker goes on to run before it is next idle.
+    Extra work pushes back all that its worker goes on to run before it is next idle. Workers of
+    one speed get their mean, since which of them is busy depends on the very choice being judged.
     """
-    behind = np.zeros(len(times))
-    for worker_runs in filter(None, runs):
+    behind = np.zeros((len(times), len(runs)))
+    for j, worker_runs in enumerate(runs):
+        if not worker_runs:
+            continue
         started, ended, _, share = np.array(worker_runs).T
         following = np.zeros(len(started))
         for i in range(len(started) - 2, -1, -1):
@@ -67,5 +66,6 @@ def tasks_behind(runs: list[list[Run]], times: np.ndarray) -> np.ndarray:
                 following[i] = following[i + 1] + share[i + 1]
         current = np.searchsorted(ended, times).clip(max=len(ended) - 1)
         busy = (started[current] <= times) & (times <= ended[current])
-        behind += busy * following[current]
-    return behind / len(runs)
+        behind[:, j] = busy * following[current]
+    alike = np.abs(np.log(per_image_s[:, None] / per_image_s)) < _SAME_SPEED
+    return behind @ (alike / alike.sum(0))

@@ -110,9 +110,10 @@ def _step_through(
         trades.append(rewards.trade_of(task, view, planner.split(task, view, subset)))
         engine.place(subset)
     indices = np.array(tasks, np.int64)
-    delay, saving, best_s = np.array(trades).reshape(-1, 3).T
-    behind: np.ndarray | float = 0.0
-    if isinstance(engine, Twin):
-        behind = rewards.tasks_behind(engine.runs, engine.tasks.arrival_s[indices] + best_s / 2)
-    regret = rewards.regret_reward(delay, saving * behind)
+    relief: np.ndarray | float = 0.0
+    if isinstance(engine, Twin) and trades:
+        midway = engine.tasks.arrival_s[indices] + [trade.best_s / 2 for trade in trades]
+        behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, midway)
+        relief = (behind * [trade.saving for trade in trades]).sum(1)
+    regret = rewards.regret_reward(np.array([trade.delay for trade in trades]), relief)
     return _Decisions(indices, np.array(observations), np.array(actions), regret)
