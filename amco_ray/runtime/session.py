@@ -67,6 +67,11 @@ def _embedded(cpus: int) -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.
+        "RAY_enable_metrics_collection": "0",
+        "RAY_task_events_report_interval_ms": "0",
+        "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
+        "RAY_SERVE_EVENT_LOOP_MONITORING_INTERVAL_S": "60",
     }
     others = set(psutil.Process().children(recursive=True))
     roots: set[psutil.Process] = set()

@@ -155,7 +155,7 @@ def options(**more: Any) -> dict[str, Any]:
     """Replicas reserve nothing and are never throttled: the queues that matter are our own."""
     return {
         "max_ongoing_requests": 100_000,
-        "health_check_period_s": 2,
+        "health_check_period_s": 5,
         "health_check_timeout_s": 10,
         "graceful_shutdown_wait_loop_s": 0.1,
         "graceful_shutdown_timeout_s": 1,

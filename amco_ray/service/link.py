@@ -31,6 +31,9 @@ class Listener(Protocol):
 
     def on_lost(self, worker: int, blame: bool) -> None: ...
 
+    async def doze(self) -> None:
+        """Return when the next heartbeat is wanted."""
+
 
 class WorkerLink:
     """A call to a worker that is gone waits without any error, so silence is what counts."""
@@ -101,3 +104,4 @@ class WorkerLink:
                 self._listener.on_lost(self.index, blame=True)
             else:
                 self._listener.on_report(self.index, beat.report)
+                await self._listener.doze()

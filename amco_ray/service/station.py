@@ -1,6 +1,7 @@
 """A live station: the scheduler on a real clock, with real workers behind it."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from amco_ray.service.metrics import Metrics
 from amco_ray.service.recorder import Recorder
 
 logger = logging.getLogger("ray.serve")
+_AWAKE_S, _DOZE_S = 30.0, 4.0
 _BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
 
 
@@ -36,7 +38,17 @@ class Station:
         self.metrics = Metrics(self)
         self.recorder = Recorder(config.log_dir, name)
         self._flights: dict[str, Flight] = {}
+        self._wanted_at, self._woken = -_AWAKE_S, asyncio.Event()
         self.follow(roll)
+
+    def wake(self) -> bool:
+        """Keep the view fresh for a while. True if it was not."""
+        dozing, self._wanted_at = self._dozing(), time.monotonic()
+        self._woken.set()
+        return dozing
+
+    def _dozing(self) -> bool:
+        return not self._flights and time.monotonic() > self._wanted_at + _AWAKE_S
 
     def follow(self, roll: Roll) -> None:
         """Take up new members, and a new policy. Tasks in flight keep their plans."""
@@ -78,6 +90,7 @@ class Station:
 
     def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[Job, View]:
         """A job and its view, with nothing sent yet."""
+        self.wake()
         self.profile()
         images = len(order.seeds)
         bits = images * order.width * order.height * _BITS_PER_PIXEL[order.output_format]
@@ -142,6 +155,13 @@ class Station:
         self.links[batch.worker].cancel(batch)
 
     # The links' listener.
+
+    async def doze(self) -> None:
+        """Heartbeats grow with the square of the nodes, so an unused station takes few."""
+        if self._dozing():
+            self._woken.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._woken.wait(), _DOZE_S)
 
     def on_report(self, worker: int, report: Report) -> None:
         now = time.monotonic()

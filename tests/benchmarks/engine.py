@@ -32,9 +32,7 @@ def main():
     cluster = (np.linspace(10, 50, 5), np.linspace(400, 500, 5))
     for choose in (oracle.best_of_all_subsets, oracle.water_fill):
         plain = count / median_s(lambda c=choose: oracle.run_optimal(tasks, *cluster, c), 3)
-        print(
-            f"NumPy, {choose.__name__}: {plain:,.0f} a second; engine {rate / plain:,.0f} times"
-        )
+        print(f"NumPy, {choose.__name__}: {plain:,.0f} a second; engine {rate / plain:,.0f} times")
     sizes = []
     for slots in (2000, 20_000):
         longer = load_scenario(slots=slots)

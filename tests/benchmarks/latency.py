@@ -51,9 +51,7 @@ def main():
                 http.post(urls[name], json={"prompt": "x"}).raise_for_status()
                 times[name].append(1000 * (time.perf_counter() - started))
     bare_ms, own_ms = (np.median(each) for each in times.values())
-    print(
-        f"bare Serve {bare_ms:.1f} ms, amco-ray {own_ms:.1f} ms, ratio {own_ms / bare_ms:.2f}"
-    )
+    print(f"bare Serve {bare_ms:.1f} ms, amco-ray {own_ms:.1f} ms, ratio {own_ms / bare_ms:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The routes that say how the service is doing."""
 
+import asyncio
 import time
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,6 +12,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from amco_ray.service.station import Station
 
 _TIMELINE_S = 120
+_CATCH_UP_S = 0.2
 
 
 def status_routes(station: Station) -> APIRouter:
@@ -31,6 +33,8 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/v1/cluster")
     async def cluster(timeline: bool = False) -> dict[str, Any]:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
+        if station.wake():
+            await asyncio.sleep(_CATCH_UP_S)
         profile = station.profile() if station.ready else None
         return {
             "station": station.name,
