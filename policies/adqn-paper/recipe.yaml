@@ -1,0 +1,1 @@
+../../amco_ray/assets/recipes/paper.yaml

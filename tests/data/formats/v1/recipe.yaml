@@ -1,0 +1,11 @@
+format_version: 1
+state: waits
+reward: regret
+hidden: [4]
+episodes: 4
+episodes_per_step: 2
+updates_per_step: 5
+batch_size: 8
+replay_size: 32
+gamma: 0.5
+validation_episodes: 1

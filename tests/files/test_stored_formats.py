@@ -1,0 +1,113 @@
+"""A sample of each stored format, which every later version must open. Never rewrite these."""
+
+import json
+import shutil
+
+import pyarrow.parquet as pq
+import pytest
+
+from amco_ray import Results, UserError, load_scenario, simulate, train
+from amco_ray.files.parquet import read_parquet
+from amco_ray.policy.catalogue import load_planner
+from amco_ray.service.config import load_service
+from amco_ray.training.recipe import load_recipe
+from tests.commands import DATA, ROOT
+
+V1 = DATA / "formats" / "v1"
+OPENERS = {
+    "adqn.safetensors": load_planner,
+    "results.parquet": Results.load,
+    "log/node-0.parquet": load_scenario,
+    "scenario.yaml": load_scenario,
+    "service.yaml": load_service,
+    "recipe.yaml": load_recipe,
+}
+
+
+def test_a_policy_and_a_scenario_still_give_their_stored_results():
+    stored = Results.load(V1 / "results.parquet")
+    again = simulate(V1 / "scenario.yaml", V1 / "adqn.safetensors")
+    assert stored.details["policy"] == "adqn"
+    assert again.columns["makespan_s"] == pytest.approx(stored.columns["makespan_s"])
+
+
+def test_a_rank_policy_and_a_log_still_give_their_stored_results():
+    again = simulate(V1 / "log", V1 / "adqn-rank.safetensors")
+    stored = Results.load(V1 / "results-of-log.parquet")
+    assert again.columns["images"].tolist() == [1, 8, 4, 16, 2]
+    assert again.columns["makespan_s"] == pytest.approx(stored.columns["makespan_s"], rel=0.05)
+
+
+def test_a_service_file_and_a_summary_still_open():
+    config = load_service(V1 / "service.yaml")
+    assert (config.port, config.limits.images, config.nodes[1].emulate.per_image_s) == (
+        8100,
+        100,
+        2,
+    )
+    assert read_parquet(V1 / "compare.parquet", "summary")[0]["policy"].to_pylist() == [
+        "all",
+        "local",
+    ]
+
+
+def resume(folder, progress=None):
+    recipe = load_recipe(V1 / "recipe.yaml", episodes=6)
+    return train(V1 / "scenario.yaml", out=folder, recipe=recipe, resume=True, on_progress=progress)
+
+
+def test_a_checkpoint_still_resumes(tmp_path, shared_ray):
+    seen = []
+    resume(shutil.copytree(V1 / "run", tmp_path / "run"), seen.append)
+    assert [(each["episodes"], each["updates"]) for each in seen] == [(6, 15)]
+
+
+def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path, shared_ray):
+    run = shutil.copytree(V1 / "run", tmp_path / "run")
+    (state,) = run.glob("checkpoint-*/algorithm_state.pkl")
+    state.write_bytes(state.read_bytes()[:200])
+    with pytest.raises(UserError, match="is damaged"):
+        resume(run)
+    state.unlink()
+    with pytest.raises(UserError, match="is damaged"):
+        resume(run)
+    (run / "checkpoint.json").write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(UserError, match="upgrade amco-ray"):
+        resume(run)
+
+
+@pytest.mark.parametrize("name", OPENERS)
+def test_a_file_from_a_newer_version_is_refused(tmp_path, name):
+    path = tmp_path / (V1 / name).name
+    if path.suffix == ".parquet":
+        table = pq.read_table(V1 / name)
+        header = json.loads(table.schema.metadata[b"amco"]) | {"format_version": 2}
+        pq.write_table(table.replace_schema_metadata({"amco": json.dumps(header)}), path)
+    else:
+        data = (V1 / name).read_bytes()
+        path.write_bytes(
+            data.replace(b'version":"1', b'version":"2').replace(b"version: 1", b"version: 2")
+        )
+    with pytest.raises(UserError, match=r"format version 2, .* upgrade amco-ray"):
+        OPENERS[name](path)
+
+
+@pytest.mark.parametrize("name", [name for name in OPENERS if not name.endswith(".yaml")])
+@pytest.mark.parametrize("truncate", [True, False])
+def test_a_damaged_file_is_refused(tmp_path, name, truncate):
+    data, path = bytearray((V1 / name).read_bytes()), tmp_path / (V1 / name).name
+    if path.suffix == ".parquet":  # the last byte of the first column's data
+        data[3 + pq.read_metadata(V1 / name).row_group(0).column(0).total_compressed_size] ^= 1
+    else:
+        data[-9] ^= 1
+    path.write_bytes(data[:-50] if truncate else data)
+    with pytest.raises(UserError, match="damaged"):
+        OPENERS[name](path)
+
+
+@pytest.mark.parametrize("name", ["adqn-paper", "adqn-fast"])
+def test_the_committed_policies_are_near_optimal(name):
+    def mean_s(policy):
+        return simulate("paper", policy, episodes=5).summary()["mean_makespan_s"]
+
+    assert mean_s(ROOT / "policies" / name) < 1.1 * mean_s("optimal")
