@@ -99,6 +99,8 @@ def _embedded(cpus: int) -> Iterator[None]:
                     )
             except SystemExit:  # from Ray's own handler of SIGTERM
                 raise KeyboardInterrupt from None
+            except Exception as error:
+                raise UserError(f"Ray did not start (--verbose says more): {error}") from error
             finally:
                 roots = set(psutil.Process().children()) - others
             yield

@@ -1,70 +1,87 @@
-"""A 16-image request with real diffusion, on one, two and three one-core workers."""
+"""A 16-image request with real diffusion, on one, two and three one-core workers.
 
+The cases take turns in one service, so that a machine whose speed drifts treats them alike.
+"""
+
+import dataclasses
+import functools
 import multiprocessing
 import time
 
 import numpy as np
 
+from amco_ray.policy.catalogue import load_planner
 from amco_ray.runtime.environment import set_verbosity
-from amco_ray.runtime.session import ray_session
-from amco_ray.service.backends.diffusion import DiffusionBackend
 from amco_ray.service.calibration import plain_order
 from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
 from amco_ray.service.launch import embedded_service
 
-A, B, SLOW = ({"name": name, "threads": 1} for name in ("a", "b", "slow"))
-CLUSTERS = {
-    "one worker": [A],
-    "two": [A, B],
-    "two and one 10 times slower": [A, B, SLOW | {"slowdown": 10}],
-}
+NODES = [
+    {"name": "a", "threads": 1},
+    {"name": "b", "threads": 1},
+    {"name": "slow", "threads": 1, "slowdown": 10},
+]
+ROUNDS = 12
 
 
-def request_s(client):
-    started = time.perf_counter()
-    list(client.images("generations", json={"prompt": "a red circle", "n": 16, "stream": True}))
-    return time.perf_counter() - started
+class FirstWorkers:
+    """The shipped policy, shown as many workers as the deadline has thousands of seconds."""
+
+    split, queueing = "exact", "first-come"  # or the others would take over
+
+    def __init__(self):
+        self.shipped = load_planner("adqn-rank").policy
+
+    def select(self, task, view):
+        shown = np.arange(len(view.wait_s)) < task.deadline_s / 1000
+        return self.shipped.select(
+            task, dataclasses.replace(view, wait_s=np.where(shown, view.wait_s, np.inf))
+        )
 
 
-def draw_s(images, barrier=None):
-    config = load_service(nodes=[A])
-    backend = DiffusionBackend(config, config.nodes[0])
-    order, times = plain_order(backend, config.steps)._replace(seeds=(0,) * 8), []
-    for _ in range(6):
-        if barrier:
-            barrier.wait()
-        started = time.perf_counter()
-        for _ in range(images // 8):
-            backend.draw(order, lambda: None)
-        times.append(time.perf_counter() - started)
-    return times[1:]
+@functools.cache
+def bare_backend():
+    from amco_ray.service.backends.diffusion import DiffusionBackend
+
+    config = load_service(nodes=NODES)
+    return DiffusionBackend(config, config.nodes[0])
 
 
-def machines_own_speedup():
-    """The same work in two bare processes. Two cores of one machine are not two machines."""
-    context = multiprocessing.get_context("spawn")
-    with context.Manager() as manager, context.Pool(2) as pool:
-        both = pool.starmap(draw_s, [(8, manager.Barrier(2))] * 2)
-        return np.median(pool.apply(draw_s, [16])) / np.median(np.max(both, axis=0))
+def draw(batches):
+    for _ in range(batches):
+        bare_backend().draw(plain_order(bare_backend(), 20)._replace(seeds=(0,) * 8), lambda: None)
 
 
 def main():
     set_verbosity(False)
-    print(f"two bare processes, no service: {machines_own_speedup():.2f} times")
-    with ray_session():
-        medians = []
-        for name, nodes in CLUSTERS.items():
-            with embedded_service(load_service(port=0, nodes=nodes)) as members:
-                client = Client(members[0].url)
-                low, median, high = np.percentile(
-                    [request_s(client) for _ in range(11)], (25, 50, 75)
-                )
-            medians.append(median)
-            print(
-                f"{name}: {median:.2f} s (quartiles {low:.2f}, {high:.2f}), "
-                f"{medians[0] / median:.2f} times"
-            )
+    config = load_service(port=0, nodes=NODES, policy="tests.benchmarks.speedup:FirstWorkers")
+    with (
+        multiprocessing.get_context("spawn").Pool(2, bare_backend) as pool,
+        embedded_service(config) as members,
+    ):
+        client = Client(members[0].url)
+
+        def request(workers):
+            body = {"prompt": "a circle", "n": 16, "deadline_s": 1000 * workers, "stream": True}
+            return list(client.images("generations", json=body))
+
+        cases = {
+            "one worker": lambda: request(1),
+            "two workers": lambda: request(2),
+            "two, and one ten times slower": lambda: request(3),
+            "one bare process": lambda: pool.map(draw, [2]),
+            "two bare processes": lambda: pool.map(draw, [1, 1], chunksize=1),
+        }
+        times = {name: [] for name in cases}
+        for name in [*cases] * ROUNDS:
+            started = time.perf_counter()
+            cases[name]()
+            times[name].append(time.perf_counter() - started)
+    for name, own in times.items():
+        alone = times["one bare process" if "bare" in name else "one worker"]
+        low, median, high = np.percentile(np.divide(alone, own), (25, 50, 75))
+        print(f"{name}: {np.median(own):.2f} s, {median:.2f} times ({low:.2f} to {high:.2f})")
 
 
 if __name__ == "__main__":

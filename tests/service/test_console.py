@@ -19,8 +19,9 @@ def test_a_prompt_gives_images_marked_by_node_and_stays_text(page, service):
     prompt = "<img src=x onerror=alert(1)> a red circle"
     page.goto(service.url)
     page.get_by_label("Prompt").fill(prompt)
+    page.get_by_label("Images").fill("16")
     page.get_by_role("button", name="Generate").click()
-    expect(page.locator(".tile img")).to_have_count(8)
+    expect(page.locator(".tile img")).to_have_count(16)
     expect(page.locator(".result .prompt")).to_have_text(prompt)
     assert set(page.locator(".tile span").all_inner_texts()) == {"node-0", "node-1"}
     expect(page.locator("#nodes tr").first).to_contain_text("s / image")

@@ -26,12 +26,12 @@ def pictures(reply):
 
 
 def test_n_images_come_from_several_workers_and_depend_on_their_seeds_alone(client):
-    reply = client.images.generate(prompt=SCENE.prompt(), n=8, extra_body={"seed": 10})
+    reply = client.images.generate(prompt=SCENE.prompt(), n=16, extra_body={"seed": 10})
     assert {image["node"] for image in reply.amco["images"]} == {"node-0", "node-1"}
-    assert sum(shard["images"] for shard in reply.amco["plan"]) == 8
+    assert sum(shard["images"] for shard in reply.amco["plan"]) == 16
     assert all(SCENE.colours_match(picture) for picture in pictures(reply))
     assert difference(*pictures(reply)[:2]) > 50
-    for index in (0, 3, 7):
+    for index in (0, 7, 15):
         alone = client.images.generate(prompt=SCENE.prompt(), extra_body={"seed": 10 + index})
         assert difference(pictures(alone)[0], pictures(reply)[index]) <= 2
 
