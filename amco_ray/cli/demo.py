@@ -56,8 +56,8 @@ def demo(
             )
             write_bytes(policy, file.read_bytes())
         config = load_service(port=0, nodes=_NODES, policy=str(policy))
-        with embedded_service(config, note) as members:
-            client = Client(str(members[0].url))
+        with embedded_service(config, note) as nodes:
+            client = Client(str(nodes[0].url))
             print("\nTwo of the nodes are slowed on purpose, to emulate weaker machines.")
             show_cluster(client.cluster())
             write_bytes(out / "contact-sheet.png", _send_requests(client))

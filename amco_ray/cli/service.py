@@ -51,12 +51,12 @@ def serve(
     flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
-        for member in launch.deploy(service, address):
-            print(f"{member.name}: {member.url or 'absent; it gets work when it joins'}")
+        for each in launch.deploy(service, address):
+            print(f"{each.name}: {each.url or 'absent; it gets work when it joins'}")
         note(f"The service runs until: amco stop --address {address}")
         return
-    with contextlib.suppress(KeyboardInterrupt), launch.embedded_service(service, note) as members:
-        print(f"Serving on {members[0].url} with {len(members)} nodes", flush=True)
+    with contextlib.suppress(KeyboardInterrupt), launch.embedded_service(service, note) as started:
+        print(f"Serving on {started[0].url} with {len(started)} nodes", flush=True)
         note("Open that address for the console. Ctrl-C stops.")
         while True:
             time.sleep(3600)
@@ -73,7 +73,7 @@ def node(
 ) -> None:
     """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
     from amco_ray.runtime.environment import token_path
-    from amco_ray.runtime.node import Node, keep_node
+    from amco_ray.runtime.node import RayNode, keep_node
     from amco_ray.service import launch
     from amco_ray.service.config import NODE_NAME
 
@@ -95,7 +95,7 @@ def node(
         with contextlib.suppress(UserError, TimeoutError):
             launch.drain(name, address or f"{ip or '127.0.0.1'}:{port}", ip)
 
-    keep_node(Node(name, address, port, ip, temp_dir and temp_dir.absolute()), joined, drain)
+    keep_node(RayNode(name, address, port, ip, temp_dir and temp_dir.absolute()), joined, drain)
 
 
 def stop(

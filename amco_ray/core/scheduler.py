@@ -25,17 +25,17 @@ _MOST_STRIKES = 2
 
 
 @dataclass(eq=False, slots=True)
-class Job:
-    """A task in progress."""
+class OpenTask:
+    """A task from its arrival until its last image is back."""
 
     id: str
-    task: Task
+    asked: Task
     shape: Shape
     queueing: Queueing
     arrived_at: float
     turn_at: float
     missing: set[int]
-    """The images that are not back yet. Emptied when the job is closed."""
+    """The images that are not back yet. Emptied when the task is closed."""
     suspects: set[int] = field(default_factory=set)
     """The workers that broke while running it."""
     strikes: int = 0
@@ -47,32 +47,32 @@ class Job:
         return self.strikes >= _MOST_STRIKES
 
     def blame(self, batch: "Batch") -> None:
-        """One worker's first failure counts once, however many of the job's batches it held."""
+        """One worker's first failure counts once, however many of the task's batches it held."""
         self.strikes += batch.on_trial or batch.worker not in self.suspects
         self.suspects.add(batch.worker)
 
 
 class Batch(NamedTuple):
     id: str
-    job: Job
+    task: OpenTask
     worker: int
     images: list[int]
     cost_s: float
     sent_at: float
     on_trial: bool
-    """Its job had already broken a worker."""
+    """Its task had already broken a worker."""
 
     @property
     def size_mbit(self) -> float:
-        return self.job.task.size_mbit * len(self.images) / self.job.task.images
+        return self.task.asked.size_mbit * len(self.images) / self.task.asked.images
 
     def entry(self) -> Entry:
-        return Entry(self.job.turn_at, self.id, self.job.id, len(self.images), self.cost_s)
+        return Entry(self.task.turn_at, self.id, self.task.id, len(self.images), self.cost_s)
 
     def ticket(self, now: float) -> Ticket:
-        job = self.job
-        expires_s = job.arrived_at + job.task.deadline_s - now
-        return Ticket(self.id, job.id, len(self.images), job.shape, job.turn_at - now, expires_s)
+        task = self.task
+        expires_s = task.arrived_at + task.asked.deadline_s - now
+        return Ticket(self.id, task.id, len(self.images), task.shape, task.turn_at - now, expires_s)
 
 
 class Transport(Protocol):
@@ -96,7 +96,7 @@ class Scheduler:
         self._transport = transport
         self._serials = itertools.count()
         self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
-        self._held: deque[tuple[Job, int]] = deque()  # images that wait for a free worker
+        self._held: deque[tuple[OpenTask, int]] = deque()  # images that wait for a free worker
         self._takers: dict[str, int] = {}  # who gets each batch that is being recalled
 
     def open(
@@ -109,36 +109,38 @@ class Scheduler:
         now: float,
         deadline_s: float | None = None,
         deadline_per_image_s: float = admission.PAPER_DEADLINE_PER_IMAGE_S,
-    ) -> tuple[Job, View]:
-        """A job, and the view to plan it with. This changes nothing. Some worker must be up."""
+    ) -> tuple[OpenTask, View]:
+        """A task, and the view to plan it with. This changes nothing. Some worker must be up."""
         turn_at = now
         if queueing == "fair":
             per_image_s = self.outlook.prices(shape)[1][self.outlook.up()]
             turn_at += admission.patience_s(images, per_image_s)
         view = self.outlook.view(shape, images, size_mbit, turn_at, now)
         deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
-        task = Task(self.station, size_mbit, images, deadline_s)
-        return Job(task_id, task, shape, queueing, now, turn_at, set(range(images))), view
+        asked = Task(self.station, size_mbit, images, deadline_s)
+        return OpenTask(task_id, asked, shape, queueing, now, turn_at, set(range(images))), view
 
-    def start(self, job: Job, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
+    def start(self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
-        if job.queueing in _MANAGED and admit:
-            plan = admission.admit(job.task, view, plan)
-            job.turn_at = min(job.turn_at, job.arrived_at + admission.lendable_s(job.task, plan))
-        images = list(range(job.task.images))
-        if job.queueing == "shared":
-            self._held.extend((job, image) for image in images)
+        if task.queueing in _MANAGED and admit:
+            plan = admission.admit(task.asked, view, plan)
+            task.turn_at = min(
+                task.turn_at, task.arrived_at + admission.lendable_s(task.asked, plan)
+            )
+        images = list(range(task.asked.images))
+        if task.queueing == "shared":
+            self._held.extend((task, image) for image in images)
             self._feed(now)
         else:
-            self._send(job, images, plan, view, now)
+            self._send(task, images, plan, view, now)
         return plan
 
-    def close(self, job: Job) -> None:
-        """Give up what is left of a job."""
-        job.missing.clear()
-        self._held = deque(held for held in self._held if held[0] is not job)
+    def close(self, task: OpenTask) -> None:
+        """Give up what is left of a task."""
+        task.missing.clear()
+        self._held = deque(held for held in self._held if held[0] is not task)
         for batch in self.batches():
-            if batch.job is job:
+            if batch.task is task:
                 self._forget(batch)
                 self._transport.cancel(batch)
 
@@ -160,7 +162,7 @@ class Scheduler:
         line = self.outlook.lines[batch.worker]
         line.link = line.link.after(batch.size_mbit, now - batch.sent_at - held_s)
         self.heard(batch.worker, report, now)
-        batch.job.missing.difference_update(batch.images)
+        batch.task.missing.difference_update(batch.images)
         return True
 
     def returned(self, batch: Batch, report: Report, now: float) -> None:
@@ -168,33 +170,33 @@ class Scheduler:
         taker = self._takers.get(batch.id, batch.worker)
         if self._forget(batch):
             self.heard(batch.worker, report, now)
-            plan = self._place(batch.job, batch.images, now, among=[batch.worker, taker])
+            plan = self._place(batch.task, batch.images, now, among=[batch.worker, taker])
             moved = (shard.images for shard in plan.shards if shard.worker != batch.worker)
-            batch.job.taken_over += sum(moved)
+            batch.task.taken_over += sum(moved)
 
     def broke(self, batch: Batch, report: Report, now: float) -> None:
         """The pipeline raised on this batch."""
         if self._forget(batch):
             self.heard(batch.worker, report, now)
-            batch.job.blame(batch)
-            self._retry(batch.job, batch.images, now)
+            batch.task.blame(batch)
+            self._retry(batch.task, batch.images, now)
 
-    def lost(self, worker: int, now: float, blame: bool) -> list[Job]:
-        """A worker is gone: plan its images again, and return the jobs that this touched.
+    def lost(self, worker: int, now: float, blame: bool) -> list[OpenTask]:
+        """A worker is gone: plan its images again, and return the tasks that this touched.
 
         With `blame`, it died or hung in a way that the batch it was running could have caused.
         """
         running = self.outlook.lines[worker].running
         self.outlook.lost(worker)
-        images: dict[Job, list[int]] = {}
+        images: dict[OpenTask, list[int]] = {}
         for batch in list(self._sent.get(worker, {}).values()):
             self._forget(batch)
             self._transport.cancel(batch)
-            images.setdefault(batch.job, []).extend(batch.images)
+            images.setdefault(batch.task, []).extend(batch.images)
             if blame and running and running.id == batch.id:
-                batch.job.blame(batch)
-        for job, indices in images.items():
-            self._retry(job, indices, now)
+                batch.task.blame(batch)
+        for task, indices in images.items():
+            self._retry(task, indices, now)
         return list(images)
 
     def balance(self, now: float) -> None:
@@ -204,48 +206,48 @@ class Scheduler:
         if self._sent:
             self._take_over(now)
 
-    def _retry(self, job: Job, images: list[int], now: float) -> None:
-        if not job.poisonous:
-            job.retried += len(images)
-            self._place(job, images, now)
+    def _retry(self, task: OpenTask, images: list[int], now: float) -> None:
+        if not task.poisonous:
+            task.retried += len(images)
+            self._place(task, images, now)
 
     def _place(
-        self, job: Job, images: list[int], now: float, among: list[int] | None = None
+        self, task: OpenTask, images: list[int], now: float, among: list[int] | None = None
     ) -> Plan:
-        """Place some images of a job that has started, for the earliest finish."""
-        task, view = self._part(job, len(images), now)
+        """Place some images of a task that has started, for the earliest finish."""
+        part, view = self._part(task, len(images), now)
         workers = view.up
         if not len(workers):
-            self._held.extend((job, image) for image in images)
+            self._held.extend((task, image) for image in images)
             return Plan((), np.inf)
-        if job.suspects:
+        if task.suspects:
             # A task that may break pipelines gets one more worker to try, not all of them.
-            others = [j for j in workers if j not in job.suspects] or list(workers)
-            holding = [b.worker for b in self.batches() if b.job is job and b.worker in others]
+            others = [j for j in workers if j not in task.suspects] or list(workers)
+            holding = [b.worker for b in self.batches() if b.task is task and b.worker in others]
             among = [min(holding or others, key=lambda j: view.wait_s[j] + view.whole_s[j])]
         chosen = np.intersect1d(among, workers) if among else workers
-        plan = make_plan(task, view, chosen, "exact") if len(chosen) else best_plan(task, view)
-        self._send(job, images, plan, view, now)
+        plan = make_plan(part, view, chosen, "exact") if len(chosen) else best_plan(part, view)
+        self._send(task, images, plan, view, now)
         return plan
 
-    def _part(self, job: Job, images: int, now: float) -> tuple[Task, View]:
-        size_mbit = job.task.size_mbit * images / job.task.images
-        view = self.outlook.view(job.shape, images, size_mbit, job.turn_at, now)
-        return job.task._replace(images=images, size_mbit=size_mbit), view
+    def _part(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
+        size_mbit = task.asked.size_mbit * images / task.asked.images
+        view = self.outlook.view(task.shape, images, size_mbit, task.turn_at, now)
+        return task.asked._replace(images=images, size_mbit=size_mbit), view
 
-    def _send(self, job: Job, images: list[int], plan: Plan, view: View, now: float) -> None:
+    def _send(self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float) -> None:
         remaining = iter(images)
         for shard in plan.shards:
             shard_images = list(itertools.islice(remaining, shard.images))
             size = int(view.batch[shard.worker])
             for start in range(0, shard.images, size):
-                self._send_batch(job, shard.worker, shard_images[start : start + size], now)
+                self._send_batch(task, shard.worker, shard_images[start : start + size], now)
 
-    def _send_batch(self, job: Job, worker: int, images: list[int], now: float) -> None:
-        setup_s, per_image_s, _ = self.outlook.prices(job.shape)[:, worker].tolist()
+    def _send_batch(self, task: OpenTask, worker: int, images: list[int], now: float) -> None:
+        setup_s, per_image_s, _ = self.outlook.prices(task.shape)[:, worker].tolist()
         cost_s = setup_s + len(images) * per_image_s
-        batch_id = f"{job.id}.{next(self._serials)}"
-        batch = Batch(batch_id, job, worker, images, cost_s, now, on_trial=bool(job.suspects))
+        batch_id = f"{task.id}.{next(self._serials)}"
+        batch = Batch(batch_id, task, worker, images, cost_s, now, on_trial=bool(task.suspects))
         self._sent.setdefault(worker, {})[batch.id] = batch
         self.outlook.sent(worker, batch.entry(), now)
         self._transport.send(batch)
@@ -260,15 +262,15 @@ class Scheduler:
 
     def _feed(self, now: float) -> None:
         while self._held and len(self.outlook.up()):
-            job, image = self._held[0]
-            if job.queueing != "shared":  # held only because every worker was down
-                images = [image for owner, image in self._held if owner is job]
-                self._held = deque(held for held in self._held if held[0] is not job)
-                self._place(job, images, now)
+            task, image = self._held[0]
+            if task.queueing != "shared":  # held only because every worker was down
+                images = [image for owner, image in self._held if owner is task]
+                self._held = deque(held for held in self._held if held[0] is not task)
+                self._place(task, images, now)
             elif idle := self.outlook.idle():
                 self._held.popleft()
-                fastest = min(idle, key=self.outlook.prices(job.shape)[1].__getitem__)
-                self._send_batch(job, fastest, [image], now)
+                fastest = min(idle, key=self.outlook.prices(task.shape)[1].__getitem__)
+                self._send_batch(task, fastest, [image], now)
             else:
                 return
 
@@ -285,7 +287,11 @@ class Scheduler:
         for entry, batch in sorted(queued, key=lambda pair: pair[0]):
             if not idle:
                 return
-            if batch.job.queueing not in _MANAGED or batch.job.suspects or batch.id in self._takers:
+            if (
+                batch.task.queueing not in _MANAGED
+                or batch.task.suspects
+                or batch.id in self._takers
+            ):
                 continue
             if (taker := self._best_taker(entry, batch, list(idle), now)) is not None:
                 idle.remove(taker)
@@ -293,14 +299,14 @@ class Scheduler:
                 self._transport.recall(batch)
 
     def _best_taker(self, entry: Entry, batch: Batch, idle: list[int], now: float) -> int | None:
-        task, view = self._part(batch.job, entry.images, now)
+        part, view = self._part(batch.task, entry.images, now)
         own = batch.worker
-        # The view has the job's turn, so its wait includes this batch and any others after it.
+        # The view has the task's turn, so its wait includes this batch and any others after it.
         view.wait_s[own] -= entry.cost_s
-        per_image_s = view.whole_s / task.images
+        per_image_s = view.whole_s / part.images
         taker = min(idle, key=lambda j: view.wait_s[j] + view.setup_s[j] + per_image_s[j])
         staying_s = view.wait_s[own] + shard_s(
-            task.images, view.setup_s[own], per_image_s[own], view.batch[own]
+            part.images, view.setup_s[own], per_image_s[own], view.batch[own]
         )
-        shared_s = make_plan(task, view, np.array([own, taker]), "exact").makespan_s
+        shared_s = make_plan(part, view, np.array([own, taker]), "exact").makespan_s
         return taker if shared_s < staying_s - _WORTHWHILE * entry.cost_s else None

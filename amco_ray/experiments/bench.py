@@ -8,7 +8,7 @@ import numpy as np
 
 from amco_ray.errors import UserError
 from amco_ray.experiments.compare import Row
-from amco_ray.experiments.load import Shot, fire
+from amco_ray.experiments.load import Request, send_all
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
@@ -45,8 +45,8 @@ def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) 
     config = load_service(
         port=0, nodes=nodes, steps=scenario.steps, max_batch=scenario.max_batch, limits=limits
     )
-    with embedded_service(config) as members:
-        yield Client(str(members[0].url))
+    with embedded_service(config) as started:
+        yield Client(str(started[0].url))
 
 
 def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
@@ -88,8 +88,8 @@ def bench(
             client.swap(source)
             time.sleep(_SETTLE_S)
             spread = source.load().queueing == "fair"
-            shots = [
-                Shot(
+            requests = [
+                Request(
                     at_s / time_scale,
                     nodes[station % len(nodes) if spread else 0]["url"],
                     images,
@@ -100,7 +100,7 @@ def bench(
                     *(column.tolist() for column in (*tasks[:4], deadline_s)), strict=True
                 )
             ]
-            status, seconds, workers = np.array(fire(shots, on_answer)).T
+            status, seconds, workers = np.array(send_all(requests, on_answer)).T
             if len(odd := np.setdiff1d(status, _EXPECTED)):
                 raise UserError(f"the service answered {odd[0]:.0f}; are the tasks in its limits?")
             failed = (status != 200) | (seconds * time_scale > deadline_s)
@@ -110,7 +110,7 @@ def bench(
                 {
                     "policy": label,
                     "emulated": any(node["emulated"] for node in nodes),
-                    "tasks": len(shots),
+                    "tasks": len(requests),
                     "mean_makespan_s": makespan_s.mean(),
                     "p95_makespan_s": np.percentile(makespan_s, 95),
                     "p99_makespan_s": np.percentile(makespan_s, 99),

@@ -11,7 +11,7 @@ from amco_ray.service.client import connection_options
 _GRACE_S = 30.0  # past a request's deadline, until the client gives up too
 
 
-class Shot(NamedTuple):
+class Request(NamedTuple):
     at_s: float
     url: str
     images: int
@@ -27,42 +27,44 @@ class Answer(NamedTuple):
     workers: int
 
 
-def fire(shots: Sequence[Shot], on_answer: Callable[[], None] = lambda: None) -> list[Answer]:
-    return asyncio.run(_fire(shots, on_answer))
+def send_all(
+    requests: Sequence[Request], on_answer: Callable[[], None] = lambda: None
+) -> list[Answer]:
+    return asyncio.run(_send_all(requests, on_answer))
 
 
-async def _fire(shots: Sequence[Shot], on_answer: Callable[[], None]) -> list[Answer]:
+async def _send_all(requests: Sequence[Request], on_answer: Callable[[], None]) -> list[Answer]:
     unlimited = httpx.Limits(max_connections=None)
     clients = {
         url: httpx.AsyncClient(limits=unlimited, **connection_options(url))
-        for url in {shot.url for shot in shots}
+        for url in {request.url for request in requests}
     }
     clock = asyncio.get_running_loop().time
     started = clock()
 
-    async def one(seed: int, shot: Shot) -> Answer:
-        await asyncio.sleep(started + shot.at_s - clock())
+    async def one(seed: int, request: Request) -> Answer:
+        await asyncio.sleep(started + request.at_s - clock())
         body = {
             "prompt": "a red circle on a blue background",
-            "n": shot.images,
-            "steps": shot.steps,
+            "n": request.images,
+            "steps": request.steps,
             "seed": seed,
-            "deadline_s": shot.deadline_s,
+            "deadline_s": request.deadline_s,
         }
         try:
-            response = await clients[shot.url].post(
-                "/v1/images/generations", json=body, timeout=shot.deadline_s + _GRACE_S
+            response = await clients[request.url].post(
+                "/v1/images/generations", json=body, timeout=request.deadline_s + _GRACE_S
             )
         except httpx.TransportError:
             response = None
-        seconds = clock() - started - shot.at_s
+        seconds = clock() - started - request.at_s
         on_answer()
         origins = response.json()["amco"]["images"] if response and response.is_success else []
         workers = len({origin["node"] for origin in origins})
         return Answer(response.status_code if response else 0, seconds, workers)
 
     try:
-        return await asyncio.gather(*(one(seed, shot) for seed, shot in enumerate(shots)))
+        return await asyncio.gather(*(one(seed, request) for seed, request in enumerate(requests)))
     finally:
         for client in clients.values():
             await client.aclose()

@@ -43,7 +43,7 @@ _RETRY_S = 2.0
 
 
 @dataclass(frozen=True)
-class Node:
+class RayNode:
     name: str
     head_address: str | None
     """None if this is the head."""
@@ -66,7 +66,7 @@ class Node:
         ]
 
 
-def keep_node(node: Node, on_joined: Callable[[], None], drain: Callable[[], None]) -> None:
+def keep_node(node: RayNode, on_joined: Callable[[], None], drain: Callable[[], None]) -> None:
     """Run Ray here until Ctrl-C or SIGTERM, then drain.
 
     A node that the head has declared dead exits, so it is started again for as long as it takes.

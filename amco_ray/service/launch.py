@@ -18,7 +18,7 @@ from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
     ROSTER_APP,
-    Member,
+    Node,
     Spec,
     station_app,
     worker_app,
@@ -69,7 +69,7 @@ def divide_machine(config: ServiceConfig, gpus: int, cores: int) -> ServiceConfi
 @contextlib.contextmanager
 def embedded_service(
     config: ServiceConfig, say: Callable[[str], None] = lambda text: None
-) -> Iterator[list[Member]]:
+) -> Iterator[list[Node]]:
     """Serve on this machine for a while. Yields the stations once all are ready."""
     key_digest = config.key_digest()
     _find_policy(config, None)
@@ -85,21 +85,21 @@ def embedded_service(
         config = divide_machine(config, gpus, usable_cores())
         policy = _find_policy(config, None)
         # A start that fails is left for the session's end to clear away, which is much quicker.
-        members = _start(Spec(config, key_digest, True), policy)
+        nodes = _start(Spec(config, key_digest, True), policy)
         try:
-            yield members
+            yield nodes
         finally:
             stop()
 
 
-def deploy(config: ServiceConfig, address: str) -> list[Member]:
+def deploy(config: ServiceConfig, address: str) -> list[Node]:
     """Serve on a cluster until `stop`. Returns once the nodes that are present are ready."""
     key_digest = config.key_digest()
     _find_policy(config, None)
     with ray_session(address):
-        from amco_ray.service.roster import machines
+        from amco_ray.service.roster import living_nodes
 
-        names = {*machines(), *(node.name for node in config.nodes)}
+        names = {*living_nodes(), *(node.name for node in config.nodes)}
         policy = _find_policy(config, len(names))
         if _our_apps():
             raise UserError(f"a service already runs there; end it: amco stop --address {address}")
@@ -110,7 +110,7 @@ def deploy(config: ServiceConfig, address: str) -> list[Member]:
             raise
 
 
-def _start(spec: Spec, policy: PolicySource) -> list[Member]:
+def _start(spec: Spec, policy: PolicySource) -> list[Node]:
     from ray import serve
     from ray.experimental import internal_kv
 
@@ -130,29 +130,27 @@ def _start(spec: Spec, policy: PolicySource) -> list[Member]:
             cause = " ".join(each.message for each in statuses[failed[0]].deployments.values())
             raise UserError(f"{failed[0]} did not start: {cause.strip().splitlines()[-1]}")
         if set(states.values()) == {"RUNNING"}:
-            members = roster.standing.remote().result().members
+            nodes = roster.standing.remote().result().nodes
             if spec.embedded:
-                _settle(members)
-                _wait_until_ready(members)
-            return members
+                _settle(nodes)
+                _wait_until_ready(nodes)
+            return nodes
         time.sleep(_POLL_S)
 
 
-def _wait_until_ready(members: list[Member]) -> None:
+def _wait_until_ready(nodes: list[Node]) -> None:
     """Until every station has heard from every worker."""
-    for member in members:
-        while httpx.get(f"{member.url}/readyz", trust_env=False).json()["workers_up"] < len(
-            members
-        ):
+    for node in nodes:
+        while httpx.get(f"{node.url}/readyz", trust_env=False).json()["workers_up"] < len(nodes):
             time.sleep(_POLL_S)
 
 
-def _settle(members: list[Member]) -> None:
+def _settle(nodes: list[Node]) -> None:
     """Workers that share a CPU took their first timings while the others were still loading."""
     from ray import serve
 
-    for member in members:
-        worker = serve.get_app_handle(worker_app(member.name))
+    for node in nodes:
+        worker = serve.get_app_handle(worker_app(node.name))
         report, profile, *_ = worker.watch.remote(0).result()
         if profile.device.startswith("cpu") and report.cost.per_image_s < _QUICK_IMAGE_S:
             worker.recalibrate.remote().result()

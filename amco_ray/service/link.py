@@ -24,7 +24,7 @@ class WorkerDied(Exception):
     pass
 
 
-class Listener(Protocol):
+class LinkOwner(Protocol):
     def on_report(self, worker: int, report: Report) -> None: ...
 
     def on_reply(self, batch: Batch, reply: Reply) -> None: ...
@@ -38,12 +38,12 @@ class Listener(Protocol):
 class WorkerLink:
     """A call to a worker that is gone waits without any error, so silence is what counts."""
 
-    def __init__(self, index: int, name: str, call: Call, listener: Listener) -> None:
+    def __init__(self, index: int, name: str, call: Call, owner: LinkOwner) -> None:
         self.index, self.name = index, name
         self.profile: Profile | None = None
         self.runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         """With times on this station's clock."""
-        self._call, self._listener = call, listener
+        self._call, self._owner = call, owner
         self._tasks: set[asyncio.Task[None]] = set()
         self._batches: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch())
@@ -74,11 +74,11 @@ class WorkerLink:
             reply = await self._call("run", batch.ticket(time.monotonic()), order)
         except Exception as error:
             if self._batches.pop(batch.id, None):
-                logger.warning("request %s: lost %s: %r", batch.job.id, self.name, error)
-                self._listener.on_lost(self.index, blame=isinstance(error, WorkerDied))
+                logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)
+                self._owner.on_lost(self.index, blame=isinstance(error, WorkerDied))
         else:
             if self._batches.pop(batch.id, None):
-                self._listener.on_reply(batch, reply)
+                self._owner.on_reply(batch, reply)
 
     async def _tell(self, method: str, batch_id: str) -> None:
         with contextlib.suppress(Exception):  # the heartbeat deals with a worker that is gone
@@ -92,7 +92,7 @@ class WorkerLink:
                 async with asyncio.timeout(SILENCE_S):
                     beat: Heartbeat = await self._call("watch", serial)
             except Exception as error:
-                self._listener.on_lost(self.index, blame=isinstance(error, WorkerDied))
+                self._owner.on_lost(self.index, blame=isinstance(error, WorkerDied))
                 await asyncio.sleep(_RETRY_S)
                 continue
             serial, self.profile, now = beat.report.serial, beat.profile, time.monotonic()
@@ -101,7 +101,7 @@ class WorkerLink:
                 for run in beat.runs
             )
             if beat.stalled:
-                self._listener.on_lost(self.index, blame=True)
+                self._owner.on_lost(self.index, blame=True)
             else:
-                self._listener.on_report(self.index, beat.report)
-                await self._listener.doze()
+                self._owner.on_report(self.index, beat.report)
+                await self._owner.doze()

@@ -33,16 +33,16 @@ class Spec(NamedTuple):
     """The configured nodes are logical ones, which divide one machine."""
 
 
-class Member(NamedTuple):
+class Node(NamedTuple):
     name: str
     url: str | None = None
 
 
 class Roll(NamedTuple):
-    """The roster's word to the stations. A member keeps its place in the list for good."""
+    """The roster's word to the stations. A node keeps its place in the list for good."""
 
     serial: int
-    members: tuple[Member, ...]
+    nodes: tuple[Node, ...]
     policy: PolicySource
 
 
@@ -79,7 +79,7 @@ class Order(NamedTuple):
         return self._replace(seeds=tuple(self.seeds[i] for i in indices), sources=sources)
 
 
-class Picture(NamedTuple):
+class EncodedImage(NamedTuple):
     data: bytes
     flagged: bool
 
@@ -87,7 +87,7 @@ class Picture(NamedTuple):
 class Reply(NamedTuple):
     outcome: Literal["done", "recalled", "dropped", "broke"]
     report: Report
-    pictures: tuple[Picture, ...] = ()
+    images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
     """From its arrival at the worker until this reply."""
     compute_s: float = 0.0

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.metrics import disable_created_metrics
 
-from amco_ray.service.flight import Flight, Outcome
+from amco_ray.service.live_task import LiveTask, Outcome
 
 if TYPE_CHECKING:
     from amco_ray.service.station import Station
@@ -63,19 +63,19 @@ class Metrics:
     def made(self, worker: str, images: int) -> None:
         self._images.labels(worker).inc(images)
 
-    def completed(self, flight: Flight, compute_s: float, transfer_s: float) -> None:
-        makespan_s = flight.age_s
+    def completed(self, live: LiveTask, compute_s: float, transfer_s: float) -> None:
+        makespan_s = live.age_s
         self._makespan.observe(makespan_s)
         wait_s = max(0.0, makespan_s - compute_s - transfer_s)
         for part, seconds in zip(_PARTS, (wait_s, transfer_s, compute_s), strict=True):
             self._parts.labels(part).observe(seconds)
-        self._subset.observe(len(flight.plan.shards))
-        self._error.observe(abs(makespan_s - flight.plan.makespan_s) / makespan_s)
+        self._subset.observe(len(live.plan.shards))
+        self._error.observe(abs(makespan_s - live.plan.makespan_s) / makespan_s)
 
-    def ended(self, flight: Flight, outcome: Outcome) -> None:
+    def ended(self, live: LiveTask, outcome: Outcome) -> None:
         self._misses.inc(outcome == "expired")
-        self._retried.inc(flight.job.retried)
-        self._taken.inc(flight.job.taken_over)
+        self._retried.inc(live.task.retried)
+        self._taken.inc(live.task.taken_over)
 
     def collect(self) -> Iterator[Metric]:
         """The workers as this station sees them now."""

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from amco_ray.core.outlook import Outlook
-from amco_ray.core.scheduler import Job
+from amco_ray.core.scheduler import OpenTask
 from amco_ray.core.task import View
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder
 from amco_ray.files.task_log import write_log_part
-from amco_ray.service.flight import Flight, Outcome
+from amco_ray.service.live_task import LiveTask, Outcome
 
 logger = logging.getLogger("ray.serve")
 _FLUSH_S = 2.0
@@ -31,7 +31,7 @@ class Recorder:
             make_folder(folder)
             self._task = asyncio.create_task(self._keep_flushing(folder))
 
-    def describe(self, job: Job, view: View, outlook: Outlook) -> dict[str, Any]:
+    def describe(self, task: OpenTask, view: View, outlook: Outlook) -> dict[str, Any]:
         """What is known of a task when it arrives."""
         if not self._folder:
             return {}
@@ -48,24 +48,24 @@ class Recorder:
         ]
         cost = next(line.report.cost for line in outlook.lines if line.report)
         return {
-            "id": job.id,
+            "id": task.id,
             "unix_s": time.time(),
-            **job.task._asdict(),
-            **job.shape._asdict(),
-            "relative_cost": cost.price(job.shape).per_image_s / cost.per_image_s,
+            **task.asked._asdict(),
+            **task.shape._asdict(),
+            "relative_cost": cost.price(task.shape).per_image_s / cost.per_image_s,
             "workers": workers,
         }
 
-    def add(self, flight: Flight, outcome: Outcome) -> None:
+    def add(self, live: LiveTask, outcome: Outcome) -> None:
         if self._folder:
             ending = {
-                "policy": flight.policy,
-                "plan": [{"worker": s.worker, "images": s.images} for s in flight.plan.shards],
-                "predicted_makespan_s": flight.plan.makespan_s,
-                "makespan_s": flight.makespan_s,
+                "policy": live.policy,
+                "plan": [{"worker": s.worker, "images": s.images} for s in live.plan.shards],
+                "predicted_makespan_s": live.plan.makespan_s,
+                "makespan_s": live.makespan_s,
                 "outcome": outcome,
             }
-            self._rows.append(flight.log_row | ending)
+            self._rows.append(live.log_row | ending)
 
     async def close(self) -> None:
         if self._folder:

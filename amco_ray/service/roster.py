@@ -19,7 +19,7 @@ from amco_ray.service.deployments import connect, keep_to_loopback, node_targets
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
-    Member,
+    Node,
     Roll,
     Spec,
     station_app,
@@ -36,7 +36,7 @@ class Standing(NamedTuple):
     """How far the service has come up."""
 
     present: list[str]
-    members: list[Member]
+    nodes: list[Node]
     problems: list[str]
 
 
@@ -48,7 +48,7 @@ def unpack(packed: dict[str, Any]) -> PolicySource:
     return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
 
 
-def machines() -> dict[str, str]:
+def living_nodes() -> dict[str, str]:
     """Ray's living nodes that can compute: their ids by name."""
     found = {}
     for node in ray.nodes():
@@ -72,8 +72,8 @@ class Roster:
         stored = await asyncio.to_thread(internal_kv._internal_kv_get, MEMORY_KEY)
         self._memory: dict[str, Any] = json.loads(stored or "{}")
         if self._memory.get("spec") != _fingerprint(spec):
-            members = dict.fromkeys(node.name for node in spec.config.nodes)
-            self._memory = {"spec": _fingerprint(spec), "serial": 0, "members": members}
+            nodes = dict.fromkeys(node.name for node in spec.config.nodes)
+            self._memory = {"spec": _fingerprint(spec), "serial": 0, "nodes": nodes}
         self._deployed: dict[str, str] = self._memory.setdefault("deployed", {})
         self._drained: list[str] = self._memory.setdefault("drained", [])
         self._present: dict[str, str] = {}
@@ -97,8 +97,8 @@ class Roster:
 
     async def watch(self, name: str, url: str, serial: int) -> Roll:
         """A station gives its address, and waits for anything newer than `serial`."""
-        if self._memory["members"].get(name) != url:
-            self._memory["members"][name] = url
+        if self._memory["nodes"].get(name) != url:
+            self._memory["nodes"][name] = url
             await self._announce()
         if serial == self._memory["serial"]:
             with contextlib.suppress(TimeoutError):
@@ -110,7 +110,7 @@ class Roster:
         self._problems[name] = problem
 
     async def standing(self) -> Standing:
-        return Standing(list(self._present), [*self._roll().members], [*self._problems.values()])
+        return Standing(list(self._present), [*self._roll().nodes], [*self._problems.values()])
 
     async def drain(self, name: str) -> None:
         """Return once the node has finished what it had accepted. It stays out until it rejoins."""
@@ -121,8 +121,8 @@ class Roster:
             await asyncio.to_thread(serve.delete, station_app(name))
 
     def _roll(self) -> Roll:
-        members = tuple(Member(*each) for each in self._memory["members"].items())
-        return Roll(self._memory["serial"], members, unpack(self._memory["policy"]))
+        nodes = tuple(Node(*each) for each in self._memory["nodes"].items())
+        return Roll(self._memory["serial"], nodes, unpack(self._memory["policy"]))
 
     async def _announce(self) -> Roll:
         self._memory["serial"] += 1
@@ -144,12 +144,12 @@ class Roster:
             here = ray.get_runtime_context().get_node_id()
             present = {node.name: here for node in self._spec.config.nodes}
         else:
-            alive = await asyncio.to_thread(machines)
+            alive = await asyncio.to_thread(living_nodes)
             present = {name: id_ for name, id_ in alive.items() if id_ not in self._drained}
         if present == self._present:
             return
         for name in present:
-            self._memory["members"].setdefault(name, None)
+            self._memory["nodes"].setdefault(name, None)
         await self._announce()
         await asyncio.to_thread(self._deploy, present)
         self._deployed.clear()

@@ -10,11 +10,11 @@ import numpy as np
 
 from amco_ray.core.admission import Refused
 from amco_ray.core.queue import Report
-from amco_ray.core.scheduler import Batch, Job, Scheduler
+from amco_ray.core.scheduler import Batch, OpenTask, Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.flight import Flight, Made, Outcome, TaskError
 from amco_ray.service.link import Call, WorkerLink
+from amco_ray.service.live_task import LiveTask, Made, Outcome, TaskError
 from amco_ray.service.messages import Order, Profile, Reply, Roll
 from amco_ray.service.metrics import Metrics
 from amco_ray.service.recorder import Recorder
@@ -31,13 +31,13 @@ class Station:
         self, name: str, config: ServiceConfig, roll: Roll, connect: Callable[[str], Call]
     ) -> None:
         self.name, self.config, self.roll, self._connect = name, config, roll, connect
-        index = [member.name for member in roll.members].index(name)
+        index = [node.name for node in roll.nodes].index(name)
         self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
         self.links: list[WorkerLink] = []
         self.planner = roll.policy.load()
         self.metrics = Metrics(self)
         self.recorder = Recorder(config.log_dir, name)
-        self._flights: dict[str, Flight] = {}
+        self._live_tasks: dict[str, LiveTask] = {}
         self._wanted_at, self._woken = -_AWAKE_S, asyncio.Event()
         self.follow(roll)
 
@@ -48,19 +48,19 @@ class Station:
         return dozing
 
     def _dozing(self) -> bool:
-        return not self._flights and time.monotonic() > self._wanted_at + _AWAKE_S
+        return not self._live_tasks and time.monotonic() > self._wanted_at + _AWAKE_S
 
     def follow(self, roll: Roll) -> None:
-        """Take up new members, and a new policy. Tasks in flight keep their plans."""
+        """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
         if roll.serial < self.roll.serial:
             return
         if roll.policy != self.roll.policy:
             self.planner = roll.policy.load()
         self.roll = roll
-        self.scheduler.outlook.grow(len(roll.members))
-        for member in roll.members[len(self.links) :]:
-            call = self._connect(member.name)
-            self.links.append(WorkerLink(len(self.links), member.name, call, self))
+        self.scheduler.outlook.grow(len(roll.nodes))
+        for node in roll.nodes[len(self.links) :]:
+            call = self._connect(node.name)
+            self.links.append(WorkerLink(len(self.links), node.name, call, self))
 
     async def close(self) -> None:
         for link in self.links:
@@ -81,15 +81,15 @@ class Station:
     def check_room(self, images: int) -> None:
         """A quick refusal, for before any picture is decoded."""
         outlook, limit = self.scheduler.outlook, self.config.limits.queued_images
-        own = sum(len(flight.job.missing) for flight in self._flights.values())
+        own = sum(len(live.task.missing) for live in self._live_tasks.values())
         queued = max(own, outlook.queued_images())
         if queued and queued + images > limit:
             wait_s = outlook.backlog_s(time.monotonic()).mean() * images / queued
             message = f"{queued} images are queued, and the limit is {limit}"
             raise TaskError("refused", message, float(wait_s))
 
-    def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[Job, View]:
-        """A job and its view, with nothing sent yet."""
+    def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[OpenTask, View]:
+        """A task and its view, with nothing sent yet."""
         self.wake()
         self.profile()
         images = len(order.seeds)
@@ -106,39 +106,39 @@ class Station:
             self.config.deadline_per_image_s,
         )
 
-    def submit(self, task_id: str, order: Order, deadline_s: float | None) -> Flight:
+    def submit(self, task_id: str, order: Order, deadline_s: float | None) -> LiveTask:
         """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
         self.check_room(len(order.seeds))
-        job, view = self.draft(task_id, order, deadline_s)
-        plan = self.planner.plan(job.task, view)
-        self.metrics.decided(time.monotonic() - job.arrived_at)
-        row = self.recorder.describe(job, view, self.scheduler.outlook)
-        flight = self._flights[task_id] = Flight(job, order, plan, self.planner.name, row)
+        task, view = self.draft(task_id, order, deadline_s)
+        plan = self.planner.plan(task.asked, view)
+        self.metrics.decided(time.monotonic() - task.arrived_at)
+        row = self.recorder.describe(task, view, self.scheduler.outlook)
+        live = self._live_tasks[task_id] = LiveTask(task, order, plan, self.planner.name, row)
         try:
-            flight.plan = self.scheduler.start(job, view, plan, time.monotonic())
+            live.plan = self.scheduler.start(task, view, plan, time.monotonic())
         except Refused as refusal:
-            self.end(flight, "refused")
+            self.end(live, "refused")
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
-        logger.info("request %s: planned %s", task_id, self.shards_of(flight.plan))
-        late = f"the deadline of {job.task.deadline_s:.3g} s passed"
-        flight.expiry = asyncio.get_running_loop().call_later(
-            job.task.deadline_s, self.end, flight, "expired", late
+        logger.info("request %s: planned %s", task_id, self.shards_of(live.plan))
+        late = f"the deadline of {task.asked.deadline_s:.3g} s passed"
+        live.expiry = asyncio.get_running_loop().call_later(
+            task.asked.deadline_s, self.end, live, "expired", late
         )
-        return flight
+        return live
 
-    def end(self, flight: Flight, outcome: Outcome, problem: str = "") -> None:
+    def end(self, live: LiveTask, outcome: Outcome, problem: str = "") -> None:
         """The first call decides the outcome; later ones do nothing."""
-        if self._flights.pop(flight.job.id, None) is None:
+        if self._live_tasks.pop(live.task.id, None) is None:
             return
-        flight.makespan_s = flight.age_s
-        if flight.expiry:
-            flight.expiry.cancel()
+        live.makespan_s = live.age_s
+        if live.expiry:
+            live.expiry.cancel()
         if outcome != "ok":
-            self.scheduler.close(flight.job)
-            flight.made.put_nowait(TaskError(outcome, problem))
-        self.metrics.ended(flight, outcome)
-        self.recorder.add(flight, outcome)
-        logger.info("request %s: %s after %.3f s", flight.job.id, outcome, flight.makespan_s)
+            self.scheduler.close(live.task)
+            live.made.put_nowait(TaskError(outcome, problem))
+        self.metrics.ended(live, outcome)
+        self.recorder.add(live, outcome)
+        logger.info("request %s: %s after %.3f s", live.task.id, outcome, live.makespan_s)
 
     def shards_of(self, plan: Plan) -> dict[str, int]:
         return {self.links[shard.worker].name: shard.images for shard in plan.shards}
@@ -146,7 +146,9 @@ class Station:
     # The scheduler's transport.
 
     def send(self, batch: Batch) -> None:
-        self.links[batch.worker].send(batch, self._flights[batch.job.id].order.part(batch.images))
+        self.links[batch.worker].send(
+            batch, self._live_tasks[batch.task.id].order.part(batch.images)
+        )
 
     def recall(self, batch: Batch) -> None:
         self.links[batch.worker].recall(batch)
@@ -154,7 +156,7 @@ class Station:
     def cancel(self, batch: Batch) -> None:
         self.links[batch.worker].cancel(batch)
 
-    # The links' listener.
+    # What the links call.
 
     async def doze(self) -> None:
         """Heartbeats grow with the square of the nodes, so an unused station takes few."""
@@ -169,33 +171,33 @@ class Station:
         self.scheduler.balance(now)
 
     def on_reply(self, batch: Batch, reply: Reply) -> None:
-        now, flight = time.monotonic(), self._flights.get(batch.job.id)
-        if flight is None:
+        now, live = time.monotonic(), self._live_tasks.get(batch.task.id)
+        if live is None:
             return
         if reply.outcome == "recalled":
             self.scheduler.returned(batch, reply.report, now)
         elif reply.outcome == "broke":
-            flight.last_error = reply.error
+            live.last_error = reply.error
             self.scheduler.broke(batch, reply.report, now)
-            self._give_up_if_poisonous(flight)
+            self._give_up_if_poisonous(live)
         elif reply.outcome == "dropped":
-            self.end(flight, "expired", "the deadline passed while this was queued")
+            self.end(live, "expired", "the deadline passed while this was queued")
         elif self.scheduler.finished(batch, reply.report, reply.held_s, now):
             node = self.links[batch.worker].name
-            for position, picture in zip(batch.images, reply.pictures, strict=True):
-                flight.made.put_nowait(Made(position, picture, node))
+            for position, image in zip(batch.images, reply.images, strict=True):
+                live.made.put_nowait(Made(position, image, node))
             self.metrics.made(node, len(batch.images))
-            if not batch.job.missing:
+            if not batch.task.missing:
                 transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
-                self.metrics.completed(flight, reply.compute_s, transfer_s)
-                self.end(flight, "ok")
+                self.metrics.completed(live, reply.compute_s, transfer_s)
+                self.end(live, "ok")
         self.scheduler.balance(now)
 
     def on_lost(self, worker: int, blame: bool) -> None:
-        for job in self.scheduler.lost(worker, time.monotonic(), blame):
-            self._give_up_if_poisonous(self._flights[job.id])
+        for task in self.scheduler.lost(worker, time.monotonic(), blame):
+            self._give_up_if_poisonous(self._live_tasks[task.id])
 
-    def _give_up_if_poisonous(self, flight: Flight) -> None:
-        if flight.job.poisonous:
-            problem = f"this request broke the pipeline, and is not retried: {flight.last_error}"
-            self.end(flight, "failed", problem)
+    def _give_up_if_poisonous(self, live: LiveTask) -> None:
+        if live.task.poisonous:
+            problem = f"this request broke the pipeline, and is not retried: {live.last_error}"
+            self.end(live, "failed", problem)

@@ -16,7 +16,7 @@ from amco_ray.core.queue import Ticket, WorkerQueue
 from amco_ray.service.backends.protocol import Backend
 from amco_ray.service.calibration import calibrate, plain_order
 from amco_ray.service.encoding import encode
-from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Picture, Reply
+from amco_ray.service.messages import HEARTBEAT_S, EncodedImage, Heartbeat, Order, PastRun, Reply
 
 logger = logging.getLogger("ray.serve")
 _SETTLE_S = 0.01  # changes this close together share one heartbeat
@@ -163,8 +163,8 @@ class Worker:
         reply = Reply("done", self._queue.report(time.monotonic()))
         order = self._held[ticket.id].order
         try:
-            pictures, fitted = await asyncio.wrap_future(self._thread.submit(self._draw, order))
-            reply = reply._replace(pictures=tuple(pictures))
+            images, fitted = await asyncio.wrap_future(self._thread.submit(self._draw, order))
+            reply = reply._replace(images=tuple(images))
         except _Aborted:
             reply, fitted = reply._replace(outcome="dropped"), ticket.images
         except Exception as error:
@@ -193,12 +193,12 @@ class Worker:
         except Exception as error:
             self._fault, self._queue.closing = error, True
 
-    def _draw(self, order: Order) -> tuple[list[Picture], int]:
-        """The pictures, and the batch size that fitted in memory."""
-        pictures: list[Picture] = []
+    def _draw(self, order: Order) -> tuple[list[EncodedImage], int]:
+        """The images, and the batch size that fitted in memory."""
+        images: list[EncodedImage] = []
         size = total = len(order.seeds)
-        while len(pictures) < total:
-            part = order.part(range(len(pictures), min(len(pictures) + size, total)))
+        while len(images) < total:
+            part = order.part(range(len(images), min(len(images) + size, total)))
             try:
                 drawn = self._backend.draw(part, self._on_step)
             except MemoryError:
@@ -206,11 +206,11 @@ class Worker:
                     raise
                 size //= 2
             else:
-                pictures += [
-                    Picture(encode(image, order.output_format, order.quality), flagged)
+                images += [
+                    EncodedImage(encode(image, order.output_format, order.quality), flagged)
                     for image, flagged in drawn
                 ]
-        return pictures, size
+        return images, size
 
     def _on_step(self) -> None:
         self._stepped_at = time.monotonic()

@@ -10,7 +10,7 @@ import numpy as np
 from amco_ray.core.admission import Refused
 from amco_ray.core.cost import Cost, Link, Shape
 from amco_ray.core.queue import Queueing, Report, WorkerQueue
-from amco_ray.core.scheduler import Batch, Job, Scheduler
+from amco_ray.core.scheduler import Batch, OpenTask, Scheduler
 from amco_ray.core.task import Task, View
 from amco_ray.policy.planner import Planner
 from amco_ray.sim.scenario import EventScenario
@@ -25,8 +25,8 @@ class Run(NamedTuple):
 
     started_at: float
     ended_at: float
-    task: int
     share: float
+    """Of its task."""
 
 
 class _Worker:
@@ -64,7 +64,7 @@ class Twin:
             for per_image_s, setup_s in zip(*self.cluster, strict=True)
         ]
         self._stations: dict[int, Scheduler] = {}
-        self._opened: tuple[Job, View] | None = None
+        self._opened: tuple[OpenTask, View] | None = None
         self.runs: list[list[Run]] = [[] for _ in self._workers]
         count = len(self.order)
         self.makespan_s, self._compute_s, self._transfer_s = np.zeros((3, count))
@@ -90,7 +90,7 @@ class Twin:
                 self.tasks.deadline_s[i] = deadline_s or images * scenario.deadline_per_image_s
                 self._fail(i, refused=True)
                 continue
-            job, view = self._opened = station.open(
+            task, view = self._opened = station.open(
                 str(i),
                 images,
                 Shape(_PIXELS, steps),
@@ -100,22 +100,22 @@ class Twin:
                 deadline_s,
                 scenario.deadline_per_image_s,
             )
-            self.tasks.deadline_s[i] = job.task.deadline_s
-            return job.task, view
+            self.tasks.deadline_s[i] = task.asked.deadline_s
+            return task.asked, view
         self._advance(np.inf)
         return None
 
     def place(self, subset: np.ndarray) -> None:
         assert self._opened
-        job, view = self._opened
-        plan = self._planner.split(job.task, view, subset)
-        station = self._stations[job.task.station]
+        task, view = self._opened
+        plan = self._planner.split(task.asked, view, subset)
+        station = self._stations[task.asked.station]
         try:
-            station.start(job, view, plan, self._now, self._scenario.admission)
+            station.start(task, view, plan, self._now, self._scenario.admission)
         except Refused:
-            self._fail(int(job.id), refused=True)
+            self._fail(int(task.id), refused=True)
         else:
-            self._at(self._now + job.task.deadline_s, self._expire, job)
+            self._at(self._now + task.asked.deadline_s, self._expire, task)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Compute and transfer times are those of the batch that came back last."""
@@ -177,23 +177,23 @@ class Twin:
                     station.balance(self._now)
 
     def _reply(self, batch: Batch, report: Report, held_s: float, compute_s: float) -> None:
-        job, i = batch.job, int(batch.job.id)
-        station = self._stations[job.task.station]
+        task, i = batch.task, int(batch.task.id)
+        station = self._stations[task.asked.station]
         if station.finished(batch, report, held_s, self._now):
             self._used[i].add(batch.worker)
-            if not job.missing:
-                self.makespan_s[i] = self._now - job.arrived_at
+            if not task.missing:
+                self.makespan_s[i] = self._now - task.arrived_at
                 self._compute_s[i] = compute_s
                 self._transfer_s[i] = self._now - batch.sent_at - held_s
             station.balance(self._now)
 
     def _return(self, batch: Batch, report: Report) -> None:
-        self._stations[batch.job.task.station].returned(batch, report, self._now)
+        self._stations[batch.task.asked.station].returned(batch, report, self._now)
 
-    def _expire(self, job: Job) -> None:
-        if job.missing:
-            self._stations[job.task.station].close(job)
-            self._fail(int(job.id), refused=False)
+    def _expire(self, task: OpenTask) -> None:
+        if task.missing:
+            self._stations[task.asked.station].close(task)
+            self._fail(int(task.id), refused=False)
 
     def _fail(self, i: int, refused: bool) -> None:
         self.makespan_s[i], self.failed[i] = self.tasks.deadline_s[i], True
@@ -244,8 +244,8 @@ class Twin:
             return
         batch, received_at = worker.held.pop(ticket_id)
         compute_s = worker.queue.finish(self._now, learn=True)
-        share = len(batch.images) / batch.job.task.images
-        self.runs[j].append(Run(self._now - compute_s, self._now, int(batch.job.id), share))
+        share = len(batch.images) / batch.task.asked.images
+        self.runs[j].append(Run(self._now - compute_s, self._now, share))
         self._changed(j)
         back_s = self._link.latency_s / 2 + batch.size_mbit * self._link.per_mbit_s
         reply = (batch, worker.queue.report(self._now), self._now - received_at, compute_s)

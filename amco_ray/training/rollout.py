@@ -6,7 +6,7 @@ import numpy as np
 
 from amco_ray.policy.per_station import StationPolicy
 from amco_ray.policy.planner import Planner
-from amco_ray.policy.rank import RankPolicy
+from amco_ray.policy.rank import OFFERED, RankPolicy
 from amco_ray.sim.scenario import SlottedScenario
 from amco_ray.sim.simulate import Engine, start_engine
 from amco_ray.sim.slotted import SlottedEngine, compile_policy
@@ -59,7 +59,7 @@ def roll_out(
         reward = rewards.makespan_reward(engine.makespan_s, engine.failed)[decisions.tasks]
     if isinstance(policy, RankPolicy):
         # Where one candidate alone is on offer there is nothing to learn.
-        offers = [observation[:, 0].sum() for observation in decisions.observations]
+        offers = [observation[:, OFFERED].sum() for observation in decisions.observations]
         rows = {SHARED_MODULE: np.flatnonzero(np.array(offers) > 1)}
     else:
         stations = engine.tasks.station[decisions.tasks]

@@ -7,7 +7,7 @@ import psutil
 
 from amco_ray import load_scenario
 from amco_ray.experiments.bench import emulated_service
-from amco_ray.experiments.load import Shot, fire
+from amco_ray.experiments.load import Request, send_all
 from amco_ray.runtime.environment import set_verbosity
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 
@@ -28,8 +28,10 @@ def main():
     tasks = image_tasks(scenario, draw_cluster(scenario, episode), episode)
     with emulated_service(scenario, TIME_SCALE) as client:
         urls = [node["url"] for node in client.cluster()["nodes"]]
-        shots = [
-            Shot(at_s / TIME_SCALE, urls[station], images, scenario.steps, 60 * images / TIME_SCALE)
+        requests = [
+            Request(
+                at_s / TIME_SCALE, urls[station], images, scenario.steps, 60 * images / TIME_SCALE
+            )
             for at_s, station, images in zip(
                 *(column.tolist() for column in tasks[:3]), strict=True
             )
@@ -37,13 +39,13 @@ def main():
         ]
         memory, done = [], threading.Event()
         threading.Thread(target=watch_memory, args=(memory, done), daemon=True).start()
-        status, seconds, _ = np.array(fire(shots)).T
+        status, seconds, _ = np.array(send_all(requests)).T
         done.set()
     refused = status == 429
-    on_time = (status == 200) & (seconds <= [shot.deadline_s for shot in shots])
+    on_time = (status == 200) & (seconds <= [request.deadline_s for request in requests])
     median_ms, p99_ms = 1000 * np.percentile(seconds[refused], (50, 99))
     print(
-        f"{len(shots)} requests, {refused.mean():.1%} refused: "
+        f"{len(requests)} requests, {refused.mean():.1%} refused: "
         f"median {median_ms:.0f} ms, p99 {p99_ms:.0f} ms"
     )
     print(f"{on_time[~refused].mean():.2%} of the {(~refused).sum()} accepted met their deadline")

@@ -58,9 +58,9 @@ def main():
     config = load_service(port=0, nodes=NODES, policy="tests.benchmarks.speedup:FirstWorkers")
     with (
         multiprocessing.get_context("spawn").Pool(2, bare_backend) as pool,
-        embedded_service(config) as members,
+        embedded_service(config) as nodes,
     ):
-        client = Client(members[0].url)
+        client = Client(nodes[0].url)
 
         def request(workers):
             body = {"prompt": "a circle", "n": 16, "deadline_s": 1000 * workers, "stream": True}

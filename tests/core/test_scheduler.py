@@ -33,10 +33,10 @@ class Bench:
         )
 
     def submit(self, images, workers, now=0, **options):
-        job, view = self.open(images, now, **options)
-        plan = make_plan(job.task, view, np.array(workers), "exact")
-        self.scheduler.start(job, view, plan, now)
-        return job
+        task, view = self.open(images, now, **options)
+        plan = make_plan(task.asked, view, np.array(workers), "exact")
+        self.scheduler.start(task, view, plan, now)
+        return task
 
     def placed(self, since=0):
         return [(batch.worker, len(batch.images)) for batch in self.sent[since:]]
@@ -124,12 +124,12 @@ def test_the_shared_queue_feeds_single_images_to_free_workers():
 
 def test_lost_images_go_elsewhere_and_their_late_copies_are_ignored():
     bench = Bench(1, 1)
-    job = bench.submit(4, [0, 1])
+    task = bench.submit(4, [0, 1])
     lost = bench.sent[1]
     bench.scheduler.lost(1, 1, blame=False)
     assert (bench.sent[2].worker, bench.sent[2].images) == (0, lost.images)
     assert not bench.scheduler.finished(lost, bench.report(1), 1, 2)
-    assert len(job.missing) == 4
+    assert len(task.missing) == 4
     assert [bench.scheduler.finished(bench.sent[0], bench.report(0), 1, 3) for _ in "12"] == [1, 0]
 
 
@@ -145,23 +145,23 @@ def test_images_wait_while_every_worker_is_down():
 
 def test_a_task_that_kills_workers_gets_one_more_and_no_third():
     bench = Bench(1, 1, 1, 1)
-    job = bench.submit(6, [0])
+    task = bench.submit(6, [0])
     bench.scheduler.lost(0, 1, blame=True)
     assert bench.placed(1) == [(1, 6)]
     bench.scheduler.lost(1, 2, blame=True)
-    assert job.poisonous
+    assert task.poisonous
     assert len(bench.sent) == 2
 
 
 def test_a_lone_worker_that_died_gets_one_more_try():
     bench = Bench(1)
-    job = bench.submit(2, [0])
+    task = bench.submit(2, [0])
     bench.scheduler.lost(0, 1, blame=True)
     bench.scheduler.heard(0, bench.report(0), 5)
     bench.scheduler.balance(5)
-    assert (bench.placed(1), job.poisonous) == ([(0, 2)], False)
+    assert (bench.placed(1), task.poisonous) == ([(0, 2)], False)
     bench.scheduler.lost(0, 6, blame=True)
-    assert job.poisonous
+    assert task.poisonous
 
 
 def test_an_old_report_does_not_undo_a_newer_one():

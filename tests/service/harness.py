@@ -11,7 +11,7 @@ from amco_ray.service.backends.emulated import EmulatedBackend
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
-from amco_ray.service.messages import Member, Roll
+from amco_ray.service.messages import Node, Roll
 from amco_ray.service.station import Station
 from amco_ray.service.warm_up import warm_up
 from amco_ray.service.worker import Worker
@@ -71,9 +71,9 @@ class Local:
 
         self._listener = Listener("127.0.0.1", 0)
         self.url = self._listener.url("")
-        members = tuple(Member(name, self.url) for name in workers)
+        nodes = tuple(Node(name, self.url) for name in workers)
         self.station = Station(
-            "w0", config, Roll(0, members, PolicySource.find(config.policy)), connect
+            "w0", config, Roll(0, nodes, PolicySource.find(config.policy)), connect
         )
         self._listener.start(build_app(self.station, self.key and digest(self.key.encode()), swap))
 

@@ -11,7 +11,6 @@ from typing import Annotated, Any, TypeVar
 from fastapi import APIRouter, Form, Request, Response
 from fastapi.responses import StreamingResponse
 
-from amco_ray.service.flight import Flight, Made, TaskError
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.http.orders import Orders, Prepared, files_of
 from amco_ray.service.http.schemas import (
@@ -21,6 +20,7 @@ from amco_ray.service.http.schemas import (
     ImagesReply,
     RepairRequest,
 )
+from amco_ray.service.live_task import LiveTask, Made, TaskError
 from amco_ray.service.station import Station
 
 T = TypeVar("T")
@@ -72,8 +72,8 @@ class _Delivery:
     ) -> None:
         self._station, self._request, self._body = station, request, body
         self._finish = prepared.finish
-        self._flight: Flight = station.submit(request.state.id, prepared.order, body.deadline_s)
-        request.state.cleanup.callback(station.end, self._flight, "cancelled")
+        self._live: LiveTask = station.submit(request.state.id, prepared.order, body.deadline_s)
+        request.state.cleanup.callback(station.end, self._live, "cancelled")
 
     async def respond(self, event: str) -> Response:
         if self._body.stream:
@@ -88,8 +88,8 @@ class _Delivery:
         return Response(json.dumps(reply), media_type="application/json")
 
     async def _finished(self) -> AsyncIterator[tuple[Made, str]]:
-        async for made in self._flight.images():
-            data = made.picture.data
+        async for made in self._live.images():
+            data = made.image.data
             if self._finish:
                 data = await _in_thread(self._finish, made.position, data)
             yield made, base64.b64encode(data).decode()
@@ -113,19 +113,19 @@ class _Delivery:
             yield f"event: error\ndata: {json.dumps(ApiError.of(error).body())}\n\n"
 
     def _describe(self, images: list[Made]) -> dict[str, Any]:
-        flight, order = self._flight, self._flight.order
-        shards = self._station.shards_of(flight.plan)
+        live, order = self._live, self._live.order
+        shards = self._station.shards_of(live.plan)
         return {
-            "id": flight.job.id,
-            "policy": flight.policy,
+            "id": live.task.id,
+            "policy": live.policy,
             "plan": [{"node": node, "images": count} for node, count in shards.items()],
             "images": [
-                {"index": i, "node": node, "seed": order.seeds[i], "flagged": picture.flagged}
-                for i, picture, node in images
+                {"index": i, "node": node, "seed": order.seeds[i], "flagged": image.flagged}
+                for i, image, node in images
             ],
-            "predicted_makespan_s": flight.plan.makespan_s,
-            "makespan_s": flight.makespan_s or flight.age_s,
-            "deadline_s": flight.job.task.deadline_s,
+            "predicted_makespan_s": live.plan.makespan_s,
+            "makespan_s": live.makespan_s or live.age_s,
+            "deadline_s": live.task.asked.deadline_s,
             "rendered_size": f"{order.width}x{order.height}",
             "emulated": any(link.profile and link.profile.emulated for link in self._station.links),
         }

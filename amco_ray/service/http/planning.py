@@ -87,8 +87,8 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
                 prompt="", n=images, **body.task.model_dump(exclude={"images"})
             )
             order = Orders(station.config, station.profile()).generation(request).order
-            job, view = station.draft("plan", order, None)
-            task = job.task
+            drafted, view = station.draft("plan", order, None)
+            task = drafted.asked
         shards, makespan_s = planner.plan(task, view)
         return {
             "policy": planner.name,

@@ -51,9 +51,9 @@ def status_routes(station: Station) -> APIRouter:
     async def targets() -> list[dict[str, Any]]:
         """The stations, in the form of Prometheus's HTTP service discovery."""
         return [
-            {"targets": [urlsplit(member.url).netloc], "labels": {"station": member.name}}
-            for member in station.roll.members
-            if member.url
+            {"targets": [urlsplit(node.url).netloc], "labels": {"station": node.name}}
+            for node in station.roll.nodes
+            if node.url
         ]
 
     @router.get("/healthz")
@@ -82,7 +82,7 @@ def _describe_node(station: Station, worker: int, timeline: bool) -> dict[str, A
     report, profile = line.report, link.profile
     node = {
         "name": link.name,
-        "url": station.roll.members[worker].url,
+        "url": station.roll.nodes[worker].url,
         "up": report is not None,
         "device": profile and profile.device,
         "emulated": bool(profile and profile.emulated),

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from amco_ray.core.scheduler import Job
+from amco_ray.core.scheduler import OpenTask
 from amco_ray.core.task import Plan
-from amco_ray.service.messages import Order, Picture
+from amco_ray.service.messages import EncodedImage, Order
 
 Outcome = Literal["ok", "refused", "expired", "failed", "cancelled", "unavailable", "invalid"]
 
@@ -21,13 +21,13 @@ class TaskError(Exception):
 
 class Made(NamedTuple):
     position: int
-    picture: Picture
+    image: EncodedImage
     node: str
 
 
 @dataclass
-class Flight:
-    job: Job
+class LiveTask:
+    task: OpenTask
     order: Order
     plan: Plan
     policy: str
@@ -40,7 +40,7 @@ class Flight:
 
     @property
     def age_s(self) -> float:
-        return time.monotonic() - self.job.arrived_at
+        return time.monotonic() - self.task.arrived_at
 
     async def images(self) -> AsyncIterator[Made]:
         """Each image as it comes back, in any order. Raises TaskError if the task fails."""
