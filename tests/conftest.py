@@ -4,8 +4,8 @@ import pytest
 from hypothesis import settings
 
 from amco_ray.cli.main import run
-from amco_ray.runtime.environment import set_verbosity
 from amco_ray.runtime.session import ray_session
+from amco_ray.runtime.verbosity import set_verbosity
 from tests.commands import Finished, Serving
 
 os.environ["HF_HUB_OFFLINE"] = "1"

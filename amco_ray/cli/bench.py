@@ -8,7 +8,7 @@ from typer import Option
 
 from amco_ray.cli import options as o
 from amco_ray.cli.output import note, progress, show_json, show_results
-from amco_ray.cli.research import open_scenario
+from amco_ray.cli.scenarios import open_scenario, scenario_settings
 from amco_ray.errors import UserError
 
 _TASKS = 200
@@ -41,20 +41,21 @@ def bench(
     """Load a live service over HTTP, and compare policies on the same arrivals."""
     from amco_ray.experiments import bench as live
     from amco_ray.experiments import paper_testbed
-    from amco_ray.experiments.compare import find_policies, save_comparison
+    from amco_ray.experiments.compare import SERVICE_POLICIES, find_policies
+    from amco_ray.experiments.comparison_plot import save_comparison
     from amco_ray.files.disk import make_folder
     from amco_ray.runtime.session import ray_session
     from amco_ray.service.client import Client
 
     if url and time_scale:
         raise UserError("--time-scale is for the emulated service; with --url, time is real")
-    settings = o.scenario_settings(assignments, trace, start, duration, speedup)
+    settings = scenario_settings(assignments, trace, start, duration, speedup)
     loaded = live.of_images(open_scenario(scenario, settings))
     if paper and (loaded.trace or policies):
         raise UserError("--paper has its own tasks and policies")
     if scenario == "testbed" and "tasks" not in settings:  # the preset's count takes long live
         loaded = loaded.model_copy(update={"tasks": paper_testbed.TASKS if paper else _TASKS})
-    found = find_policies(policies or live.DEFAULT_POLICIES)
+    found = find_policies(policies or SERVICE_POLICIES)
     scale = 1.0 if url else time_scale or (_PAPER_TIME_SCALE if paper else _TIME_SCALE)
     make_folder(out)
     with contextlib.ExitStack() as stack:

@@ -38,7 +38,7 @@ def demo(
     from amco_ray.runtime.session import ray_session
     from amco_ray.service.client import Client
     from amco_ray.service.config import load_service
-    from amco_ray.service.launch import embedded_service
+    from amco_ray.service.embedded import embedded_service
     from amco_ray.training.recipe import load_recipe
     from amco_ray.training.train import train
 

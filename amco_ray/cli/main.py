@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from amco_ray.cli import bench, clients, demo, research, service
+from amco_ray.cli import bench, clients, compare, demo, reproduce, service, simulate, train
 from amco_ray.errors import UserError
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ _PANELS: dict[str, list[Any]] = {
     "Start here": [demo.demo],
     "Run a service": [service.serve, service.node, service.stop],
     "Use a service": [clients.generate, clients.repair, clients.status, clients.swap, bench.bench],
-    "Study policies": [research.simulate, research.train, research.compare, research.reproduce],
+    "Study policies": [simulate.simulate, train.train, compare.compare, reproduce.reproduce],
 }
 for panel, commands in _PANELS.items():
     for command in commands:

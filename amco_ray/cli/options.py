@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from amco_ray.runtime.environment import set_verbosity
+from amco_ray.runtime.verbosity import set_verbosity
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -36,16 +36,3 @@ Verbose = Annotated[
 
 def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
-
-
-def scenario_settings(
-    assignments: list[str] | None,
-    trace: Path | None,
-    start: str | None,
-    duration: float | None,
-    speedup: float | None,
-) -> dict[str, Any]:
-    from amco_ray.files.settings import parse_assignments
-
-    flags = given(trace=trace, trace_start=start, trace_duration_s=duration, trace_speedup=speedup)
-    return parse_assignments(assignments or []) | flags

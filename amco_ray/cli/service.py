@@ -12,6 +12,7 @@ from typer import Argument, Option
 from amco_ray.cli import options as o
 from amco_ray.cli.output import note
 from amco_ray.errors import UserError
+from amco_ray.runtime.session import DEFAULT_RAY_PORT, ray_session
 
 
 def serve(
@@ -44,6 +45,7 @@ def serve(
     from amco_ray.files.settings import parse_assignments
     from amco_ray.service import launch
     from amco_ray.service.config import load_service
+    from amco_ray.service.embedded import embedded_service
 
     if address and nodes:
         raise UserError("--nodes divides one machine; with --address, each machine is one node")
@@ -55,7 +57,7 @@ def serve(
             print(f"{each.name}: {each.url or 'absent; it gets work when it joins'}")
         note(f"The service runs until: amco stop --address {address}")
         return
-    with contextlib.suppress(KeyboardInterrupt), launch.embedded_service(service, note) as started:
+    with contextlib.suppress(KeyboardInterrupt), embedded_service(service, note) as started:
         print(f"Serving on {started[0].url} with {len(started)} nodes", flush=True)
         note("Open that address for the console. Ctrl-C stops.")
         while True:
@@ -66,14 +68,14 @@ def node(
     head: Annotated[bool, Option("--head", help="Start the cluster here.")] = False,
     address: Annotated[str | None, Option(help="The head's HOST:PORT, to join it.")] = None,
     name: Annotated[str | None, Option(help="Default: the host name.")] = None,
-    port: Annotated[int, Option(min=1, max=65535, help="The head's port.")] = 6379,
+    port: Annotated[int, Option(min=1, max=65535, help="The head's port.")] = DEFAULT_RAY_PORT,
     ip: Annotated[str | None, Option(help="This machine's address, if it has several.")] = None,
     temp_dir: Annotated[Path | None, Option(help="For Ray's logs. Default: /tmp/ray.")] = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
-    from amco_ray.runtime.environment import token_path
     from amco_ray.runtime.node import RayNode, keep_node
+    from amco_ray.runtime.privacy import token_path
     from amco_ray.service import launch
     from amco_ray.service.config import NODE_NAME
 
@@ -99,11 +101,9 @@ def node(
 
 
 def stop(
-    address: Annotated[str, Option(help="The Ray cluster's HOST:PORT.")],
-    verbose: o.Verbose = False,
+    address: Annotated[str, Option(help="The Ray cluster's HOST:PORT.")], verbose: o.Verbose = False
 ) -> None:
     """Take a cluster's service down, once its accepted requests are done. The nodes stay up."""
-    from amco_ray.runtime.session import ray_session
     from amco_ray.service import launch
 
     with ray_session(address):

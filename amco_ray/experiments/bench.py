@@ -12,12 +12,11 @@ from amco_ray.experiments.load import Request, send_all
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
-from amco_ray.service.launch import embedded_service
+from amco_ray.service.embedded import embedded_service
 from amco_ray.sim.scenario import EventScenario, Scenario, changed
 from amco_ray.sim.simulate import simulate
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 
-DEFAULT_POLICIES = ("adqn-rank", "power-of-two", "shared-queue", "speed-share")
 _SETTLE_S = 1.0  # for a swap to reach every station
 _EXPECTED = (0, 200, 429, 503, 504)
 _UNLIMITED = 100_000

@@ -15,13 +15,7 @@ from pathlib import Path
 import psutil
 
 from amco_ray.errors import UserError
-from amco_ray.runtime.environment import (
-    HEALTH_CHECKS,
-    private_home,
-    token_path,
-    turn_off_telemetry,
-    write_token,
-)
+from amco_ray.runtime.privacy import private_home, token_path, turn_off_telemetry, write_token
 from amco_ray.runtime.processes import end, family, on_stop_signals
 from amco_ray.runtime.session import reach
 
@@ -37,6 +31,13 @@ _PORTS = {
     "metrics-export-port": 6385,
     "min-worker-port": 10002,
     "max-worker-port": 10199,
+}
+# Ray's own defaults take a minute to notice a frozen node; these take about eight seconds.
+_HEALTH_CHECKS = {
+    "health_check_initial_delay_ms": 0,
+    "health_check_period_ms": 1000,
+    "health_check_timeout_ms": 2000,
+    "health_check_failure_threshold": 3,
 }
 _STARTED = "Ray runtime started"
 _RETRY_S = 2.0
@@ -57,7 +58,7 @@ class RayNode:
             options["address"] = reach(self.head_address)
         else:
             # The dashboard stays on loopback. Ray's own `serve deploy` talks to it.
-            options |= {"port": self.port, "system-config": json.dumps(HEALTH_CHECKS)}
+            options |= {"port": self.port, "system-config": json.dumps(_HEALTH_CHECKS)}
         options |= {"node-ip-address": self.ip, "temp-dir": self.temp_dir}
         return [
             *(sys.executable, "-u", "-m", "ray.scripts.scripts", "start", "--block"),

@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Protocol
 
+from amco_ray.core.open_task import Batch
 from amco_ray.core.queue import Report
-from amco_ray.core.scheduler import Batch
 from amco_ray.service.messages import SILENCE_S, Heartbeat, Order, PastRun, Profile, Reply
 
 logger = logging.getLogger("ray.serve")

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from amco_ray.core.scheduler import OpenTask
+from amco_ray.core.open_task import OpenTask
 from amco_ray.core.task import Plan
 from amco_ray.service.messages import EncodedImage, Order
 

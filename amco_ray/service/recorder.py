@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from amco_ray.core.open_task import OpenTask
 from amco_ray.core.outlook import Outlook
-from amco_ray.core.scheduler import OpenTask
 from amco_ray.core.task import View
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder

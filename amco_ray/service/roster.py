@@ -16,15 +16,7 @@ from ray.experimental import internal_kv
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.node import NODE_LABEL
 from amco_ray.service.deployments import connect, keep_to_loopback, node_targets, options
-from amco_ray.service.messages import (
-    APP_PREFIX,
-    DRAIN_S,
-    Node,
-    Roll,
-    Spec,
-    station_app,
-    worker_app,
-)
+from amco_ray.service.messages import APP_PREFIX, DRAIN_S, Node, Roll, Spec, station_app, worker_app
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from amco_ray.core.admission import Refused
+from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.queue import Report
-from amco_ray.core.scheduler import Batch, OpenTask, Scheduler
+from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.link import Call, WorkerLink

@@ -9,8 +9,9 @@ import numpy as np
 
 from amco_ray.core.admission import Refused
 from amco_ray.core.cost import Cost, Link, Shape
+from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.queue import Queueing, Report, WorkerQueue
-from amco_ray.core.scheduler import Batch, OpenTask, Scheduler
+from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Task, View
 from amco_ray.policy.planner import Planner
 from amco_ray.sim.scenario import EventScenario

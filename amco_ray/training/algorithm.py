@@ -11,10 +11,10 @@ from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
 from amco_ray.policy.file import PolicyFile
 from amco_ray.policy.network import Layer
+from amco_ray.training.course import Course
 from amco_ray.training.env import SchedulingEnv
 from amco_ray.training.learner import UPDATES, SubsetLearner
 from amco_ray.training.modules import MODULES
-from amco_ray.training.recipe import Course
 from amco_ray.training.replay import Replay
 from amco_ray.training.rollout import SHARED_MODULE, Rollout
 from amco_ray.training.runner import EpisodeRunner, layers_of, module_ids

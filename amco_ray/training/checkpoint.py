@@ -9,7 +9,7 @@ from typing import Any
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes, write_bytes
 from amco_ray.files.versions import VERSIONS, check_version
-from amco_ray.training.recipe import Course
+from amco_ray.training.course import Course
 
 _INDEX = "checkpoint.json"
 _FREE_TO_CHANGE = ("episodes", "env_runners", "learners")

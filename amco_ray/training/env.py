@@ -14,7 +14,7 @@ from amco_ray.policy.states import observe
 from amco_ray.sim.scenario import Scenario, load_scenario
 from amco_ray.sim.simulate import start_engine
 from amco_ray.sim.workload import Episode
-from amco_ray.training.recipe import design_for
+from amco_ray.training.course import design_for
 from amco_ray.training.rewards import makespan_reward
 from amco_ray.training.rollout import station_id
 

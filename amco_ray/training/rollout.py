@@ -14,7 +14,7 @@ from amco_ray.sim.slotted_kernel import Record
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
 from amco_ray.training import rewards
-from amco_ray.training.recipe import Course
+from amco_ray.training.course import Course
 
 SHARED_MODULE = "shared"
 Transitions = dict[str, np.ndarray]

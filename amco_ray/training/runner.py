@@ -7,7 +7,7 @@ import numpy as np
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 
 from amco_ray.policy.network import Layer
-from amco_ray.training.recipe import Course
+from amco_ray.training.course import Course
 from amco_ray.training.rollout import SHARED_MODULE, Rollout, roll_out, station_id
 
 

@@ -4,8 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder, write_bytes
@@ -13,7 +12,9 @@ from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.runtime.session import ray_session
 from amco_ray.sim.scenario import Scenario, load_scenario
 from amco_ray.training import checkpoint
-from amco_ray.training.recipe import Course, Recipe, load_recipe
+from amco_ray.training.course import Course
+from amco_ray.training.recipe import Recipe, load_recipe
+from amco_ray.training.tensorboard import tensorboard_log
 
 if TYPE_CHECKING:
     from amco_ray.training.algorithm import ADQN
@@ -50,7 +51,7 @@ def train(
         raise UserError(f"{out} already holds a run; add --resume, or choose another --out")
     make_folder(out)
     cpus = course.recipe.env_runners + course.recipe.learners
-    with ray_session(address, cpus), running(course) as algorithm, _tensorboard(out) as log:
+    with ray_session(address, cpus), running(course) as algorithm, tensorboard_log(out) as log:
         if resume:
             checkpoint.restore(algorithm, out)
         saved_at, saved_episodes = -_CHECKPOINT_EVERY_S, algorithm.episodes
@@ -86,33 +87,3 @@ def running(course: Course) -> Iterator["ADQN"]:
     finally:
         algorithm.stop()
         torch.set_num_threads(threads)
-
-
-class _Trial(SimpleNamespace):
-    """As much of a Tune trial as its loggers ask for.
-
-    The algorithm stays in this process, rather than in a Tuner, so that a cluster needs no
-    shared storage for the checkpoints to land in `out`.
-    """
-
-    __hash__ = object.__hash__  # type: ignore[assignment]
-
-    def init_local_path(self) -> None:
-        pass
-
-
-@contextlib.contextmanager
-def _tensorboard(out: Path) -> Iterator[Callable[[dict[str, Any]], None]]:
-    from ray.tune.logger import TBXLoggerCallback
-
-    logger, trial = TBXLoggerCallback(), _Trial(local_path=str(out), evaluated_params={})
-
-    def log(result: dict[str, Any]) -> None:
-        shown = {key: result[key] for key in ("amco", "learners") if key in result}
-        step = {"training_iteration": int(result["amco"]["episodes"])}
-        logger.log_trial_result(result["training_iteration"], trial, shown | step)
-
-    try:
-        yield log
-    finally:
-        logger.log_trial_end(trial)

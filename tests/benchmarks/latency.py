@@ -6,10 +6,10 @@ import time
 import httpx
 import numpy as np
 
-from amco_ray.runtime.environment import set_verbosity
 from amco_ray.runtime.session import ray_session
+from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
-from amco_ray.service.launch import embedded_service
+from amco_ray.service.embedded import embedded_service
 
 
 def start_bare():

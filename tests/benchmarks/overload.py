@@ -8,7 +8,7 @@ import psutil
 from amco_ray import load_scenario
 from amco_ray.experiments.bench import emulated_service
 from amco_ray.experiments.load import Request, send_all
-from amco_ray.runtime.environment import set_verbosity
+from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 
 TIME_SCALE, MINUTES = 10, 5

@@ -11,11 +11,11 @@ import time
 import numpy as np
 
 from amco_ray.policy.catalogue import load_planner
-from amco_ray.runtime.environment import set_verbosity
+from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.calibration import plain_order
 from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
-from amco_ray.service.launch import embedded_service
+from amco_ray.service.embedded import embedded_service
 
 NODES = [
     {"name": "a", "threads": 1},

@@ -5,7 +5,7 @@ from amco_ray.errors import UserError
 from amco_ray.experiments.demo_model import score, train
 from amco_ray.service.backends.diffusion import DiffusionBackend
 from amco_ray.service.config import load_service
-from amco_ray.service.launch import divide_machine
+from amco_ray.service.embedded import divide_machine
 from amco_ray.service.messages import Order, Source
 from tests.builders import box_mask, difference, noise, saved
 from tests.service import tiny_models

@@ -8,7 +8,8 @@ from amco_ray import SchedulingEnv, load_scenario, simulate, train
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.policy.file import METHODS, PolicyFile
 from amco_ray.sim.twin import Run
-from amco_ray.training.recipe import Course, load_recipe
+from amco_ray.training.course import Course
+from amco_ray.training.recipe import load_recipe
 from amco_ray.training.replay import Replay
 from amco_ray.training.rewards import tasks_behind
 from amco_ray.training.rollout import roll_out

@@ -18,11 +18,12 @@ from amco_ray.experiments.reproduction.figures import FAST, METHODS, Run, learns
 from amco_ray.files.disk import make_folder
 from amco_ray.files.parquet import read_parquet, write_parquet
 from amco_ray.policy.protocol import Policy
-from amco_ray.runtime.environment import is_verbose
 from amco_ray.runtime.session import ray_session
+from amco_ray.runtime.verbosity import is_verbose
 from amco_ray.sim.scenario import load_scenario
 from amco_ray.sim.simulate import lower_bound_s, simulate
-from amco_ray.training.recipe import Course, Recipe, load_recipe
+from amco_ray.training.course import Course
+from amco_ray.training.recipe import Recipe, load_recipe
 from amco_ray.training.train import running
 
 Outcome = dict[str, Any]

@@ -11,7 +11,7 @@ from diffusers import AutoPipelineForText2Image as AutoPipelineForText
 from PIL import Image
 
 from amco_ray.assets import DEMO_MODEL
-from amco_ray.runtime.session import usable_cores
+from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.backends.loading import choose_device, choose_dtype, load_pipeline
 from amco_ray.service.backends.protocol import Drawn
 from amco_ray.service.config import NodeConfig, ServiceConfig

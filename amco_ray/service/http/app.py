@@ -11,7 +11,8 @@ from amco_ray.assets import CONSOLE
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
 from amco_ray.service.http.images import image_routes
-from amco_ray.service.http.planning import Swap, policy_routes
+from amco_ray.service.http.plan import plan_routes
+from amco_ray.service.http.policy import Swap, policy_routes
 from amco_ray.service.http.status import status_routes
 from amco_ray.service.station import Station
 
@@ -26,7 +27,12 @@ def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:
         responses={"4XX": {"model": ErrorReply}, "5XX": {"model": ErrorReply}},
     )
     install_handlers(app)
-    for router in (image_routes(station), policy_routes(station, swap), status_routes(station)):
+    for router in (
+        image_routes(station),
+        plan_routes(station),
+        policy_routes(station, swap),
+        status_routes(station),
+    ):
         app.include_router(router)
     app.mount("/console", StaticFiles(directory=CONSOLE))
 

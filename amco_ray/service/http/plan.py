@@ -1,24 +1,17 @@
-"""The policy's routes: asking it for a plan, and swapping it."""
+"""The route that asks the policy for a plan."""
 
-import asyncio
-import base64
-import re
-from collections.abc import Awaitable, Callable
 from typing import Any
 
 import numpy as np
 from fastapi import APIRouter
-from pydantic import Base64Bytes, Field
+from pydantic import Field
 
-from amco_ray.core.splitters import SplitterName
 from amco_ray.core.task import Task, View
-from amco_ray.policy.catalogue import BUILT_IN, PolicySource
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.http.orders import Orders
 from amco_ray.service.http.schemas import GenerationRequest, Strict
 from amco_ray.service.station import Station
 
-Swap = Callable[[PolicySource], Awaitable[None]]
 _LONGEST_S = 1e6
 
 
@@ -62,13 +55,7 @@ class PlanRequest(Strict):
     view: PlanView | None = Field(None, description="The station's own view, if left out.")
 
 
-class PolicyRequest(Strict):
-    name: str = Field(min_length=1, max_length=255, description="Built in, or the file's.")
-    file: Base64Bytes = Field(b"", description="A policy file from amco train, in base64.")
-    split: SplitterName | None = None
-
-
-def policy_routes(station: Station, swap: Swap) -> APIRouter:
+def plan_routes(station: Station) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["policy"])
 
     @router.post("/plan")
@@ -95,25 +82,5 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
             "plan": [{"node": names[s.worker], "images": s.images} for s in shards],
             "predicted_makespan_s": makespan_s,
         }
-
-    @router.get("/policy")
-    async def get_policy() -> dict[str, str | None]:
-        """The policy in use, in the form that PUT takes."""
-        source = station.roll.policy
-        file = base64.b64encode(source.data).decode()
-        return {"name": source.name, "file": file, "split": source.split}
-
-    @router.put("/policy")
-    async def put_policy(body: PolicyRequest) -> dict[str, str]:
-        """Swap the policy on every station. If it is refused, the old one stays."""
-        if not body.file and body.name not in BUILT_IN:  # never a class: that would import code
-            raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
-        source = PolicySource(re.sub(r"[^\w.+-]", "_", body.name), body.file, body.split)
-        (await asyncio.to_thread(source.load)).check_fits(len(station.links))
-        try:
-            await swap(source)
-        except Exception as error:
-            raise ApiError(f"the roster does not answer: {error!r}", None, 503) from error
-        return {"policy": station.planner.name, "split": station.planner.splitter}
 
     return router
