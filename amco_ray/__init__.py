@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from amco_ray.sim.scenario import load_scenario
     from amco_ray.sim.simulate import simulate
     from amco_ray.training.env import SchedulingEnv
+    from amco_ray.training.recipe import load_recipe
     from amco_ray.training.train import train
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Task",
     "UserError",
     "View",
+    "load_recipe",
     "load_scenario",
     "serve_app",
     "simulate",
@@ -36,6 +38,7 @@ _MODULES = {
     "Task": "core.task",
     "UserError": "errors",
     "View": "core.task",
+    "load_recipe": "training.recipe",
     "load_scenario": "sim.scenario",
     "serve_app": "service.launch",
     "simulate": "sim.simulate",
@@ -47,3 +50,7 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

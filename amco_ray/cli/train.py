@@ -43,27 +43,29 @@ def train(
     from amco_ray.sim.scenario import PRESET_OF_ENGINE
     from amco_ray.training import train as trainer
     from amco_ray.training.checkpoint import read_index
-    from amco_ray.training.recipe import load_recipe, split_settings
+    from amco_ray.training.course import usual_method
+    from amco_ray.training.recipe import load_recipe, sort_settings
 
     settings = scenario_settings(assignments, trace, start, duration, speedup)
-    own, settings = split_settings(settings | o.given(episodes=episodes))
-    if resume:
+    own, settings = sort_settings(settings | o.given(episodes=episodes))
+    if resume and not scenario:
         out = out or Path("runs", policy or "adqn")
-        stored = read_index(out)
-        policy, seed = policy or stored["method"], stored["seed"] if seed is None else seed
-        own = own if recipe else stored["recipe"] | own
-        if not scenario:
-            scenario = PRESET_OF_ENGINE[stored["scenario"]["engine"]]
-            settings = stored["scenario"] | settings
-    chosen, seed = load_recipe(recipe or "fast", **own), seed or 0
+        stored = read_index(out)["scenario"]
+        scenario, settings = PRESET_OF_ENGINE[stored["engine"]], stored | settings
     loaded = open_scenario(scenario or "paper", settings)
-    policy = policy or ("adqn" if loaded.engine == "slotted" else "adqn-rank")
+    out = out or Path("runs", policy or usual_method(loaded))
+    if resume:
+        index = read_index(out)
+        policy, seed = policy or index["method"], index["seed"] if seed is None else seed
+        own = own if recipe else index["recipe"] | own
+    chosen, seed = load_recipe(recipe or "fast", **own), seed or 0
+    policy = policy or usual_method(loaded)
     started = time.monotonic()
     with progress("Training", chosen.episodes) as update:
         file = trainer.train(
             loaded,
             policy,
-            out=out or Path("runs", policy),
+            out=out,
             recipe=chosen,
             seed=seed,
             resume=resume,

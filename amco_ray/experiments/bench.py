@@ -14,7 +14,7 @@ from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
 from amco_ray.service.embedded import embedded_service
 from amco_ray.sim.scenario import EventScenario, Scenario, changed
-from amco_ray.sim.simulate import simulate
+from amco_ray.sim.simulate import run_episodes
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 
 _SETTLE_S = 1.0  # for a swap to reach every station
@@ -86,7 +86,8 @@ def bench(
         for label, source in policies.items():
             client.swap(source)
             time.sleep(_SETTLE_S)
-            spread = source.load().queueing == "fair"
+            planner = source.load()
+            spread = planner.queueing == "fair"
             requests = [
                 Request(
                     at_s / time_scale,
@@ -104,7 +105,7 @@ def bench(
                 raise UserError(f"the service answered {odd[0]:.0f}; are the tasks in its limits?")
             failed = (status != 200) | (seconds * time_scale > deadline_s)
             makespan_s = np.where(failed, deadline_s, seconds * time_scale)
-            twin = simulate(scenario, source.load(), seed=seed).summary()
+            twin = run_episodes(scenario, planner, 1, seed).summary()
             rows.append(
                 {
                     "policy": label,

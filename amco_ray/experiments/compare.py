@@ -9,7 +9,7 @@ from scipy import stats
 
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.sim.scenario import Scenario
-from amco_ray.sim.simulate import lower_bound_s, simulate
+from amco_ray.sim.simulate import lower_bound_s, run_episodes
 
 Row = dict[str, Any]
 SERVICE_POLICIES = ("adqn-rank", "power-of-two", "shared-queue", "speed-share")
@@ -40,7 +40,7 @@ def compare(
 ) -> list[Row]:
     """A row for each policy. Intervals are over episodes; those of differences are paired."""
     runs = {
-        label: simulate(scenario, source.load(), episodes=episodes, seed=seed)
+        label: run_episodes(scenario, source.load(), episodes, seed)
         for label, source in policies.items()
     }
     first = next(iter(runs.values()))

@@ -85,9 +85,6 @@ def _import(name: str) -> Policy:
     if str(Path.cwd()) not in sys.path:
         sys.path.insert(0, str(Path.cwd()))
     try:
-        policy = getattr(importlib.import_module(module_name.removesuffix(".py")), class_name)()
+        return getattr(importlib.import_module(module_name.removesuffix(".py")), class_name)()
     except Exception as error:
         raise UserError(f"cannot load policy {name}: {type(error).__name__}: {error}") from error
-    if not callable(getattr(policy, "select", None)):
-        raise UserError(f"{name} is not a policy: it needs a method select(task, view)")
-    return policy

@@ -15,6 +15,10 @@ class Planner:
     def __init__(self, policy: Policy, name: str = "", split: str | None = None) -> None:
         self.policy = policy
         self.name = name or type(policy).__name__
+        if isinstance(policy, type):
+            raise UserError(f"{policy.__name__} is a class; give an instance: {policy.__name__}()")
+        if not callable(getattr(policy, "select", None)):
+            raise UserError(f"{self.name} is not a policy: it needs a method select(task, view)")
         splitter = split or getattr(policy, "split", "cwa")
         if splitter not in SPLITTERS:
             raise UserError(f"unknown splitter {splitter!r}; choose from {', '.join(SPLITTERS)}")

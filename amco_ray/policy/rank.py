@@ -131,7 +131,7 @@ def candidate(task: Task, view: View, index: int) -> np.ndarray:
 
 
 class RankPolicy:
-    def __init__(self, layers: Sequence[Layer], split: SplitterName = "exact") -> None:
+    def __init__(self, layers: Sequence[Layer], split: SplitterName) -> None:
         self.layers, self.split = layers, split
         self.network = Network.pack(layers)
 

@@ -12,7 +12,7 @@ from amco_ray.sim.results import Results
 from amco_ray.sim.scenario import Scenario, SlottedScenario, load_scenario
 from amco_ray.sim.slotted import SlottedEngine, pooled_bound
 from amco_ray.sim.twin import Twin
-from amco_ray.sim.workload import Episode
+from amco_ray.sim.workload import Episode, plain_seed
 
 Engine = SlottedEngine | Twin
 
@@ -28,7 +28,7 @@ def start_engine(scenario: Scenario, episode: Episode, planner: Planner) -> Engi
 
 def simulate(
     scenario: Scenario | str | Path = "paper",
-    policy: Policy | Planner | str | Path = "optimal",
+    policy: Policy | str | Path = "optimal",
     *,
     split: str | None = None,
     episodes: int = 1,
@@ -37,7 +37,12 @@ def simulate(
     """Run some episodes. One seed gives every policy the same tasks, and none that training saw."""
     if isinstance(scenario, str | Path):
         scenario = load_scenario(scenario)
-    planner = policy if isinstance(policy, Planner) else load_planner(policy, split)
+    if episodes < 1:
+        raise UserError(f"episodes must be 1 or more, not {episodes}")
+    return run_episodes(scenario, load_planner(policy, split), episodes, plain_seed(seed))
+
+
+def run_episodes(scenario: Scenario, planner: Planner, episodes: int, seed: int) -> Results:
     parts = []
     for number in range(episodes):
         engine = start_engine(scenario, Episode(seed, number), planner)

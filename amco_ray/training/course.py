@@ -12,6 +12,10 @@ from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.training.recipe import Recipe
 
 
+def usual_method(scenario: Scenario) -> Method:
+    return "adqn-rank" if isinstance(scenario, EventScenario) else "adqn"
+
+
 def design_for(
     method: str, scenario: Scenario, state: StateName, split: SplitterName | None, top_k: int
 ) -> Design:

@@ -1,16 +1,19 @@
 """The scheduling problem as an RLlib environment, with one agent for each station."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
+from pydantic import NonNegativeInt
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
+from amco_ray.core.splitters import SplitterName
 from amco_ray.core.task import Task, View
+from amco_ray.files.settings import Settings, validate
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.rank import WIDTHS, candidate, describe_candidates
 from amco_ray.policy.rules import All
-from amco_ray.policy.states import observe
+from amco_ray.policy.states import StateName, observe
 from amco_ray.sim.scenario import Scenario, load_scenario
 from amco_ray.sim.simulate import start_engine
 from amco_ray.sim.workload import Episode
@@ -31,6 +34,15 @@ class Subsets(spaces.MultiBinary):
         return super().contains(x) and bool(np.any(x))
 
 
+class _Options(Settings):
+    scenario: Any = "paper"
+    course: Any = None  # for the env runners of `amco train`
+    actions: Literal["subset", "index", "rank"] = "subset"
+    state: StateName = "paper"
+    split: SplitterName | None = None
+    seed: NonNegativeInt = 0
+
+
 class SchedulingEnv(MultiAgentEnv):
     """One step is one task: its station observes, and picks a subset of the workers.
 
@@ -47,16 +59,17 @@ class SchedulingEnv(MultiAgentEnv):
     def __init__(self, config: dict[str, Any] | None = None) -> None:
         super().__init__()
         config = {} if config is None else config
-        source = config.get("scenario", "paper")
+        options = validate(_Options, config, "the env's config")
+        source = options.scenario
         self.scenario = source if isinstance(source, Scenario) else load_scenario(source)
-        self._actions = config.get("actions", "subset")
+        self._actions = options.actions
         method = {"subset": "drl-coedge", "index": "adqn", "rank": "adqn-rank"}[self._actions]
-        state, split = config.get("state", "paper"), config.get("split")
-        self._design = design = design_for(method, self.scenario, state, split, top_k=1)
+        design = design_for(method, self.scenario, options.state, options.split, top_k=1)
+        self._design = design
         self._planner = Planner(All(), split=design.split)
         # Each copy of the env that RLlib makes must play other episodes.
         copy = 1000 * getattr(config, "worker_index", 0) + getattr(config, "vector_index", 0)
-        self._episode = Episode(config.get("seed", 0), copy * 10**6 - 1, training=True)
+        self._episode = Episode(options.seed, copy * 10**6 - 1, training=True)
         shape = (len(WIDTHS), len(design.features)) if design.shared else (len(design.features),)
         self._seen = spaces.Box(-np.inf, np.inf, shape, np.float32)
         choices = len(WIDTHS) if design.shared else design.outputs

@@ -53,7 +53,7 @@ def load_recipe(source: str | Path = "fast", /, **settings: Any) -> Recipe:
     return validate(Recipe, values | settings, source)
 
 
-def split_settings(settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def sort_settings(settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The recipe's keys, and the scenario's."""
     known = [*Recipe.model_fields, *SlottedScenario.model_fields, *EventScenario.model_fields]
     if unknown := [key for key in settings if key not in known]:

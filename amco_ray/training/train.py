@@ -11,8 +11,9 @@ from amco_ray.files.disk import make_folder, write_bytes
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.runtime.session import ray_session
 from amco_ray.sim.scenario import Scenario, load_scenario
+from amco_ray.sim.workload import plain_seed
 from amco_ray.training import checkpoint
-from amco_ray.training.course import Course
+from amco_ray.training.course import Course, usual_method
 from amco_ray.training.recipe import Recipe, load_recipe
 from amco_ray.training.tensorboard import tensorboard_log
 
@@ -24,7 +25,7 @@ _CHECKPOINT_EVERY_S = 10.0
 
 def train(
     scenario: Scenario | str | Path = "paper",
-    policy: str = "adqn",
+    policy: str | None = None,
     *,
     out: str | Path,
     recipe: Recipe | str | Path = "fast",
@@ -35,16 +36,15 @@ def train(
 ) -> Path:
     """Train, and return the policy file's path. Checkpoints and TensorBoard events sit beside it.
 
-    This uses the Ray that the process is connected to, else the one at `address`, else an
-    embedded one.
+    `policy` is adqn unless given, or adqn-rank if the scenario has whole images. This uses the Ray
+    that the process is connected to, else the one at `address`, else an embedded one.
     """
     out = Path(out)
-    course = Course(
-        load_scenario(scenario) if isinstance(scenario, str | Path) else scenario,
-        policy,
-        recipe if isinstance(recipe, Recipe) else load_recipe(recipe),
-        seed,
-    )
+    if isinstance(scenario, str | Path):
+        scenario = load_scenario(scenario)
+    if isinstance(recipe, str | Path):
+        recipe = load_recipe(recipe)
+    course = Course(scenario, policy or usual_method(scenario), recipe, plain_seed(seed))
     if resume:
         checkpoint.check_resumable(out, course)
     elif checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists():

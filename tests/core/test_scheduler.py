@@ -94,7 +94,7 @@ def test_a_plan_is_widened_rather_than_refused():
 
 @pytest.mark.parametrize(("per_image_s", "deadline_s"), [(1, 120), (1000, 6003)])
 def test_the_default_deadline_stretches_for_a_slow_model(per_image_s, deadline_s):
-    assert Bench(per_image_s).submit(2, [0]).task.deadline_s == pytest.approx(deadline_s)
+    assert Bench(per_image_s).submit(2, [0]).asked.deadline_s == pytest.approx(deadline_s)
 
 
 @pytest.mark.parametrize(("idle_s", "after"), [(1, [(1, 4)]), (4, [(0, 2), (1, 2)]), (50, [])])

@@ -152,6 +152,12 @@ def test_the_command_reports_beside_the_baselines_and_guards_its_folder(amco):
     assert "Training: 16/16" in longer.err
 
 
+def test_resume_finds_the_default_folder_of_a_run_on_the_twin(amco):
+    flags = ["train", "testbed", "--set", "tasks=20", "--set", "updates_per_step=2", "--json"]
+    assert amco(*flags, "--episodes", 1).json()["file"] == "runs/adqn-rank/policy.safetensors"
+    assert "Training: 9/9" in amco(*flags, "--episodes", 9, "--resume").err
+
+
 def test_the_replay_buffer_keeps_only_the_newest():
     replay = Replay(4)
     for values in ([0, 1, 2], [3, 4, 5, 6, 7, 8], [9]):

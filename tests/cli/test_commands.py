@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import tomllib
 
 import pyarrow.parquet as pq
 import pytest
@@ -20,6 +21,11 @@ def test_help_and_simulate_import_neither_ray_nor_torch(arguments):
     )
     assert output.stdout.endswith("['typer']\n")
     assert output.stderr == ""
+
+
+def test_the_version_is_the_projects(amco):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert amco("--version") == (0, f"amco-ray {project['version']}\n", "")
 
 
 def test_the_summary_is_that_of_the_rows(amco):
