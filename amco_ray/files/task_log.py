@@ -44,8 +44,10 @@ def write_log_part(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def read_log(path: Path) -> pa.Table:
-    """One file, or all of them in and below a folder, in order of time."""
-    parts = sorted(path.rglob("*.parquet")) if path.is_dir() else [path]
+    """One file, or all of them in and below a folder, in order of time. Copies count once."""
+    parts = sorted(path.rglob("[!.]*.parquet")) if path.is_dir() else [path]
     if not parts:
         raise UserError(f"{path} is a folder with no log files (*.parquet) in it")
-    return pa.concat_tables(read_parquet(part, "log")[0] for part in parts).sort_by("unix_s")
+    log = pa.concat_tables(read_parquet(part, "log")[0] for part in parts)
+    rows = {task_id: row for row, task_id in enumerate(log["id"].to_pylist())}
+    return log.take(list(rows.values())).sort_by("unix_s")

@@ -1,7 +1,7 @@
 """Checkpoints for resuming. They hold RLlib's pickles, so open only your own."""
 
+import hashlib
 import json
-import pickle
 import shutil
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,26 @@ from amco_ray.files.versions import VERSIONS, check_version
 from amco_ray.training.course import Course
 
 _INDEX = "checkpoint.json"
+_FIELDS = {
+    "folder": str,
+    "method": str,
+    "seed": int,
+    "scenario": dict,
+    "recipe": dict,
+    "checksums": dict,
+}
 _FREE_TO_CHANGE = ("episodes", "env_runners", "learners")
 
 
 def exists(out: Path) -> bool:
     return (out / _INDEX).exists()
+
+
+def _checksums(folder: Path) -> dict[str, str]:
+    return {
+        path.relative_to(folder).as_posix(): hashlib.sha256(read_bytes(path)).hexdigest()[:12]
+        for path in sorted(folder.rglob("*.pkl"))
+    }
 
 
 def save(algorithm: Any, out: Path) -> None:
@@ -28,6 +43,7 @@ def save(algorithm: Any, out: Path) -> None:
         "folder": folder.name,
         "method": algorithm.course.method,
         **algorithm.course.describe(),
+        "checksums": _checksums(folder),
     }
     write_bytes(out / _INDEX, json.dumps(index, indent=2).encode())
     for older in set(out.glob("checkpoint-" + "[0-9]" * 6)) - {folder}:
@@ -43,7 +59,7 @@ def read_index(out: Path) -> dict[str, Any]:
     except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
         raise UserError(f"{out / _INDEX} is damaged") from None
     check_version("checkpoint", version, out / _INDEX)
-    if not {"folder", "method", "seed", "scenario", "recipe"} <= index.keys():
+    if not all(isinstance(index.get(key), kind) for key, kind in _FIELDS.items()):
         raise UserError(f"{out / _INDEX} is damaged")
     return index
 
@@ -55,14 +71,13 @@ def check_resumable(out: Path, course: Course) -> None:
     for key, value in was.items():
         if key not in _FREE_TO_CHANGE and now.get(key) != value:
             raise UserError(f"cannot resume {out}: it has {key} = {value}, not {now.get(key)}")
+    # RLlib would take altered weights as they are, and start a missing network afresh.
+    found = _checksums(folder := out / index["folder"])
+    for name, checksum in index["checksums"].items():
+        if found.get(name) != checksum:
+            fault = "has changed" if name in found else "is missing"
+            raise UserError(f"the checkpoint {folder} is damaged: {name} {fault}")
 
 
 def restore(algorithm: Any, out: Path) -> None:
-    folder = out / read_index(out)["folder"]
-    try:
-        # RLlib passes over a component whose files are missing, and would start it afresh.
-        next((folder / "learner_group" / "learner" / "rl_module").iterdir())
-        next(folder.glob("*state.*"))
-        algorithm.restore_from_path(str(folder.resolve()))
-    except (OSError, EOFError, StopIteration, pickle.UnpicklingError, ValueError) as error:
-        raise UserError(f"the checkpoint {folder} is damaged: {error}") from None
+    algorithm.restore_from_path(str((out / read_index(out)["folder"]).resolve()))

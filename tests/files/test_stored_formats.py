@@ -38,6 +38,13 @@ def test_a_rank_policy_and_a_log_still_give_their_stored_results():
     assert again.columns["makespan_s"] == pytest.approx(stored.columns["makespan_s"], rel=0.05)
 
 
+def test_a_log_gathered_from_several_machines_counts_each_task_once(tmp_path):
+    for machine in ("a", "b"):
+        shutil.copytree(V1 / "log", tmp_path / machine)
+    (tmp_path / "a" / "._node-0.parquet").write_bytes(b"what macOS adds to a copy")
+    assert simulate(tmp_path).columns["images"].tolist() == [1, 8, 4, 16, 2]
+
+
 def test_a_service_file_and_a_summary_still_open():
     config = load_service(V1 / "service.yaml")
     assert (config.port, config.limits.images, config.nodes[1].emulate.per_image_s) == (
@@ -62,14 +69,16 @@ def test_a_checkpoint_still_resumes(tmp_path, shared_ray):
     assert [(each["episodes"], each["updates"]) for each in seen] == [(6, 15)]
 
 
-def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path, shared_ray):
+def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path):
     run = shutil.copytree(V1 / "run", tmp_path / "run")
-    (state,) = run.glob("checkpoint-*/algorithm_state.pkl")
-    state.write_bytes(state.read_bytes()[:200])
-    with pytest.raises(UserError, match="is damaged"):
+    (weights,) = run.glob("**/station_1/module_state.pkl")
+    data = bytearray(weights.read_bytes())
+    data[len(data) // 2] ^= 1
+    weights.write_bytes(data)
+    with pytest.raises(UserError, match=r"is damaged: .*station_1.* has changed"):
         resume(run)
-    state.unlink()
-    with pytest.raises(UserError, match="is damaged"):
+    shutil.rmtree(weights.parent)
+    with pytest.raises(UserError, match=r"is damaged: .*station_1.* is missing"):
         resume(run)
     (run / "checkpoint.json").write_text(json.dumps({"format_version": 2}))
     with pytest.raises(UserError, match="upgrade amco-ray"):
