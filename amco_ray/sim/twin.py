@@ -26,8 +26,8 @@ class Run(NamedTuple):
 
     started_at: float
     ended_at: float
+    task: int
     share: float
-    """Of its task."""
 
 
 class _Worker:
@@ -246,7 +246,7 @@ class Twin:
         batch, received_at = worker.held.pop(ticket_id)
         compute_s = worker.queue.finish(self._now, learn=True)
         share = len(batch.images) / batch.task.asked.images
-        self.runs[j].append(Run(self._now - compute_s, self._now, share))
+        self.runs[j].append(Run(self._now - compute_s, self._now, int(batch.task.id), share))
         self._changed(j)
         back_s = self._link.latency_s / 2 + batch.size_mbit * self._link.per_mbit_s
         reply = (batch, worker.queue.report(self._now), self._now - received_at, compute_s)

@@ -59,7 +59,7 @@ def tasks_behind(runs: list[list[Run]], per_image_s: np.ndarray, times: np.ndarr
     for j, worker_runs in enumerate(runs):
         if not worker_runs:
             continue
-        started, ended, share = np.array(worker_runs).T
+        started, ended, _, share = np.array(worker_runs).T
         following = np.zeros(len(started))
         for i in range(len(started) - 2, -1, -1):
             if started[i + 1] <= ended[i] + 1e-9:

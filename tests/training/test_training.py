@@ -166,6 +166,6 @@ def test_the_replay_buffer_keeps_only_the_newest():
 
 
 def test_extra_work_delays_only_the_rest_of_its_busy_period():
-    runs = [Run(0, 2, 1), Run(2, 3, 1), Run(3, 4, 0.5), Run(6, 7, 1)]
+    runs = [Run(0, 2, 0, 1), Run(2, 3, 1, 1), Run(3, 4, 2, 0.5), Run(6, 7, 3, 1)]
     behind = tasks_behind([runs, [], []], np.array([1, 1, 4]), np.array([1, 2.5, 5, 6.5, 9]))
     assert behind.T.tolist() == [[0.75, 0.25, 0, 0, 0]] * 2 + [[0] * 5]
