@@ -15,7 +15,7 @@ def compare(
     scenario: o.ScenarioName = "paper",
     policies: o.Policies = None,
     vary: Annotated[
-        str | None, Option(metavar="KEY=[A,B]", help="Repeat for each value of one setting.")
+        str | None, Option(metavar="KEY=A,B", help="Repeat for each value of one setting.")
     ] = None,
     trace: o.Trace = None,
     start: o.Start = None,
@@ -32,14 +32,11 @@ def compare(
     from amco_ray.experiments import compare as comparison
     from amco_ray.experiments.comparison_plot import save_comparison
     from amco_ray.files.disk import make_folder
-    from amco_ray.files.settings import parse_assignments
 
     settings = scenario_settings(assignments, trace, start, duration, speedup)
     variants: dict[str, dict[str, Any]] = {"": {}}
     if vary:
-        ((key, values),) = parse_assignments([vary]).items()
-        if not isinstance(values, list) or not values:
-            raise UserError(f"--vary takes a list, such as {key}=[1,2]")
+        key, values = _values_of(vary)
         variants = {f"{key}={value}": {key: value} for value in values}
     scenarios = {name: open_scenario(scenario, settings | own) for name, own in variants.items()}
     slotted = next(iter(scenarios.values())).engine == "slotted"
@@ -57,3 +54,16 @@ def compare(
     paths = save_comparison(rows, title, out, "compare")
     (show_json if as_json else show_results)(rows)
     note(f"Wrote {paths[0]} and {paths[1]}")
+
+
+def _values_of(vary: str) -> tuple[str, list[Any]]:
+    """Brackets are optional, since shells take them for a file pattern."""
+    from amco_ray.files.settings import parse_value, plain_name
+
+    key, _, text = vary.partition("=")
+    values = parse_value(f"[{text}]", f"--vary {key}")
+    if len(values) == 1 and isinstance(values[0], list):
+        (values,) = values
+    if not values:
+        raise UserError(f"--vary takes a key and its values, such as load=0.3,0.8, not {vary!r}")
+    return plain_name(key), values

@@ -40,6 +40,7 @@ def train(
 ) -> None:
     """Train a policy with RLlib. --set takes the keys of scenarios and of recipes."""
     from amco_ray.experiments.compare import compare, find_policies
+    from amco_ray.policy.catalogue import PolicySource
     from amco_ray.sim.scenario import PRESET_OF_ENGINE
     from amco_ray.training import train as trainer
     from amco_ray.training.checkpoint import read_index
@@ -74,11 +75,15 @@ def train(
         )
     training_s = time.monotonic() - started
     count = _TEST_EPISODES[loaded.engine]
-    best, everyone, trained = find_policies(["optimal", "all", str(file)]).values()
-    rows = compare(loaded, {"optimal": best, "all": everyone, policy: trained}, count, seed)
+    baselines = find_policies(["optimal", "all"])
+    if loaded.engine == "event":  # what a service runs until it is given this one
+        baselines["shipped"] = PolicySource("adqn-rank")
+    *others, row = rows = compare(
+        loaded, baselines | {policy: PolicySource.find(file)}, count, seed
+    )
     if as_json:
-        baselines = {"optimal": rows[0], "all": rows[1]}
-        show_json(rows[2] | {"file": str(file), "training_s": training_s} | baselines)
+        beside = dict(zip(baselines, others, strict=True))
+        show_json(row | {"file": str(file), "training_s": training_s} | beside)
         return
     tested = "the tasks that it was trained on" if loaded.trace else f"{count} unseen episodes"
     print(f"Wrote {file} after {training_s:.0f} s. Simulated on {tested}:")

@@ -28,6 +28,20 @@ def test_the_version_is_the_projects(amco):
     assert amco("--version") == (0, f"amco-ray {project['version']}\n", "")
 
 
+@pytest.mark.parametrize(
+    ("vary", "settings"),
+    [
+        ("slots=1,2", ["slots=1", "slots=2"]),
+        ("slots=[1,2]", ["slots=1", "slots=2"]),
+        ("size_mbit=[1,2],[3,4]", ["size_mbit=[1, 2]", "size_mbit=[3, 4]"]),
+    ],
+)
+def test_vary_takes_values_with_or_without_brackets(amco, vary, settings):
+    rows = amco("compare", "--policy", "all", "--episodes", 1, "--vary", vary, "--json").json()
+    assert [row["setting"] for row in rows] == settings
+    assert rows[0]["mean_makespan_s"] != rows[1]["mean_makespan_s"]
+
+
 def test_the_summary_is_that_of_the_rows(amco):
     flags = ["--set", "tasks_per_slot=135", "--episodes", 2, "--out", "new/r.parquet"]
     summary = amco("simulate", *flags, "--json").json()
@@ -52,7 +66,7 @@ def test_the_summary_is_that_of_the_rows(amco):
         ("simulate --episodes 0", "--episodes"),
         ("simulate --out r.csv", "must end in .parquet"),
         ("simulate --polcy all", "--polcy"),
-        ("compare --vary slots=2", "takes a list"),
+        ("compare --vary slots", "a key and its values"),
         ("train --set nodes=11", "at most 10 nodes; use adqn-rank"),
         ("train --set batchsize=2", "did you mean 'batch_size'"),
         ("train --policy optimal", "cannot train 'optimal'"),

@@ -171,6 +171,7 @@ def test_the_live_log_trains_a_policy_that_the_service_takes(amco, client, servi
         client.images.generate(prompt="x", n=count, extra_body={"steps": 2})
     eventually(lambda: list(service.log.glob("*.parquet")))
     report = amco("train", service.log, "--episodes", 2, "--out", "own", "--json").json()
+    assert report["shipped"]["tasks"] == report["tasks"]
     try:
         assert "Now serving own" in amco("swap", report["file"], "--url", service.url).out
         assert client.images.generate(prompt="x", extra_body={"steps": 1}).amco["policy"] == "own"
