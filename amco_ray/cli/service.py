@@ -53,7 +53,7 @@ def serve(
     flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
-        for each in launch.deploy(service, address):
+        for each in launch.deploy(service, address, note):
             print(f"{each.name}: {each.url or 'absent; it gets work when it joins'}")
         note(f"The service runs until: amco stop --address {address}")
         return

@@ -95,7 +95,8 @@ class WorkerReplica(Worker):
     async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
-        async with _reporting(name, f"load the model {config.model or 'that is built in'}"):
+        model = f"model {config.model}" if config.model else "demo model"
+        async with _reporting(name, f"load the {model}"):
             backend = await asyncio.to_thread(load_backend, config, node)
             max_batch = node.max_batch or config.max_batch
             Worker.__init__(self, backend, config.steps, max_batch, config.stall_s)

@@ -12,7 +12,7 @@ from amco_ray.runtime.embedded import usable_cores
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.http.listener import bind
-from amco_ray.service.launch import POLL_S, start, stop
+from amco_ray.service.launch import POLL_S, announce, start, stop
 from amco_ray.service.messages import Node, Spec, worker_app
 from amco_ray.service.warm_up import warm_up
 
@@ -48,7 +48,7 @@ def embedded_service(
     bind(config.host, config.port).close()
     if config.log_dir:
         make_folder(config.log_dir)
-    say("Starting the nodes; each loads its model and measures its speed")
+    announce(config, say)
     warm_up()  # into the cache, or else on a first run every station would compile it
     with ray_session():
         import ray

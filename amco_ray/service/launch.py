@@ -1,6 +1,7 @@
 """Starting and stopping the service. Ray is imported only once a session has prepared for it."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,13 @@ def serve_app(args: dict[str, Any]) -> Any:
     return roster_app(Spec(config, config.key_digest(), embedded=False), policy)
 
 
-def deploy(config: ServiceConfig, address: str) -> list[Node]:
+def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
+    say("Starting the nodes; each loads its model and measures its speed")
+    if config.model and not Path(config.model).is_absolute():
+        say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")
+
+
+def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> list[Node]:
     """Serve on a cluster until `stop`. Returns once the nodes that are present are ready."""
     key_digest, policy = config.key_digest(), PolicySource.find(config.policy, config.split)
     planner = policy.load()
@@ -45,6 +52,7 @@ def deploy(config: ServiceConfig, address: str) -> list[Node]:
         planner.check_fits(len({*living_nodes(), *(node.name for node in config.nodes)}))
         if _our_apps():
             raise UserError(f"a service already runs there; end it: amco stop --address {address}")
+        announce(config, say)
         try:
             return start(Spec(config, key_digest, embedded=False), policy)
         except BaseException:

@@ -4,6 +4,7 @@ import pytest
 from amco_ray.errors import UserError
 from amco_ray.experiments.demo_model import score, train
 from amco_ray.service.backends.diffusion import DiffusionBackend
+from amco_ray.service.backends.loading import choose_device
 from amco_ray.service.config import load_service
 from amco_ray.service.embedded import divide_machine
 from amco_ray.service.messages import Order, Source
@@ -89,6 +90,11 @@ def test_a_machine_is_divided_by_its_gpus_or_else_its_cores():
     assert shares(3) == [("cuda:0", 2, 8000), ("cuda:1", 2, 0), ("cuda:2", 2, 0)]
     assert shares(0) == shares(3, device="cpu") == [(None, 4, 8000), (None, 4, 0)]
     assert shares(1, nodes=["a", {"name": "b", "device": "cpu", "port": 9}])[1] == ("cpu", 4, 9)
+
+
+def test_a_gpu_that_is_not_there_is_named():
+    with pytest.raises(UserError, match=r"cuda:99, but torch finds \d+ CUDA devices"):
+        choose_device("cuda:99")
 
 
 def test_the_demo_model_gets_its_colours_right():

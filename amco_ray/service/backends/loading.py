@@ -12,6 +12,10 @@ from amco_ray.errors import UserError
 
 
 def choose_device(device: str) -> str:
+    if device.startswith("cuda"):
+        gpus = torch.cuda.device_count()
+        if int(device.partition(":")[2] or 0) >= gpus:
+            raise UserError(f"its device is {device}, but torch finds {gpus} CUDA devices there")
     if device != "auto":
         return device
     if torch.cuda.is_available():
