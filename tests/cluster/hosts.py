@@ -1,11 +1,12 @@
-"""Separate hosts on one machine: network namespaces on a bridge, with no route out."""
+"""Separate hosts on one machine: network namespaces on a bridge, firewalled, with no route out."""
 
 import contextlib
 import ctypes
 import os
+import re
 import subprocess
 
-from tests.commands import AMCO, Background, own_environment, require, tool
+from tests.commands import AMCO, ROOT, Background, own_environment, require, tool
 
 NAMES = ("a", "b", "c")
 ADDRESSES = {name: f"10.231.0.{index + 1}" for index, name in enumerate(NAMES)}
@@ -16,6 +17,16 @@ _CLONE_NEWNET = 0x40000000
 
 def ip(command):
     subprocess.run([tool("ip"), *command.split()], check=True)
+
+
+def firewall():
+    """Rules that let in only the ports in the docs' table."""
+    page = (ROOT / "docs" / "clusters.md").read_text()
+    ports = ", ".join(re.findall(r"^\| (\d[\d–, ]+) \|", page, re.MULTILINE)).replace("–", "-")
+    return f"""table ip filter {{ chain input {{
+        type filter hook input priority 0; policy drop;
+        iif lo accept; ct state established,related accept; tcp dport {{ {ports} }} accept;
+    }}; }}"""
 
 
 class Hosts:
@@ -65,6 +76,7 @@ def three_hosts(folder):
             ip(f"-n {hub} link set to-{name} master lan up")
             ip(f"-n {own} address add {address}/24 dev eth0")
             ip(f"-n {own} link set eth0 up")
+            hosts.finish(name, tool("nft"), firewall())
         outside = stack.enter_context(open("/proc/thread-self/ns/net"))
         assert setns(stack.enter_context(open(f"/run/netns/{hub}")).fileno(), _CLONE_NEWNET) == 0
         stack.callback(setns, outside.fileno(), _CLONE_NEWNET)
