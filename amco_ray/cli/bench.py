@@ -50,7 +50,7 @@ def bench(
     if url and time_scale:
         raise UserError("--time-scale is for the emulated service; with --url, time is real")
     settings = scenario_settings(assignments, trace, start, duration, speedup)
-    loaded = live.of_images(open_scenario(scenario, settings))
+    loaded = live.for_live_service(open_scenario(scenario, settings))
     if paper and (loaded.trace or policies):
         raise UserError("--paper has its own tasks and policies")
     if scenario == "testbed" and "tasks" not in settings:  # the preset's count takes long live

@@ -10,6 +10,8 @@ from amco_ray.core.queue import Entry, Report
 from amco_ray.core.task import View
 
 _PRICED_SHAPES = 32
+# The rows of the totals, in the order that `_total` gives them.
+_LATENCY, _DUE_AT, _QUEUED, _LAST_TURN_AT, _IMAGES, _TASKS, _PER_MBIT, _SPEED, _LOAD = range(9)
 _UNKNOWN = Cost(0.0, 1.0, Shape(1, 1), 1)
 
 
@@ -84,16 +86,16 @@ class Outlook:
         self._total(worker)
 
     def up(self) -> np.ndarray:
-        return np.flatnonzero(self._totals[0] < np.inf)
+        return np.flatnonzero(self._totals[_LATENCY] < np.inf)
 
     def idle(self) -> list[int]:
         return [j for j, line in enumerate(self.lines) if line.report and not line.running]
 
     def queued_images(self) -> int:
-        return int(self._totals[4].sum())
+        return int(self._totals[_IMAGES].sum())
 
     def backlog_s(self, now: float) -> np.ndarray:
-        due_at, queued_s = self._totals[1:3]
+        due_at, queued_s = self._totals[_DUE_AT], self._totals[_QUEUED]
         # An overdue batch is taken to need as long again as it has overrun.
         return np.where(due_at > -np.inf, np.abs(due_at - now), 0.0) + queued_s
 

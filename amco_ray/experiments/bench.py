@@ -22,7 +22,7 @@ _EXPECTED = (0, 200, 429, 503, 504)
 _UNLIMITED = 100_000
 
 
-def of_images(scenario: Scenario) -> EventScenario:
+def for_live_service(scenario: Scenario) -> EventScenario:
     if not isinstance(scenario, EventScenario):
         raise UserError("a live service takes whole images; use testbed, or a scenario like it")
     if scenario.outages or scenario.random_nodes or not scenario.admission:
@@ -61,7 +61,7 @@ def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
         max_batch=min(node["max_batch"] for node in nodes),
         steps=cluster["steps"],
     )
-    return of_images(measured)
+    return for_live_service(measured)
 
 
 def bench(

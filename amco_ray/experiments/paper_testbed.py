@@ -2,7 +2,7 @@
 
 import tempfile
 
-from amco_ray.experiments.bench import of_images
+from amco_ray.experiments.bench import for_live_service
 from amco_ray.experiments.reproduction.figures import METHODS, learns
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.sim.scenario import EventScenario, changed
@@ -19,7 +19,7 @@ def at_each_size(scenario: EventScenario) -> dict[str, EventScenario]:
     """Tasks arrive equally often at every size; the scenario's load is that of the largest."""
     assert scenario.load
     return {
-        f"{size} images": of_images(
+        f"{size} images": for_live_service(
             changed(scenario, images={size: 1}, load=scenario.load.max * size / SIZES[-1])
         )
         for size in SIZES
