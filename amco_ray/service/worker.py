@@ -239,9 +239,12 @@ class Worker:
                 return False
         self._fastest_s = min(self._fastest_s or math.inf, cost.setup_s + cost.per_image_s)
         known = self._queue.cost
-        self._queue.cost = replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s)
-        self._queue.serial += 1
-        self._changed()
+        # Only real batches may raise the times. One slow probe would keep all work away, and with
+        # it every chance to learn better.
+        if cost.setup_s + cost.per_image_s < known.setup_s + known.per_image_s:
+            self._queue.cost = replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s)
+            self._queue.serial += 1
+            self._changed()
         return True
 
     async def _calibrate(self) -> Cost:
