@@ -58,10 +58,10 @@ def compare(
 
 def _values_of(vary: str) -> tuple[str, list[Any]]:
     """Brackets are optional, since shells take them for a file pattern."""
-    from amco_ray.files.settings import parse_value, plain_name
+    from amco_ray.files.settings import parse_yaml, plain_name
 
     key, _, text = vary.partition("=")
-    values = parse_value(f"[{text}]", f"--vary {key}")
+    values = parse_yaml(f"[{text}]", f"--vary {key}")
     if len(values) == 1 and isinstance(values[0], list):
         (values,) = values
     if not values:

@@ -75,7 +75,7 @@ def _problem(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
 
 
-def parse_value(text: str, source: object) -> Any:
+def parse_yaml(text: str, source: object) -> Any:
     text = textwrap.dedent(text.translate(_TYPOGRAPHY).expandtabs(4))
     try:
         documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
@@ -90,7 +90,7 @@ def parse_value(text: str, source: object) -> Any:
 
 
 def read_settings(path: Path, kind: str) -> dict[str, Any]:
-    values = parse_value(decode(read_bytes(path), path), path)
+    values = parse_yaml(decode(read_bytes(path), path), path)
     if not isinstance(values, dict):
         raise UserError(f"{path} is not a {kind} file: expected lines of 'key: value'")
     values = {plain_name(key): value for key, value in values.items()}
@@ -114,7 +114,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, value = assignment.partition("=")
         if not equals:
             raise UserError(f"--set takes KEY=VALUE, not {assignment!r}")
-        values[plain_name(key)] = parse_value(value, f"--set {key}")
+        values[plain_name(key)] = parse_yaml(value, f"--set {key}")
     return values
 
 
