@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from amco_ray.core.seeds import MOST_SEED
 from amco_ray.runtime.verbosity import set_verbosity
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -19,7 +20,7 @@ Policies = Annotated[
     Option("--policy", help="NAME, FILE or module:Class, with an optional @SPLIT; repeatable."),
 ]
 Split = Annotated[str | None, Option(help="cwa, hecwa or exact. Default: the policy's own.")]
-Seed = Annotated[int, Option(min=0, max=2**31, help="One seed gives one result.")]
+Seed = Annotated[int, Option(min=0, max=MOST_SEED, help="One seed gives one result.")]
 Trace = Annotated[
     Path | None, Option(help="Take the tasks from a CSV, JSON Lines or Parquet file.")
 ]

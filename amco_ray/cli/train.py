@@ -9,6 +9,7 @@ from typer import Argument, Option
 from amco_ray.cli import options as o
 from amco_ray.cli.output import progress, show_json, show_results
 from amco_ray.cli.scenarios import open_scenario, scenario_settings
+from amco_ray.core.seeds import MOST_SEED
 
 _TEST_EPISODES = {"slotted": 20, "event": 5}
 
@@ -29,7 +30,7 @@ def train(
     duration: o.Duration = None,
     speedup: o.Speedup = None,
     episodes: Annotated[int | None, Option(min=1, help="Default: the recipe's.")] = None,
-    seed: Annotated[int | None, Option(min=0, max=2**31, help="Default: 0.")] = None,
+    seed: Annotated[int | None, Option(min=0, max=MOST_SEED, help="Default: 0.")] = None,
     assignments: o.Assignments = None,
     resume: Annotated[
         bool, Option("--resume", help="Continue the run in --out, with its settings.")

@@ -43,6 +43,11 @@ class Cost:
     corrections: dict[tuple[int, int], float] = field(default_factory=dict)
     """Measured over scaled time, by bucket, since no model scales quite in proportion."""
 
+    @property
+    def one_image_s(self) -> float:
+        """A batch of one, at this cost's own shape."""
+        return self.setup_s + self.per_image_s
+
     def price(self, shape: Shape) -> Price:
         scale = shape.steps / self.shape.steps * self.corrections.get(shape.bucket, 1.0)
         fits = self.batch_pixels // shape.pixels if self.batch_pixels else self.max_batch

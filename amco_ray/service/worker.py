@@ -223,8 +223,7 @@ class Worker:
         A worker that was measured in a slow moment gets no work, so nothing else would clear its
         name.
         """
-        cost = self._queue.cost
-        slowed = cost.setup_s + cost.per_image_s > _SLOWED * self._fastest_s
+        slowed = self._queue.cost.one_image_s > _SLOWED * self._fastest_s
         return slowed and await self.recalibrate()
 
     async def recalibrate(self) -> bool:
@@ -237,11 +236,11 @@ class Worker:
                 cost = await self._calibrate()
             except _Aborted:
                 return False
-        self._fastest_s = min(self._fastest_s or math.inf, cost.setup_s + cost.per_image_s)
+        self._fastest_s = min(self._fastest_s or math.inf, cost.one_image_s)
         known = self._queue.cost
         # Only real batches may raise the times. One slow probe would keep all work away, and with
         # it every chance to learn better.
-        if cost.setup_s + cost.per_image_s < known.setup_s + known.per_image_s:
+        if cost.one_image_s < known.one_image_s:
             self._queue.cost = replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s)
             self._queue.serial += 1
             self._changed()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from amco_ray.core.seeds import plain_seed
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.policy.planner import Planner
@@ -12,7 +13,7 @@ from amco_ray.sim.results import Results
 from amco_ray.sim.scenario import Scenario, SlottedScenario, load_scenario
 from amco_ray.sim.slotted import SlottedEngine, pooled_bound
 from amco_ray.sim.twin import Twin
-from amco_ray.sim.workload import Episode, plain_seed
+from amco_ray.sim.workload import Episode
 
 Engine = SlottedEngine | Twin
 

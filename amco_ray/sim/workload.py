@@ -4,19 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amco_ray.errors import UserError
 from amco_ray.sim.quantities import Range
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 
-_MOST_SEED = 2**31
 _BURST_TASKS = 20  # how many tasks share one arrival rate
-
-
-def plain_seed(seed: object) -> int:
-    """NumPy's integers will do too, but cannot be saved as JSON."""
-    if not isinstance(seed, int | np.integer) or not 0 <= seed <= _MOST_SEED:
-        raise UserError(f"the seed must be a whole number from 0 to {_MOST_SEED}, not {seed!r}")
-    return int(seed)
 
 
 class Episode(NamedTuple):

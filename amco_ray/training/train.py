@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from amco_ray.core.seeds import plain_seed
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder, write_bytes
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.runtime.session import ray_session
 from amco_ray.sim.scenario import Scenario, load_scenario
-from amco_ray.sim.workload import plain_seed
 from amco_ray.training import checkpoint
 from amco_ray.training.course import Course, usual_method
 from amco_ray.training.recipe import Recipe, load_recipe

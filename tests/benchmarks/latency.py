@@ -42,8 +42,8 @@ def main():
     nodes = [{"name": f"n{j}", "emulate": {"per_image_s": 1e-6}} for j in range(5)]
     with ray_session(), httpx.Client(trust_env=False) as http:
         urls = {"bare Serve": start_bare()}
-        with embedded_service(load_service(port=0, nodes=nodes)) as started:
-            urls["amco-ray"] = f"{started[0].url}/v1/images/generations"
+        with embedded_service(load_service(port=0, nodes=nodes)) as stations:
+            urls["amco-ray"] = f"{stations[0].url}/v1/images/generations"
             times = {name: [] for name in urls}
             for name in [*urls] * 400:
                 time.sleep(0.03)

@@ -1,0 +1,14 @@
+"""Which seeds a simulation or a training takes."""
+
+from numbers import Integral
+
+from amco_ray.errors import UserError
+
+MOST_SEED = 2**31
+
+
+def plain_seed(seed: object) -> int:
+    """NumPy's integers will do too, but cannot be saved as JSON."""
+    if not isinstance(seed, Integral) or not 0 <= int(seed) <= MOST_SEED:
+        raise UserError(f"the seed must be a whole number from 0 to {MOST_SEED}, not {seed!r}")
+    return int(seed)
