@@ -50,23 +50,25 @@ def train(
 
     settings = scenario_settings(assignments, trace, start, duration, speedup)
     own, settings = sort_settings(settings | o.given(episodes=episodes))
+    index = None
     if resume and not scenario:
         out = out or Path("runs", policy or "adqn")
-        stored = read_index(out)["scenario"]
+        index = read_index(out)
+        stored = index["scenario"]
         scenario, settings = PRESET_OF_ENGINE[stored["engine"]], stored | settings
     loaded = open_scenario(scenario or "paper", settings)
-    out = out or Path("runs", policy or usual_method(loaded))
+    method = policy or usual_method(loaded)
+    out = out or Path("runs", method)
     if resume:
-        index = read_index(out)
-        policy, seed = policy or index["method"], index["seed"] if seed is None else seed
+        index = index or read_index(out)
+        method, seed = policy or index["method"], index["seed"] if seed is None else seed
         own = own if recipe else index["recipe"] | own
     chosen, seed = load_recipe(recipe or "fast", **own), seed or 0
-    policy = policy or usual_method(loaded)
     started = time.monotonic()
     with progress("Training", chosen.episodes) as update:
         file = trainer.train(
             loaded,
-            policy,
+            method,
             out=out,
             recipe=chosen,
             seed=seed,
@@ -80,7 +82,7 @@ def train(
     if loaded.engine == "event":  # what a service runs until it is given this one
         baselines["shipped"] = PolicySource("adqn-rank")
     *others, row = rows = compare(
-        loaded, baselines | {policy: PolicySource.find(file)}, count, seed
+        loaded, baselines | {method: PolicySource.find(file)}, count, seed
     )
     if as_json:
         beside = dict(zip(baselines, others, strict=True))

@@ -64,7 +64,8 @@ def read_index(out: Path) -> dict[str, Any]:
     return index
 
 
-def check_resumable(out: Path, course: Course) -> None:
+def resumable_folder(out: Path, course: Course) -> Path:
+    """The checkpoint to restore, once it is known to be whole and of this course."""
     index, asked = read_index(out), course.describe()
     was = {"policy": index["method"], "seed": index["seed"], **index["scenario"], **index["recipe"]}
     now = {"policy": course.method, "seed": course.seed, **asked["scenario"], **asked["recipe"]}
@@ -77,7 +78,4 @@ def check_resumable(out: Path, course: Course) -> None:
         if found.get(name) != checksum:
             fault = "has changed" if name in found else "is missing"
             raise UserError(f"the checkpoint {folder} is damaged: {name} {fault}")
-
-
-def restore(algorithm: Any, out: Path) -> None:
-    algorithm.restore_from_path(str((out / read_index(out)["folder"]).resolve()))
+    return folder.resolve()

@@ -45,15 +45,14 @@ def train(
     if isinstance(recipe, str | Path):
         recipe = load_recipe(recipe)
     course = Course(scenario, policy or usual_method(scenario), recipe, plain_seed(seed))
-    if resume:
-        checkpoint.check_resumable(out, course)
-    elif checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists():
+    saved = checkpoint.resumable_folder(out, course) if resume else None
+    if not saved and (checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists()):
         raise UserError(f"{out} already holds a run; add --resume, or choose another --out")
     make_folder(out)
     cpus = course.recipe.env_runners + course.recipe.learners
     with ray_session(address, cpus), running(course) as algorithm, tensorboard_log(out) as log:
-        if resume:
-            checkpoint.restore(algorithm, out)
+        if saved:
+            algorithm.restore_from_path(str(saved))
         saved_at, saved_episodes = -_CHECKPOINT_EVERY_S, algorithm.episodes
         while algorithm.episodes < course.recipe.episodes:
             result = algorithm.train()
