@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 import httpx
 
 from amco_ray.files.disk import make_folder
-from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.http.listener import bind
-from amco_ray.service.launch import POLL_S, announce, start, stop
+from amco_ray.service.launch import POLL_S, announce, open_policy, start, stop
 from amco_ray.service.messages import Node, Spec, worker_app
 from amco_ray.service.warm_up import warm_up
 
@@ -43,8 +42,8 @@ def embedded_service(
     config: ServiceConfig, say: Callable[[str], None] = lambda text: None
 ) -> Iterator[list[Node]]:
     """Serve on this machine for a while. Yields the stations once all are ready."""
-    key_digest, policy = config.key_digest(), PolicySource.find(config.policy, config.split)
-    planner = policy.load()
+    key_digest = config.key_digest()
+    policy, planner = open_policy(config)
     bind(config.host, config.port).close()
     if config.log_dir:
         make_folder(config.log_dir)

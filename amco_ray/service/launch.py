@@ -7,6 +7,7 @@ from typing import Any
 
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
+from amco_ray.policy.planner import Planner
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import ServiceConfig, load_service
 from amco_ray.service.messages import (
@@ -22,6 +23,12 @@ from amco_ray.service.messages import (
 POLL_S = 0.2
 
 
+def open_policy(config: ServiceConfig) -> tuple[PolicySource, Planner]:
+    """Loaded here, so that a bad policy is an error before any node has started."""
+    source = PolicySource.find(config.policy, config.split)
+    return source, source.load()
+
+
 def serve_app(args: dict[str, Any]) -> Any:
     """The application for Ray's own `serve deploy`. `args` has the keys of a service file."""
     from amco_ray.service.roster import roster_app
@@ -29,8 +36,7 @@ def serve_app(args: dict[str, Any]) -> Any:
     settings = dict(args)
     file = settings.pop("file", None)
     config = load_service(file and Path(file), **settings)
-    policy = PolicySource.find(config.policy, config.split)
-    planner = policy.load()
+    policy, planner = open_policy(config)
     if config.nodes:
         planner.check_fits(len(config.nodes))
     return roster_app(Spec(config, config.key_digest(), embedded=False), policy)
@@ -44,8 +50,8 @@ def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
 
 def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> list[Node]:
     """Serve on a cluster until `stop`. Returns once the nodes that are present are ready."""
-    key_digest, policy = config.key_digest(), PolicySource.find(config.policy, config.split)
-    planner = policy.load()
+    key_digest = config.key_digest()
+    policy, planner = open_policy(config)
     with ray_session(address):
         from amco_ray.service.roster import living_nodes
 
