@@ -149,8 +149,8 @@ class Worker:
                 ticket = self._queue.running or self._start_next()
             if ticket:
                 await self._run_batch(ticket)
-            elif not await self._wait_for_news(idle_s) and not self._held and await self._recheck():
-                idle_s = min(2 * idle_s, _RECHECK_S[1])
+            elif not await self._wait_for_news(idle_s) and not self._held:
+                idle_s = await self._recheck(idle_s)
 
     def _start_next(self) -> Ticket | None:
         now = self._stepped_at = time.monotonic()
@@ -217,14 +217,19 @@ class Worker:
         if self._abort.is_set():
             raise _Aborted
 
-    async def _recheck(self) -> bool:
-        """Calibrate again, unless the times are still as good as they have been.
+    async def _recheck(self, idle_s: float) -> float:
+        """Doubt slow times after `idle_s` without work, and return how long to wait next.
 
         A worker that was measured in a slow moment gets no work, so nothing else would clear its
         name.
         """
-        slowed = self._queue.cost.one_image_s > _SLOWED * self._fastest_s
-        return slowed and await self.recalibrate()
+        first_s, longest_s = _RECHECK_S
+        cost = self._queue.cost
+        if cost.corrections and time.monotonic() - self._runs[-1].ended_s > longest_s:
+            self._believe(replace(cost, corrections={}))  # calibration times only one shape
+        if cost.one_image_s <= _SLOWED * self._fastest_s:
+            return first_s
+        return min(2 * idle_s, longest_s) if await self.recalibrate() else idle_s
 
     async def recalibrate(self) -> bool:
         """False if real work cut it short, which that does at the next step."""
@@ -241,10 +246,13 @@ class Worker:
         # Only real batches may raise the times. One slow probe would keep all work away, and with
         # it every chance to learn better.
         if cost.one_image_s < known.one_image_s:
-            self._queue.cost = replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s)
-            self._queue.serial += 1
-            self._changed()
+            self._believe(replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s))
         return True
+
+    def _believe(self, cost: Cost) -> None:
+        self._queue.cost = cost
+        self._queue.serial += 1
+        self._changed()
 
     async def _calibrate(self) -> Cost:
         arguments = (self._backend, self._steps, self._max_batch, self._on_step)
