@@ -15,7 +15,7 @@ import psutil
 
 from amco_ray.errors import UserError
 from amco_ray.runtime.privacy import private_home
-from amco_ray.runtime.processes import end, family, on_stop_signals
+from amco_ray.runtime.processes import end, family, on_stop_signals, stop_signals_deferred
 from amco_ray.runtime.verbosity import ray_logging
 
 _OBJECT_STORE_BYTES = 512 * 2**20
@@ -52,6 +52,9 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                 with (
                     patch.dict(os.environ, private_home(folder)),
                     patch.object(parameter, "RayParams", free_port),
+                    # Ray's retries at start can take an interrupt for a failed call, and go on.
+                    patch.object(ray._private.utils, "set_sigterm_handler"),
+                    stop_signals_deferred(),
                 ):
                     ray.init(
                         "local",
@@ -61,8 +64,6 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                         _temp_dir=str(folder),
                         **ray_logging(),
                     )
-            except SystemExit:  # from Ray's own handler of SIGTERM
-                raise KeyboardInterrupt from None
             except Exception as error:
                 raise UserError(f"Ray did not start (--verbose says more): {error}") from error
             finally:

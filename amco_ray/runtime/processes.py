@@ -41,3 +41,15 @@ def on_stop_signals(handler: object) -> Iterator[None]:
     finally:
         for number, previous in before.items():
             signal.signal(number, previous or signal.SIG_DFL)
+
+
+@contextlib.contextmanager
+def stop_signals_deferred() -> Iterator[None]:
+    """For code that can swallow an interrupt. It is raised once that code has ended."""
+    received: list[int] = []
+    try:
+        with on_stop_signals(lambda number, _: received.append(number)):
+            yield
+    finally:
+        if received:
+            raise KeyboardInterrupt

@@ -26,7 +26,7 @@ def ray_session(address: str | None = None, cpus: int = 0, ip: str | None = None
         yield
         return
     turn_off_telemetry()
-    # Ray sets a SIGTERM handler of its own as it connects, so ours goes on twice.
+    # Ray sets a SIGTERM handler of its own as it joins a cluster, so ours goes on twice.
     with (
         on_stop_signals(signal.default_int_handler),
         _joined(address, ip) if address else embedded_ray(cpus),

@@ -5,9 +5,11 @@ import re
 import signal
 import socket
 import subprocess
+from contextlib import suppress
 
 import pytest
 
+from amco_ray.runtime.processes import stop_signals_deferred
 from tests.commands import AMCO, Background, Serving, alive, eventually, own_environment, tool
 
 ONE_NODE = ["--set", "nodes=[{name: a, emulate: {per_image_s: 0.01}}]"]
@@ -76,6 +78,12 @@ def test_sigterm_leaves_no_process_and_spares_another_ray(shared_ray, moment):
         eventually(lambda: not list(filter(alive, family)), timeout_s=5)
         assert "Traceback" not in serving.output
     assert ray.get(ray.remote(lambda: 7).remote()) == 7
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_signal_outlasts_code_that_swallows_interrupts(number):
+    with pytest.raises(KeyboardInterrupt), stop_signals_deferred(), suppress(BaseException):
+        signal.raise_signal(number)
 
 
 def test_a_busy_port_is_one_line(amco):
