@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import httpx
 import psutil
 import pytest
 
@@ -46,6 +47,11 @@ def tool(*names):
     path = next(filter(None, map(shutil.which, names)), None)
     require(path, names[0])
     return path
+
+
+def plain_http(method, url, **options):
+    """httpx would load the root certificates for each call, and a poll would take half a core."""
+    return httpx.request(method, url, trust_env=False, verify=False, **options)
 
 
 def eventually(check, timeout_s=60, every_s=0.05):

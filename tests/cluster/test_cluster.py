@@ -21,7 +21,7 @@ import yaml
 from amco_ray.service.backends.emulated import _tiles
 from tests.builders import opened
 from tests.cluster.hosts import ADDRESSES, HEAD, NAMES, three_hosts
-from tests.commands import AMCO, ROOT, Background, alive, eventually, tool
+from tests.commands import AMCO, ROOT, Background, alive, eventually, plain_http, tool
 from tests.service.harness import metric
 
 KEY = "cluster-key"
@@ -33,7 +33,7 @@ _MOST_REQUESTS = 400
 def http(method, station, path, **request):
     headers = {"authorization": f"Bearer {KEY}"}
     url = f"http://{ADDRESSES[station]}:8000{path}"
-    return httpx.request(method, url, headers=headers, timeout=60, trust_env=False, **request)
+    return plain_http(method, url, headers=headers, timeout=60, **request)
 
 
 def nodes(station="a"):
@@ -65,7 +65,7 @@ def makers(station="a"):
 
 def query(expression):
     with contextlib.suppress(httpx.TransportError, json.JSONDecodeError):
-        reply = httpx.get(f"{PROMETHEUS}/query", params={"query": expression}, trust_env=False)
+        reply = plain_http("GET", f"{PROMETHEUS}/query", params={"query": expression})
         return [
             (each["metric"], float(each["value"][1])) for each in reply.json()["data"]["result"]
         ]
@@ -146,7 +146,7 @@ def test_the_service_starts_with_a_node_absent_and_takes_it_in_later(hosts):
     assert f"b: http://{ADDRESSES['b']}:8000\nc: absent" in output
     eventually(lambda: up("b") == "ab")
     assert makers("b") == {"a", "b"}
-    hosts.start_node("c")
+    hosts.start_node("c").wait_for("has joined")
     eventually(lambda: all(up(station) == "abc" for station in NAMES), timeout_s=120)
     assert makers("c") == set(NAMES)
 

@@ -15,7 +15,7 @@ from amco_ray.service.messages import Node, Roll
 from amco_ray.service.station import Station
 from amco_ray.service.warm_up import warm_up
 from amco_ray.service.worker import Worker
-from tests.commands import eventually
+from tests.commands import eventually, plain_http
 
 
 class Scripted(EmulatedBackend):
@@ -93,7 +93,7 @@ class Local:
 
 
 def metric(url, name, **labels):
-    families = text_string_to_metric_families(httpx.get(f"{url}/metrics", trust_env=False).text)
+    families = text_string_to_metric_families(plain_http("GET", f"{url}/metrics").text)
     return sum(
         sample.value
         for family in families
