@@ -31,6 +31,8 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        # At Ray's own 15, any busy program beside the service leaves it next to no CPU.
+        "RAY_worker_niceness": "0",
         # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.
         "RAY_enable_metrics_collection": "0",
         "RAY_task_events_report_interval_ms": "0",

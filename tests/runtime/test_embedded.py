@@ -30,6 +30,11 @@ def test_it_listens_on_loopback_only(service):
     assert all(map(is_loopback, hosts))
 
 
+def test_its_workers_do_not_give_way_to_other_programs(service):
+    replicas = [p for p in filter(alive, service.family()) if "Replica" in " ".join(p.cmdline())]
+    assert {each.nice() for each in replicas} == {service.process.nice()}
+
+
 def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(tmp_path):
     # The namespace has only loopback, so a failure of this test could reach nothing either.
     isolated = [
