@@ -109,6 +109,13 @@ class Background:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.send_signal(number)
 
+    def ends_cleanly_on_sigterm(self):
+        family = self.family()
+        self.process.terminate()
+        assert self.process.wait(60) == 0
+        eventually(lambda: not list(filter(alive, family)), timeout_s=5)
+        assert "Traceback" not in self.output
+
     def kill(self):
         self.signal_all(signal.SIGKILL)
         self.process.wait()

@@ -36,8 +36,9 @@ def shared_ray():
 
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
-    """`amco serve` itself, with the demo model on two nodes."""
+    """`amco serve` itself, with the demo model on two nodes. Its end is checked too."""
     log = tmp_path_factory.mktemp("log")
     with Serving("--nodes", 2, "--log-dir", log) as serving:
         serving.log = log
         yield serving
+        serving.ends_cleanly_on_sigterm()

@@ -20,6 +20,12 @@ def is_loopback(text):
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
+def shared_ray_answers():
+    import ray
+
+    return ray.get(ray.remote(lambda: 7).remote()) == 7
+
+
 def test_it_listens_on_loopback_only(service):
     hosts = [
         connection.laddr.ip
@@ -35,7 +41,9 @@ def test_its_workers_do_not_give_way_to_other_programs(service):
     assert {each.nice() for each in replicas} == {service.process.nice()}
 
 
-def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(tmp_path):
+def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(
+    tmp_path, shared_ray
+):
     # The namespace has only loopback, so a failure of this test could reach nothing either.
     isolated = [
         tool("unshare"),
@@ -69,20 +77,15 @@ def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(
     assert addresses
     assert all(map(is_loopback, addresses)), addresses
     assert not list(home.iterdir())
+    assert shared_ray_answers()
 
 
-@pytest.mark.parametrize("moment", ["Starting", "Serving on"])
-def test_sigterm_leaves_no_process_and_spares_another_ray(shared_ray, moment):
-    import ray
-
+def test_sigterm_during_the_start_leaves_no_process_and_spares_another_ray(shared_ray):
     with Background(*AMCO, "serve", "--port", 0, *ONE_NODE) as serving:
-        serving.wait_for(moment)
-        family = eventually(lambda: len(found := serving.family()) > 4 and found)
-        serving.process.terminate()
-        assert serving.process.wait(60) == 0
-        eventually(lambda: not list(filter(alive, family)), timeout_s=5)
-        assert "Traceback" not in serving.output
-    assert ray.get(ray.remote(lambda: 7).remote()) == 7
+        serving.wait_for("Starting")
+        eventually(lambda: len(serving.family()) > 4)
+        serving.ends_cleanly_on_sigterm()
+    assert shared_ray_answers()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
