@@ -31,7 +31,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        # At Ray's own 15, any busy program beside the service leaves it next to no CPU.
+        # At Ray's own 15, busy programs in the same terminal or container starve the service.
         "RAY_worker_niceness": "0",
         # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.
         "RAY_enable_metrics_collection": "0",
@@ -54,7 +54,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                 with (
                     patch.dict(os.environ, private_home(folder)),
                     patch.object(parameter, "RayParams", free_port),
-                    # Ray's retries at start can take an interrupt for a failed call, and go on.
+                    # An interrupt that is raised inside Ray's start can get lost.
                     patch.object(ray._private.utils, "set_sigterm_handler"),
                     stop_signals_deferred(),
                 ):
