@@ -26,7 +26,7 @@ def set_verbosity(verbose: bool) -> None:
 
 @contextlib.contextmanager
 def quiet_stderr() -> Iterator[None]:
-    """For Ray's native code, which writes there before it reads any log setting."""
+    """For Ray's native code, which writes some things there whatever the log settings."""
     kept = os.dup(2)
     try:
         if not is_verbose():

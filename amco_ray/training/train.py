@@ -11,6 +11,7 @@ from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder, write_bytes
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.runtime.session import ray_session
+from amco_ray.runtime.verbosity import quiet_stderr
 from amco_ray.sim.scenario import Scenario, load_scenario
 from amco_ray.training import checkpoint
 from amco_ray.training.course import Course, usual_method
@@ -80,7 +81,8 @@ def running(course: Course) -> Iterator["ADQN"]:
         raise UserError(f"the env runners and learners need {wanted} CPUs, and Ray has {cpus:g}")
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # more are slower at this size, and would change the sums' order
-    algorithm = configure(course).build_algo()
+    with quiet_stderr():  # Ray logs an error for remote env runners, though they restart well
+        algorithm = configure(course).build_algo()
     try:
         yield algorithm
     finally:

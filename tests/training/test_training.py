@@ -119,12 +119,13 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkey
     assert digest(resumed) != digest(train(SMALL, out=tmp_path / "other", recipe=recipe, seed=1))
 
 
-def test_remote_runners_and_a_remote_learner_change_nothing(tmp_path):
+def test_remote_runners_and_a_remote_learner_change_nothing(tmp_path, capfd):
     alone = train(SMALL, out=tmp_path / "alone", recipe=load_recipe(**BRIEF))
     spread = train(
         SMALL, out=tmp_path / "spread", recipe=load_recipe(env_runners=1, learners=1, **BRIEF)
     )
     assert digest(spread) == digest(alone)
+    assert "EpisodeRunner" not in capfd.readouterr().err
 
 
 def test_the_command_reports_beside_the_baselines_and_guards_its_folder(amco):
