@@ -9,7 +9,7 @@ from PIL import Image
 from amco_ray.experiments.contact_sheet import contact_sheet
 from amco_ray.experiments.demo_model.scenes import SHAPES, SIDE, Scene
 from amco_ray.files.disk import write_bytes
-from amco_ray.service.backends.diffusion import DiffusionBackend
+from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Order
 
@@ -18,6 +18,8 @@ _SHOWN = 12
 
 def sample(count: int, seed: int = 1) -> list[tuple[Scene, Image.Image]]:
     """Random prompts, drawn as the service would with its defaults."""
+    from amco_ray.service.backends.diffusion import DiffusionBackend  # warns as it loads
+
     config, rng = ServiceConfig(), np.random.default_rng(seed)
     backend = DiffusionBackend(config, config.node("scorer"))
     samples = []
@@ -29,6 +31,7 @@ def sample(count: int, seed: int = 1) -> list[tuple[Scene, Image.Image]]:
 
 
 def main(sheet: Path, count: int = 100) -> None:
+    set_verbosity(False)
     samples = sample(count)
     rows = {
         shape: [(image, f"{s.colour}/{s.background}") for s, image in samples if s.shape == shape]
