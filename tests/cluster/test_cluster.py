@@ -63,6 +63,15 @@ def makers(station="a"):
     return {image["node"] for image in generate(station, 0, 9)["images"]}
 
 
+def last_batch_began_at(task, names):
+    """None until the timelines show all its images done, as a report can trail the answer."""
+    found, now = nodes(), time.monotonic()
+    batches = [b for name in names for b in found[name]["timeline"] if b["task"] == task["id"]]
+    if sum(b["images"] for b in batches if b["state"] == "done") < len(task["images"]):
+        return None
+    return now + max(b["start_s"] for b in batches)
+
+
 def query(expression):
     with contextlib.suppress(httpx.TransportError, json.JSONDecodeError):
         reply = plain_http("GET", f"{PROMETHEUS}/query", params={"query": expression})
@@ -239,14 +248,12 @@ def test_no_request_is_lost_to_a_fault_and_the_node_gets_work_again(hosts, prome
         )
         struck_at = time.monotonic()
         mend = fault(hosts)
-        task, since_s = caught.result(), time.monotonic() - struck_at
-        starts_s = [
-            b["start_s"] for n in "ab" for b in nodes()[n]["timeline"] if b["task"] == task["id"]
-        ]
+        task = caught.result()
         assert "c" in {shard["node"] for shard in task["plan"]}
         assert "c" not in {image["node"] for image in task["images"]}
-        print(f"{fault.__name__}: lost images ran elsewhere after {since_s + max(starts_s):.1f} s")
-        assert since_s + max(starts_s) < 5
+        rerun_s = eventually(lambda: last_batch_began_at(task, "ab")) - struck_at
+        print(f"{fault.__name__}: lost images ran elsewhere after {rerun_s:.1f} s")
+        assert 0 < rerun_s < 5
         mend()
         eventually(lambda: all(up(station) == "abc" for station in NAMES), timeout_s=120)
         eventually(lambda: "c" in makers())
