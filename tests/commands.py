@@ -110,9 +110,11 @@ class Background:
                 process.send_signal(number)
 
     def ends_cleanly_on_sigterm(self):
-        family = self.family()
+        family = set(self.family())
         self.process.terminate()
-        assert self.process.wait(60) == 0
+        # A start that is under way goes on after the signal, and makes more processes.
+        eventually(lambda: family.update(self.family()) or self.process.poll() is not None)
+        assert self.process.returncode == 0
         eventually(lambda: not list(filter(alive, family)), timeout_s=5)
         assert "Traceback" not in self.output
 
