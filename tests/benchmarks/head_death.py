@@ -7,7 +7,7 @@ from pathlib import Path
 import httpx
 
 from tests.cluster.hosts import ADDRESSES, HEAD, three_hosts
-from tests.commands import AMCO, eventually
+from tests.commands import AMCO, eventually, plain_http
 
 NODES = ", ".join(f"{{name: {name}, emulate: {{per_image_s: 0.1}}}}" for name in ADDRESSES)
 SERVE = [*AMCO, "serve", "--address", HEAD, "--host", "0.0.0.0", "--allow-no-key"]
@@ -17,7 +17,7 @@ def makers():
     """The nodes that draw a request sent to b; none if it fails."""
     url, body = f"http://{ADDRESSES['b']}:8000/v1/images/generations", {"prompt": "x", "n": 12}
     try:
-        reply = httpx.post(url, json=body, timeout=15, trust_env=False).raise_for_status()
+        reply = plain_http("POST", url, json=body, timeout=15).raise_for_status()
     except httpx.HTTPError:
         return ""
     return "".join(sorted({image["node"] for image in reply.json()["amco"]["images"]}))
