@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from amco_ray.core.task import Task, View
     from amco_ray.errors import UserError
     from amco_ray.policy.protocol import Policy
-    from amco_ray.service.launch import serve_app
+    from amco_ray.service.deploy.launch import serve_app
     from amco_ray.sim.results import Results
     from amco_ray.sim.scenario import load_scenario
     from amco_ray.sim.simulate import simulate
@@ -40,7 +40,7 @@ _MODULES = {
     "View": "core.task",
     "load_recipe": "training.recipe",
     "load_scenario": "sim.scenario",
-    "serve_app": "service.launch",
+    "serve_app": "service.deploy.launch",
     "simulate": "sim.simulate",
     "train": "training.train",
 }

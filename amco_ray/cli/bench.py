@@ -39,13 +39,13 @@ def bench(
     verbose: o.Verbose = False,
 ) -> None:
     """Load a live service over HTTP, and compare policies on the same arrivals."""
+    from amco_ray.client.connection import Client
     from amco_ray.experiments import bench as live
     from amco_ray.experiments import paper_testbed
     from amco_ray.experiments.compare import SERVICE_POLICIES, find_policies
     from amco_ray.experiments.comparison_plot import save_comparison
     from amco_ray.files.disk import make_folder
     from amco_ray.runtime.session import ray_session
-    from amco_ray.service.client import Client
 
     if url and time_scale:
         raise UserError("--time-scale is for the emulated service; with --url, time is real")

@@ -29,8 +29,8 @@ def generate(
     verbose: o.Verbose = False,
 ) -> None:
     """Make images from a prompt, and print where each is saved."""
+    from amco_ray.client.connection import Client
     from amco_ray.files.disk import make_folder, write_bytes
-    from amco_ray.service.client import Client
 
     make_folder(out)
     body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps, stream=True)
@@ -69,8 +69,8 @@ def repair(
     verbose: o.Verbose = False,
 ) -> None:
     """Repaint the masked part of every picture in a folder. Exits with 1 if any could not be."""
-    from amco_ray.service import folder_repair
-    from amco_ray.service.client import Client
+    from amco_ray.client import folder_repair
+    from amco_ray.client.connection import Client
 
     items = folder_repair.list_items(folder, mask, out, seed)
     wanted = [item for item in items if not item.result.exists()]
@@ -95,7 +95,7 @@ def status(
     url: o.Url = o.DEFAULT_URL, as_json: o.AsJson = False, verbose: o.Verbose = False
 ) -> None:
     """Show a service's nodes, their measured speeds and their backlogs."""
-    from amco_ray.service.client import Client
+    from amco_ray.client.connection import Client
 
     cluster = Client(url).cluster()
     (show_json if as_json else show_cluster)(cluster)
@@ -126,8 +126,8 @@ def swap(
     verbose: o.Verbose = False,
 ) -> None:
     """Change a running service's policy. No request is dropped, and a bad file changes nothing."""
+    from amco_ray.client.connection import Client
     from amco_ray.policy.catalogue import PolicySource
-    from amco_ray.service.client import Client
 
     reply = Client(url).swap(PolicySource.find(policy, split))
     print(f"Now serving {reply['policy']} with the {reply['split']} splitter")

@@ -12,7 +12,7 @@ from amco_ray.cli.clients import describe_shares, show_cluster
 from amco_ray.cli.output import note, progress, show_table
 
 if TYPE_CHECKING:
-    from amco_ray.service.client import Client
+    from amco_ray.client.connection import Client
 
 _NODES = [{"name": "fast"}, {"name": "medium", "slowdown": 1.5}, {"name": "slow", "slowdown": 3}]
 _REQUESTS = {
@@ -34,11 +34,11 @@ def demo(
     verbose: o.Verbose = False,
 ) -> None:
     """Train a policy, serve it on three unequal nodes, send requests, and show the result."""
+    from amco_ray.client.connection import Client
     from amco_ray.files.disk import make_folder, write_bytes
     from amco_ray.runtime.session import ray_session
-    from amco_ray.service.client import Client
     from amco_ray.service.config import load_service
-    from amco_ray.service.embedded import embedded_service
+    from amco_ray.service.deploy.embedded import embedded_service
     from amco_ray.training.recipe import load_recipe
     from amco_ray.training.train import train
 

@@ -43,9 +43,9 @@ def serve(
 ) -> None:
     """Serve images on this machine until Ctrl-C, or with --address on a cluster until amco stop."""
     from amco_ray.files.settings import parse_assignments
-    from amco_ray.service import launch
     from amco_ray.service.config import load_service
-    from amco_ray.service.embedded import embedded_service
+    from amco_ray.service.deploy import launch
+    from amco_ray.service.deploy.embedded import embedded_service
 
     if address and nodes:
         raise UserError("--nodes divides one machine; with --address, each machine is one node")
@@ -76,8 +76,8 @@ def node(
     """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
     from amco_ray.runtime.node import RayNode, keep_node
     from amco_ray.runtime.privacy import token_path
-    from amco_ray.service import launch
     from amco_ray.service.config import NODE_NAME
+    from amco_ray.service.deploy import launch
 
     if head == bool(address):
         raise UserError("give --head to start a cluster, or --address HOST:PORT to join one")
@@ -104,7 +104,7 @@ def stop(
     address: Annotated[str, Option(help="The Ray cluster's HOST:PORT.")], verbose: o.Verbose = False
 ) -> None:
     """Take a cluster's service down, once its accepted requests are done. The nodes stay up."""
-    from amco_ray.service import launch
+    from amco_ray.service.deploy import launch
 
     with ray_session(address):
         print("The service is down" if launch.stop() else "No service was running")

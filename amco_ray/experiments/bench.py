@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from amco_ray.client.connection import Client
 from amco_ray.errors import UserError
 from amco_ray.experiments.compare import Row
 from amco_ray.experiments.load import Request, send_all
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.service.client import Client
 from amco_ray.service.config import load_service
-from amco_ray.service.embedded import embedded_service
+from amco_ray.service.deploy.embedded import embedded_service
 from amco_ray.sim.scenario import EventScenario, Scenario, changed
 from amco_ray.sim.simulate import run_episodes
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks

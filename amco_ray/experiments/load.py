@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import httpx
 
-from amco_ray.service.client import connection_options
+from amco_ray.client.connection import connection_options
 
 _GRACE_S = 30.0  # past a request's deadline, until the client gives up too
 

@@ -1,7 +1,6 @@
 """The service file. Importing this loads neither Ray nor torch."""
 
 import hashlib
-import ipaddress
 import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -21,8 +20,8 @@ from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
 from amco_ray.files.settings import Settings, read_settings, validate
 from amco_ray.files.text import decode
+from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
 
-API_KEY_VARIABLE = "AMCO_API_KEY"
 NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
 Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
 Dtype = Literal["auto", "float32", "float16", "bfloat16"]
@@ -127,13 +126,6 @@ class ServiceConfig(Settings):
 
 def digest(key: bytes) -> str:
     return hashlib.sha256(key).hexdigest()
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:

@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.queue import Report
+from amco_ray.pictures.canvas import Source
+from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
 
@@ -12,8 +14,6 @@ ROSTER_APP = APP_PREFIX
 DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
 HEARTBEAT_S = 1.0
 SILENCE_S = 2.5  # after which a worker counts as lost
-
-ImageFormat = Literal["png", "jpeg", "webp"]
 
 
 def station_app(node: str) -> str:
@@ -44,13 +44,6 @@ class Roll(NamedTuple):
     serial: int
     nodes: tuple[Node, ...]
     policy: PolicySource
-
-
-class Source(NamedTuple):
-    """A picture to start from, as PNG at the size to be rendered. In the mask, white repaints."""
-
-    image: bytes
-    mask: bytes | None
 
 
 class Order(NamedTuple):

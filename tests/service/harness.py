@@ -7,14 +7,14 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.service.backends.emulated import EmulatedBackend
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.messages import Node, Roll
-from amco_ray.service.station import Station
-from amco_ray.service.warm_up import warm_up
-from amco_ray.service.worker import Worker
+from amco_ray.service.station.station import Station
+from amco_ray.service.station.warm_up import warm_up
+from amco_ray.service.worker.backends.emulated import EmulatedBackend
+from amco_ray.service.worker.worker import Worker
 from tests.commands import eventually, plain_http
 
 

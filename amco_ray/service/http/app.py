@@ -10,11 +10,11 @@ from starlette.types import ASGIApp
 from amco_ray.assets import CONSOLE
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
-from amco_ray.service.http.images import image_routes
+from amco_ray.service.http.openai.images import image_routes
 from amco_ray.service.http.plan import plan_routes
 from amco_ray.service.http.policy import Swap, policy_routes
 from amco_ray.service.http.status import status_routes
-from amco_ray.service.station import Station
+from amco_ray.service.station.station import Station
 
 
 def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from amco_ray.errors import UserError
-from amco_ray.service.live_task import TaskError
+from amco_ray.service.station.live_task import TaskError
 
 _TASK_ERRORS = {
     "refused": (429, "overloaded"),

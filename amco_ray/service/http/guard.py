@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from amco_ray.service.config import digest
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.live_task import Outcome
+from amco_ray.service.station.live_task import Outcome
 
 _OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
 _OPEN_FOLDER = "/console/"

@@ -7,10 +7,11 @@ from fastapi import APIRouter
 from pydantic import Field
 
 from amco_ray.core.task import Task, View
+from amco_ray.service.http.bodies import Strict
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.http.orders import Orders
-from amco_ray.service.http.schemas import GenerationRequest, Strict
-from amco_ray.service.station import Station
+from amco_ray.service.http.openai.orders import Orders
+from amco_ray.service.http.openai.schemas import GenerationRequest
+from amco_ray.service.station.station import Station
 
 _LONGEST_S = 1e6
 

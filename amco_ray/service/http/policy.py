@@ -10,9 +10,9 @@ from pydantic import Base64Bytes, Field
 
 from amco_ray.core.splitters import SplitterName
 from amco_ray.policy.catalogue import BUILT_IN, PolicySource
+from amco_ray.service.http.bodies import Strict
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.http.schemas import Strict
-from amco_ray.service.station import Station
+from amco_ray.service.station.station import Station
 
 Swap = Callable[[PolicySource], Awaitable[None]]
 

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from amco_ray.service.station import Station
+from amco_ray.service.station.station import Station
 
 _TIMELINE_S = 120
 _CATCH_UP_S = 0.2

@@ -1,0 +1,1 @@
+"""Clients of the service. They know it by its routes alone."""

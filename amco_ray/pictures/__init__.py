@@ -1,0 +1,1 @@
+"""People's pictures: reading, masking, cropping for the model, pasting back and writing."""

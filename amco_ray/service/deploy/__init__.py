@@ -1,0 +1,1 @@
+"""Putting stations and workers on Ray Serve. Nothing else imports it."""

@@ -1,0 +1,83 @@
+"""The service on one machine, divided into logical nodes."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+
+import httpx
+
+from amco_ray.files.disk import make_folder
+from amco_ray.runtime.embedded import usable_cores
+from amco_ray.runtime.session import ray_session
+from amco_ray.service.config import NodeConfig, ServiceConfig
+from amco_ray.service.deploy.launch import POLL_S, announce, open_policy, start, stop
+from amco_ray.service.http.listener import bind
+from amco_ray.service.messages import Node, Spec, worker_app
+from amco_ray.service.station.warm_up import warm_up
+
+_DEFAULT_CPU_NODES = 2
+_QUICK_IMAGE_S = 5.0
+
+
+def divide_machine(config: ServiceConfig, gpus: int, cores: int) -> ServiceConfig:
+    """Logical nodes: one for each GPU, or else shares of the cores. The first gets the port."""
+    gpus = gpus if config.device in ("auto", "cuda") else 0
+    count = gpus or min(_DEFAULT_CPU_NODES, cores)
+    nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(count)]
+    divided = []
+    for index, node in enumerate(nodes):
+        shares = {
+            "port": 0 if index else config.port,
+            "device": f"cuda:{index % gpus}" if gpus else None,
+            "threads": max(1, cores // len(nodes)),
+        }
+        divided.append(
+            node.model_copy(update=shares | node.model_dump(include=set(shares), exclude_none=True))
+        )
+    return config.model_copy(update={"nodes": tuple(divided)})
+
+
+@contextlib.contextmanager
+def embedded_service(
+    config: ServiceConfig, say: Callable[[str], None] = lambda text: None
+) -> Iterator[list[Node]]:
+    """Serve on this machine for a while. Yields the stations once all are ready."""
+    key_digest = config.key_digest()
+    policy, planner = open_policy(config)
+    bind(config.host, config.port).close()
+    if config.log_dir:
+        make_folder(config.log_dir)
+    announce(config, say)
+    warm_up()  # into the cache, or else on a first run every station would compile it
+    with ray_session():
+        import ray
+
+        gpus = int(ray.cluster_resources().get("GPU", 0))
+        config = divide_machine(config, gpus, usable_cores())
+        planner.check_fits(len(config.nodes))
+        # A start that fails is left for the session's end to clear away, which is much quicker.
+        nodes = start(Spec(config, key_digest, embedded=True), policy)
+        _settle(nodes)
+        _wait_until_ready(nodes)
+        try:
+            yield nodes
+        finally:
+            stop()
+
+
+def _wait_until_ready(nodes: list[Node]) -> None:
+    """Until every station has heard from every worker."""
+    for node in nodes:
+        while httpx.get(f"{node.url}/readyz", trust_env=False).json()["workers_up"] < len(nodes):
+            time.sleep(POLL_S)
+
+
+def _settle(nodes: list[Node]) -> None:
+    """Workers that share a CPU took their first timings while the others were still loading."""
+    from ray import serve
+
+    for node in nodes:
+        worker = serve.get_app_handle(worker_app(node.name))
+        report, profile, *_ = worker.watch.remote(0).result()
+        if profile.device.startswith("cpu") and report.cost.per_image_s < _QUICK_IMAGE_S:
+            worker.recalibrate.remote().result()

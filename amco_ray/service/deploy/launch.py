@@ -1,0 +1,122 @@
+"""Starting and stopping the service. Ray is imported only once a session has prepared for it."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from amco_ray.errors import UserError
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.policy.planner import Planner
+from amco_ray.runtime.session import ray_session
+from amco_ray.service.config import ServiceConfig, load_service
+from amco_ray.service.messages import (
+    APP_PREFIX,
+    DRAIN_S,
+    ROSTER_APP,
+    Node,
+    Spec,
+    station_app,
+    worker_app,
+)
+
+POLL_S = 0.2
+
+
+def open_policy(config: ServiceConfig) -> tuple[PolicySource, Planner]:
+    """Loaded here, so that a bad policy is an error before any node has started."""
+    source = PolicySource.find(config.policy, config.split)
+    return source, source.load()
+
+
+def serve_app(args: dict[str, Any]) -> Any:
+    """The application for Ray's own `serve deploy`. `args` has the keys of a service file."""
+    from amco_ray.service.deploy.roster import roster_app
+
+    settings = dict(args)
+    file = settings.pop("file", None)
+    config = load_service(file and Path(file), **settings)
+    policy, planner = open_policy(config)
+    if config.nodes:
+        planner.check_fits(len(config.nodes))
+    return roster_app(Spec(config, config.key_digest(), embedded=False), policy)
+
+
+def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
+    say("Starting the nodes; each loads its model and measures its speed")
+    if config.model and not Path(config.model).is_absolute():
+        say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")
+
+
+def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> list[Node]:
+    """Serve on a cluster until `stop`. Returns once the nodes that are present are ready."""
+    key_digest = config.key_digest()
+    policy, planner = open_policy(config)
+    with ray_session(address):
+        from amco_ray.service.deploy.roster import living_nodes
+
+        planner.check_fits(len({*living_nodes(), *(node.name for node in config.nodes)}))
+        if _our_apps():
+            raise UserError(f"a service already runs there; end it: amco stop --address {address}")
+        announce(config, say)
+        try:
+            return start(Spec(config, key_digest, embedded=False), policy)
+        except BaseException:
+            stop()
+            raise
+
+
+def start(spec: Spec, policy: PolicySource) -> list[Node]:
+    """On the Ray that this process is connected to. Returns once the present nodes run."""
+    from ray import serve
+    from ray.experimental import internal_kv
+
+    from amco_ray.service.deploy.roster import MEMORY_KEY, roster_app
+
+    internal_kv._internal_kv_del(MEMORY_KEY)
+    serve.start(proxy_location="Disabled")
+    roster = serve.run(roster_app(spec, policy), name=ROSTER_APP, route_prefix=None)
+    while True:
+        standing = roster.standing.remote().result()
+        if standing.problems:
+            raise UserError(standing.problems[0])
+        statuses = serve.status().applications
+        apps = [app(name) for name in standing.present for app in (station_app, worker_app)]
+        states = {app: statuses[app].status if app in statuses else None for app in apps}
+        if failed := [app for app, state in states.items() if state == "DEPLOY_FAILED"]:
+            cause = " ".join(each.message for each in statuses[failed[0]].deployments.values())
+            raise UserError(f"{failed[0]} did not start: {cause.strip().splitlines()[-1]}")
+        if set(states.values()) == {"RUNNING"}:
+            return roster.standing.remote().result().nodes
+        time.sleep(POLL_S)
+
+
+def _our_apps() -> list[str]:
+    from ray import serve
+
+    apps = serve.status().applications
+    return [app for app in apps if app == ROSTER_APP or app.startswith(f"{APP_PREFIX}-")]
+
+
+def stop() -> bool:
+    """Take the service down, letting accepted requests finish. False if there was none."""
+    from ray import serve
+
+    if ROSTER_APP in (apps := _our_apps()):
+        serve.delete(ROSTER_APP)
+    for prefix in (station_app(""), worker_app("")):
+        doomed = [app for app in _our_apps() if app.startswith(prefix)]
+        for app in doomed:
+            serve.delete(app, _blocking=False)
+        while set(doomed) & set(_our_apps()):
+            time.sleep(POLL_S / 2)
+    return bool(apps)
+
+
+def drain(node: str, address: str, ip: str | None) -> None:
+    """Return once the node has finished all that it had accepted."""
+    with ray_session(address, ip=ip):
+        from ray import serve
+
+        if ROSTER_APP in _our_apps():
+            serve.get_app_handle(ROSTER_APP).drain.remote(node).result(timeout_s=2 * DRAIN_S)

@@ -1,0 +1,176 @@
+"""The roster keeps a station and a worker on every node. No request passes through it."""
+
+import asyncio
+import base64
+import contextlib
+import hashlib
+import json
+import logging
+import re
+from typing import Any, NamedTuple
+
+import ray
+from ray import serve
+from ray.experimental import internal_kv
+
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.runtime.node import NODE_LABEL
+from amco_ray.service.deploy.deployments import connect, keep_to_loopback, node_targets, options
+from amco_ray.service.messages import APP_PREFIX, DRAIN_S, Node, Roll, Spec, station_app, worker_app
+
+logger = logging.getLogger("ray.serve")
+MEMORY_KEY = "amco/roster"
+_PERIOD_S = 0.5
+_LONG_POLL_S = 10
+
+
+class Standing(NamedTuple):
+    """How far the service has come up."""
+
+    present: list[str]
+    nodes: list[Node]
+    problems: list[str]
+
+
+def pack(policy: PolicySource) -> dict[str, Any]:
+    return vars(policy) | {"data": base64.b64encode(policy.data).decode()}
+
+
+def unpack(packed: dict[str, Any]) -> PolicySource:
+    return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
+
+
+def living_nodes() -> dict[str, str]:
+    """Ray's living nodes that can compute: their ids by name."""
+    found = {}
+    for node in ray.nodes():
+        if node["Alive"] and node["Resources"].get("CPU"):
+            name = node["Labels"].get(NODE_LABEL) or node["NodeManagerHostname"]
+            name = re.sub(r"[^\w.-]", "-", name)[:50].strip("-_.")
+            found[name if name not in found else f"{name}-{node['NodeID'][:6]}"] = node["NodeID"]
+    return dict(sorted(found.items()))
+
+
+def _fingerprint(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
+
+
+class Roster:
+    """What it knows is kept in Ray's store, so that it can be restarted."""
+
+    async def __init__(self, spec: Spec) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
+        self._spec = spec
+        stored = await asyncio.to_thread(internal_kv._internal_kv_get, MEMORY_KEY)
+        self._memory: dict[str, Any] = json.loads(stored or "{}")
+        if self._memory.get("spec") != _fingerprint(spec):
+            nodes = dict.fromkeys(node.name for node in spec.config.nodes)
+            self._memory = {"spec": _fingerprint(spec), "serial": 0, "nodes": nodes}
+        self._deployed: dict[str, str] = self._memory.setdefault("deployed", {})
+        self._drained: list[str] = self._memory.setdefault("drained", [])
+        self._present: dict[str, str] = {}
+        self._problems: dict[str, str] = {}
+        self._news = asyncio.Event()
+        self._keeping: asyncio.Task[None] | None = None
+
+    async def reconfigure(self, user_config: dict[str, Any]) -> None:
+        """Serve's way to set the policy. The same config again leaves a later swap in place."""
+        if self._memory.get("configured") != _fingerprint(user_config):
+            policy = user_config["policy"]
+            source = PolicySource.find(policy) if isinstance(policy, str) else unpack(policy)
+            source.load()
+            self._memory["configured"] = _fingerprint(user_config)
+            await self.swap(source)
+        self._keeping = self._keeping or asyncio.create_task(self._keep())
+
+    async def swap(self, policy: PolicySource) -> Roll:
+        self._memory["policy"] = pack(policy)
+        return await self._announce()
+
+    async def watch(self, name: str, url: str, serial: int) -> Roll:
+        """A station gives its address, and waits for anything newer than `serial`."""
+        if self._memory["nodes"].get(name) != url:
+            self._memory["nodes"][name] = url
+            await self._announce()
+        if serial == self._memory["serial"]:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._news.wait(), _LONG_POLL_S)
+        return self._roll()
+
+    async def fail(self, name: str, problem: str) -> None:
+        logger.error("%s", problem)
+        self._problems[name] = problem
+
+    async def standing(self) -> Standing:
+        return Standing(list(self._present), [*self._roll().nodes], [*self._problems.values()])
+
+    async def drain(self, name: str) -> None:
+        """Return once the node has finished what it had accepted. It stays out until it rejoins."""
+        if node_id := self._present.get(name):
+            with contextlib.suppress(Exception):  # a worker that is not running has nothing to do
+                await asyncio.wait_for(connect(worker_app(name), "worker")("drain"), DRAIN_S)
+            self._drained.append(node_id)
+            await asyncio.to_thread(serve.delete, station_app(name))
+
+    def _roll(self) -> Roll:
+        nodes = tuple(Node(*each) for each in self._memory["nodes"].items())
+        return Roll(self._memory["serial"], nodes, unpack(self._memory["policy"]))
+
+    async def _announce(self) -> Roll:
+        self._memory["serial"] += 1
+        self._news.set()
+        self._news = asyncio.Event()
+        internal_kv._internal_kv_put(MEMORY_KEY, json.dumps(self._memory))
+        return self._roll()
+
+    async def _keep(self) -> None:
+        while True:
+            try:
+                await self._reconcile()
+            except Exception:
+                logger.exception("cannot bring the nodes' deployments up to date")
+            await asyncio.sleep(_PERIOD_S)
+
+    async def _reconcile(self) -> None:
+        if self._spec.embedded:
+            here = ray.get_runtime_context().get_node_id()
+            present = {node.name: here for node in self._spec.config.nodes}
+        else:
+            alive = await asyncio.to_thread(living_nodes)
+            present = {name: id_ for name, id_ in alive.items() if id_ not in self._drained}
+        if present == self._present:
+            return
+        for name in present:
+            self._memory["nodes"].setdefault(name, None)
+        await self._announce()
+        await asyncio.to_thread(self._deploy, present)
+        self._deployed.clear()
+        self._deployed.update(present)
+        self._present = present
+        await self._announce()
+
+    def _deploy(self, present: dict[str, str]) -> None:
+        running = {app for app in serve.status().applications if app.startswith(f"{APP_PREFIX}-")}
+        apps = {name: {station_app(name), worker_app(name)} for name in present}
+        for app in running.difference(*apps.values()):
+            serve.delete(app, _blocking=False)
+        targets = [
+            target
+            for name, node_id in present.items()
+            if self._deployed.get(name) != node_id or not apps[name] <= running
+            for target in node_targets(self._spec, name, node_id)
+        ]
+        if targets:
+            serve.run_many(
+                targets,
+                wait_for_ingress_deployment_creation=False,
+                wait_for_applications_running=False,
+            )
+
+
+def roster_app(spec: Spec, policy: PolicySource) -> Any:
+    on_head = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
+    settings = options(
+        name="roster", ray_actor_options=on_head, user_config={"policy": pack(policy)}
+    )
+    return serve.deployment(Roster, **settings).bind(spec)

@@ -1,0 +1,1 @@
+"""The image routes in OpenAI's dialect."""

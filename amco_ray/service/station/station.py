@@ -1,0 +1,204 @@
+"""A live station: the scheduler on a real clock, with real workers behind it."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from amco_ray.core.admission import Refused
+from amco_ray.core.open_task import Batch, OpenTask
+from amco_ray.core.queue import Report
+from amco_ray.core.scheduler import Scheduler
+from amco_ray.core.task import Plan, View
+from amco_ray.service.config import ServiceConfig
+from amco_ray.service.messages import Order, Profile, Reply, Roll
+from amco_ray.service.station.link import Call, WorkerLink
+from amco_ray.service.station.live_task import LiveTask, Made, Outcome, TaskError
+from amco_ray.service.station.metrics import Metrics
+from amco_ray.service.station.recorder import Recorder
+
+logger = logging.getLogger("ray.serve")
+_AWAKE_S, _DOZE_S = 30.0, 4.0
+_BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
+
+
+class Station:
+    """All methods run on one event loop."""
+
+    def __init__(
+        self, name: str, config: ServiceConfig, roll: Roll, connect: Callable[[str], Call]
+    ) -> None:
+        self.name, self.config, self.roll, self._connect = name, config, roll, connect
+        index = [node.name for node in roll.nodes].index(name)
+        self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
+        self.links: list[WorkerLink] = []
+        self.planner = roll.policy.load()
+        self.metrics = Metrics(self.scheduler.outlook, self.links, lambda: self.planner)
+        self.recorder = Recorder(config.log_dir, name)
+        self._live_tasks: dict[str, LiveTask] = {}
+        self._wanted_at, self._woken = -_AWAKE_S, asyncio.Event()
+        self.follow(roll)
+
+    def wake(self) -> bool:
+        """Keep the view fresh for a while. True if it was not."""
+        dozing, self._wanted_at = self._dozing(), time.monotonic()
+        self._woken.set()
+        return dozing
+
+    def _dozing(self) -> bool:
+        return not self._live_tasks and time.monotonic() > self._wanted_at + _AWAKE_S
+
+    def follow(self, roll: Roll) -> None:
+        """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
+        if roll.serial < self.roll.serial:
+            return
+        if roll.policy != self.roll.policy:
+            self.planner = roll.policy.load()
+        self.roll = roll
+        self.scheduler.outlook.grow(len(roll.nodes))
+        for node in roll.nodes[len(self.links) :]:
+            call = self._connect(node.name)
+            self.links.append(WorkerLink(len(self.links), node.name, call, self))
+
+    async def close(self) -> None:
+        for link in self.links:
+            link.close()
+        await self.recorder.close()
+
+    @property
+    def ready(self) -> bool:
+        return len(self.scheduler.outlook.up()) > 0
+
+    def profile(self) -> Profile:
+        """What the workers run. Raises TaskError if none is up."""
+        for worker in self.scheduler.outlook.up():
+            if profile := self.links[worker].profile:
+                return profile
+        raise TaskError("unavailable", "no worker is up")
+
+    def check_room(self, images: int) -> None:
+        """A quick refusal, for before any picture is decoded."""
+        outlook, limit = self.scheduler.outlook, self.config.limits.queued_images
+        own = sum(len(live.task.missing) for live in self._live_tasks.values())
+        queued = max(own, outlook.queued_images())
+        if queued and queued + images > limit:
+            wait_s = outlook.backlog_s(time.monotonic()).mean() * images / queued
+            message = f"{queued} images are queued, and the limit is {limit}"
+            raise TaskError("refused", message, float(wait_s))
+
+    def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[OpenTask, View]:
+        """A task and its view, with nothing sent yet."""
+        self.wake()
+        self.profile()
+        images = len(order.seeds)
+        bits = images * order.width * order.height * _BITS_PER_PIXEL[order.output_format]
+        bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in order.sources)
+        return self.scheduler.open(
+            task_id,
+            images,
+            order.shape,
+            bits / 1e6,
+            self.planner.queueing,
+            time.monotonic(),
+            deadline_s,
+            self.config.deadline_per_image_s,
+        )
+
+    def submit(self, task_id: str, order: Order, deadline_s: float | None) -> LiveTask:
+        """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
+        self.check_room(len(order.seeds))
+        task, view = self.draft(task_id, order, deadline_s)
+        plan = self.planner.plan(task.asked, view)
+        self.metrics.decided(time.monotonic() - task.arrived_at)
+        row = self.recorder.describe(task, view, self.scheduler.outlook)
+        live = self._live_tasks[task_id] = LiveTask(task, order, plan, self.planner.name, row)
+        try:
+            live.plan = self.scheduler.start(task, view, plan, time.monotonic())
+        except Refused as refusal:
+            self.end(live, "refused")
+            raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
+        logger.info("request %s: planned %s", task_id, self.shards_of(live.plan))
+        late = f"the deadline of {task.asked.deadline_s:.3g} s passed"
+        live.expiry = asyncio.get_running_loop().call_later(
+            task.asked.deadline_s, self.end, live, "expired", late
+        )
+        return live
+
+    def end(self, live: LiveTask, outcome: Outcome, problem: str = "") -> None:
+        """The first call decides the outcome; later ones do nothing."""
+        if self._live_tasks.pop(live.task.id, None) is None:
+            return
+        live.makespan_s = live.age_s
+        if live.expiry:
+            live.expiry.cancel()
+        if outcome != "ok":
+            self.scheduler.close(live.task)
+            live.made.put_nowait(TaskError(outcome, problem))
+        self.metrics.ended(live, outcome)
+        self.recorder.add(live, outcome)
+        logger.info("request %s: %s after %.3f s", live.task.id, outcome, live.makespan_s)
+
+    def shards_of(self, plan: Plan) -> dict[str, int]:
+        return {self.links[shard.worker].name: shard.images for shard in plan.shards}
+
+    # The scheduler's transport.
+
+    def send(self, batch: Batch) -> None:
+        self.links[batch.worker].send(
+            batch, self._live_tasks[batch.task.id].order.part(batch.images)
+        )
+
+    def recall(self, batch: Batch) -> None:
+        self.links[batch.worker].recall(batch)
+
+    def cancel(self, batch: Batch) -> None:
+        self.links[batch.worker].cancel(batch)
+
+    # What the links call.
+
+    async def doze(self) -> None:
+        """Heartbeats grow with the square of the nodes, so an unused station takes few."""
+        if self._dozing():
+            self._woken.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._woken.wait(), _DOZE_S)
+
+    def on_report(self, worker: int, report: Report) -> None:
+        now = time.monotonic()
+        self.scheduler.heard(worker, report, now)
+        self.scheduler.balance(now)
+
+    def on_reply(self, batch: Batch, reply: Reply) -> None:
+        now, live = time.monotonic(), self._live_tasks.get(batch.task.id)
+        if live is None:
+            return
+        if reply.outcome == "recalled":
+            self.scheduler.returned(batch, reply.report, now)
+        elif reply.outcome == "broke":
+            live.last_error = reply.error
+            self.scheduler.broke(batch, reply.report, now)
+            self._give_up_if_poisonous(live)
+        elif reply.outcome == "dropped":
+            self.end(live, "expired", "the deadline passed while this was queued")
+        elif self.scheduler.finished(batch, reply.report, reply.held_s, now):
+            node = self.links[batch.worker].name
+            for position, image in zip(batch.images, reply.images, strict=True):
+                live.made.put_nowait(Made(position, image, node))
+            self.metrics.made(node, len(batch.images))
+            if not batch.task.missing:
+                transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
+                self.metrics.completed(live, reply.compute_s, transfer_s)
+                self.end(live, "ok")
+        self.scheduler.balance(now)
+
+    def on_lost(self, worker: int, blame: bool) -> None:
+        for task in self.scheduler.lost(worker, time.monotonic(), blame):
+            self._give_up_if_poisonous(self._live_tasks[task.id])
+
+    def _give_up_if_poisonous(self, live: LiveTask) -> None:
+        if live.task.poisonous:
+            problem = f"this request broke the pipeline, and is not retried: {live.last_error}"
+            self.end(live, "failed", problem)

@@ -1,0 +1,27 @@
+"""Making a real backend stand in for a weaker machine."""
+
+import time
+from collections.abc import Callable
+
+from amco_ray.service.messages import Order
+from amco_ray.service.worker.backends.protocol import Backend, Drawn
+
+
+class SlowedBackend:
+    def __init__(self, backend: Backend, slowdown: float) -> None:
+        device = f"{backend.profile.device}, slowed {slowdown:g} times"
+        self.profile = backend.profile._replace(device=device, emulated=True)
+        self._backend, self._slowdown = backend, slowdown
+
+    def draw(self, order: Order, on_step: Callable[[], None]) -> Drawn:
+        resumed = time.monotonic()
+
+        def idle() -> None:
+            nonlocal resumed
+            time.sleep((self._slowdown - 1) * (time.monotonic() - resumed))
+            on_step()
+            resumed = time.monotonic()
+
+        drawn = self._backend.draw(order, idle)
+        idle()
+        return drawn

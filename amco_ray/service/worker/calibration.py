@@ -1,0 +1,58 @@
+"""Measuring what a worker's batches cost."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from amco_ray.core.cost import Cost
+from amco_ray.service.messages import Order
+from amco_ray.service.worker.backends.protocol import Backend
+
+_PROBE_STEPS = 3
+_PROBE_IMAGES = 4
+_QUICK_S = 3.0  # a batch this short is timed in full
+_SLOW_S = 20.0  # after a probe this long, no more are worth the wait
+_LEAST_PART = 0.02  # of one image's batch, for each of the two times
+
+
+def plain_order(backend: Backend, steps: int) -> Order:
+    side, guidance_scale = backend.profile.side, backend.profile.guidance_scale
+    return Order("a picture", "", side, side, steps, guidance_scale, (0,))
+
+
+def calibrate(backend: Backend, steps: int, max_batch: int, on_step: Callable[[], None]) -> Cost:
+    """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
+    order = plain_order(backend, steps)
+
+    def timed(images: int, probe_steps: int) -> float:
+        marks = [time.monotonic()]
+
+        def mark() -> None:
+            marks.append(time.monotonic())
+            on_step()
+
+        backend.draw(order._replace(seeds=(0,) * images, steps=probe_steps), mark)
+        step_s = float(np.median(np.diff(marks)))
+        return time.monotonic() - marks[0] + (steps - probe_steps) * step_s
+
+    started = time.monotonic()
+    one_s = timed(1, 1)  # also the warm-up
+    cost = Cost(0.1 * one_s, 0.9 * one_s, order.shape, max_batch)
+    if time.monotonic() - started > _SLOW_S:
+        return cost
+    few = min(steps, _PROBE_STEPS)
+    one_s = timed(1, few)
+    if one_s < _QUICK_S:
+        one_s = timed(1, steps)
+    per_image_s, images = one_s, min(_PROBE_IMAGES, max_batch)
+    while images > 1:
+        try:
+            many_s = timed(images, steps if images * one_s < _QUICK_S else few)
+        except MemoryError:
+            cost, images = cost.out_of_memory(order.shape, images), images // 2
+        else:
+            per_image_s = (many_s - one_s) / (images - 1)
+            break
+    per_image_s = float(np.clip(per_image_s, _LEAST_PART * one_s, (1 - _LEAST_PART) * one_s))
+    return Cost(one_s - per_image_s, per_image_s, order.shape, max_batch, cost.batch_pixels)

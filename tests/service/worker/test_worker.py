@@ -1,0 +1,67 @@
+import asyncio
+from dataclasses import replace
+
+import pytest
+
+from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.queue import Ticket
+from amco_ray.service.config import Emulation
+from amco_ray.service.worker.backends.emulated import EmulatedBackend
+from amco_ray.service.worker.calibration import plain_order
+from amco_ray.service.worker.worker import Worker
+
+BACKEND = EmulatedBackend(Emulation(per_image_s=0.001), 1)
+
+
+@pytest.fixture
+def timed_at(monkeypatch):
+    """Starts a worker whose calibrations give these times, one after another."""
+
+    async def start(*timings):
+        costs = (Cost(*each, Shape(1, 1), 8) for each in timings)
+        monkeypatch.setattr("amco_ray.service.worker.worker.calibrate", lambda *_: next(costs))
+        worker = Worker(BACKEND, 1, 8, 10)
+        await worker.start()
+        return worker
+
+    return start
+
+
+@pytest.mark.parametrize(("again", "believed"), [((20, 0.4), (1, 0.2)), ((0.5, 0.1), (0.5, 0.1))])
+def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed):
+    async def reported():
+        worker = await timed_at((1, 0.2), again)
+        assert await worker.recalibrate()
+        return (await worker.watch(0)).report.cost
+
+    cost = asyncio.run(reported())
+    assert (cost.setup_s, cost.per_image_s) == believed
+
+
+def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
+    async def waits():
+        fast, slow = (1, 0.2), (9, 2)
+        worker, found_s = await timed_at(fast, fast, slow, slow, fast), [5]
+        await worker.recalibrate()
+        worker._believe(replace(worker._queue.cost, setup_s=9))
+        for _ in range(4):
+            found_s.append(await worker._recheck(found_s[-1]))
+        return found_s
+
+    assert asyncio.run(waits()) == [5, 10, 20, 40, 5]
+
+
+def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, monkeypatch):
+    monkeypatch.setattr("amco_ray.service.worker.worker._RECHECK_S", (0.01, 0.05))
+    order = plain_order(BACKEND, steps=1)
+
+    async def corrections():
+        worker = await timed_at((1, 0.2), (1, 0.2))
+        report = (await worker.run(Ticket("a", "a", 1, order.shape, 0, 60), order)).report
+        assert list(report.cost.corrections) == [order.shape.bucket]
+        async with asyncio.timeout(30):
+            while report.cost.corrections:
+                report = (await worker.watch(report.serial)).report
+        return report.cost
+
+    assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8)
