@@ -42,7 +42,7 @@ class FirstWorkers:
 
 @functools.cache
 def bare_backend():
-    from amco_ray.service.worker.backends.diffusion import DiffusionBackend
+    from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 
     config = load_service(nodes=NODES)
     return DiffusionBackend(config, config.nodes[0])

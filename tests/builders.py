@@ -2,13 +2,18 @@
 
 import base64
 import io
+import struct
+import zlib
 
 import numpy as np
+import pillow_heif
 from PIL import Image
 
 from amco_ray.core.task import Task, View
 from amco_ray.policy.file import Design, PolicyFile
 from amco_ray.policy.network import Layer
+
+pillow_heif.register_heif_opener()
 
 
 def view_of(wait_s, whole_s, setup_s=0.0, batch=1000, load=0.0, tasks=None, seed=0):
@@ -65,3 +70,30 @@ def box_mask(size=(64, 64), box=(16, 16, 48, 48)):
 
 def difference(first, second):
     return np.abs(np.asarray(first, int) - np.asarray(second, int)).max()
+
+
+def png_of(width, height, bits, colour_type, rows):
+    def chunk(kind, data):
+        checksum = struct.pack(">I", zlib.crc32(kind + data))
+        return struct.pack(">I", len(data)) + kind + data + checksum
+
+    header = chunk(b"IHDR", struct.pack(">IIBBBBB", width, height, bits, colour_type, 0, 0, 0))
+    return (
+        b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows, 1)) + chunk(b"IEND", b"")
+    )
+
+
+def deep_png(pixels):
+    height, width, channels = pixels.shape
+    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels)
+    return png_of(width, height, 16, (0, 4, 2, 6)[channels - 1], rows)
+
+
+def deep_pixels(png):
+    """Of a 16-bit PNG whose rows are each stored as the difference from the one above."""
+    opened(png).verify()
+    width, height, bits = struct.unpack(">IIB", png[16:25])
+    rows = np.frombuffer(zlib.decompress(png[png.index(b"IDAT") + 4 : -16]), "uint8")
+    rows = rows.reshape(height, -1)
+    assert (bits, set(rows[:, 0])) == (16, {2})
+    return rows[:, 1:].cumsum(0, "uint8").view(">u2").reshape(height, width, -1)

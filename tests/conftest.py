@@ -7,6 +7,7 @@ from amco_ray.cli.main import run
 from amco_ray.runtime.session import ray_session
 from amco_ray.runtime.verbosity import set_verbosity
 from tests.commands import Finished, Serving
+from tests.service.harness import Local, Scripted
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("AMCO_API_KEY", None)
@@ -25,6 +26,13 @@ def amco(capsys, tmp_path, monkeypatch):
         return Finished(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(scope="module")
+def local():
+    """A station and an emulated worker, in this process."""
+    with Local(Scripted(per_image_s=0.001)) as running:
+        yield running
 
 
 @pytest.fixture(scope="session")

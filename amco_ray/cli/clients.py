@@ -1,6 +1,7 @@
 """generate, repair, status and swap."""
 
 import itertools
+import secrets
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from amco_ray.cli import options as o
-from amco_ray.cli.output import note, progress, show_json, show_table
+from amco_ray.cli.output import Warnings, note, progress, show_json, show_table
 
 Steps = Annotated[int | None, Option(help="Denoising steps. Default: the service's.")]
 Guidance = Annotated[float | None, Option(help="Default: the service's.")]
@@ -19,7 +20,9 @@ def generate(
     prompt: Annotated[str, Argument(help="What to draw.")],
     count: Annotated[int, Option("-n", "--n", help="How many images.")] = 1,
     size: Annotated[str | None, Option(help="WIDTHxHEIGHT. Default: the model's own.")] = None,
-    seed: Annotated[int | None, Option(help="Image i uses seed + i. Default: random.")] = None,
+    seed: Annotated[
+        int | None, Option(help="Image i uses seed + i. Default, or -1: random.")
+    ] = None,
     steps: Steps = None,
     guidance_scale: Guidance = None,
     negative_prompt: Negative = None,
@@ -35,9 +38,10 @@ def generate(
     make_folder(out)
     body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps, stream=True)
     body |= o.given(guidance_scale=guidance_scale, negative_prompt=negative_prompt)
-    body["output_format"] = output_format
-    origins = []
+    body["output_format"] = output_format = output_format.strip().lower()
+    origins, warn = [], Warnings()
     for picture, task in Client(url).images("generations", json=body):
+        warn(task.get("warnings", ()))
         origins.append(origin := task["images"][0])
         if origin["flagged"]:
             note(f"The safety checker flagged the image with seed {origin['seed']}")
@@ -60,7 +64,13 @@ def repair(
     mask: Annotated[Path, Option(help="One mask for all, or a folder of masks named like them.")],
     out: Annotated[Path, Option(help="The folder for results. Those it has are skipped.")],
     prompt: Annotated[str, Option(help="What belongs in the masked part.")] = "",
-    seed: o.Seed = 0,
+    recursive: Annotated[
+        bool, Option("--recursive", "-r", help="Take in sub-folders, and mirror them in --out.")
+    ] = False,
+    soft_mask: Annotated[
+        bool, Option("--soft-mask", help="Blend the masks' greys, and do not cut at half.")
+    ] = False,
+    seed: Annotated[int, Option(min=-1, help="Picture i uses seed + i. -1 is random.")] = 0,
     steps: Steps = None,
     strength: Annotated[float | None, Option(help="Below 1 keeps some of what is there.")] = None,
     guidance_scale: Guidance = None,
@@ -69,21 +79,27 @@ def repair(
     verbose: o.Verbose = False,
 ) -> None:
     """Repaint the masked part of every picture in a folder. Exits with 1 if any could not be."""
-    from amco_ray.client import folder_repair
     from amco_ray.client.connection import Client
+    from amco_ray.client.folder_repair import FolderRepair
+    from amco_ray.client.folders import list_items
 
-    items = folder_repair.list_items(folder, mask, out, seed)
+    seed = secrets.randbelow(2**31) if seed == -1 else seed
+    items, passed_over = list_items(folder, mask, out, seed, recursive)
+    warn = Warnings()
+    warn(passed_over)
     wanted = [item for item in items if not item.result.exists()]
     fields = o.given(prompt=prompt, steps=steps, strength=strength, guidance_scale=guidance_scale)
-    fields |= o.given(negative_prompt=negative_prompt)
+    fields |= o.given(negative_prompt=negative_prompt, soft_mask=soft_mask or None)
     nodes = []
     with progress("Repairing", len(wanted)) as update:
-        for item, node, problem in folder_repair.repair(Client(url), wanted, fields):
+        for item, node, problem, warnings in FolderRepair(Client(url), fields).run(wanted):
+            warn(warnings, item.name)
             if problem:
-                note(f"{item.image.name!r}: {problem}")
+                note(f"{item.name!r}: {problem}")
             else:
                 nodes.append(node)
             update()
+    warn.count_repeats()
     shares = f" ({describe_shares(nodes)})" if nodes else ""
     failed = len(wanted) - len(nodes)
     print(f"{len(nodes)} repaired{shares}, {len(items) - len(wanted)} done before, {failed} failed")

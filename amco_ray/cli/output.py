@@ -4,7 +4,8 @@ import contextlib
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from rich.console import Console
@@ -33,6 +34,24 @@ _INTERVALS = {
 
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+class Warnings:
+    """Prints each warning once, however many pictures it comes with."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+
+    def __call__(self, warnings: Iterable[str], about: str = "") -> None:
+        for warning in warnings:
+            if warning not in self._counts:
+                note(f"Warning{f' for {about!r}' if about else ''}: {warning}")
+            self._counts[warning] += 1
+
+    def count_repeats(self) -> None:
+        for warning, count in self._counts.items():
+            if count > 1:
+                note(f"Warning for {count} pictures in all: {warning}")
 
 
 def show_json(value: object) -> None:

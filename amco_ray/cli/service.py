@@ -1,7 +1,6 @@
 """serve, node and stop."""
 
 import contextlib
-import re
 import socket
 import time
 from pathlib import Path
@@ -76,14 +75,12 @@ def node(
     """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
     from amco_ray.runtime.node import RayNode, keep_node
     from amco_ray.runtime.privacy import token_path
-    from amco_ray.service.config import NODE_NAME
+    from amco_ray.service.config import check_node_name
     from amco_ray.service.deploy import launch
 
     if head == bool(address):
         raise UserError("give --head to start a cluster, or --address HOST:PORT to join one")
-    name = name or socket.gethostname().partition(".")[0]
-    if not re.fullmatch(NODE_NAME, name):
-        raise UserError(f"the name {name!r} must be up to 63 letters, digits, '-', '_' and '.'")
+    name = check_node_name(name or socket.gethostname().partition(".")[0])
 
     def joined() -> None:
         if head:

@@ -41,13 +41,16 @@ def train(
 ) -> None:
     """Train a policy with RLlib. --set takes the keys of scenarios and of recipes."""
     from amco_ray.experiments.compare import compare, find_policies
+    from amco_ray.files.settings import as_choice
     from amco_ray.policy.catalogue import PolicySource
+    from amco_ray.policy.file import METHODS
     from amco_ray.sim.scenario import PRESET_OF_ENGINE
     from amco_ray.training import train as trainer
     from amco_ray.training.checkpoint import read_index
     from amco_ray.training.course import usual_method
     from amco_ray.training.recipe import load_recipe, sort_settings
 
+    policy = as_choice(policy, METHODS)
     settings = scenario_settings(assignments, trace, start, duration, speedup)
     own, settings = sort_settings(settings | o.given(episodes=episodes))
     index = None

@@ -1,136 +1,116 @@
-"""Repairing a folder of pictures through the service."""
+"""Repairing many pictures through the service."""
 
 import time
-import unicodedata
-from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from amco_ray.client.connection import Client, ServiceError
-from amco_ray.errors import UserError
-from amco_ray.files.disk import make_folder, read_bytes, write_bytes
-from amco_ray.pictures.decoding import check_same_size, open_mask, open_picture
+import numpy as np
 
-_ENDINGS = (".png", ".jpg", ".jpeg", ".jfif", ".webp", ".gif", ".bmp", ".tif", ".tiff")
-_UNSUPPORTED = (".heic", ".heif", ".avif")  # listed, so that they are reported and not passed over
+from amco_ray.client.connection import Client, ServiceError
+from amco_ray.client.folders import Item
+from amco_ray.errors import UserError
+from amco_ray.files.disk import read_bytes, write_bytes
+from amco_ray.pictures.decoding import open_picture
+from amco_ray.pictures.encoding import encode, plain
+from amco_ray.pictures.masks import Mask, check_same_size, mask_of
+from amco_ray.pictures.picture import Picture
+
 _PART_OVERHEAD_BYTES = 1024
 _MOST_REFUSALS = 10
-
-
-class Item(NamedTuple):
-    image: Path
-    mask: Path | None
-    result: Path
-    seed: int
 
 
 class Repaired(NamedTuple):
     item: Item
     node: str = ""
     problem: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 class _Upload(NamedTuple):
     item: Item
     image: bytes
     mask: bytes
+    stand_in: bool
+    """The file was too large to send, so this is a plain copy with eight bits."""
+
+    @property
+    def size(self) -> int:
+        return len(self.image) + len(self.mask) + _PART_OVERHEAD_BYTES
 
 
-def _pictures_in(folder: Path) -> list[Path]:
-    if not folder.is_dir():
-        raise UserError(f"{folder} is not a folder")
-    return sorted(
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in _ENDINGS + _UNSUPPORTED
-        and not path.name.startswith(".")
-        and not path.is_dir()
-    )
+class FolderRepair:
+    def __init__(self, client: Client, fields: dict[str, Any]) -> None:
+        self._client, self._fields = client, fields
+        self._limits = limits = client.cluster()["limits"]
+        self._room = limits["body_mb"] * 2**20 - 16 * limits["prompt_characters"]
 
+    def run(self, items: list[Item]) -> Iterator[Repaired]:
+        """Send as many at once as the service takes, and save each result as it arrives."""
+        limits, waiting = self._limits, list[_Upload]()
+        # More, and a picture would get fewer crops than it does alone.
+        most = max(1, min(limits["images"], limits["queued_images"] // limits.get("crops", 1)))
+        for item in items:
+            try:
+                upload = self._upload(item)
+            except UserError as error:
+                yield Repaired(item, problem=str(error))
+                continue
+            if len(waiting) == most or sum(each.size for each in (*waiting, upload)) > self._room:
+                yield from self._send(waiting)
+                waiting = []
+            waiting.append(upload)
+        if waiting:
+            yield from self._send(waiting)
 
-def _key(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+    def _upload(self, item: Item) -> _Upload:
+        """Checked here as the service would, since one bad file there fails its whole task."""
+        upload, picture, mask = self._read(item)
+        if upload.size > self._room:
+            copies = plain(picture.image()), plain(Picture(mask.weights[..., None]).image())
+            upload = _Upload(item, *copies, stand_in=True)
+        if upload.size > self._room:
+            raise UserError(f"it is above the service's limit of {self._limits['body_mb']:g} MB")
+        return upload
 
+    def _read(self, item: Item) -> tuple[_Upload, Picture, Mask]:
+        if item.mask is None:
+            raise UserError("the masks have none of its name")
+        upload = _Upload(item, read_bytes(item.image), read_bytes(item.mask), stand_in=False)
+        name, most_pixels = f"its mask {item.mask.name}", self._limits["input_pixels"]
+        picture = open_picture(upload.image, "it", most_pixels)
+        soft = bool(self._fields.get("soft_mask"))
+        mask = mask_of(open_picture(upload.mask, name, most_pixels), name, soft)
+        check_same_size(picture, "the picture", mask, name)
+        return upload, picture, mask
 
-def list_items(folder: Path, mask: Path, out: Path, seed: int) -> list[Item]:
-    """A picture's seed follows from its place in the folder, so a rerun draws the same."""
-    if not mask.exists():
-        raise UserError(f"there is no mask {mask}")
-    if out.resolve() in (folder.resolve(), mask.resolve()):
-        raise UserError(f"--out must be another folder than {out}, which holds inputs")
-    images = [path for path in _pictures_in(folder) if path.resolve() != mask.resolve()]
-    if not images:
-        raise UserError(f"{folder} has no pictures ({', '.join(_ENDINGS)})")
-    masks = _pictures_in(mask) if mask.is_dir() else []
-    by_name = {_key(path.stem): path for path in masks} | {_key(path.name): path for path in masks}
-    stems = Counter(_key(path.stem) for path in images)
-    items = []
-    for index, image in enumerate(images):
-        own_mask = by_name.get(_key(image.name)) or by_name.get(_key(image.stem))
-        name = image.stem if stems[_key(image.stem)] == 1 else image.name
-        items.append(
-            Item(image, own_mask if mask.is_dir() else mask, out / f"{name}.png", seed + index)
-        )
-    for result, count in Counter(item.result.resolve() for item in items).items():
-        if count > 1 or result == mask.resolve():
-            raise UserError(f"{result} would be two things at once; rename a picture or the mask")
-    make_folder(out)
-    return items
+    def _send(self, uploads: list[_Upload]) -> Iterator[Repaired]:
+        masks = [upload.mask for upload in uploads]
+        files = [("image", ("image", upload.image)) for upload in uploads]
+        files += [
+            ("mask", ("mask", mask)) for mask in (masks if len(set(masks)) > 1 else masks[:1])
+        ]
+        data = self._fields | {"stream": "true", "seeds": [each.item.seed for each in uploads]}
+        for refusals in range(_MOST_REFUSALS + 1):
+            try:
+                for result, task in self._client.images("repairs", data=data, files=files):
+                    yield self._save(uploads[task["images"][0]["index"]], result, task)
+                return
+            except ServiceError as error:
+                if error.retry_after_s is None or refusals == _MOST_REFUSALS:
+                    raise
+                time.sleep(error.retry_after_s)
 
-
-def repair(client: Client, items: list[Item], fields: dict[str, Any]) -> Iterator[Repaired]:
-    """Send as many at once as the service takes, and save each result as it arrives."""
-    limits = client.cluster()["limits"]
-    room = limits["body_mb"] * 2**20 - 16 * limits["prompt_characters"]
-    waiting: list[_Upload] = []
-    used = 0
-    for item in items:
-        try:
-            upload = _read(item, limits["input_pixels"])
-            size = len(upload.image) + len(upload.mask) + _PART_OVERHEAD_BYTES
-            if size > room:
-                raise UserError(f"it is above the service's limit of {limits['body_mb']:g} MB")
-        except UserError as error:
-            yield Repaired(item, problem=str(error))
-            continue
-        if len(waiting) == limits["images"] or used + size > room:
-            yield from _send(client, waiting, fields)
-            waiting, used = [], 0
-        waiting.append(upload)
-        used += size
-    if waiting:
-        yield from _send(client, waiting, fields)
-
-
-def _read(item: Item, most_pixels: int) -> _Upload:
-    """Checked here as the service would, since one bad file there fails its whole task."""
-    if item.mask is None:
-        raise UserError("the masks have none of its name")
-    upload = _Upload(item, read_bytes(item.image), read_bytes(item.mask))
-    mask_name = f"its mask {item.mask.name}"
-    image = open_picture(upload.image, "it", most_pixels)
-    check_same_size(image, "the picture", open_mask(upload.mask, mask_name, most_pixels), mask_name)
-    return upload
-
-
-def _send(client: Client, uploads: list[_Upload], fields: dict[str, Any]) -> Iterator[Repaired]:
-    masks = [upload.mask for upload in uploads]
-    files = [("image", ("image", upload.image)) for upload in uploads]
-    files += [("mask", ("mask", mask)) for mask in (masks if len(set(masks)) > 1 else masks[:1])]
-    data = fields | {"stream": "true", "seeds": [upload.item.seed for upload in uploads]}
-    for refusals in range(_MOST_REFUSALS + 1):
-        try:
-            for picture, task in client.images("repairs", data=data, files=files):
-                origin = task["images"][0]
-                item = uploads[origin["index"]].item
-                if origin["flagged"]:
-                    yield Repaired(item, problem="the safety checker flagged the result")
-                else:
-                    write_bytes(item.result, picture)
-                    yield Repaired(item, origin["node"])
-            return
-        except ServiceError as error:
-            if error.retry_after_s is None or refusals == _MOST_REFUSALS:
-                raise
-            time.sleep(error.retry_after_s)
+    def _save(self, upload: _Upload, result: bytes, task: dict[str, Any]) -> Repaired:
+        item, origin, warnings = upload.item, task["images"][0], tuple(task.get("warnings", ()))
+        if origin["flagged"]:
+            return Repaired(item, problem="the safety checker flagged the result")
+        if upload.stand_in:
+            _, picture, mask = self._read(item)
+            new = open_picture(result, "the result", self._limits["input_pixels"]).pixels
+            new = new * np.uint16(257) if picture.deep else new
+            pixels = np.where(mask.weights[..., None] > 0, new, picture.pixels)
+            result = encode(replace(picture, pixels=pixels)).data
+            warnings += picture.warnings + mask.warnings
+        write_bytes(item.result, result)
+        return Repaired(item, origin["node"], warnings=warnings)

@@ -5,7 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -17,7 +17,7 @@ from amco_ray.files.versions import check_version
 
 
 class Settings(BaseModel):
-    """Frozen settings whose keys forgive case, spaces and hyphens, and nothing else."""
+    """Frozen settings whose keys and choices forgive case, spaces and hyphens, and nothing else."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -29,7 +29,8 @@ class Settings(BaseModel):
         for key in map(plain_name, values):
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}; {nearest(key, cls.model_fields)}")
-        return {plain_name(key): value for key, value in values.items()}
+        named = {plain_name(key): value for key, value in values.items()}
+        return {k: as_choice(v, _choices(cls.model_fields[k].annotation)) for k, v in named.items()}
 
 
 S = TypeVar("S", bound=Settings)
@@ -37,6 +38,19 @@ S = TypeVar("S", bound=Settings)
 
 def plain_name(name: object) -> str:
     return re.sub(r"[\W_]+", "_", str(name).lower()).strip("_")
+
+
+def as_choice(value: Any, choices: Iterable[Any]) -> Any:
+    """The choice that a typed value stands for, or else the value as it is."""
+    if not isinstance(value, str):
+        return value
+    return next((each for each in choices if plain_name(each) == plain_name(value)), value)
+
+
+def _choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for inner in get_args(annotation) for choice in _choices(inner)]
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -103,6 +117,8 @@ def find_settings(name: str | Path, folder: Path, kind: str) -> Path:
     built_in = {path.stem: path for path in sorted(folder.glob("*.yaml"))}
     if name in built_in:
         return built_in[str(name)]
+    if not Path(name).exists() and (preset := built_in.get(as_choice(name, built_in))):
+        return preset
     if not Path(name).exists():
         raise UserError(f"no {kind} file {str(name)!r}; the built-in ones: {', '.join(built_in)}")
     return Path(name)

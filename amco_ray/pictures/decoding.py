@@ -1,66 +1,123 @@
-"""Reading the pictures and masks that people send."""
+"""Reading the pictures that people send."""
 
+import contextlib
 import io
 import struct
+import sys
+from dataclasses import replace
 
-from PIL import Image, ImageOps
+import numpy as np
+import pillow_heif
+from PIL import Image, ImageCms
 
 from amco_ray.errors import UserError
-from amco_ray.pictures.encoding import eight_bit, flatten
+from amco_ray.pictures.metadata import Tag, read_metadata
+from amco_ray.pictures.picture import Picture
 
-_FORMATS = ("PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF")
-_DECODING_ERRORS = (OSError, SyntaxError, ValueError, EOFError, IndexError, struct.error)
+pillow_heif.register_heif_opener()
+_FORMATS = ("PNG", "JPEG", "AVIF", "HEIF", "WEBP", "GIF", "BMP", "TIFF")
+_NAMES = "PNG, JPEG, HEIC, AVIF, WebP, GIF, BMP, TIFF"
+ENDINGS = tuple(
+    f".{ending}"
+    for ending in "png jpg jpeg jpe jfif heic heif hif avif webp gif bmp tif tiff".split()  # noqa: SIM905
+)
+_ERRORS = (OSError, SyntaxError, ValueError, EOFError, LookupError, RuntimeError, struct.error)
+# By EXIF orientation: whether to swap the axes, and then each axis's direction.
+_TURNS = {
+    2: (False, 1, -1),
+    3: (False, -1, -1),
+    4: (False, -1, 1),
+    5: (True, 1, 1),
+    6: (True, 1, -1),
+    7: (True, -1, -1),
+    8: (True, -1, 1),
+}
+_OTHER_END = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
 
 
-def open_picture(data: bytes, name: str, most_pixels: int) -> Image.Image:
-    """Upright, in one of the modes L, LA, I;16, RGB and RGBA. The size is checked undecoded."""
+def open_picture(data: bytes, name: str, most_pixels: int) -> Picture:
+    """Upright, at its full depth. The size is checked before anything is decoded."""
     try:
         file = Image.open(io.BytesIO(data), formats=_FORMATS)
     except Image.DecompressionBombError:
         raise UserError(f"{name} has far more than the limit of {most_pixels} pixels") from None
-    except _DECODING_ERRORS:
-        raise UserError(
-            f"{name} is truncated, or is not an image in one of {', '.join(_FORMATS)}"
-        ) from None
+    except _ERRORS:
+        raise UserError(f"{name} is truncated, or is not an image in one of {_NAMES}") from None
     if file.width * file.height > most_pixels:
         raise UserError(
             f"{name} is {file.width}x{file.height}, above the limit of {most_pixels} pixels"
         )
     try:
-        file.load()
-        ImageOps.exif_transpose(file, in_place=True)
-        return _plain(file)
-    except _DECODING_ERRORS as error:
+        return _decode(file, data, name[0].upper() + name[1:])
+    except _ERRORS as error:
         raise UserError(f"{name} is truncated or damaged: {error}") from None
 
 
-def _plain(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I"):
-        return image.convert("I").convert("I;16")
-    mode = "L" if image.mode in ("1", "L", "LA", "F") else "RGB"
-    plain = image.convert(mode + "A" * image.has_transparency_data)
-    keep_profile = image.mode not in ("CMYK", "LAB") and "icc_profile" in image.info
-    plain.info = {"icc_profile": image.info["icc_profile"]} if keep_profile else {}
-    return plain
+def _decode(file: Image.Image, data: bytes, name: str) -> Picture:
+    warnings = []
+    # A phone's JPEG may have a second frame too, but that is a preview or a gain map.
+    if file.format != "MPO" and (frames := getattr(file, "n_frames", 1)) > 1:
+        warnings.append(f"{name} has {frames} frames or pages, and only one was used.")
+    pixels = _deep_pixels(file, data)
+    file.load()
+    orientation = None
+    with contextlib.suppress(*_ERRORS):
+        orientation = file.getexif().get(Tag.Orientation)
+    sideways, down, right = _TURNS.get(orientation or 1, (False, 1, 1))
+    metadata, damaged = read_metadata(file, data, sideways)
+    warnings += [f"{name} has damaged {part}, which was left out." for part in damaged]
+    if file.mode in ("CMYK", "LAB"):
+        warnings.append(f"{name} was converted from {file.mode} to sRGB.")
+        file, metadata = in_srgb(file, metadata.profile), replace(metadata, profile=b"")
+    if pixels is None and file.mode.startswith(("I", "F")):
+        values = np.nan_to_num(np.atleast_3d(np.asarray(file)))
+        if not file.mode.startswith("I;16") and (file.mode == "F" or values.max() >= 2**16):
+            warnings.append(f"{name} was converted from 32 bits to 16.")
+            values = values / next((top for top in (1, 255) if values.max() <= top), values.max())
+            values = (values * (2**16 - 1)).round()
+        pixels = values.clip(0, 2**16 - 1).astype(np.uint16)
+    if pixels is None:
+        mode = "L" if file.mode in ("1", "L", "LA") else "RGB"
+        pixels = Picture.of(file.convert(mode + "A" * file.has_transparency_data)).pixels
+    elif (clear := file.info.get("transparency")) is not None:
+        opaque = (pixels != clear).any(2)
+        pixels = np.dstack([pixels, opaque * np.uint16(2**16 - 1)])
+    upright = (pixels.swapaxes(0, 1) if sideways else pixels)[::down, ::right]
+    return Picture(upright, metadata, tuple(warnings))
 
 
-def open_mask(data: bytes, name: str, most_pixels: int) -> Image.Image:
-    """White where to repaint: the transparent pixels if there are any, else the bright ones."""
-    image = open_picture(data, name, most_pixels)
-    if image.has_transparency_data:
-        mask = image.getchannel("A").point(lambda alpha: 255 * (alpha < 128))
-        if mask.getbbox():
-            return mask
-    grey = eight_bit(image) if image.mode == "I;16" else flatten(image).convert("L")
-    mask = grey.point(lambda brightness: 255 * (brightness >= 128))
-    if not mask.getbbox():
-        raise UserError(f"{name} is empty: no pixel is transparent or white, so nothing repaints")
-    return mask
+def _deep_pixels(file: Image.Image, data: bytes) -> np.ndarray | None:
+    """Colour of more than eight bits, of which Pillow keeps only the high byte."""
+    if file.format == "HEIF" and file.info.get("bit_depth", 8) > 8:
+        return np.atleast_3d(np.array(pillow_heif.open_heif(data, convert_hdr_to_8bit=False)))
+    tiles = getattr(file, "tile", None)
+    arguments = tiles[0].args if tiles and file.format in ("PNG", "TIFF") else ""
+    layout = arguments if isinstance(arguments, str) else arguments[0]
+    if layout == "LA;16B":
+        return _read_as(data, "RGBA").view(">u2").astype(np.uint16)
+    if not layout.startswith(("RGB;16", "RGBA;16", "RGBX;16")):
+        return None
+    # Told the opposite byte order, it keeps the low byte instead.
+    pixels = np.asarray(file).astype(np.uint16) << 8
+    pixels |= _read_as(data, layout[:-1] + _OTHER_END[layout[-1]])
+    return pixels
 
 
-def check_same_size(image: Image.Image, name: str, mask: Image.Image, mask_name: str) -> None:
-    if mask.size != image.size:
-        raise UserError(
-            f"{mask_name} is {mask.width}x{mask.height}, but {name} is "
-            f"{image.width}x{image.height}; a mask must have its image's size"
-        )
+def _read_as(data: bytes, layout: str) -> np.ndarray:
+    file = Image.open(io.BytesIO(data), formats=_FORMATS)
+    file.tile = [
+        tile._replace(args=(layout, *tile.args[1:]) if isinstance(tile.args, tuple) else layout)
+        for tile in file.tile
+    ]
+    return np.asarray(file)
+
+
+def in_srgb(image: Image.Image, profile: bytes) -> Image.Image:
+    """Through its profile if it has a sound one, and by the plain formula if not."""
+    with contextlib.suppress(ImageCms.PyCMSError):
+        srgb = ImageCms.createProfile("sRGB")
+        if converted := ImageCms.profileToProfile(
+            image, io.BytesIO(profile), srgb, outputMode="RGB"
+        ):
+            return converted
+    return image.convert("RGB")

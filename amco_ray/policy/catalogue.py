@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from amco_ray.assets import DEFAULT_POLICY
+from amco_ray.core.splitters import SPLITTERS
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
+from amco_ray.files.settings import as_choice
 from amco_ray.policy.file import METHODS, PolicyFile
 from amco_ray.policy.peers import PowerOfTwo, SharedQueue, SpeedShare
 from amco_ray.policy.planner import Planner
@@ -41,6 +43,9 @@ class PolicySource:
     @classmethod
     def find(cls, text: str | Path, split: str | None = None) -> "PolicySource":
         name, path = str(text), Path(text).expanduser()
+        split = as_choice(split, SPLITTERS)
+        if not path.exists():
+            name = as_choice(name, (*BUILT_IN, *METHODS))
         if name in BUILT_IN:
             return cls(name, split=split)
         if path.is_dir():

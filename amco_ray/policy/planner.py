@@ -7,6 +7,7 @@ from amco_ray.core.queue import QUEUEINGS, Queueing
 from amco_ray.core.splitters import SPLITTERS, SplitterName
 from amco_ray.core.task import Plan, Task, View
 from amco_ray.errors import UserError
+from amco_ray.files.settings import as_choice
 from amco_ray.policy.per_station import StationPolicy
 from amco_ray.policy.protocol import Policy
 
@@ -19,7 +20,7 @@ class Planner:
             raise UserError(f"{policy.__name__} is a class; give an instance: {policy.__name__}()")
         if not callable(getattr(policy, "select", None)):
             raise UserError(f"{self.name} is not a policy: it needs a method select(task, view)")
-        splitter = split or getattr(policy, "split", "cwa")
+        splitter = as_choice(split or getattr(policy, "split", "cwa"), SPLITTERS)
         if splitter not in SPLITTERS:
             raise UserError(f"unknown splitter {splitter!r}; choose from {', '.join(SPLITTERS)}")
         self.splitter: SplitterName = SPLITTERS[SPLITTERS.index(splitter)]

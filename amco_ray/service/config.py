@@ -2,11 +2,13 @@
 
 import hashlib
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     NonNegativeFloat,
     PositiveFloat,
@@ -22,9 +24,30 @@ from amco_ray.files.settings import Settings, read_settings, validate
 from amco_ray.files.text import decode
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
 
-NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
-Device = Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")]
-Dtype = Literal["auto", "float32", "float16", "bfloat16"]
+_NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
+_DTYPE_NAMES = {"fp32": "float32", "fp16": "float16", "half": "float16", "bf16": "bfloat16"}
+
+
+def check_node_name(name: str) -> str:
+    if not re.fullmatch(_NODE_NAME, name):
+        raise UserError(
+            f"the name {name!r} must be up to 63 letters, digits, '-', '_' and '.', "
+            "with a letter or digit at each end"
+        )
+    return name
+
+
+def _device(text: str) -> str:
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", device := text.lower().replace(" ", "")):
+        raise ValueError(f"must be auto, cpu, mps, cuda or cuda:N, not {text!r}")
+    return device
+
+
+Device = Annotated[str, AfterValidator(_device)]
+Dtype = Annotated[
+    Literal["auto", "float32", "float16", "bfloat16"],
+    BeforeValidator(lambda name: _DTYPE_NAMES.get(str(name).lower(), name)),
+]
 Port = Annotated[int, Field(ge=0, le=65535)]
 LocalPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
 
@@ -37,7 +60,7 @@ class Emulation(Settings):
 
 
 class NodeConfig(Settings):
-    name: str = Field(pattern=NODE_NAME)
+    name: Annotated[str, AfterValidator(check_node_name)]
     port: Port | None = None
     device: Device | None = None
     dtype: Dtype | None = None
@@ -53,6 +76,7 @@ class Limits(Settings):
     images: PositiveInt = 64
     steps: PositiveInt = 150
     prompt_characters: PositiveInt = 4000
+    crops: PositiveInt = 64
     output_pixels: PositiveInt = 2048 * 2048
     input_pixels: PositiveInt = 50_000_000
     queued_images: PositiveInt = 2048
@@ -66,6 +90,7 @@ class ServiceConfig(Settings):
     safety_checker: bool = True
     steps: PositiveInt = 20
     guidance_scale: NonNegativeFloat | None = None
+    area_range: tuple[PositiveFloat, PositiveFloat] = (0.5, 2.25)
     device: Device = "auto"
     dtype: Dtype = "auto"
     max_batch: PositiveInt = 8
@@ -98,6 +123,13 @@ class ServiceConfig(Settings):
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(f"two nodes are named {twice!r}")
         return nodes
+
+    @field_validator("area_range")
+    @classmethod
+    def _rising(cls, areas: tuple[float, float]) -> tuple[float, float]:
+        if areas[0] > areas[1]:
+            raise ValueError("the smaller area comes first")
+        return areas
 
     @field_validator("model", "model_config_dir")
     @classmethod

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.queue import Report
-from amco_ray.pictures.canvas import Source
+from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
@@ -47,7 +47,10 @@ class Roll(NamedTuple):
 
 
 class Order(NamedTuple):
-    """What to draw. There is a seed for each image, and a source for each or none."""
+    """What to draw. There is a seed for each image, and a source for each or none.
+
+    A source's own size overrides the order's. It differs only in shape, so it costs the same.
+    """
 
     prompt: str
     negative_prompt: str
@@ -75,6 +78,7 @@ class Order(NamedTuple):
 class EncodedImage(NamedTuple):
     data: bytes
     flagged: bool
+    warnings: tuple[str, ...]
 
 
 class Reply(NamedTuple):

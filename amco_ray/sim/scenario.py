@@ -16,7 +16,7 @@ from pydantic import (
 
 from amco_ray.assets import PRESETS
 from amco_ray.errors import UserError
-from amco_ray.files.settings import Settings, find_settings, read_settings, validate
+from amco_ray.files.settings import Settings, as_choice, find_settings, read_settings, validate
 from amco_ray.sim.logged import columns_from_log, is_log, settings_from_log
 from amco_ray.sim.quantities import PerNode, PositiveRange, Range, count_nodes
 from amco_ray.sim.trace import Trace, read_trace
@@ -169,7 +169,8 @@ def load_scenario(source: str | Path = "paper", /, **settings: Any) -> Scenario:
 
 def build_scenario(values: dict[str, Any], source: object = "scenario") -> Scenario:
     """Keys that are left out take their values from the engine's preset."""
-    engine = values.get("engine", "event" if "per_image_s" in values else "slotted")
+    usual = "event" if "per_image_s" in values else "slotted"
+    engine = as_choice(values.get("engine", usual), PRESET_OF_ENGINE)
     if not isinstance(engine, str) or engine not in PRESET_OF_ENGINE:
         raise UserError(f"{source}: engine must be slotted or event, not {engine!r}")
     values = read_settings(PRESETS / f"{PRESET_OF_ENGINE[engine]}.yaml", "scenario") | values

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 from amco_ray.core.seeds import plain_seed
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder, write_bytes
+from amco_ray.files.settings import as_choice
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
+from amco_ray.policy.file import METHODS
 from amco_ray.runtime.session import ray_session
 from amco_ray.runtime.verbosity import quiet_stderr
 from amco_ray.sim.scenario import Scenario, load_scenario
@@ -45,7 +47,9 @@ def train(
         scenario = load_scenario(scenario)
     if isinstance(recipe, str | Path):
         recipe = load_recipe(recipe)
-    course = Course(scenario, policy or usual_method(scenario), recipe, plain_seed(seed))
+    course = Course(
+        scenario, as_choice(policy, METHODS) or usual_method(scenario), recipe, plain_seed(seed)
+    )
     saved = checkpoint.resumable_folder(out, course) if resume else None
     if not saved and (checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists()):
         raise UserError(f"{out} already holds a run; add --resume, or choose another --out")

@@ -1,6 +1,6 @@
 import pytest
 
-from amco_ray import UserError, load_scenario
+from amco_ray import UserError, load_scenario, simulate
 from amco_ray.service.config import load_service
 from amco_ray.training.recipe import load_recipe
 
@@ -64,3 +64,20 @@ def test_yaml_as_people_save_it_reads_as_the_clean_file(file, content):
 def test_a_mistake_is_named(file, load, content, message):
     with pytest.raises(UserError, match=message):
         load(file(content))
+
+
+def test_choices_are_read_in_any_case():
+    scenario = load_scenario("TestBed", engine="EVENT", order="Smallest First")
+    assert (scenario.engine, scenario.order) == ("event", "smallest-first")
+    config = load_service(split="EXACT", dtype="BF16", nodes=[{"name": "a", "device": "CUDA:1"}])
+    assert (config.split, config.dtype, config.nodes[0].device) == ("exact", "bfloat16", "cuda:1")
+    assert simulate(load_scenario(slots=1), "Power_Of_Two", split="CWA").details["split"] == "cwa"
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [({"device": "gpu"}, "cuda or cuda:N, not 'gpu'"), ({"nodes": ["a b"]}, "letters, digits")],
+)
+def test_no_message_shows_a_pattern(settings, cause):
+    with pytest.raises(UserError, match=cause):
+        load_service(**settings)

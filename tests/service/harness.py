@@ -15,6 +15,7 @@ from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.worker import Worker
+from tests.builders import opened
 from tests.commands import eventually, plain_http
 
 
@@ -33,7 +34,7 @@ class Scripted(EmulatedBackend):
         self.before(order)
         drawn = super().draw(order, counted)
         self.batches.append((order.prompt, len(order.seeds)))
-        return [(image, order.prompt == "flag me") for image, _ in drawn]
+        return [each._replace(flagged=order.prompt == "flag me") for each in drawn]
 
 
 class Local:
@@ -88,6 +89,10 @@ class Local:
     def generate(self, n=1, prompt="x", **more):
         return self.http.post("/v1/images/generations", json={"prompt": prompt, "n": n, **more})
 
+    def edit(self, image, mask=None, **fields):
+        files = {"image": image} | ({"mask": mask} if mask else {})
+        return self.http.post("/v1/images/edits", data={"prompt": "x", **fields}, files=files)
+
     def backlog(self):
         return sum(node["backlog_images"] for node in self.http.get("/v1/cluster").json()["nodes"])
 
@@ -100,3 +105,10 @@ def metric(url, name, **labels):
         for sample in family.samples
         if sample.name == name and labels.items() <= sample.labels.items()
     )
+
+
+def result(response):
+    """A reply's first picture, and its warnings as one text."""
+    assert response.status_code == 200, response.text
+    reply = response.json()
+    return opened(reply["data"][0]["b64_json"]), " ".join(reply["amco"].get("warnings", ()))

@@ -9,8 +9,8 @@ let file = null;
 let painted = false;
 let last = null;
 
-export function startEditor(onError) {
-  const open = (chosen) => chosen && load(chosen).catch(() => onError(`Cannot open ${chosen.name} as a picture.`));
+export function startEditor() {
+  const open = (chosen) => chosen && load(chosen);
   byId("file").addEventListener("change", (event) => open(event.target.files[0]));
   addEventListener("dragover", (event) => event.preventDefault());
   addEventListener("drop", (event) => {
@@ -34,13 +34,20 @@ export async function uploads() {
   const flat = new OffscreenCanvas(mask.width, mask.height).getContext("2d");
   flat.fillRect(0, 0, mask.width, mask.height);
   flat.drawImage(mask, 0, 0);
-  return { image: file, mask: await flat.canvas.convertToBlob() };
+  return { image: file, mask: await flat.canvas.convertToBlob(), soft_mask: true };
 }
 
 async function load(chosen) {
-  const bitmap = await createImageBitmap(chosen);
-  for (const canvas of [picture, mask]) [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
-  picture.getContext("2d").drawImage(bitmap, 0, 0);
+  // The service reads formats that most browsers cannot show, such as HEIC.
+  const bitmap = await createImageBitmap(chosen).catch(() => null);
+  byId("easel").hidden = !bitmap;
+  byId("hint").textContent = bitmap
+    ? "Paint the part to redraw. With nothing painted, its transparent part is redrawn, or else all of it."
+    : `This browser cannot show ${chosen.name}, so it can only be redrawn whole.`;
+  if (bitmap) {
+    for (const canvas of [picture, mask]) [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
+    picture.getContext("2d").drawImage(bitmap, 0, 0);
+  }
   setFile(chosen);
 }
 

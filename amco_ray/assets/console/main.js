@@ -52,7 +52,8 @@ async function request() {
   cancel.addEventListener("click", () => abort.abort(new Error("cancelled")));
   const tiles = Array.from({ length: fields.n }, () => element("div", "tile"));
   const heading = element("h2", "", dot, element("span", "prompt", prompt), outcome, cancel);
-  const card = element("article", "card result waiting", heading, element("div", "tiles", ...tiles));
+  const [warnings, warned] = [element("ul", "warnings"), new Set()];
+  const card = element("article", "card result waiting", heading, warnings, element("div", "tiles", ...tiles));
   addResult(card);
   try {
     const response = await send(fields, abort.signal);
@@ -61,6 +62,8 @@ async function request() {
     for await (const event of events(response)) {
       if (event.error) throw new Error(event.error.message);
       task = event.amco;
+      for (const warning of task.warnings) warned.add(warning);
+      warnings.replaceChildren(...[...warned].map((warning) => element("li", "", warning)));
       fill(tiles[task.images[0].index], event);
       outcome.textContent = `${++arrived} of ${fields.n}`;
     }
@@ -87,6 +90,6 @@ byId("prompt").addEventListener("keydown", (event) => {
   event.preventDefault();
   byId("request").requestSubmit();
 });
-startEditor((message) => addResult(element("p", "card error", message)));
+startEditor();
 askForKey(refreshCluster);
 poll();

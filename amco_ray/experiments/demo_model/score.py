@@ -18,7 +18,9 @@ _SHOWN = 12
 
 def sample(count: int, seed: int = 1) -> list[tuple[Scene, Image.Image]]:
     """Random prompts, drawn as the service would with its defaults."""
-    from amco_ray.service.worker.backends.diffusion import DiffusionBackend  # warns as it loads
+    from amco_ray.service.worker.backends.diffusion.backend import (
+        DiffusionBackend,
+    )  # warns as it loads
 
     config, rng = ServiceConfig(), np.random.default_rng(seed)
     backend = DiffusionBackend(config, config.node("scorer"))

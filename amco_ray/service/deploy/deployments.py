@@ -83,7 +83,7 @@ def load_backend(config: ServiceConfig, node: NodeConfig) -> Backend:
     if node.emulate:
         backend = EmulatedBackend(node.emulate, config.steps)
     else:
-        from amco_ray.service.worker.backends.diffusion import (
+        from amco_ray.service.worker.backends.diffusion.backend import (
             DiffusionBackend,
         )  # torch is slow to load
 

@@ -19,16 +19,25 @@ _DEFAULT_CPU_NODES = 2
 _QUICK_IMAGE_S = 5.0
 
 
-def divide_machine(config: ServiceConfig, gpus: int, cores: int) -> ServiceConfig:
+def _gpus(config: ServiceConfig, resources: dict[str, float]) -> list[str]:
+    """Those that torch can use. It is slow to import, so it is asked only if Ray sees any."""
+    if config.device != "mps" and not (resources.get("GPU") and config.device in ("auto", "cuda")):
+        return []
+    from amco_ray.service.worker.backends.diffusion.devices import choose_device, count_gpus
+
+    gpus = [f"cuda:{index}" for index in range(count_gpus())]
+    return ["mps"] if config.device == "mps" or choose_device("auto") == "mps" else gpus
+
+
+def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> ServiceConfig:
     """Logical nodes: one for each GPU, or else shares of the cores. The first gets the port."""
-    gpus = gpus if config.device in ("auto", "cuda") else 0
-    count = gpus or min(_DEFAULT_CPU_NODES, cores)
+    count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
     nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(count)]
     divided = []
     for index, node in enumerate(nodes):
         shares = {
             "port": 0 if index else config.port,
-            "device": f"cuda:{index % gpus}" if gpus else None,
+            "device": gpus[index % len(gpus)] if gpus else None,
             "threads": max(1, cores // len(nodes)),
         }
         divided.append(
@@ -52,8 +61,7 @@ def embedded_service(
     with ray_session():
         import ray
 
-        gpus = int(ray.cluster_resources().get("GPU", 0))
-        config = divide_machine(config, gpus, usable_cores())
+        config = divide_machine(config, _gpus(config, ray.cluster_resources()), usable_cores())
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
         nodes = start(Spec(config, key_digest, embedded=True), policy)

@@ -1,7 +1,55 @@
-"""What all request bodies have in common."""
+"""What request bodies have in common."""
 
-from pydantic import BaseModel, ConfigDict
+import base64
+import binascii
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+
+from amco_ray.errors import FieldError
+from amco_ray.pictures.picture import Size
 
 
 class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+def _whole_characters(text: str) -> str:
+    if re.search("[\ud800-\udfff]", text):
+        raise ValueError("holds half of a surrogate pair, which is not text")
+    return text
+
+
+def _tidy(choice: Any) -> Any:
+    return choice.strip().lower() if isinstance(choice, str) else choice
+
+
+def parse_size(text: str) -> Size | None:
+    """None for `auto`."""
+    if len(text) < 100 and _tidy(text) in ("auto", ""):
+        return None
+    sides = re.fullmatch(r"\s{0,9}(\d{1,6})\s{0,9}[xX×*]\s{0,9}(\d{1,6})\s{0,9}", text)
+    if not sides:
+        raise ValueError(f"must be WIDTHxHEIGHT, such as 512x512, or auto, not {text[:40]!r}")
+    return int(sides[1]), int(sides[2])
+
+
+def _size(text: str) -> str:
+    return "{}x{}".format(*size) if (size := parse_size(text)) else "auto"
+
+
+Text = Annotated[str, AfterValidator(_whole_characters)]
+SizeText = Annotated[str, AfterValidator(_size)]
+ANY_CASE = BeforeValidator(_tidy)
+
+
+def decode_data(text: str, field: str) -> bytes:
+    """A data URL, or bare base64. Nothing is ever fetched."""
+    head, comma, rest = text.strip().partition(",")
+    if not head.lower().startswith("data:") and ":" in head:
+        raise FieldError(f"{field}: a URL is never fetched; send the picture as a data URL", field)
+    try:
+        return base64.b64decode("".join((rest if comma else head).split()), validate=True)
+    except (binascii.Error, ValueError):
+        raise FieldError(f"{field}: the picture is not valid base64", field) from None

@@ -59,7 +59,7 @@ class ApiError(HTTPException):
         if isinstance(error, HTTPException):
             return cls(error.detail, None, error.status_code, None, dict(error.headers or {}))
         if isinstance(error, UserError):
-            return cls(str(error))
+            return cls(str(error), getattr(error, "field", None))
         return cls(f"internal error: {type(error).__name__}", None, 500)
 
     def body(self) -> dict[str, Any]:

@@ -110,7 +110,13 @@ class Guard:
 
 
 def _is_cross_site(headers: Headers) -> bool:
-    """Any page in the user's browser can post a form to loopback."""
+    """Any page in the user's browser can post a form to loopback.
+
+    The browser's own word comes first, since a proxy may have rewritten Host. It gives that word
+    only to HTTPS sites and to loopback.
+    """
+    if site := headers.get("sec-fetch-site"):
+        return site not in ("same-origin", "none")
     try:
         return "origin" in headers and urlsplit(headers["origin"]).netloc != headers.get("host")
     except ValueError:

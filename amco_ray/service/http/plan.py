@@ -7,10 +7,10 @@ from fastapi import APIRouter
 from pydantic import Field
 
 from amco_ray.core.task import Task, View
-from amco_ray.service.http.bodies import Strict
+from amco_ray.service.http.bodies import SizeText, Strict, parse_size
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.http.openai.orders import Orders
-from amco_ray.service.http.openai.schemas import GenerationRequest
+from amco_ray.service.station.brief import Brief
+from amco_ray.service.station.orders import prepare
 from amco_ray.service.station.station import Station
 
 _LONGEST_S = 1e6
@@ -18,7 +18,7 @@ _LONGEST_S = 1e6
 
 class PlanTask(Strict):
     images: int = Field(1, ge=1, le=10_000)
-    size: str = GenerationRequest.model_fields["size"]  # type: ignore[assignment]
+    size: SizeText = Field("auto", description="WIDTHxHEIGHT")
     steps: int | None = Field(None, ge=1)
 
 
@@ -71,10 +71,8 @@ def plan_routes(station: Station) -> APIRouter:
             task, view = Task(body.view.station, 0.0, images, np.inf), body.view.priced(images)
         else:
             names = [link.name for link in station.links]
-            request = GenerationRequest(
-                prompt="", n=images, **body.task.model_dump(exclude={"images"})
-            )
-            order = Orders(station.config, station.profile()).generation(request).order
+            brief = Brief("", 0, images, size=parse_size(body.task.size), steps=body.task.steps)
+            order = prepare(brief, station.config, station.profile()).order
             drafted, view = station.draft("plan", order, None)
             task = drafted.asked
         shards, makespan_s = planner.plan(task, view)

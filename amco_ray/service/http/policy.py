@@ -4,13 +4,15 @@ import asyncio
 import base64
 import re
 from collections.abc import Awaitable, Callable
+from typing import Annotated
 
 from fastapi import APIRouter
 from pydantic import Base64Bytes, Field
 
 from amco_ray.core.splitters import SplitterName
+from amco_ray.files.settings import as_choice
 from amco_ray.policy.catalogue import BUILT_IN, PolicySource
-from amco_ray.service.http.bodies import Strict
+from amco_ray.service.http.bodies import ANY_CASE, Strict
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.station.station import Station
 
@@ -20,7 +22,7 @@ Swap = Callable[[PolicySource], Awaitable[None]]
 class PolicyRequest(Strict):
     name: str = Field(min_length=1, max_length=255, description="Built in, or the file's.")
     file: Base64Bytes = Field(b"", description="A policy file from amco train, in base64.")
-    split: SplitterName | None = None
+    split: Annotated[SplitterName | None, ANY_CASE] = None
 
 
 def policy_routes(station: Station, swap: Swap) -> APIRouter:
@@ -36,9 +38,10 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
     @router.put("/policy")
     async def put_policy(body: PolicyRequest) -> dict[str, str]:
         """Swap the policy on every station. If it is refused, the old one stays."""
-        if not body.file and body.name not in BUILT_IN:  # never a class: that would import code
+        name = body.name if body.file else as_choice(body.name, BUILT_IN)
+        if not body.file and name not in BUILT_IN:  # never a class: that would import code
             raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
-        source = PolicySource(re.sub(r"[^\w.+-]", "_", body.name), body.file, body.split)
+        source = PolicySource(re.sub(r"[^\w.+-]", "_", name), body.file, body.split)
         (await asyncio.to_thread(source.load)).check_fits(len(station.links))
         try:
             await swap(source)

@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Cost
 from amco_ray.core.queue import Ticket, WorkerQueue
-from amco_ray.pictures.encoding import encode
-from amco_ray.service.messages import HEARTBEAT_S, EncodedImage, Heartbeat, Order, PastRun, Reply
-from amco_ray.service.worker.backends.protocol import Backend
+from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Reply
+from amco_ray.service.worker.backends.protocol import Backend, Drawing
 from amco_ray.service.worker.calibration import calibrate, plain_order
+from amco_ray.service.worker.drawing import draw_in_parts, encode_all
 
 logger = logging.getLogger("ray.serve")
 _SETTLE_S = 0.01  # changes this close together share one heartbeat
@@ -36,12 +36,14 @@ class _Held(NamedTuple):
 
 
 class Worker:
-    """All methods run on one event loop. Only drawing happens on another thread."""
+    """All methods run on one event loop. Drawing and encoding have a thread each."""
 
     def __init__(self, backend: Backend, steps: int, max_batch: int, stall_s: float) -> None:
         self._backend, self._steps, self._stall_s = backend, steps, stall_s
         self._max_batch = max_batch
         self._thread = ThreadPoolExecutor(1, "draw")
+        self._encoder = ThreadPoolExecutor(1, "encode")
+        self._deliveries: set[asyncio.Task[None]] = set()
         self._abort = threading.Event()
         self._held: dict[str, _Held] = {}
         self._unwanted: deque[tuple[str, Literal["recalled", "dropped"]]] = deque(maxlen=256)
@@ -162,9 +164,10 @@ class Worker:
     async def _run_batch(self, ticket: Ticket) -> None:
         reply = Reply("done", self._queue.report(time.monotonic()))
         order = self._held[ticket.id].order
+        drawn: list[Drawing] = []
         try:
-            images, fitted = await asyncio.wrap_future(self._thread.submit(self._draw, order))
-            reply = reply._replace(images=tuple(images))
+            drawing = self._thread.submit(draw_in_parts, self._backend, order, self._on_step)
+            drawn, fitted = await asyncio.wrap_future(drawing)
         except _Aborted:
             reply, fitted = reply._replace(outcome="dropped"), ticket.images
         except Exception as error:
@@ -182,8 +185,20 @@ class Worker:
         summary = (ticket.task, ticket.images, reply.outcome, compute_s)
         logger.info("request %s: batch of %d %s in %.3f s", *summary)
         self._start_next()  # before reporting, so that no station takes this worker for idle
-        report = self._queue.report(time.monotonic())
-        self._answer(ticket.id, reply._replace(report=report, compute_s=compute_s))
+        delivery = self._deliver(ticket.id, reply._replace(compute_s=compute_s), order, drawn)
+        self._deliveries.add(task := asyncio.create_task(delivery))
+        task.add_done_callback(self._deliveries.discard)
+
+    async def _deliver(
+        self, ticket_id: str, reply: Reply, order: Order, drawn: list[Drawing]
+    ) -> None:
+        """The next batch is being drawn meanwhile."""
+        try:
+            images = await asyncio.wrap_future(self._encoder.submit(encode_all, order, drawn))
+            reply = reply._replace(images=images)
+        except Exception as error:
+            reply = reply._replace(outcome="broke", error=f"{type(error).__name__}: {error}")
+        self._answer(ticket_id, reply._replace(report=self._queue.report(time.monotonic())))
 
     async def _examine(self) -> None:
         """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
@@ -192,25 +207,6 @@ class Worker:
             await asyncio.wrap_future(self._thread.submit(self._backend.draw, order, lambda: None))
         except Exception as error:
             self._fault, self._queue.closing = error, True
-
-    def _draw(self, order: Order) -> tuple[list[EncodedImage], int]:
-        """The images, and the batch size that fitted in memory."""
-        images: list[EncodedImage] = []
-        size = total = len(order.seeds)
-        while len(images) < total:
-            part = order.part(range(len(images), min(len(images) + size, total)))
-            try:
-                drawn = self._backend.draw(part, self._on_step)
-            except MemoryError:
-                if size == 1:
-                    raise
-                size //= 2
-            else:
-                images += [
-                    EncodedImage(encode(image, order.output_format, order.quality), flagged)
-                    for image, flagged in drawn
-                ]
-        return images, size
 
     def _on_step(self) -> None:
         self._stepped_at = time.monotonic()

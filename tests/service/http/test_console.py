@@ -26,6 +26,7 @@ def test_a_prompt_gives_images_marked_by_node_and_stays_text(page, service):
     assert set(page.locator(".tile span").all_inner_texts()) == {"node-0", "node-1"}
     expect(page.locator("#nodes tr").first).to_contain_text("s / image")
     expect(page.locator(".batch.done").first).to_be_attached()
+    expect(page.locator(".warnings li")).to_contain_text(["It was cut at character"])
     page.get_by_role("link", name="API", exact=True).click()
     expect(page.locator("#reference")).to_contain_text("POST /v1/images/repairs")
     assert page.problems == []

@@ -1,12 +1,10 @@
 import re
-import struct
 import tracemalloc
-import zlib
 
 import pytest
 from PIL import Image
 
-from tests.builders import box_mask, noise, saved
+from tests.builders import box_mask, noise, png_of, saved
 from tests.service.harness import Local, Scripted
 
 PICTURE, MASK = saved(noise()), saved(box_mask())
@@ -20,15 +18,7 @@ def local():
 
 def huge_png(side):
     """Black, valid, and a few kilobytes."""
-
-    def chunk(kind, data):
-        return (
-            struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
-        )
-
-    header = chunk(b"IHDR", struct.pack(">IIBBBBB", side, side, 1, 0, 0, 0, 0))
-    pixels = chunk(b"IDAT", zlib.compress(bytes((side // 8 + 1) * side)))
-    return b"\x89PNG\r\n\x1a\n" + header + pixels + chunk(b"IEND", b"")
+    return png_of(side, side, 1, 0, bytes((side // 8 + 1) * side))
 
 
 def problem(response, status=400):
@@ -46,7 +36,7 @@ def problem(response, status=400):
         ("prompt", "x" * 4001, "limit of 4000"),
         ("size", "4096x4096", "limit of 4194304 pixels"),
         ("size", "8x8", "at least 16"),
-        ("size", "big", "pattern"),
+        ("size", "big", "WIDTHxHEIGHT, such as 512x512"),
         ("response_format", "url", "b64_json"),
         ("background", "transparent", "opaque"),
         ("stepz", 3, "unknown parameter"),
@@ -106,6 +96,15 @@ def test_another_sites_page_cannot_post(local):
         local.http.post("/v1/images/edits", headers={"origin": "http://a.test"}, **request), 403
     )
     assert local.http.post("/v1/images/edits", headers={"origin": local.url}, **request).is_success
+
+
+@pytest.mark.parametrize(
+    ("site", "status"), [("same-origin", 200), ("same-site", 403), ("cross-site", 403)]
+)
+def test_behind_a_proxy_the_browsers_own_word_counts(local, site, status):
+    headers = {"origin": "https://pictures.test", "sec-fetch-site": site}
+    response = local.http.post("/v1/images/generations", headers=headers, json={"prompt": "x"})
+    assert response.status_code == status
 
 
 def test_the_key_guards_all_but_probes_metrics_and_static_files(amco, monkeypatch):

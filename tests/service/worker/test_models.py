@@ -1,12 +1,16 @@
 import numpy as np
 import pytest
+import torch
+from diffusers import AutoencoderKL, AutoPipelineForInpainting, DiffusionPipeline
+from transformers import CLIPTextModel
 
+from amco_ray.assets import DEMO_MODEL
 from amco_ray.errors import UserError
 from amco_ray.experiments.demo_model import score, train
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import Order, Source
-from amco_ray.service.worker.backends.diffusion import DiffusionBackend
-from amco_ray.service.worker.backends.loading import choose_device
+from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
+from amco_ray.service.worker.backends.diffusion.devices import choose_device
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
 
@@ -15,15 +19,15 @@ SOURCES = [Source(saved(noise(32, 32, seed)), saved(box_mask((32, 32)))) for see
 
 
 def load(model, **settings):
-    config = load_service(model=str(model), **settings)
+    config = load_service(model=str(model), **{"dtype": "float32"} | settings)
     return DiffusionBackend(config, config.node("n"))
 
 
 def draw(backend, order=ORDER):
-    return [image for image, _ in backend.draw(order, lambda: None)]
+    return [each.image for each in backend.draw(order, lambda: None)]
 
 
-@pytest.mark.parametrize("kind", ["plain", "inpainting", "xl"])
+@pytest.mark.parametrize("kind", ["plain", "inpainting", "xl", "lcm"])
 def test_each_kind_of_model_does_all_three_jobs_whatever_the_batch(tmp_path, kind):
     tiny_models.build(kind).save_pretrained(tmp_path)
     backend = load(tmp_path)
@@ -50,13 +54,150 @@ def test_a_single_file_draws_what_its_folder_does(tmp_path, kind):
     assert difference(draw(single)[0], expected) <= 1
 
 
-def test_a_hub_id_loads_from_the_users_cache(tmp_path, monkeypatch):
+@pytest.mark.parametrize("variant", [None, "fp16"])
+def test_a_hub_id_loads_from_the_users_cache(tmp_path, monkeypatch, variant):
     repository, revision = tmp_path / "models--someone--tiny", "a" * 40
-    tiny_models.build("plain").save_pretrained(repository / "snapshots" / revision)
+    tiny_models.build("plain").save_pretrained(repository / "snapshots" / revision, variant=variant)
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text(revision)
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    assert load("someone/tiny").profile.model == "someone/tiny"
+    assert len(draw(load("someone/tiny"))) == 3
+
+
+def plainly(pipeline, seed=1, **options):
+    """What diffusers itself draws."""
+    pipeline.set_progress_bar_config(disable=True)
+    options = {"num_inference_steps": 3, "guidance_scale": 5.0} | options
+    return pipeline(ORDER.prompt, generator=torch.Generator().manual_seed(seed), **options).images[
+        0
+    ]
+
+
+@pytest.mark.parametrize("kind", ["plain", "xl", "lcm"])
+def test_a_picture_is_the_one_that_diffusers_draws(tmp_path, kind):
+    tiny_models.build(kind).save_pretrained(tmp_path)
+    expected = plainly(DiffusionPipeline.from_pretrained(tmp_path), seed=2)
+    assert difference(draw(load(tmp_path))[1], expected) <= 2
+
+
+@pytest.mark.parametrize("markers", [["v_pred"], ["v_pred", "ztsnr"]])
+def test_a_single_file_marked_v_pred_is_sampled_so(tmp_path, markers):
+    (pipeline := tiny_models.build("plain")).save_pretrained(tmp_path / "folder")
+    tiny_models.save_single_file(pipeline, tmp_path / "one.safetensors", markers)
+    kind, settings = type(pipeline.scheduler), {"prediction_type": "v_prediction"}
+    if "ztsnr" in markers:
+        kind = tiny_models.EulerDiscreteScheduler
+        settings |= {"rescale_betas_zero_snr": True, "timestep_spacing": "trailing"}
+    pipeline.scheduler = kind.from_config(pipeline.scheduler.config, **settings)
+    single = load(tmp_path / "one.safetensors", model_config_dir=str(tmp_path / "folder"))
+    assert difference(draw(single)[0], plainly(pipeline)) <= 2
+
+
+def test_sdxl_inpaints_at_diffusers_own_strength(tmp_path):
+    (pipeline := tiny_models.build("xl")).save_pretrained(tmp_path)
+    pictures = {"image": noise(32, 32), "mask_image": box_mask((32, 32)), "width": 32, "height": 32}
+    expected = plainly(AutoPipelineForInpainting.from_pipe(pipeline), **pictures)
+    backend = load(tmp_path)
+    assert difference(draw(backend, ORDER._replace(sources=SOURCES))[0], expected) <= 2
+    assert len(draw(backend, ORDER._replace(sources=SOURCES, steps=1))) == 3
+
+
+def raise_once(monkeypatch, name, error):
+    real, errors = getattr(AutoencoderKL, name), [error]
+
+    def failing(*arguments, **options):
+        if errors:
+            raise errors.pop()
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(AutoencoderKL, name, failing)
+
+
+@pytest.mark.parametrize("stage", ["encode", "decode"])
+def test_sdxl_in_float16_recovers_from_running_out_of_memory(tmp_path, monkeypatch, stage):
+    tiny_models.build("xl").save_pretrained(tmp_path)
+    backend, order = load(tmp_path, dtype="float16"), ORDER._replace(sources=SOURCES)
+    expected = draw(backend, order)[0]
+    raise_once(monkeypatch, stage, torch.OutOfMemoryError("CUDA out of memory."))
+    with pytest.raises(MemoryError):
+        draw(backend, order)
+    assert len(draw(backend)) == 3
+    assert difference(draw(backend, order)[0], expected) == 0
+
+
+def test_large_batches_are_decoded_an_image_at_a_time(monkeypatch):
+    sizes, real = [], AutoencoderKL._decode
+    monkeypatch.setattr(
+        AutoencoderKL, "_decode", lambda s, z, **o: sizes.append(len(z)) or real(s, z, **o)
+    )
+    for side in (64, 304):
+        draw(load(DEMO_MODEL), ORDER._replace(width=side, height=side, steps=1, guidance_scale=1))
+    assert sizes == [3, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        'NVML_SUCCESS == r INTERNAL ASSERT FAILED at "../c10/cuda/CUDACachingAllocator.cpp":830',
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`",
+        "MPS backend out of memory (MPS allocated: 8.00 GB)",
+    ],
+)
+def test_each_devices_way_of_running_out_of_memory_is_known(monkeypatch, message):
+    raise_once(monkeypatch, "decode", RuntimeError(message))
+    with pytest.raises(MemoryError):
+        draw(load(DEMO_MODEL))
+
+
+def test_the_cpus_own_refusal_counts_as_out_of_memory(monkeypatch):
+    monkeypatch.setattr(
+        AutoencoderKL, "decode", lambda *_, **__: torch.empty(2**60, dtype=torch.int8)
+    )
+    with pytest.raises(MemoryError):
+        draw(load(DEMO_MODEL))
+
+
+@pytest.mark.parametrize(
+    ("features", "dtype"),
+    [
+        ({"avx512_bf16": True}, "bfloat16"),
+        ({"amx_bf16": True}, "bfloat16"),
+        ({"avx512_f": True}, "float32"),
+    ],
+)
+def test_auto_takes_bfloat16_where_the_cpu_has_it(tmp_path, monkeypatch, features, dtype):
+    assert "architecture" in torch.cpu.get_capabilities()
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: features)
+    tiny_models.build("plain").save_pretrained(tmp_path)
+    assert load(tmp_path, dtype="auto").profile.device == f"cpu {dtype}"
+    assert load(DEMO_MODEL, dtype="auto").profile.device == "cpu float32"
+
+
+def test_seeds_that_share_their_low_bits_differ():
+    seeds = (5, 5 + 2**32, 5 + 2**33, 5 + 2**32)
+    first, second, third, again = draw(
+        load(DEMO_MODEL), ORDER._replace(seeds=seeds, width=64, height=64)
+    )
+    assert min(difference(first, second), difference(second, third)) > 20
+    assert difference(second, again) <= 2
+
+
+def test_a_prompt_is_encoded_once(monkeypatch):
+    backend, calls, real = load(DEMO_MODEL), [], CLIPTextModel.forward
+    monkeypatch.setattr(
+        CLIPTextModel, "forward", lambda s, ids, **o: calls.append(len(ids)) or real(s, ids, **o)
+    )
+    draw(backend), draw(backend)
+    assert calls == [1, 1]  # the prompt, and the empty one
+
+
+def test_a_prompt_that_is_cut_says_where():
+    order = ORDER._replace(prompt="red " * 14 + "blue circle", negative_prompt="green " * 15)
+    backend = load(DEMO_MODEL)
+    prompt, negative = backend.draw(order, lambda: None)[0].warnings
+    assert "14 of the prompt's 16 tokens" in prompt and 'before "blue circle"' in prompt
+    assert "negative prompt's 15 tokens" in negative
+    assert not backend.draw(ORDER._replace(prompt="red " * 14), lambda: None)[0].warnings
 
 
 @pytest.mark.parametrize("on", [True, False])
@@ -64,7 +205,7 @@ def test_the_safety_checker_stays_on_unless_turned_off(tmp_path, on):
     tiny_models.build("checked").save_pretrained(tmp_path)
     backend = load(tmp_path, **({} if on else {"safety_checker": False}))
     for order in (ORDER, ORDER._replace(sources=SOURCES)):
-        image, flagged = backend.draw(order, lambda: None)[0]
+        image, flagged, _ = backend.draw(order, lambda: None)[0]
         assert (flagged, np.asarray(image).any()) == (on, not on)
 
 
@@ -87,7 +228,7 @@ def test_a_gpu_that_is_not_there_is_named():
 
 
 def test_the_demo_model_gets_its_colours_right():
-    assert sum(scene.colours_match(image) for scene, image in score.sample(20)) >= 17
+    assert sum(scene.colours_match(image) for scene, image in score.sample(10)) >= 9
 
 
 def test_the_demo_models_script_saves_a_model_that_loads(tmp_path, monkeypatch):

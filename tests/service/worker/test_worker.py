@@ -1,4 +1,5 @@
 import asyncio
+import threading
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from amco_ray.service.config import Emulation
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.calibration import plain_order
 from amco_ray.service.worker.worker import Worker
+from tests.service.harness import Scripted
 
 BACKEND = EmulatedBackend(Emulation(per_image_s=0.001), 1)
 
@@ -65,3 +67,17 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
         return report.cost
 
     assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8)
+
+
+def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
+    backend, second_began = Scripted(per_image_s=0.001), threading.Event()
+    backend.before = lambda order: order.prompt == "second" and second_began.set()
+    monkeypatch.setattr("amco_ray.service.worker.drawing.plain", lambda *_: second_began.wait(10))
+
+    async def both():
+        await (worker := Worker(backend, 1, 8, 10)).start()
+        orders = [plain_order(backend, 1)._replace(prompt=name) for name in ("first", "second")]
+        runs = (worker.run(Ticket(o.prompt, "t", 1, o.shape, 0, 60), o) for o in orders)
+        return [reply.images[0].data for reply in await asyncio.gather(*runs)]
+
+    assert asyncio.run(both()) == [True, True]

@@ -6,6 +6,8 @@ import torch
 from diffusers import (
     AutoencoderKL,
     EulerDiscreteScheduler,
+    LatentConsistencyModelPipeline,
+    LCMScheduler,
     PNDMScheduler,
     StableDiffusionInpaintPipeline,
     StableDiffusionPipeline,
@@ -33,7 +35,7 @@ CLIP = {
 
 
 def build(kind):
-    """`plain`, `inpainting`, `checked` (its safety checker flags everything) or `xl`."""
+    """`plain`, `inpainting`, `checked` (its safety checker flags everything), `lcm` or `xl`."""
     torch.manual_seed(0)
     tokenizer, xl = build_tokenizer(), kind == "xl"
     ids = {
@@ -57,6 +59,7 @@ def build(kind):
             up_block_types=("UpBlock2D", "CrossAttnUpBlock2D"),
             cross_attention_dim=32 if xl else 16,
             attention_head_dim=2,
+            time_cond_proj_dim=8 if kind == "lcm" else None,
             **sizes,
             **(added | {"projection_class_embeddings_input_dim": 6 * 4 + 16} if xl else {}),
         ),
@@ -66,6 +69,9 @@ def build(kind):
         return StableDiffusionXLPipeline(
             scheduler=EulerDiscreteScheduler(steps_offset=1), **parts, **second
         )
+    if kind == "lcm":
+        unchecked = {"safety_checker": None, "feature_extractor": None}
+        return LatentConsistencyModelPipeline(scheduler=LCMScheduler(), **parts, **unchecked)
     checker = extractor = None
     if kind == "checked":
         vision = CLIP | {"image_size": 32, "patch_size": 16}
@@ -122,9 +128,9 @@ _VAE = [
 ]
 
 
-def save_single_file(pipeline, path):
+def save_single_file(pipeline, path, markers=()):
     """One .safetensors file in the layout that SD 1.5 checkpoints are shared in."""
-    tensors = {}
+    tensors = {name: torch.zeros(0) for name in markers}
     for prefix, model, rules in (
         ("model.diffusion_model.", pipeline.unet, _UNET),
         ("first_stage_model.", pipeline.vae, _VAE),

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from amco_ray.service.messages import Order
-from amco_ray.service.worker.backends.protocol import Backend, Drawn
+from amco_ray.service.worker.backends.protocol import Backend, Drawing
 
 
 class SlowedBackend:
@@ -13,7 +13,7 @@ class SlowedBackend:
         self.profile = backend.profile._replace(device=device, emulated=True)
         self._backend, self._slowdown = backend, slowdown
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> Drawn:
+    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
         resumed = time.monotonic()
 
         def idle() -> None:

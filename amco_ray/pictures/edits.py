@@ -1,0 +1,170 @@
+"""The three things that can be asked for. Each says what the model draws, and makes the result.
+
+None keeps the decoded picture, since a request's worth of those can fill memory.
+"""
+
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from amco_ray.pictures.decoding import in_srgb
+from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.framing import Canvas, crop_to_shape, framed, unframed
+from amco_ray.pictures.masks import Mask
+from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size
+from amco_ray.pictures.regions import find_regions
+
+
+class Source(NamedTuple):
+    """A picture for the model to start from, as PNG. In the mask, white repaints."""
+
+    image: bytes
+    mask: bytes | None
+
+    @property
+    def size(self) -> Size:
+        return _open(self.image).size
+
+
+class Edit(Protocol):
+    frame: Size
+    """The size that the model draws at; of the first crop, if there are several."""
+    size: Size
+    sources: list[Source]
+    """One for each crop. None, for a picture from a prompt alone."""
+    warnings: list[str]
+
+    def finish(self, drawn: Sequence[bytes]) -> Picture: ...
+
+
+class Generation:
+    def __init__(self, canvas: Canvas, size: Size | None) -> None:
+        self.size = size or (canvas.side, canvas.side)
+        self.frame = canvas.for_size(size) if size else self.size
+        self.sources: list[Source] = []
+        self.warnings = _resizing(canvas, self.frame, self.size)
+
+    def finish(self, drawn: Sequence[bytes]) -> Picture:
+        return Picture.of(ImageOps.fit(_open(drawn[0]), self.size, SMOOTH))
+
+
+class Redrawing:
+    """Image-to-image."""
+
+    def __init__(self, picture: Picture, canvas: Canvas, size: Size | None) -> None:
+        self.size = size or picture.size
+        self.frame = canvas.for_size(size) if size else canvas.for_shape(picture.size)
+        box = crop_to_shape(picture.size, self.size)
+        self.warnings = [*picture.warnings, *_cropping(picture.size, box, self.size)]
+        self.warnings += _resizing(canvas, self.frame, self.size)
+        picture = picture.crop(box)
+        self._metadata, self._alpha, image = picture.metadata, picture.alpha, picture.flat()
+        if picture.deep:
+            self.warnings.append("The picture has 16 bits for each channel, and the result has 8.")
+        if picture.grey and picture.metadata.profile:
+            image = in_srgb(image.convert("L"), picture.metadata.profile)
+            self._metadata = replace(picture.metadata, profile=b"")
+            self.warnings.append("The result is in sRGB, without the picture's grey profile.")
+        self.sources = [Source(plain(framed(image, self.frame)), None)]
+
+    def finish(self, drawn: Sequence[bytes]) -> Picture:
+        image = unframed(_open(drawn[0]), self.size)
+        if self._alpha is not None:
+            image.putalpha(Image.fromarray(self._alpha).resize(self.size, SMOOTH))
+        return replace(Picture.of(image), metadata=self._metadata)
+
+
+class Repainting:
+    """Inpainting. No pixel changes where the mask is 0."""
+
+    def __init__(
+        self,
+        read: Callable[[], tuple[Picture, Mask]],
+        canvas: Canvas,
+        size: Size | None,
+        most_crops: int,
+        fill: bool = False,
+    ) -> None:
+        """With `fill` the mask is the picture's own hole, which comes back opaque."""
+        self._read, self._fill = read, fill
+        picture, mask = read()
+        self.size = size or picture.size
+        self._regions = find_regions(mask.weights > 0, canvas.side, most_crops)
+        self._box = crop_to_shape(picture.size, self.size, Image.fromarray(mask.weights).getbbox())
+        self.warnings = [*picture.warnings, *mask.warnings]
+        self.warnings += _cropping(picture.size, self._box, self.size)
+        if self._regions.coarsened:
+            self.warnings.append(
+                f"The mask needs more than the limit of {most_crops} crops, so parts of it were "
+                "drawn with less detail."
+            )
+        self.sources = [_masked(picture, mask, box, canvas) for box in self._regions.windows]
+        self.frame = self.sources[0].size
+
+    def finish(self, drawn: Sequence[bytes]) -> Picture:
+        picture, mask = self._read()
+        pixels = picture.pixels.copy()
+        for crop, (left, top, right, bottom) in enumerate(self._regions.windows):
+            patch = unframed(_open(drawn[crop]), (right - left, bottom - top))
+            mode = ("L", "LA", "RGB", "RGBA")[pixels.shape[2] - 1]
+            weights = mask.weights[top:bottom, left:right]
+            own = self._regions.owned(crop) & (weights > 0)
+            window = pixels[top:bottom, left:right]
+            new = Picture.of(patch.convert(mode)).pixels[own].astype(pixels.dtype)
+            new *= 257 if picture.deep else 1
+            window[own] = self._blend(window[own], new, weights[own])
+        return replace(picture, pixels=pixels).crop(self._box).resized(self.size)
+
+    def _blend(self, old: np.ndarray, new: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each is [pixels, channels]. An old pixel counts for as much as it is opaque."""
+        soft = np.flatnonzero(weights < 255)
+        share = weights[soft, None] / np.float32(255)
+        kept = 1 - share
+        if has_alpha := old.shape[1] % 2 == 0 and not self._fill:
+            kept = kept * old[soft, -1:] / np.iinfo(old.dtype).max
+        colours = slice(old.shape[1] - 1 + old.shape[1] % 2)
+        mixed = (old[soft, colours] * kept + new[soft, colours] * share) / (kept + share)
+        new[soft, colours] = mixed.round()
+        if has_alpha:
+            new[soft, -1:] = (new[soft, -1:] * (kept + share)).round()
+        return new
+
+
+def _masked(picture: Picture, mask: Mask, box: Box, canvas: Canvas) -> Source:
+    """All of the mask within the window is repainted, so that no damage serves as context."""
+    crop = picture.crop(box)
+    frame = canvas.for_shape(crop.size)
+    weights = mask.weights[box[1] : box[3], box[0] : box[2]]
+    covered = framed(Image.fromarray(np.float32(weights > 0)), frame, Image.Resampling.BOX)
+    # The model sees the mask in cells, and a thin scratch must not fall between them.
+    cells = Image.fromarray((np.asarray(covered.reduce(canvas.grid)) > 0) * np.uint8(255))
+    grown = cells.resize(frame, Image.Resampling.NEAREST)
+    return Source(plain(framed(crop.flat(), frame)), plain(grown))
+
+
+def _open(data: bytes) -> Image.Image:
+    return Image.open(io.BytesIO(data))
+
+
+def _resizing(canvas: Canvas, frame: Size, size: Size) -> list[str]:
+    if frame == size:
+        return []
+    reason = f"draws well only near its own {canvas.side}x{canvas.side}"
+    if canvas.suits(size) and frame == canvas.for_size(size):
+        reason = f"draws in multiples of {canvas.grid} pixels"
+    return [f"Drawn at {_text(frame)} and resized to {_text(size)}, because the model {reason}."]
+
+
+def _cropping(own: Size, box: Box, size: Size) -> list[str]:
+    kept = box[2] - box[0], box[3] - box[1]
+    if kept == own:
+        return []
+    return [f"The picture was cropped from {_text(own)} to {_text(kept)}, to fit {_text(size)}."]
+
+
+def _text(size: Size) -> str:
+    return f"{size[0]}x{size[1]}"

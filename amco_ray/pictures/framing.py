@@ -1,0 +1,74 @@
+"""Between the size of people's pictures and the size that the model draws at.
+
+Both axes always get the same scale. Where the shapes differ, the model's frame is padded.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from amco_ray.pictures.picture import SMOOTH, Box, Size
+
+_LONGEST_SIDES = 4
+
+
+class Canvas(NamedTuple):
+    """The sizes that a model draws well."""
+
+    side: int
+    grid: int = 8
+    areas: tuple[float, float] = (0.5, 2.25)
+    """As multiples of its own. Beyond them, a model doubles its subjects or falls apart."""
+
+    def suits(self, size: Size) -> bool:
+        return self.areas[0] <= size[0] * size[1] / self.side**2 <= self.areas[1]
+
+    def for_size(self, size: Size) -> Size:
+        """That size if it suits the model, and else that shape at the model's own area."""
+        return self._on_grid(size, 1.0) if self.suits(size) else self.for_shape(size)
+
+    def for_shape(self, size: Size) -> Size:
+        areas = min(max(1.0, self.areas[0]), self.areas[1])
+        return self._on_grid(size, self.side * math.sqrt(areas / (size[0] * size[1])))
+
+    def _on_grid(self, size: Size, scale: float) -> Size:
+        most = max(size) if scale == 1 else _LONGEST_SIDES * self.side
+        width, height = (
+            max(round(min(each * scale, most) / self.grid), 2) * self.grid for each in size
+        )
+        return width, height
+
+
+def _within(size: Size, frame: Size) -> Size:
+    """The largest of that shape that fits the frame."""
+    scale = min(frame[0] / size[0], frame[1] / size[1])
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
+
+
+def framed(image: Image.Image, frame: Size, resample: Image.Resampling = SMOOTH) -> Image.Image:
+    """Scaled into the frame's top left, with its last row and column repeated to fill it."""
+    pixels = np.asarray(image.resize(_within(image.size, frame), resample))
+    padding = [(0, frame[1] - pixels.shape[0]), (0, frame[0] - pixels.shape[1]), (0, 0)]
+    return Image.fromarray(np.pad(pixels, padding[: pixels.ndim], "edge"))
+
+
+def unframed(drawn: Image.Image, size: Size) -> Image.Image:
+    """Undoes `framed`, for a picture of that size."""
+    return drawn.crop((0, 0, *_within(size, drawn.size))).resize(size, SMOOTH)
+
+
+def crop_to_shape(size: Size, shape: Size, about: Box | None = None) -> Box:
+    """The largest part of a picture that has that shape, as near to `about` as it can lie."""
+    return placed(_within(shape, size), about or (0, 0, *size), size)
+
+
+def placed(size: Size, about: Box, bounds: Size) -> Box:
+    """A box of that size centred on another, then cut and moved to lie within the bounds."""
+    lengths = [min(size[axis], bounds[axis]) for axis in (0, 1)]
+    left, top = (
+        min(max((about[axis] + about[axis + 2] - length) // 2, 0), bounds[axis] - length)
+        for axis, length in enumerate(lengths)
+    )
+    return left, top, left + lengths[0], top + lengths[1]

@@ -1,0 +1,61 @@
+"""What a mask says to repaint."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from amco_ray.errors import UserError
+from amco_ray.pictures.picture import Picture
+
+_HALF = 128
+_NEARLY = 32  # within this of black or white is compression noise, not a grey that was meant
+
+
+class Mask(NamedTuple):
+    weights: np.ndarray
+    """[height, width]: 0 keeps a pixel, and 255 repaints it."""
+    warnings: tuple[str, ...] = ()
+
+
+def hole_in(picture: Picture, name: str, soft: bool) -> Mask | None:
+    """The transparent pixels, if there are any."""
+    alpha = picture.alpha
+    if alpha is None or alpha.min() >= (255 - _NEARLY if soft else _HALF):
+        return None
+    return _cut(255 - alpha, name, soft)
+
+
+def mask_of(picture: Picture, name: str, soft: bool) -> Mask:
+    """The transparent pixels if there are any, else the bright ones."""
+    if hole := hole_in(picture, name, soft):
+        return hole
+    image = picture.image() if picture.alpha is None else picture.flat()
+    brightness = np.asarray(image.convert("L"))
+    mask = _cut(brightness, name, soft)
+    if not mask.weights.any():
+        hint = "; soft_mask would use its greys" if brightness.max() >= _NEARLY else ""
+        raise UserError(
+            f"{name} is empty: no pixel is transparent or white, so nothing repaints{hint}"
+        )
+    return mask
+
+
+def _cut(weights: np.ndarray, name: str, soft: bool) -> Mask:
+    if soft:
+        return Mask(weights)
+    greys = ((weights >= _NEARLY) & (weights <= 255 - _NEARLY)).any()
+    warning = (
+        f"{name[0].upper()}{name[1:]} has soft edges or greys, which were cut at half; "
+        "soft_mask blends them."
+    )
+    return Mask((weights >= _HALF) * np.uint8(255), (warning,) if greys else ())
+
+
+def check_same_size(picture: Picture, name: str, mask: Mask, mask_name: str) -> None:
+    (height, width), size = mask.weights.shape, picture.size
+    if (width, height) != size:
+        turned = ", once both are turned upright" if (height, width) == size else ""
+        raise UserError(
+            f"{mask_name} is {width}x{height}, but {name} is {size[0]}x{size[1]}{turned}; "
+            "a mask must have its image's size"
+        )

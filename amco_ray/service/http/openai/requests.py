@@ -1,0 +1,179 @@
+"""The bodies of the image routes, and the briefs that they stand for."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from fastapi import UploadFile
+from pydantic import AliasChoices, BeforeValidator, Field, field_validator, model_validator
+
+from amco_ray.errors import FieldError
+from amco_ray.pictures.encoding import ImageFormat
+from amco_ray.service.http.bodies import ANY_CASE, SizeText, Strict, Text, decode_data, parse_size
+from amco_ray.service.station.brief import MOST_SEED, Brief, Upload, fixed_seed
+
+_MOST_REFERENCES = 16
+_IGNORED = "Ignored, with a warning."
+_LACKING = "Refused."
+# What is accepted to no effect, with the values that ask for nothing anyway.
+_NEUTRAL: dict[str, tuple[object, ...]] = {
+    "quality": ("auto", "standard"),
+    "style": (),
+    "moderation": ("auto",),
+    "input_fidelity": (),
+    "complexity": (),
+    "partial_images": (0,),
+}
+_JPG = BeforeValidator(lambda name: "jpeg" if name == "jpg" else name)
+Seed = Annotated[int, Field(ge=-1, le=MOST_SEED)]
+
+
+class ImageRequest(Strict):
+    prompt: Text
+    negative_prompt: Text = ""
+    seed: Seed | None = Field(None, description="Image i uses seed + i. −1 is random.")
+    steps: int | None = Field(
+        None, ge=1, validation_alias=AliasChoices("steps", "num_inference_steps")
+    )
+    guidance_scale: float | None = Field(None, ge=0, le=50)
+    deadline_s: float | None = Field(None, gt=0, le=1e6)
+    output_format: Annotated[ImageFormat, _JPG, ANY_CASE] = "png"
+    output_compression: int = Field(100, ge=0, le=100, description="Quality of JPEG and WebP.")
+    stream: bool = Field(False, description="Send each image as an event when it is finished.")
+    response_format: Annotated[Literal["b64_json"], ANY_CASE] = "b64_json"
+    background: Annotated[Literal["auto", "opaque"], ANY_CASE] = "auto"
+    model: str | None = Field(None, description="Any name gets the model that is served.")
+    user: str | None = Field(None, description="Has no effect.")
+    safety_identifier: str | None = Field(None, description="Has no effect.")
+    quality: str | None = Field(None, description=_IGNORED)
+    style: str | None = Field(None, description=_IGNORED)
+    moderation: str | None = Field(None, description=_IGNORED)
+    input_fidelity: str | None = Field(None, description=_IGNORED)
+    complexity: str | None = Field(None, description=_IGNORED)
+    partial_images: int | None = Field(None, description=_IGNORED)
+    frame_count: Any = Field(None, description=_LACKING)
+    frame_duration_ms: Any = Field(None, description=_LACKING)
+    svg: Any = Field(None, description=_LACKING)
+    markup: Any = Field(None, description=_LACKING)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_means_unset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {key: value for key, value in values.items() if value is not None}
+
+    @field_validator("frame_count", "frame_duration_ms", "svg", "markup")
+    @classmethod
+    def _lacking(cls, value: Any) -> None:
+        raise ValueError("is not supported: there are no animations, vector images or markup")
+
+    def brief(self) -> Brief:
+        """For uploads this reads the files, which can be slow."""
+        ignored = [
+            name for name, own in _NEUTRAL.items() if getattr(self, name) not in (None, *own)
+        ]
+        if self.output_format == "png" and self.output_compression != 100:
+            ignored.append("output_compression")
+        return Brief(
+            self.prompt,
+            fixed_seed(self.seed),
+            negative_prompt=self.negative_prompt,
+            steps=self.steps,
+            guidance_scale=self.guidance_scale,
+            deadline_s=self.deadline_s,
+            output_format=self.output_format,
+            quality=self.output_compression,
+            warnings=tuple(f"{name} has no effect here, and was ignored." for name in ignored),
+        )
+
+
+class GenerationRequest(ImageRequest):
+    n: int = Field(1, ge=1)
+    size: SizeText = Field("auto", description="WIDTHxHEIGHT")
+
+    def brief(self) -> Brief:
+        return replace(super().brief(), count=self.n, size=parse_size(self.size))
+
+
+class _FromPictures(ImageRequest):
+    strength: float | None = Field(None, gt=0, le=1, description="1 with a mask, else 0.75.")
+    soft_mask: bool = Field(False, description="Blend the mask's greys, and do not cut at half.")
+
+    def files(self) -> tuple[list[Upload], list[Upload]]:
+        """The images and the masks."""
+        raise NotImplementedError
+
+    def brief(self) -> Brief:
+        images, masks = self.files()
+        if not images:
+            raise FieldError("image: a file is required", "image")
+        options: dict[str, Any] = {"strength": self.strength, "soft_mask": self.soft_mask}
+        return replace(super().brief(), images=tuple(images), masks=tuple(masks), **options)
+
+
+class _Uploads(_FromPictures):
+    """OpenAI's client names one file `image`, and a list of any length `image[]`."""
+
+    image: list[UploadFile] = []
+    image_list: list[UploadFile] = Field([], alias="image[]")
+    mask: list[UploadFile] = Field(
+        [], description="Transparent pixels repaint if there are any; otherwise bright ones."
+    )
+    mask_list: list[UploadFile] = Field([], alias="mask[]")
+
+    def files(self) -> tuple[list[Upload], list[Upload]]:
+        def read(files: list[UploadFile]) -> list[Upload]:
+            return [Upload(file.filename or "", file.file.read()) for file in files]
+
+        return read(self.image + self.image_list), read(self.mask + self.mask_list)
+
+
+class _Edit(GenerationRequest, _FromPictures):
+    def brief(self) -> Brief:
+        brief = super().brief()
+        if len(brief.masks) > 1:
+            raise FieldError("an edit takes one mask; /v1/images/repairs takes many", "mask")
+        if (count := len(brief.images)) > _MOST_REFERENCES:
+            raise FieldError(f"image: {count} is above the limit of {_MOST_REFERENCES}", "image")
+        unused = (f"The first of the {count} images was edited, and the others were not used.",)
+        return replace(
+            brief, images=brief.images[:1], warnings=brief.warnings + unused * (count > 1)
+        )
+
+
+class EditRequest(_Edit, _Uploads):
+    pass
+
+
+class Reference(Strict):
+    image_url: str | None = Field(None, description="A data URL.")
+    file_id: str | None = Field(None, description=_LACKING)
+
+    def upload(self, field: str) -> Upload:
+        if self.file_id or not self.image_url:
+            message = "there are no stored files; send a data URL as image_url"
+            raise FieldError(f"{field}.file_id: {message}", f"{field}.file_id")
+        return Upload("", decode_data(self.image_url, f"{field}.image_url"))
+
+
+class JsonEditRequest(_Edit):
+    images: list[Reference] = Field(min_length=1, max_length=_MOST_REFERENCES)
+    mask: Reference | None = None
+
+    def files(self) -> tuple[list[Upload], list[Upload]]:
+        images = [each.upload("images") for each in self.images]
+        return images, [self.mask.upload("mask")] if self.mask else []
+
+
+class RepairRequest(_Uploads):
+    prompt: Text = ""
+    seeds: list[Seed] = Field([], description="One for each image, in place of seed + i.")
+
+    def brief(self) -> Brief:
+        brief = super().brief()
+        count, masks = len(brief.images), len(brief.masks)
+        if masks not in (1, count):
+            raise FieldError(f"{count} images need one mask, or one each, not {masks}", "mask")
+        if self.seeds and len(self.seeds) != count:
+            raise FieldError(f"seeds must be one for each of the {count} images", "seeds")
+        return replace(brief, count=count, seeds=tuple(map(fixed_seed, self.seeds)))

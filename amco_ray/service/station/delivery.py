@@ -1,0 +1,95 @@
+"""Seeing a brief through a station, from its limits to its finished pictures."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+from amco_ray.pictures.picture import Size
+from amco_ray.service.station.brief import Brief
+from amco_ray.service.station.live_task import Made
+from amco_ray.service.station.orders import Prepared, crops_of, prepare
+from amco_ray.service.station.station import Station
+
+T = TypeVar("T")
+# Two threads bound how many large pictures are decoded at once.
+_PICTURE_THREADS = ThreadPoolExecutor(2, "pictures")
+
+
+async def in_thread(function: Callable[..., T], *arguments: Any) -> T:
+    return await asyncio.wrap_future(_PICTURE_THREADS.submit(function, *arguments))
+
+
+class Finished(NamedTuple):
+    position: int
+    data: bytes
+    size: Size
+    origin: dict[str, Any]
+    """Its entry in the reply's `amco.images`."""
+    warnings: list[str]
+
+
+class Delivery:
+    def __init__(self, station: Station, task_id: str, prepared: Prepared) -> None:
+        self._station, self._prepared = station, prepared
+        self._live = station.submit(task_id, prepared.order, prepared.brief.deadline_s)
+
+    @classmethod
+    async def start(cls, station: Station, task_id: str, brief: Brief) -> "Delivery":
+        """Raises UserError or TaskError. Call `close` however it ends."""
+        if brief.count <= station.config.limits.images:  # more is a mistake, not overload
+            station.check_room(brief.count)
+        arguments = (brief, station.config, station.profile())
+        prepared = await in_thread(prepare, *arguments) if brief.images else prepare(*arguments)
+        return cls(station, task_id, prepared)
+
+    def close(self) -> None:
+        self._station.end(self._live, "cancelled")
+
+    async def pictures(self) -> AsyncIterator[Finished]:
+        """Each as soon as its last crop is back, in any order."""
+        edits = self._prepared.edits
+        owners = [index for index, edit in enumerate(edits) for _ in crops_of(edit)]
+        waiting: dict[int, list[Made]] = defaultdict(list)
+        async for made in self._live.images():
+            index = owners[made.position]
+            waiting[index].append(made)
+            if len(waiting[index]) == len(crops_of(edits[index])):
+                yield await self._finish(index, sorted(waiting.pop(index)))
+
+    async def _finish(self, index: int, crops: list[Made]) -> Finished:
+        prepared, drawn = self._prepared, [crop.image.data for crop in crops]
+        data, lost = (
+            (drawn[0], ())
+            if prepared.ready_made
+            else await in_thread(prepared.finish, index, drawn)
+        )
+        origin = {
+            "index": index,
+            "node": crops[0].node,
+            "seed": prepared.order.seeds[crops[0].position],
+            "flagged": any(crop.image.flagged for crop in crops),
+            "crops": len(crops),
+        }
+        edit = prepared.edits[index]
+        of_workers = (warning for crop in crops for warning in crop.image.warnings)
+        return Finished(index, data, edit.size, origin, [*of_workers, *edit.warnings, *lost])
+
+    def describe(self, pictures: Iterable[Finished]) -> dict[str, Any]:
+        """A reply's `amco` object."""
+        live, order, pictures = self._live, self._live.order, list(pictures)
+        shards = self._station.shards_of(live.plan)
+        warnings = [*self._prepared.warnings, *(w for each in pictures for w in each.warnings)]
+        return {
+            "id": live.task.id,
+            "policy": live.policy,
+            "plan": [{"node": node, "images": count} for node, count in shards.items()],
+            "images": [each.origin for each in pictures],
+            "predicted_makespan_s": live.plan.makespan_s,
+            "makespan_s": live.makespan_s or live.age_s,
+            "deadline_s": live.task.asked.deadline_s,
+            "rendered_size": f"{order.width}x{order.height}",
+            "emulated": any(link.profile and link.profile.emulated for link in self._station.links),
+            "warnings": list(dict.fromkeys(warnings)),
+        }

@@ -1,0 +1,139 @@
+"""From a brief to an order for the workers, and to what finishes each picture afterwards."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from amco_ray.errors import FieldError, UserError
+from amco_ray.pictures.decoding import open_picture
+from amco_ray.pictures.edits import Edit, Generation, Redrawing, Repainting
+from amco_ray.pictures.encoding import Encoded, check_fits, encode
+from amco_ray.pictures.framing import Canvas
+from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
+from amco_ray.pictures.picture import Picture
+from amco_ray.service.config import Limits, ServiceConfig
+from amco_ray.service.messages import Order, Profile
+from amco_ray.service.station.brief import Brief, Upload
+
+_IMAGE_TO_IMAGE_STRENGTH = 0.75
+_SMALLEST_SIDE = 16
+
+
+class Prepared(NamedTuple):
+    brief: Brief
+    order: Order
+    """It has an image for each crop of each picture, in turn."""
+    edits: list[Edit]
+    """One for each picture."""
+    ready_made: bool
+    """What the workers send needs no finishing."""
+    warnings: list[str]
+
+    def finish(self, picture: int, drawn: Sequence[bytes]) -> Encoded:
+        result = self.edits[picture].finish(drawn)
+        return encode(result, self.brief.output_format, self.brief.quality)
+
+
+def prepare(brief: Brief, config: ServiceConfig, profile: Profile) -> Prepared:
+    """This decodes the pictures, which is slow."""
+    steps = brief.steps or config.steps
+    _check_limits(brief, steps, config.limits)
+    canvas = Canvas(profile.side, areas=config.area_range)
+    made = [_edit(brief, i, canvas, config.limits) for i in range(max(1, len(brief.images)))]
+    first, edits = made[0], made * (brief.count // len(made))
+    with _about("output_format"):
+        for edit in made:
+            check_fits(edit.size, brief.output_format)
+    usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(first, Redrawing) else 1.0
+    strength = brief.strength or usual_strength
+    if int(steps * strength) < 1:
+        message = f"steps × strength is {steps} × {strength:g}, which is less than one step"
+        raise FieldError(message, "strength")
+    guidance = profile.guidance_scale if brief.guidance_scale is None else brief.guidance_scale
+    seeds = brief.seeds or range(brief.seed, brief.seed + brief.count)
+    order = Order(
+        brief.prompt,
+        brief.negative_prompt,
+        *first.frame,
+        steps,
+        guidance,
+        tuple(seed for seed, edit in zip(seeds, edits, strict=True) for _ in crops_of(edit)),
+        strength,
+        tuple(source for edit in edits for source in edit.sources),
+    )
+    if ready_made := not order.sources and first.frame == first.size:
+        order = order._replace(output_format=brief.output_format, quality=brief.quality)
+    warnings = list(brief.warnings)
+    if brief.negative_prompt and guidance <= 1:
+        warnings.append("The negative prompt was not used, since it needs guidance above 1.")
+    return Prepared(brief, order, edits, ready_made, warnings)
+
+
+def crops_of(edit: Edit) -> range:
+    return range(len(edit.sources) or 1)
+
+
+def _check_limits(brief: Brief, steps: int, limits: Limits) -> None:
+    for name, value, limit, unit in (
+        ("image" if len(brief.images) > 1 else "n", brief.count, limits.images, "images"),
+        ("steps", steps, limits.steps, "steps"),
+        ("prompt", len(brief.prompt), limits.prompt_characters, "characters"),
+        ("negative_prompt", len(brief.negative_prompt), limits.prompt_characters, "characters"),
+    ):
+        if value > limit:
+            raise FieldError(f"{name}: {value} {unit} is above the limit of {limit}", name)
+    if not (size := brief.size):
+        return
+    if size[0] * size[1] > limits.output_pixels:
+        message = f"{size[0]}x{size[1]} is above the limit of {limits.output_pixels} pixels"
+        raise FieldError(f"size: {message}", "size")
+    if min(size) < _SMALLEST_SIDE or max(size) > 8 * min(size):
+        rule = f"each side must be at least {_SMALLEST_SIDE}, and an eighth of the other"
+        raise FieldError(f"size: {rule}", "size")
+
+
+def _edit(brief: Brief, index: int, canvas: Canvas, limits: Limits) -> Edit:
+    if not brief.images:
+        return Generation(canvas, brief.size)
+    image = brief.images[index]
+    mask = brief.masks[index % len(brief.masks)] if brief.masks else None
+    if not mask:
+        picture = _open(image, "image", limits)
+        if brief.strength or not hole_in(picture, "it", brief.soft_mask):
+            return Redrawing(picture, canvas, brief.size)
+    # One request's crops must fit in the queue.
+    crops = max(1, min(limits.crops, limits.queued_images // brief.count))
+    read = functools.partial(_masked, image, mask, brief.soft_mask, limits)
+    return Repainting(read, canvas, brief.size, crops, fill=not mask)
+
+
+def _masked(image: Upload, mask: Upload | None, soft: bool, limits: Limits) -> tuple[Picture, Mask]:
+    picture, name = _open(image, "image", limits), _name(image, "image")
+    if not mask:
+        hole = hole_in(picture, f"the hole in {name}", soft)
+        assert hole
+        return picture, hole
+    with _about("mask"):
+        found = mask_of(_open(mask, "mask", limits), _name(mask, "mask"), soft)
+        check_same_size(picture, name, found, _name(mask, "mask"))
+    return picture, found
+
+
+def _open(upload: Upload, field: str, limits: Limits) -> Picture:
+    with _about(field):
+        return open_picture(upload.data, _name(upload, field), limits.input_pixels)
+
+
+def _name(upload: Upload, field: str) -> str:
+    return (
+        f"the {field} {upload.name[:200]!r}" if upload.name not in ("", field) else f"the {field}"
+    )
+
+
+@contextlib.contextmanager
+def _about(field: str) -> Iterator[None]:
+    try:
+        yield
+    except UserError as error:
+        raise FieldError(str(error), field) from None
