@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-hosts lint
 
 install: $(INSTALLED)
 
@@ -10,7 +10,11 @@ demo: $(INSTALLED)
 	$(BIN)/amco demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --ignore tests/hosts
+
+# Needs root, to make network namespaces.
+test-hosts: $(INSTALLED)
+	$(BIN)/pytest tests/hosts
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

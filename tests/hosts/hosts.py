@@ -31,7 +31,7 @@ def firewall():
 
 class Hosts:
     def __init__(self, folder):
-        self.folder, self.nodes = folder, {}
+        self.folder, self.nodes, self.serving = folder, {}, False
         self.environment = own_environment(RAY_AUTH_TOKEN_PATH=str(folder / "token"))
 
     def namespace(self, name):
@@ -52,6 +52,15 @@ class Hosts:
             name, *AMCO, "node", "--name", name, "--ip", ADDRESSES[name], *role
         )
         return self.nodes[name]
+
+    def serve(self):
+        output = self.finish("a", *AMCO, "serve", self.folder / "service.yaml", "--address", HEAD)
+        self.serving = True
+        return output
+
+    def stop_serving(self):
+        self.serving = False
+        return self.finish("a", *AMCO, "stop", "--address", HEAD)
 
     def set_link(self, name, state):
         ip(f"-n {self.namespace('hub')} link set to-{name} {state}")

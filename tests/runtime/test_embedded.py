@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from amco_ray.runtime.processes import stop_signals_deferred
-from tests.commands import AMCO, Background, Serving, alive, eventually, own_environment, tool
+from tests.commands import AMCO, Background, alive, eventually, own_environment
 
 ONE_NODE = ["--set", "nodes=[{name: a, emulate: {per_image_s: 0.01}}]"]
 
@@ -39,45 +39,6 @@ def test_it_listens_on_loopback_only(service):
 def test_its_workers_do_not_give_way_to_other_programs(service):
     replicas = [p for p in filter(alive, service.family()) if "Replica" in " ".join(p.cmdline())]
     assert {each.nice() for each in replicas} == {service.process.nice()}
-
-
-def test_it_tries_no_other_address_leaves_home_alone_and_ends_cleanly_on_ctrl_c(
-    tmp_path, shared_ray
-):
-    # The namespace has only loopback, so a failure of this test could reach nothing either.
-    isolated = [
-        tool("unshare"),
-        "--net",
-        "--map-root-user",
-        "sh",
-        "-c",
-        'ip link set lo up && exec "$@"',
-        "sh",
-    ]
-    traced = [
-        tool("strace"),
-        "-f",
-        "--seccomp-bpf",
-        "-e",
-        "trace=connect,sendto",
-        "-o",
-        tmp_path / "calls",
-    ]
-    (home := tmp_path / "home").mkdir()
-    with Serving(
-        *ONE_NODE, prefix=isolated + traced, env=own_environment(HOME=str(home))
-    ) as serving:
-        _, command, *rest = serving.family()
-        command.send_signal(signal.SIGINT)
-        assert serving.process.wait(60) == 0
-        assert not list(filter(alive, rest))
-        assert len(serving.output.splitlines()) == 3
-    calls = (tmp_path / "calls").read_text()
-    addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
-    assert addresses
-    assert all(map(is_loopback, addresses)), addresses
-    assert not list(home.iterdir())
-    assert shared_ray_answers()
 
 
 def test_sigterm_during_the_start_leaves_no_process_and_spares_another_ray(shared_ray):

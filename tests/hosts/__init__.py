@@ -1,0 +1,1 @@
+"""Tests that need network namespaces, and so root. `make test-hosts` runs them."""
