@@ -1,14 +1,21 @@
-"""Serve SD 1.5's full architecture, with random weights, for one step. Takes about 10 GB."""
+"""SD 1.5's full architecture with random weights, served with the defaults and in float32.
 
+The two services take turns. Takes about 12 GB.
+"""
+
+import contextlib
 import tempfile
+import time
 
-import openai
+import httpx
+import numpy as np
 from diffusers import AutoencoderKL, PNDMScheduler, StableDiffusionPipeline, UNet2DConditionModel
 from transformers import CLIPTextConfig, CLIPTextModel
 
 from amco_ray.experiments.demo_model.architecture import build_tokenizer
-from tests.builders import opened
 from tests.commands import Serving
+
+STEPS, ROUNDS = 4, 3
 
 
 def save_model(folder):
@@ -30,12 +37,22 @@ def save_model(folder):
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         save_model(folder)
-        with Serving("--model", folder, "--nodes", 1, "--set", "steps=1") as serving:
-            client = openai.OpenAI(base_url=f"{serving.url}/v1", api_key="unused")
-            reply = client.images.generate(prompt="a lighthouse")
-    print(opened(reply.data[0].b64_json).size, reply.amco)
+        flags = ["--model", folder, "--nodes", 1]
+        services = [
+            stack.enter_context(Serving(*flags, *more)) for more in ([], ["--set", "dtype=float32"])
+        ]
+        http, times = httpx.Client(trust_env=False, timeout=None), [[], []]
+        for _ in range(ROUNDS):
+            for service, own in zip(services, times, strict=True):
+                started, body = time.perf_counter(), {"prompt": "a lighthouse", "steps": STEPS}
+                http.post(f"{service.url}/v1/images/generations", json=body).raise_for_status()
+                own.append(time.perf_counter() - started)
+        for service, own in zip(services, times, strict=True):
+            device = http.get(f"{service.url}/v1/cluster").json()["nodes"][0]["device"]
+            print(f"{device}: {np.round(own, 1)} s for a 512x512 image of {STEPS} steps")
+    print(f"the defaults are {np.median(np.divide(*times[::-1])):.2f} times as fast")
 
 
 if __name__ == "__main__":

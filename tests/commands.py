@@ -139,7 +139,7 @@ class Serving(Background):
 
     def __enter__(self):
         try:
-            self.url = self.wait_for(r"Serving on (\S+)")[1]
+            self.url = self.wait_for(r"Serving on (\S+)", timeout_s=400)[1]
         except BaseException:
             self.__exit__()
             raise

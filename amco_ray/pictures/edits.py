@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
     @property
     def size(self) -> Size:
-        return _open(self.image).size
+        return int.from_bytes(self.image[16:20]), int.from_bytes(self.image[20:24])  # from IHDR
 
 
 class Edit(Protocol):
@@ -137,7 +137,7 @@ class Repainting:
 def _masked(picture: Picture, mask: Mask, box: Box, canvas: Canvas) -> Source:
     """All of the mask within the window is repainted, so that no damage serves as context."""
     crop = picture.crop(box)
-    frame = canvas.for_shape(crop.size)
+    frame = canvas.for_crop(crop.size)
     weights = mask.weights[box[1] : box[3], box[0] : box[2]]
     covered = framed(Image.fromarray(np.float32(weights > 0)), frame, Image.Resampling.BOX)
     # The model sees the mask in cells, and a thin scratch must not fall between them.

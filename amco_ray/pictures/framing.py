@@ -29,8 +29,12 @@ class Canvas(NamedTuple):
         """That size if it suits the model, and else that shape at the model's own area."""
         return self._on_grid(size, 1.0) if self.suits(size) else self.for_shape(size)
 
-    def for_shape(self, size: Size) -> Size:
-        areas = min(max(1.0, self.areas[0]), self.areas[1])
+    def for_crop(self, size: Size) -> Size:
+        """A long crop gets more area: at its own a subject lacks room, and at most it doubles."""
+        return self.for_shape(size, math.sqrt(max(size) / min(size)))
+
+    def for_shape(self, size: Size, areas: float = 1.0) -> Size:
+        areas = min(max(areas, self.areas[0]), self.areas[1])
         return self._on_grid(size, self.side * math.sqrt(areas / (size[0] * size[1])))
 
     def _on_grid(self, size: Size, scale: float) -> Size:

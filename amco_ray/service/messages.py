@@ -1,5 +1,6 @@
 """What stations, workers and the roster send each other."""
 
+import math
 from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
@@ -49,7 +50,7 @@ class Roll(NamedTuple):
 class Order(NamedTuple):
     """What to draw. There is a seed for each image, and a source for each or none.
 
-    A source's own size overrides the order's. It differs only in shape, so it costs the same.
+    A source's own size overrides the order's.
     """
 
     prompt: str
@@ -68,7 +69,8 @@ class Order(NamedTuple):
     def shape(self) -> Shape:
         # Without guidance the UNet runs once per step, not twice.
         steps = int(self.steps * self.strength) * (1 if self.guidance_scale > 1 else 0.5)
-        return Shape(self.width * self.height, steps)
+        areas = [math.prod(source.size) for source in self.sources] or [self.width * self.height]
+        return Shape(sum(areas) // len(areas), steps)
 
     def part(self, indices: list[int] | range) -> "Order":
         sources = tuple(self.sources[i] for i in indices) if self.sources else ()

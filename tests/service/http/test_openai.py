@@ -76,6 +76,19 @@ def test_inpainting_draws_the_prompt_inside_the_transparent_part_only(client):
     assert difference(opened(event.b64_json), result) <= 2
 
 
+@pytest.mark.parametrize("width", [96, 192])
+def test_a_circle_drawn_in_a_wide_picture_is_round(client, width):
+    picture = saved(Image.new("RGB", (width, 64), (40, 80, 220)))
+    mask = saved(box_mask((width, 64), (width // 8, 8, width * 7 // 8, 56)))
+    extra, ratios = {"seed": 0, "steps": 10}, []
+    for each in pictures(
+        client.images.edit(image=picture, mask=mask, prompt=SCENE.prompt(), n=5, extra_body=extra)
+    ):
+        rows, columns = np.nonzero(np.asarray(each)[..., 0] > 150)
+        ratios.append(np.ptp(columns) / np.ptp(rows))
+    assert np.median(ratios) == pytest.approx(1, abs=0.2)
+
+
 def test_image_to_image_stays_near_its_source_at_low_strength(client):
     extra = {"strength": 0.1, "seed": 0}
     reply = client.images.edit(image=[saved(PICTURE)], prompt="a green cross", extra_body=extra)
