@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import openai
 import pytest
-from PIL import ImageOps
+from PIL import Image, ImageOps
 
 from amco_ray.experiments.demo_model.scenes import Scene
 from tests.builders import box_mask, difference, opened, random_policy_file, saved
