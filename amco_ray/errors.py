@@ -11,3 +11,7 @@ class FieldError(UserError):
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message)
         self.field = field
+
+
+class NotFound(FieldError):
+    """A name that nothing has."""

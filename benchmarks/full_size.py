@@ -15,7 +15,7 @@ from transformers import CLIPTextConfig, CLIPTextModel
 from amco_ray.experiments.demo_model.architecture import build_tokenizer
 from tests.commands import Serving
 
-STEPS, ROUNDS = 4, 3
+STEPS, ROUNDS = 3, 3
 
 
 def save_model(folder):

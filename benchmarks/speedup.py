@@ -50,7 +50,7 @@ def bare_backend():
 
 def draw(batches):
     for _ in range(batches):
-        bare_backend().draw(plain_order(bare_backend(), 20)._replace(seeds=(0,) * 8), lambda: None)
+        bare_backend().draw(plain_order(bare_backend())._replace(seeds=(0,) * 8), lambda: None)
 
 
 def main():

@@ -42,7 +42,7 @@ def bench(
     from amco_ray.client.connection import Client
     from amco_ray.experiments import bench as live
     from amco_ray.experiments import paper_testbed
-    from amco_ray.experiments.compare import SERVICE_POLICIES, find_policies
+    from amco_ray.experiments.compare import find_policies, service_policies
     from amco_ray.experiments.comparison_plot import save_comparison
     from amco_ray.files.disk import make_folder
     from amco_ray.runtime.session import ray_session
@@ -53,9 +53,11 @@ def bench(
     loaded = live.for_live_service(open_scenario(scenario, settings))
     if paper and (loaded.trace or policies):
         raise UserError("--paper has its own tasks and policies")
-    if scenario == "testbed" and "tasks" not in settings:  # the preset's count takes long live
+    if (
+        scenario in ("testbed", "studio") and "tasks" not in settings
+    ):  # the preset's count takes long live
         loaded = loaded.model_copy(update={"tasks": paper_testbed.TASKS if paper else _TASKS})
-    found = find_policies(policies or SERVICE_POLICIES)
+    found = find_policies(policies or service_policies(loaded))
     scale = 1.0 if url else time_scale or (_PAPER_TIME_SCALE if paper else _TIME_SCALE)
     make_folder(out)
     with contextlib.ExitStack() as stack:

@@ -1,6 +1,7 @@
 """generate, repair, status and swap."""
 
 import itertools
+import json
 import secrets
 from collections import Counter
 from pathlib import Path
@@ -14,6 +15,20 @@ from amco_ray.cli.output import Warnings, note, progress, show_json, show_table
 Steps = Annotated[int | None, Option(help="Denoising steps. Default: the service's.")]
 Guidance = Annotated[float | None, Option(help="Default: the service's.")]
 Negative = Annotated[str | None, Option(help="What to keep out of the picture.")]
+Model = Annotated[str | None, Option(help="A name from amco status. Default: the service's.")]
+Loras = Annotated[list[str] | None, Option("--lora", metavar="NAME[:SCALE]", help="Repeatable.")]
+Sampler = Annotated[str | None, Option(help="Such as 'Euler a'. Default: the model's own.")]
+
+
+def _lora_fields(loras: list[str] | None) -> list[dict[str, Any]] | None:
+    def field(text: str) -> dict[str, Any]:
+        name, _, scale = text.rpartition(":")
+        try:
+            return {"name": name, "scale": float(scale)} if name else {"name": text}
+        except ValueError:
+            return {"name": text}
+
+    return [field(text) for text in loras] if loras else None
 
 
 def generate(
@@ -26,6 +41,9 @@ def generate(
     steps: Steps = None,
     guidance_scale: Guidance = None,
     negative_prompt: Negative = None,
+    model: Model = None,
+    loras: Loras = None,
+    sampler: Sampler = None,
     output_format: Annotated[str, Option("--format", help="png, jpeg or webp.")] = "png",
     out: Annotated[Path, Option(help="The folder to save in.")] = Path(),
     url: o.Url = o.DEFAULT_URL,
@@ -38,6 +56,7 @@ def generate(
     make_folder(out)
     body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps, stream=True)
     body |= o.given(guidance_scale=guidance_scale, negative_prompt=negative_prompt)
+    body |= o.given(model=model, loras=_lora_fields(loras), sampler=sampler)
     body["output_format"] = output_format = output_format.strip().lower()
     origins, warn = [], Warnings()
     for picture, task in Client(url).images("generations", json=body):
@@ -75,6 +94,9 @@ def repair(
     strength: Annotated[float | None, Option(help="Below 1 keeps some of what is there.")] = None,
     guidance_scale: Guidance = None,
     negative_prompt: Negative = None,
+    model: Model = None,
+    loras: Loras = None,
+    sampler: Sampler = None,
     url: o.Url = o.DEFAULT_URL,
     verbose: o.Verbose = False,
 ) -> None:
@@ -90,6 +112,7 @@ def repair(
     wanted = [item for item in items if not item.result.exists()]
     fields = o.given(prompt=prompt, steps=steps, strength=strength, guidance_scale=guidance_scale)
     fields |= o.given(negative_prompt=negative_prompt, soft_mask=soft_mask or None)
+    fields |= o.given(model=model, loras=loras and json.dumps(_lora_fields(loras)), sampler=sampler)
     nodes = []
     with progress("Repairing", len(wanted)) as update:
         for item, node, problem, warnings in FolderRepair(Client(url), fields).run(wanted):
@@ -133,6 +156,24 @@ def show_cluster(cluster: dict[str, Any]) -> None:
     print(f"Policy {cluster['policy']}; {model if cluster['model'] else 'no worker is up'}")
     header = ("node", "state", "device", "image (s)", "set-up (s)", "backlog (s)", "station")
     show_table(header, [row(node) for node in cluster["nodes"]])
+    show_models(cluster)
+
+
+def show_models(cluster: dict[str, Any]) -> None:
+    def nodes_with(name: str, key: str) -> str:
+        return ", ".join(node["name"] for node in cluster["nodes"] if name in node[key])
+
+    rows = [
+        [n, nodes_with(n, "models"), nodes_with(n, "loaded")] for n in cluster.get("models", ())
+    ]
+    if len(rows) > 1:
+        print()
+        show_table(("model", "on", "loaded on"), rows)
+    if cluster.get("loras"):
+        print(f"\nLoRAs: {', '.join(cluster['loras'])}")
+    for node in cluster["nodes"]:
+        for path, problem in node.get("problems", {}).items():
+            print(f"{node['name']} cannot use {path!r}: {problem}")
 
 
 def swap(

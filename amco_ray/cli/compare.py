@@ -39,11 +39,11 @@ def compare(
         key, values = _values_of(vary)
         variants = {f"{key}={value}": {key: value} for value in values}
     scenarios = {name: open_scenario(scenario, settings | own) for name, own in variants.items()}
-    slotted = next(iter(scenarios.values())).engine == "slotted"
-    usual = (
-        ("optimal", "all", "rand-coedge") if slotted else ("optimal", *comparison.SERVICE_POLICIES)
+    first = next(iter(scenarios.values()))
+    others = (
+        comparison.service_policies(first) if first.engine == "event" else ("all", "rand-coedge")
     )
-    found = comparison.find_policies(policies or usual)
+    found = comparison.find_policies(policies or ("optimal", *others))
     make_folder(out)
     rows = [
         row | {"setting": name}

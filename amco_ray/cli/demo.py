@@ -19,6 +19,7 @@ _REQUESTS = {
     "a red circle on a blue background": 12,
     "a yellow triangle on a purple background": 8,
     "a white cross on a green background": 4,
+    "a red circle on a blue background <lora:hollow:1>": 4,
     "an orange square on a black background": 1,
 }
 _METRICS = (

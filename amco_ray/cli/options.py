@@ -10,7 +10,8 @@ from amco_ray.runtime.verbosity import set_verbosity
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
-SCENARIO_HELP = "A preset (paper, testbed, mixed), a YAML file, or a service's log folder."
+SCENARIO_HELP = "A preset (paper, testbed, studio, …), a YAML file, or a service's log folder."
+
 ScenarioName = Annotated[str, Argument(help=SCENARIO_HELP)]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting; repeatable.")

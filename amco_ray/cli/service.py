@@ -27,6 +27,8 @@ def serve(
             help="A diffusers folder, a hub id or a .safetensors file. Default: the demo model."
         ),
     ] = None,
+    models: Annotated[Path | None, Option(help="A folder of models, to serve them all.")] = None,
+    loras: Annotated[Path | None, Option(help="A folder of LoRAs.")] = None,
     policy: Annotated[
         str | None, Option(help="A name, a policy file or module:Class. Default: adqn-rank.")
     ] = None,
@@ -50,6 +52,7 @@ def serve(
         raise UserError("--nodes divides one machine; with --address, each machine is one node")
     flags = o.given(host=host, port=port, nodes=nodes, model=model, policy=policy, split=split)
     flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
+    flags |= o.given(models_dir=models, loras_dir=loras)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
         for each in launch.deploy(service, address, note):

@@ -22,7 +22,7 @@ class Refused(Exception):
 
 def default_deadline_s(images: int, view: View, per_image_s: float) -> float:
     """So much per image, stretched until even the slowest worker could do it all alone."""
-    slowest_s = (images * view.setup_s + view.whole_s)[view.up].max()
+    slowest_s = (images * view.setup_s + view.whole_s + view.loads.load_s)[view.up].max()
     return max(images * per_image_s, _HEADROOM * float(slowest_s))
 
 

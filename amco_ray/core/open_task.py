@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amco_ray.core.cost import Shape
-from amco_ray.core.queue import Entry, Queueing, Ticket
+from amco_ray.core.queue import Queueing, Ticket
 from amco_ray.core.task import Task
+from amco_ray.core.turns import Entry
 
 _MOST_STRIKES = 2
 
@@ -24,6 +25,10 @@ class OpenTask:
     """The images that are not back yet. Emptied when the task is closed."""
     suspects: set[int] = field(default_factory=set)
     """The workers that broke while running it."""
+    unable: set[int] = field(default_factory=set)
+    """The workers that could not load what it needs."""
+    lend_s: float | None = None
+    """As in an Entry."""
     strikes: int = 0
     retried: int = 0
     taken_over: int = 0
@@ -53,9 +58,11 @@ class Batch(NamedTuple):
         return self.task.asked.size_mbit * len(self.images) / self.task.asked.images
 
     def entry(self) -> Entry:
-        return Entry(self.task.turn_at, self.id, self.task.id, len(self.images), self.cost_s)
+        task, images = self.task, len(self.images)
+        return Entry(task.turn_at, self.id, task.id, images, self.cost_s, task.shape, task.lend_s)
 
     def ticket(self, now: float) -> Ticket:
         task = self.task
         expires_s = task.arrived_at + task.asked.deadline_s - now
-        return Ticket(self.id, task.id, len(self.images), task.shape, task.turn_at - now, expires_s)
+        times = (task.turn_at - now, expires_s, task.lend_s)
+        return Ticket(self.id, task.id, len(self.images), task.shape, *times)

@@ -1,35 +1,20 @@
 """A station's picture of the workers: their last reports, plus what it has sent since."""
 
-import bisect
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from amco_ray.core.cost import Cost, Link, Shape
-from amco_ray.core.queue import Entry, Report
-from amco_ray.core.task import View
+from amco_ray.core.cost import Shape
+from amco_ray.core.estimates import loads_of, prices_of
+from amco_ray.core.line import Line
+from amco_ray.core.memory import Memory, Shelf
+from amco_ray.core.queue import Report
+from amco_ray.core.task import Loads, View
+from amco_ray.core.turns import Entry
 
 _PRICED_SHAPES = 32
 # The rows of the totals, in the order that `_total` gives them.
 _LATENCY, _DUE_AT, _QUEUED, _LAST_TURN_AT, _IMAGES, _TASKS, _PER_MBIT, _SPEED, _LOAD = range(9)
-_UNKNOWN = Cost(0.0, 1.0, Shape(1, 1), 1)
-
-
-class Line:
-    """One worker's work as the station believes it to be. Turns are on the station's clock."""
-
-    def __init__(self) -> None:
-        self.report: Report | None = None
-        """None while the worker is down."""
-        self.running: Entry | None = None
-        self.queued: list[Entry] = []
-        self.link = Link()
-
-    def add(self, entry: Entry, now: float) -> None:
-        if self.running:
-            bisect.insort(self.queued, entry)
-        else:
-            self.running = entry._replace(turn_s=now)
 
 
 class Outlook:
@@ -39,7 +24,7 @@ class Outlook:
         self.lines: list[Line] = []
         self._rng = rng
         self._totals = np.empty((9, 0))
-        self._costs: list[Cost] = []
+        self._models = {""}  # all that any shelf has ever had, or "" before any is known
         self._prices: dict[Shape, tuple[np.ndarray, set[int]]] = {}
         self.grow(nodes)
 
@@ -49,11 +34,15 @@ class Outlook:
         if nodes <= known:
             return
         self.lines += [Line() for _ in range(nodes - known)]
-        self._costs += [_UNKNOWN] * (nodes - known)
         self._totals = np.pad(self._totals, ((0, 0), (0, nodes - known)))
         self._prices.clear()
         for worker in range(known, nodes):
             self._total(worker)
+
+    def stock(self, worker: int, shelf: Shelf) -> None:
+        self.lines[worker].shelf = shelf
+        self._models = self._models - {""} | shelf.sizes.keys()
+        self._prices.clear()
 
     def heard(self, worker: int, report: Report, sent: Iterable[Entry], now: float) -> None:
         """Take in a report. `sent` is this station's unanswered batches there."""
@@ -63,17 +52,14 @@ class Outlook:
         if report.closing:
             self.lost(worker)
             return
-        line.report = report
-        line.running = report.running and _shifted(report.running, now)
-        line.queued = [_shifted(entry, now) for entry in report.queued]
+        if report.cost is not line.cost:
+            for _, stale in self._prices.values():
+                stale.add(worker)
+        line.take(report, now)
         seen = {entry.id for entry in (report.running, *report.queued) if entry}
         for entry in sent:
             if entry.id not in seen:
                 line.add(entry, now)
-        if report.cost is not self._costs[worker]:
-            self._costs[worker] = report.cost
-            for _, stale in self._prices.values():
-                stale.add(worker)
         self._total(worker)
 
     def sent(self, worker: int, entry: Entry, now: float) -> None:
@@ -88,6 +74,11 @@ class Outlook:
     def up(self) -> np.ndarray:
         return np.flatnonzero(self._totals[_LATENCY] < np.inf)
 
+    def able(self, shape: Shape, unable: Collection[int] = ()) -> list[int]:
+        """The workers that are up and have what the shape needs."""
+        lines = enumerate(self.lines)
+        return [j for j, line in lines if line.report and j not in unable and line.shelf.has(shape)]
+
     def idle(self) -> list[int]:
         return [j for j, line in enumerate(self.lines) if line.report and not line.running]
 
@@ -101,27 +92,39 @@ class Outlook:
 
     def prices(self, shape: Shape) -> np.ndarray:
         """Rows of set-up time, per-image time and batch size."""
+        shape = shape._replace(loras=()) if shape.loras else shape
         if shape not in self._prices:
             if len(self._prices) >= _PRICED_SHAPES:
                 del self._prices[next(iter(self._prices))]
             self._prices[shape] = (np.empty((3, len(self.lines))), set(range(len(self.lines))))
         prices, stale = self._prices[shape]
-        while stale:
-            worker = stale.pop()
-            prices[:, worker] = self._costs[worker].price(shape)
+        if stale:
+            workers = list(stale)
+            prices[:, workers] = np.array(prices_of(shape, workers, self.lines)).T
+            stale.clear()
         return prices
 
-    def view(self, shape: Shape, images: int, size_mbit: float, turn_at: float, now: float) -> View:
-        """The view for a task that would queue with the given turn."""
-        latency_s, _, _, last_turn_at, backlog, tasks, per_mbit_s, speed, load = self._totals
+    def view(self, new: Entry, size_mbit: float, now: float, unable: Collection[int] = ()) -> View:
+        """The view for a task that would queue as that entry."""
+        latency_s, _, queued_s, last_turn_at, backlog, tasks, per_mbit_s, speed, load = self._totals
+        shape, images = new.shape, new.images
         setup_s, per_image_s, batch = self.prices(shape)
         backlog_s = self.backlog_s(now)
         wait_s = backlog_s + latency_s
-        for worker in np.flatnonzero(last_turn_at > turn_at).tolist():
-            for entry in reversed(self.lines[worker].queued):
-                if entry.turn_s <= turn_at:
-                    break
-                wait_s[worker] -= entry.cost_s
+        if self._models == {shape.model} and not (shape.loras or unable):
+            loads = Loads.none(len(self.lines), shape.model)
+            for worker in np.flatnonzero(last_turn_at > new.turn_s).tolist():
+                for entry in reversed(self.lines[worker].queued):
+                    if entry.turn_s <= new.turn_s:
+                        break
+                    wait_s[worker] -= entry.cost_s
+        else:
+            found: list[Memory | None] = [None] * len(self.lines)
+            after_s = np.full(len(self.lines), np.inf)
+            for worker in self.able(shape, unable):
+                after_s[worker], found[worker] = self.lines[worker].turn_of(new)
+            loads = loads_of(shape, self.lines, found, new.by_use)
+            wait_s += after_s - queued_s + loads.load_s
         return View(
             wait_s=wait_s,
             whole_s=images * per_image_s + size_mbit * per_mbit_s,
@@ -132,6 +135,7 @@ class Outlook:
             tasks=tasks.copy(),
             load=float(speed @ load / (speed.sum() or 1.0)),
             rng=self._rng,
+            loads=loads,
         )
 
     def _total(self, worker: int) -> None:
@@ -141,7 +145,7 @@ class Outlook:
         self._totals[:, worker] = (
             line.link.latency_s if report else np.inf,
             running.turn_s + running.cost_s if running else -np.inf,
-            sum(entry.cost_s for entry in queued),
+            line.queued_s(),
             queued[-1].turn_s if queued else -np.inf,
             sum(entry.images for entry in entries),
             len({entry.task for entry in entries}),
@@ -149,7 +153,3 @@ class Outlook:
             1 / report.cost.per_image_s if report else 0.0,
             report.load if report else 0.0,
         )
-
-
-def _shifted(entry: Entry, now: float) -> Entry:
-    return Entry(entry.turn_s + now, *entry[1:])

@@ -2,9 +2,12 @@
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
 from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.memory import Memory, Shelf
+from amco_ray.core.turns import Entry, next_up
 
 # fair:       small tasks first, with ageing; take-overs; admission
 # arrival:    the same, but in order of arrival
@@ -25,16 +28,8 @@ class Ticket(NamedTuple):
     turn_s: float
     """Batches with an earlier turn go first. A turn stays fixed, so waiting is ageing."""
     expires_s: float
-
-
-class Entry(NamedTuple):
-    """One batch in a report. Sorts by turn."""
-
-    turn_s: float
-    id: str
-    task: str
-    images: int
-    cost_s: float
+    lend_s: float | None = None
+    """As in an Entry."""
 
 
 class Report(NamedTuple):
@@ -49,6 +44,10 @@ class Report(NamedTuple):
     busy_s: float
     closing: bool
     """It will finish what it has, and wants no more."""
+    memory: Memory
+    """With the running batch's model, even while that is loading."""
+    loads: int
+    """Of models, so far."""
 
 
 class _Waiting(NamedTuple):
@@ -59,8 +58,11 @@ class _Waiting(NamedTuple):
 
 
 class WorkerQueue:
-    def __init__(self, cost: Cost, now: float) -> None:
-        self.cost = cost
+    def __init__(self, cost: Cost, now: float, shelf: Shelf | None = None) -> None:
+        self.cost, self.shelf = cost, shelf or Shelf()
+        self.memory = Memory((cost.shape.model,))
+        self.load_s = 0.0
+        """What the running batch is expected to spend on loads, or has spent."""
         self.serial = 0
         """Rises with every change."""
         self.closing = False
@@ -68,6 +70,7 @@ class WorkerQueue:
         self._waiting: list[_Waiting] = []
         self._started_at = self._counted_at = now
         self._load = self._busy_s = 0.0
+        self._loads = 0
 
     def push(self, ticket: Ticket, now: float) -> None:
         self.serial += 1
@@ -93,32 +96,56 @@ class WorkerQueue:
         if self.running or not self._waiting:
             return None
         self._count_load(now)
-        self.running, self._started_at = self._waiting.pop(0).ticket, now
+        index = 0
+        if self._waiting[0].ticket.shape.model not in self.memory.models:
+            index = next_up(self._entries(now), self.memory, self.cost, self.shelf)
+        self.running, self._started_at = self._waiting.pop(index).ticket, now
+        shape, by_use = self.running.shape, self.running.lend_s is not None
+        self._loads += shape.model not in self.memory.models
+        self.load_s = self.memory.load_s(shape, self.cost, self.shelf)
+        self.memory = self.memory.after(shape, self.shelf, by_use).counting(shape.model)
         self.serial += 1
         return self.running
+
+    def loaded(self, model_s: float | None, loras_s: Sequence[float]) -> None:
+        """What the running batch's loads took. None if its model was in memory."""
+        assert self.running
+        if model_s is not None:
+            self.cost = self.cost.after_load(self.running.shape.model, model_s)
+        for lora_s in loras_s:
+            self.cost = self.cost.after_lora_load(lora_s)
+        self.load_s = (model_s or 0.0) + sum(loras_s)
 
     def finish(self, now: float, learn: bool) -> float:
         """End the running batch and return its time. A batch cut short teaches nothing."""
         assert self.running
         self._count_load(now)
-        measured_s = now - self._started_at
+        measured_s, (_, _, images, shape, *_) = now - self._started_at, self.running
         if learn:
-            self.cost = self.cost.after(self.running.shape, self.running.images, measured_s)
+            guess = self.shelf.guess(self.cost, shape.model)
+            self.cost = self.cost.after(shape, images, measured_s - self.load_s, guess)
         self.running = None
         self.serial += 1
         return measured_s
 
+    def batch_s(self, ticket: Ticket) -> float:
+        guess = self.shelf.guess(self.cost, ticket.shape.model)
+        return self.cost.batch_s(ticket.shape, ticket.images, guess)
+
     def report(self, now: float) -> Report:
         self._count_load(now)
-        running = self.running and self._entry(self.running, self._started_at - now)
-        queued = tuple(self._entry(each.ticket, each.turn_at - now) for each in self._waiting)
-        return Report(
-            self.serial, self.cost, running, queued, self._load, self._busy_s, self.closing
-        )
+        running = self.running and self._entry(self.running, self._started_at - now, self.load_s)
+        state = (self._load, self._busy_s, self.closing, self.memory, self._loads)
+        return Report(self.serial, self.cost, running, self._entries(now), *state)
 
-    def _entry(self, ticket: Ticket, turn_s: float) -> Entry:
-        cost_s = self.cost.batch_s(ticket.shape, ticket.images)
-        return Entry(turn_s, ticket.id, ticket.task, ticket.images, cost_s)
+    def _entries(self, now: float) -> tuple[Entry, ...]:
+        return tuple(self._entry(each.ticket, each.turn_at - now) for each in self._waiting)
+
+    def _entry(self, ticket: Ticket, turn_s: float, load_s: float = 0.0) -> Entry:
+        cost_s = self.batch_s(ticket) + load_s
+        return Entry(
+            turn_s, ticket.id, ticket.task, ticket.images, cost_s, ticket.shape, ticket.lend_s
+        )
 
     def _count_load(self, now: float) -> None:
         elapsed_s, self._counted_at = now - self._counted_at, now

@@ -5,7 +5,7 @@ transport.
 """
 
 import itertools
-from collections import deque
+import math
 from typing import Protocol
 
 import numpy as np
@@ -15,12 +15,13 @@ from amco_ray.core.cost import Shape
 from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.planning import best_plan, make_plan
-from amco_ray.core.queue import Entry, Queueing, Report
-from amco_ray.core.rounding import shard_s
+from amco_ray.core.queue import Queueing, Report
+from amco_ray.core.shared_queue import SharedQueue
+from amco_ray.core.takeover import best_taker
 from amco_ray.core.task import Plan, Task, View
+from amco_ray.core.turns import Entry
 
 _MANAGED = ("fair", "arrival")
-_WORTHWHILE = 0.1  # a take-over must save this share of the batch's time
 
 
 class Transport(Protocol):
@@ -44,7 +45,8 @@ class Scheduler:
         self._transport = transport
         self._serials = itertools.count()
         self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
-        self._held: deque[tuple[OpenTask, int]] = deque()  # images that wait for a free worker
+        self.shared = SharedQueue(self.outlook)
+        self._held: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
         self._takers: dict[str, int] = {}  # who gets each batch that is being recalled
 
     def open(
@@ -58,27 +60,29 @@ class Scheduler:
         deadline_s: float | None = None,
         deadline_per_image_s: float = admission.PAPER_DEADLINE_PER_IMAGE_S,
     ) -> tuple[OpenTask, View]:
-        """A task, and the view to plan it with. This changes nothing. Some worker must be up."""
-        turn_at = now
+        """A task, and the view to plan it with. This changes nothing. Some worker must be able."""
+        turn_at, lend_s = now, math.inf if queueing in _MANAGED else None
         if queueing == "fair":
-            per_image_s = self.outlook.prices(shape)[1][self.outlook.up()]
+            per_image_s = self.outlook.prices(shape)[1][self.outlook.able(shape)]
             turn_at += admission.patience_s(images, per_image_s)
-        view = self.outlook.view(shape, images, size_mbit, turn_at, now)
+        view = self.outlook.view(
+            Entry(turn_at, "", task_id, images, 0, shape, lend_s), size_mbit, now
+        )
         deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
         asked = Task(self.station, size_mbit, images, deadline_s)
-        return OpenTask(task_id, asked, shape, queueing, now, turn_at, set(range(images))), view
+        missing = set(range(images))
+        return OpenTask(task_id, asked, shape, queueing, now, turn_at, missing, lend_s=lend_s), view
 
     def start(self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
         if task.queueing in _MANAGED and admit:
             plan = admission.admit(task.asked, view, plan)
-            task.turn_at = min(
-                task.turn_at, task.arrived_at + admission.lendable_s(task.asked, plan)
-            )
+            task.lend_s = admission.lendable_s(task.asked, plan)
+            task.turn_at = min(task.turn_at, task.arrived_at + task.lend_s)
         images = list(range(task.asked.images))
         if task.queueing == "shared":
-            self._held.extend((task, image) for image in images)
-            self._feed(now)
+            self.shared.add(task, images)
+            self.balance(now)
         else:
             self._send(task, images, plan, view, now)
         return plan
@@ -86,7 +90,8 @@ class Scheduler:
     def close(self, task: OpenTask) -> None:
         """Give up what is left of a task."""
         task.missing.clear()
-        self._held = deque(held for held in self._held if held[0] is not task)
+        self._held.pop(task, None)
+        self.shared.drop(task)
         for batch in self.batches():
             if batch.task is task:
                 self._forget(batch)
@@ -97,7 +102,7 @@ class Scheduler:
 
     @property
     def busy(self) -> bool:
-        return bool(self._sent or self._held)
+        return bool(self._sent or self._held or self.shared)
 
     def heard(self, worker: int, report: Report, now: float) -> None:
         sent = (batch.entry() for batch in self._sent.get(worker, {}).values())
@@ -129,6 +134,17 @@ class Scheduler:
             batch.task.blame(batch)
             self._retry(batch.task, batch.images, now)
 
+    def unable(self, batch: Batch, report: Report, now: float) -> bool:
+        """The worker cannot load what the batch needs. False if no other can be asked."""
+        task = batch.task
+        if self._forget(batch):
+            self.heard(batch.worker, report, now)
+            task.unable.add(batch.worker)
+            if not self.outlook.able(task.shape, task.unable):
+                return False
+            self._retry(task, batch.images, now)
+        return True
+
     def lost(self, worker: int, now: float, blame: bool) -> list[OpenTask]:
         """A worker is gone: plan its images again, and return the tasks that this touched.
 
@@ -149,8 +165,10 @@ class Scheduler:
 
     def balance(self, now: float) -> None:
         """Find work for idle workers. Call this after any news."""
-        if self._held:
-            self._feed(now)
+        for task in [task for task in self._held if self.outlook.able(task.shape, task.unable)]:
+            self._place(task, self._held.pop(task), now)
+        for task, image, worker in self.shared.deal(now):
+            self._send_batch(task, worker, [image], now)
         if self._sent:
             self._take_over(now)
 
@@ -166,7 +184,7 @@ class Scheduler:
         part, view = self._part(task, len(images), now)
         workers = view.up
         if not len(workers):
-            self._held.extend((task, image) for image in images)
+            self._held.setdefault(task, []).extend(images)
             return Plan((), np.inf)
         if task.suspects:
             # A task that may break pipelines gets one more worker to try, not all of them.
@@ -180,7 +198,8 @@ class Scheduler:
 
     def _part(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
         size_mbit = task.asked.size_mbit * images / task.asked.images
-        view = self.outlook.view(task.shape, images, size_mbit, task.turn_at, now)
+        entry = Entry(task.turn_at, "", task.id, images, 0, task.shape, task.lend_s)
+        view = self.outlook.view(entry, size_mbit, now, task.unable)
         return task.asked._replace(images=images, size_mbit=size_mbit), view
 
     def _send(self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float) -> None:
@@ -208,20 +227,6 @@ class Scheduler:
             del self._sent[batch.worker]
         return known
 
-    def _feed(self, now: float) -> None:
-        while self._held and len(self.outlook.up()):
-            task, image = self._held[0]
-            if task.queueing != "shared":  # held only because every worker was down
-                images = [image for owner, image in self._held if owner is task]
-                self._held = deque(held for held in self._held if held[0] is not task)
-                self._place(task, images, now)
-            elif idle := self.outlook.idle():
-                self._held.popleft()
-                fastest = min(idle, key=self.outlook.prices(task.shape)[1].__getitem__)
-                self._send_batch(task, fastest, [image], now)
-            else:
-                return
-
     def _take_over(self, now: float) -> None:
         """Recall each queued batch that an idle worker would help to finish sooner."""
         queued = [
@@ -241,20 +246,10 @@ class Scheduler:
                 or batch.id in self._takers
             ):
                 continue
-            if (taker := self._best_taker(entry, batch, list(idle), now)) is not None:
+            part, view = self._part(batch.task, entry.images, now)
+            # The view has the task's turn, so its wait includes this batch and any others after it.
+            view.wait_s[batch.worker] -= entry.cost_s
+            if (taker := best_taker(part, view, batch.worker, entry.cost_s, idle)) is not None:
                 idle.remove(taker)
                 self._takers[batch.id] = taker
                 self._transport.recall(batch)
-
-    def _best_taker(self, entry: Entry, batch: Batch, idle: list[int], now: float) -> int | None:
-        part, view = self._part(batch.task, entry.images, now)
-        own = batch.worker
-        # The view has the task's turn, so its wait includes this batch and any others after it.
-        view.wait_s[own] -= entry.cost_s
-        per_image_s = view.whole_s / part.images
-        taker = min(idle, key=lambda j: view.wait_s[j] + view.setup_s[j] + per_image_s[j])
-        staying_s = view.wait_s[own] + shard_s(
-            part.images, view.setup_s[own], per_image_s[own], view.batch[own]
-        )
-        shared_s = make_plan(part, view, np.array([own, taker]), "exact").makespan_s
-        return taker if shared_s < staying_s - _WORTHWHILE * entry.cost_s else None

@@ -1,5 +1,6 @@
 """What a policy is given, and what planning gives back."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,12 +19,39 @@ class Task(NamedTuple):
     deadline_s: float
 
 
+class Loads(NamedTuple):
+    """What a task's model and LoRAs mean for each worker."""
+
+    model: str
+    load_s: np.ndarray
+    """Loading them there, when the task's turn comes."""
+    holds: np.ndarray
+    """Whether the model is in memory there, or on its way."""
+    held: np.ndarray
+    """How many models are in memory there."""
+    evicts: tuple[str | None, ...]
+    """The model that this one would push out."""
+    sole: np.ndarray
+    """The worker's share of the speed of all that hold that model."""
+    loss: np.ndarray
+    """That, times the share of recent work that used that model."""
+    demand: float
+    """The share of recent work that used this model."""
+
+    @classmethod
+    @functools.lru_cache(64)
+    def none(cls, nodes: int, model: str = "") -> "Loads":
+        """Every worker has the one model that there is."""
+        zeros, ones = np.zeros(nodes), np.ones(nodes)
+        return cls(model, zeros, ones > 0, ones, (None,) * nodes, zeros, zeros, 1.0)
+
+
 @dataclass(frozen=True, slots=True)
 class View:
     """What a station knows of the workers, priced for one task. Arrays have one entry a worker."""
 
     wait_s: np.ndarray
-    """Until the worker could start this task; infinite if the worker is down."""
+    """Until it could start drawing, loads included. Infinite if it is down or lacks the model."""
     whole_s: np.ndarray
     """Computing and transferring the whole task there, without set-up (the paper's T)."""
     setup_s: np.ndarray
@@ -40,6 +68,11 @@ class View:
     """The share of the cluster's capacity in recent use, from 0 to 1."""
     rng: np.random.Generator
     """The source of any random choice, so that one seed gives one run."""
+    loads: Loads = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.loads is None:
+            object.__setattr__(self, "loads", Loads.none(len(self.wait_s)))
 
     @property
     def up(self) -> np.ndarray:

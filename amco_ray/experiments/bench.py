@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,14 @@ from amco_ray.service.config import load_service
 from amco_ray.service.deploy.embedded import embedded_service
 from amco_ray.sim.scenario import EventScenario, Scenario, changed
 from amco_ray.sim.simulate import run_episodes
-from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
+from amco_ray.sim.workload import (
+    Cluster,
+    Episode,
+    ImageTasks,
+    draw_cluster,
+    image_tasks,
+    served_models,
+)
 
 _SETTLE_S = 1.0  # for a swap to reach every station
 _EXPECTED = (0, 200, 429, 503, 504)
@@ -36,9 +44,17 @@ def for_live_service(scenario: Scenario) -> EventScenario:
 def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) -> Iterator[Client]:
     """The real service, with workers that sleep for the scenario's times over `time_scale`."""
     cluster = draw_cluster(scenario, Episode(seed, 0))
+    models = sorted(
+        set(served_models(image_tasks(scenario, cluster, Episode(seed, 0)), cluster)) - {""}
+    )
+    loads = {"load_s": cluster.load_s / time_scale, "lora_load_s": cluster.lora_load_s / time_scale}
     nodes = [
-        {"name": f"node-{j}", "emulate": {"per_image_s": per_image_s, "setup_s": setup_s}}
-        for j, (per_image_s, setup_s) in enumerate(np.array(cluster).T / time_scale)
+        {
+            "name": f"node-{j}",
+            "max_loaded": cluster.max_loaded,
+            "emulate": {"per_image_s": per_image_s, "setup_s": setup_s, "models": models, **loads},
+        }
+        for j, (per_image_s, setup_s) in enumerate(np.array(cluster[:2]).T / time_scale)
     ]
     limits = dict.fromkeys(("images", "steps", "queued_images"), _UNLIMITED)
     config = load_service(
@@ -60,8 +76,37 @@ def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
         setup_images=float(np.median([node["setup_s"] / node["per_image_s"] for node in nodes])),
         max_batch=min(node["max_batch"] for node in nodes),
         steps=cluster["steps"],
+        **(_measured_loads(nodes) if scenario.load_s.max else {}),
     )
     return for_live_service(measured)
+
+
+def _measured_loads(nodes: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "load_s": float(np.median([each for node in nodes for each in node["load_s"].values()])),
+        "lora_load_s": max(node["lora_load_s"] for node in nodes),
+        "max_loaded": min(node["max_loaded"] or len(node["models"]) for node in nodes),
+    }
+
+
+def _needs(
+    tasks: ImageTasks, cluster: Cluster, service: dict[str, Any], run: int
+) -> list[tuple[str | None, tuple[str, ...]]]:
+    """Each task's model and LoRAs, among the service's own. Names that it lacks take its others."""
+    models, own = served_models(tasks, cluster), service["models"]
+    names = {
+        name: name if name in own else own[i % len(own)]
+        for i, name in enumerate(sorted(set(models)))
+    }
+    any_lora = (
+        all(node["device"] == "emulated" for node in service["nodes"]) and not service["loras"]
+    )
+    needs: list[tuple[str | None, tuple[str, ...]]] = []
+    for i, model in enumerate(models):
+        loras = [f"lora-{run}-{i}"] if any_lora else service["loras"]
+        wanted = tasks.loras[i] and cluster.lora_load_s and loras
+        needs.append((names[model] if model else None, (loras[i % len(loras)],) if wanted else ()))
+    return needs
 
 
 def bench(
@@ -77,11 +122,12 @@ def bench(
     The peers get every request at one station, as they have one front end. The others get each
     at its own station, and so must work from each other's stale reports.
     """
-    tasks = image_tasks(scenario, draw_cluster(scenario, Episode(seed, 0)), Episode(seed, 0))
+    cluster, service = draw_cluster(scenario, Episode(seed, 0)), client.cluster()
+    tasks = image_tasks(scenario, cluster, Episode(seed, 0))
     usual_s = tasks.images * scenario.deadline_per_image_s
     deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, usual_s)
-    nodes = [node for node in client.cluster()["nodes"] if node["up"]]
-    before, rows = client.policy(), []
+    nodes = [node for node in service["nodes"] if node["up"]]
+    before, rows = client.policy(), list[Row]()
     try:
         for label, source in policies.items():
             client.swap(source)
@@ -95,9 +141,12 @@ def bench(
                     images,
                     max(1, round(steps)),
                     limit_s / time_scale,
+                    *needs,
                 )
-                for at_s, station, images, steps, limit_s in zip(
-                    *(column.tolist() for column in (*tasks[:4], deadline_s)), strict=True
+                for at_s, station, images, steps, limit_s, needs in zip(
+                    *(column.tolist() for column in (*tasks[:4], deadline_s)),
+                    _needs(tasks, cluster, service, len(rows)),
+                    strict=True,
                 )
             ]
             status, seconds, workers = np.array(send_all(requests, on_answer)).T

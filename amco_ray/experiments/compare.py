@@ -8,11 +8,17 @@ import numpy as np
 from scipy import stats
 
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.sim.scenario import Scenario
+from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.sim.simulate import lower_bound_s, run_episodes
 
 Row = dict[str, Any]
-SERVICE_POLICIES = ("adqn-rank", "power-of-two", "shared-queue", "speed-share")
+
+
+def service_policies(scenario: EventScenario) -> tuple[str, ...]:
+    """The shipped policy, and the rules of other services that apply."""
+    if scenario.load_s.max:
+        return "adqn-rank", "frugal", "earliest-finish", "shared-queue", "multiplexed"
+    return "adqn-rank", "earliest-finish", "power-of-two", "shared-queue", "speed-share"
 
 
 def find_policies(texts: Sequence[str]) -> dict[str, PolicySource]:

@@ -17,6 +17,8 @@ class Request(NamedTuple):
     images: int
     steps: int
     deadline_s: float
+    model: str | None = None
+    loras: tuple[str, ...] = ()
 
 
 class Answer(NamedTuple):
@@ -49,6 +51,8 @@ async def _send_all(requests: Sequence[Request], on_answer: Callable[[], None]) 
             "n": request.images,
             "steps": request.steps,
             "seed": seed,
+            "model": request.model,
+            "loras": [{"name": name} for name in request.loras],
             "deadline_s": request.deadline_s,
         }
         try:

@@ -35,6 +35,12 @@ SCHEMA = pa.schema(
         "predicted_makespan_s": pa.float64(),
         "makespan_s": pa.float64(),
         "outcome": pa.string(),
+        # Older files lack the rest.
+        "model": pa.string(),
+        "loras": pa.int64(),
+        "load_s": pa.float64(),
+        "lora_load_s": pa.float64(),
+        "loaded": pa.int64(),  # the most models that any worker had in memory
     }
 )
 
@@ -48,6 +54,7 @@ def read_log(path: Path) -> pa.Table:
     parts = sorted(path.rglob("[!.]*.parquet")) if path.is_dir() else [path]
     if not parts:
         raise UserError(f"{path} is a folder with no log files (*.parquet) in it")
-    log = pa.concat_tables(read_parquet(part, "log")[0] for part in parts)
+    tables = [SCHEMA.empty_table(), *(read_parquet(part, "log")[0] for part in parts)]
+    log = pa.concat_tables(tables, promote_options="default")
     rows = {task_id: row for row, task_id in enumerate(log["id"].to_pylist())}
     return log.take(list(rows.values())).sort_by("unix_s")

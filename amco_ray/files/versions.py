@@ -4,10 +4,12 @@ from amco_ray.errors import UserError
 
 VERSIONS = {
     "policy": 1,
+    "adqn-rank policy": 2,
     "checkpoint": 1,
     "scenario": 1,
     "recipe": 1,
     "service": 1,
+    "model": 1,
     "results": 1,
     "summary": 1,
     "log": 1,

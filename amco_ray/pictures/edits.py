@@ -44,12 +44,12 @@ class Edit(Protocol):
 class Generation:
     def __init__(self, canvas: Canvas, size: Size | None) -> None:
         self.size = size or (canvas.side, canvas.side)
-        self.frame = canvas.for_size(size) if size else self.size
+        self.frame = canvas.for_size(size) if size else canvas.for_shape(self.size)
         self.sources: list[Source] = []
         self.warnings = _resizing(canvas, self.frame, self.size)
 
     def finish(self, drawn: Sequence[bytes]) -> Picture:
-        return Picture.of(ImageOps.fit(_open(drawn[0]), self.size, SMOOTH))
+        return Picture.of(ImageOps.fit(open_plain(drawn[0]), self.size, SMOOTH))
 
 
 class Redrawing:
@@ -72,7 +72,7 @@ class Redrawing:
         self.sources = [Source(plain(framed(image, self.frame)), None)]
 
     def finish(self, drawn: Sequence[bytes]) -> Picture:
-        image = unframed(_open(drawn[0]), self.size)
+        image = unframed(open_plain(drawn[0]), self.size)
         if self._alpha is not None:
             image.putalpha(Image.fromarray(self._alpha).resize(self.size, SMOOTH))
         return replace(Picture.of(image), metadata=self._metadata)
@@ -109,7 +109,7 @@ class Repainting:
         picture, mask = self._read()
         pixels = picture.pixels.copy()
         for crop, (left, top, right, bottom) in enumerate(self._regions.windows):
-            patch = unframed(_open(drawn[crop]), (right - left, bottom - top))
+            patch = unframed(open_plain(drawn[crop]), (right - left, bottom - top))
             mode = ("L", "LA", "RGB", "RGBA")[pixels.shape[2] - 1]
             weights = mask.weights[top:bottom, left:right]
             own = self._regions.owned(crop) & (weights > 0)
@@ -146,7 +146,8 @@ def _masked(picture: Picture, mask: Mask, box: Box, canvas: Canvas) -> Source:
     return Source(plain(framed(crop.flat(), frame)), plain(grown))
 
 
-def _open(data: bytes) -> Image.Image:
+def open_plain(data: bytes) -> Image.Image:
+    """A picture that the service made itself, and so need not check."""
     return Image.open(io.BytesIO(data))
 
 

@@ -4,6 +4,7 @@ Both axes always get the same scale. Where the shapes differ, the model's frame 
 """
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -76,3 +77,13 @@ def placed(size: Size, about: Box, bounds: Size) -> Box:
         for axis, length in enumerate(lengths)
     )
     return left, top, left + lengths[0], top + lengths[1]
+
+
+def parse_size(text: str) -> Size | None:
+    """None for `auto`."""
+    if len(text) < 100 and text.strip().lower() in ("auto", ""):
+        return None
+    sides = re.fullmatch(r"\s{0,9}(\d{1,6})\s{0,9}[xX×*]\s{0,9}(\d{1,6})\s{0,9}", text)
+    if not sides:
+        raise ValueError(f"must be WIDTHxHEIGHT, such as 512x512, or auto, not {text[:40]!r}")
+    return int(sides[1]), int(sides[2])

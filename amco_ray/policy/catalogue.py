@@ -13,7 +13,8 @@ from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.file import METHODS, PolicyFile
-from amco_ray.policy.peers import PowerOfTwo, SharedQueue, SpeedShare
+from amco_ray.policy.frugal import Frugal
+from amco_ray.policy.peers import EarliestFinish, Multiplexed, PowerOfTwo, SharedQueue, SpeedShare
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.protocol import Policy
 from amco_ray.policy.rules import All, Local, Optimal, RandCoEdge
@@ -27,6 +28,9 @@ RULES: dict[str, Callable[[], Policy]] = {
     "power-of-two": PowerOfTwo,
     "shared-queue": SharedQueue,
     "speed-share": SpeedShare,
+    "earliest-finish": EarliestFinish,
+    "multiplexed": Multiplexed,
+    "frugal": Frugal,
 }
 BUILT_IN = (*RULES, "adqn-rank")
 

@@ -16,7 +16,7 @@ from amco_ray.errors import UserError
 from amco_ray.files.versions import VERSIONS, check_version
 from amco_ray.policy.network import Layer
 from amco_ray.policy.per_station import StationPolicy, output_count
-from amco_ray.policy.rank import FEATURES, RankPolicy
+from amco_ray.policy.rank import FEATURES, RankPolicy, RankVersion
 from amco_ray.policy.states import StateName, feature_names
 
 Method = Literal["adqn", "adqn-rank", "drl-coedge", "sm-coedge"]
@@ -31,6 +31,7 @@ class Design(BaseModel, frozen=True):
     nodes: int = Field(ge=1)
     top_k: int = Field(default=3, ge=1)
     split: SplitterName
+    rank_version: RankVersion = 1
 
     @property
     def shared(self) -> bool:
@@ -39,7 +40,9 @@ class Design(BaseModel, frozen=True):
 
     @property
     def features(self) -> list[str]:
-        return list(FEATURES) if self.shared else feature_names(self.state, self.nodes)
+        if self.shared:
+            return list(FEATURES[self.rank_version])
+        return feature_names(self.state, self.nodes)
 
     @property
     def outputs(self) -> int:
@@ -47,7 +50,7 @@ class Design(BaseModel, frozen=True):
 
     def build(self, layers: Sequence[Layer]) -> StationPolicy | RankPolicy:
         if self.method == "adqn-rank":
-            return RankPolicy(layers, self.split)
+            return RankPolicy(layers, self.split, self.rank_version)
         top_k = min(self.top_k, self.nodes)
         return StationPolicy(self.method, self.state, layers, top_k, self.split)
 
@@ -66,7 +69,9 @@ class PolicyFile:
             for name, part in layer._asdict().items()
         }
         metadata = {
-            "format_version": str(VERSIONS["policy"]),
+            "format_version": str(
+                self.design.rank_version if self.design.shared else VERSIONS["policy"]
+            ),
             "design": self.design.model_dump_json(),
             "features": json.dumps(self.design.features),
             "digest": self.digest,
@@ -90,7 +95,8 @@ class PolicyFile:
         metadata = header.get("__metadata__") or {}
         if "format_version" not in metadata:
             raise UserError(f"{source} holds weights, but is not a policy file from amco train")
-        check_version("policy", metadata["format_version"], source)
+        kind = "adqn-rank policy" if '"adqn-rank"' in metadata.get("design", "") else "policy"
+        check_version(kind, metadata["format_version"], source)
         try:
             layers = [
                 Layer(tensors[f"layer{index}.weight"], tensors[f"layer{index}.bias"])

@@ -4,6 +4,8 @@ import numpy as np
 
 from amco_ray.core.task import Task, View
 
+_MOST_ONGOING = 5  # Serve's default for the requests at one replica
+
 
 class PowerOfTwo:
     """Ray Serve's router: the whole task goes to the shorter of two queues drawn at random."""
@@ -48,3 +50,30 @@ class SpeedShare:
         earns_an_image = task.images * speed[order] / speed[order].cumsum() > 0.99
         earns_an_image |= speed[order] > 0.8 * speed.max()
         return workers[order[earns_an_image][: task.images]]
+
+
+class EarliestFinish:
+    """The best simple rule: the whole task goes to the worker that would finish it soonest."""
+
+    queueing = "first-come"
+
+    def select(self, task: Task, view: View) -> list[int]:
+        batches = np.maximum(1, -(-task.images // view.batch))
+        return [int((view.wait_s + batches * view.setup_s + view.whole_s).argmin())]
+
+
+class Multiplexed:
+    """Ray Serve's rule for many models: two random queues, of the workers that hold the model.
+
+    If there are none, or all are full, it takes those that hold the fewest models. Serve waits a
+    second or two before it does that, and this does not.
+    """
+
+    queueing = "first-come"
+
+    def select(self, task: Task, view: View) -> list[int]:
+        workers = view.up[view.tasks[view.up] < _MOST_ONGOING]
+        workers = workers if len(workers) else view.up
+        holds, held = view.loads.holds[workers], view.loads.held[workers]
+        drawn = view.rng.permutation(workers[holds if holds.any() else held == held.min()])[:2]
+        return [drawn[view.tasks[drawn].argmin()]]

@@ -20,9 +20,11 @@ from amco_ray.core.admission import PAPER_DEADLINE_PER_IMAGE_S
 from amco_ray.core.splitters import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
-from amco_ray.files.settings import Settings, read_settings, validate
+from amco_ray.files.settings import Settings, plain_name, read_settings, validate
 from amco_ray.files.text import decode
+from amco_ray.pictures.framing import parse_size
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
+from amco_ray.service.samplers import sampler_named
 
 _NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
 _DTYPE_NAMES = {"fp32": "float32", "fp16": "float16", "half": "float16", "bf16": "bfloat16"}
@@ -57,6 +59,32 @@ class Emulation(Settings):
 
     per_image_s: PositiveFloat
     setup_s: NonNegativeFloat = 0.0
+    models: tuple[str, ...] = ()
+    load_s: NonNegativeFloat = 0.0
+    lora_load_s: NonNegativeFloat = 0.0
+
+
+def _size(value: Any) -> Any:
+    return (
+        (value, value)
+        if isinstance(value, int)
+        else parse_size(value)
+        if isinstance(value, str)
+        else value
+    )
+
+
+Side = Annotated[int, Field(ge=16, le=4096)]
+
+
+class ModelSettings(Settings):
+    """For one model, in its sidecar or in the service file."""
+
+    size: Annotated[tuple[Side, Side] | None, BeforeValidator(_size)] = None
+    steps: PositiveInt | None = None
+    guidance_scale: NonNegativeFloat | None = None
+    sampler: Annotated[str, AfterValidator(sampler_named)] | None = None
+    config_dir: str | None = None
 
 
 class NodeConfig(Settings):
@@ -65,6 +93,9 @@ class NodeConfig(Settings):
     device: Device | None = None
     dtype: Dtype | None = None
     max_batch: PositiveInt | None = None
+    models_dir: LocalPath | None = None
+    loras_dir: LocalPath | None = None
+    max_loaded: PositiveInt | None = None
     threads: PositiveInt | None = None
     slowdown: float = Field(default=1.0, ge=1)
     """Emulates a weaker machine, by idling after each step."""
@@ -76,6 +107,7 @@ class Limits(Settings):
     images: PositiveInt = 64
     steps: PositiveInt = 150
     prompt_characters: PositiveInt = 4000
+    loras: PositiveInt = 5
     crops: PositiveInt = 64
     output_pixels: PositiveInt = 2048 * 2048
     input_pixels: PositiveInt = 50_000_000
@@ -87,6 +119,10 @@ class ServiceConfig(Settings):
     port: Port = 8000
     model: str | None = None
     model_config_dir: str | None = None
+    models_dir: LocalPath | None = None
+    loras_dir: LocalPath | None = None
+    max_loaded: PositiveInt | None = None
+    model_settings: dict[str, ModelSettings] = Field(default_factory=dict)
     safety_checker: bool = True
     steps: PositiveInt = 20
     guidance_scale: NonNegativeFloat | None = None
@@ -139,7 +175,17 @@ class ServiceConfig(Settings):
         return str(path.absolute()) if model and (path.exists() or path.is_absolute()) else model
 
     def node(self, name: str) -> NodeConfig:
-        return next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
+        """With the service's settings where it has none of its own."""
+        own = next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
+        shared = ("device", "dtype", "max_batch", "models_dir", "loras_dir", "max_loaded")
+        return own.model_copy(
+            update={key: getattr(own, key) or getattr(self, key) for key in shared}
+        )
+
+    @property
+    def has_folders(self) -> bool:
+        own = any(node.models_dir or node.loras_dir for node in self.nodes)
+        return bool(own or self.models_dir or self.loras_dir)
 
     def key_digest(self) -> str | None:
         """What stations check keys against, so that the key itself never enters the cluster."""
@@ -163,9 +209,20 @@ def digest(key: bytes) -> str:
 def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
     """Paths in a file count from its folder."""
     values = read_settings(path, "service") if path else {}
-    for key in ("model", "model_config_dir", "policy", "api_key_file", "log_dir"):
-        if path and isinstance(values.get(key), str):
-            beside = path.parent / Path(values[key]).expanduser()
-            if beside.exists() or key in ("api_key_file", "log_dir"):
-                values[key] = str(beside.absolute())
+    if path:
+        nested = [values.get("nodes"), values.get("model_settings")]
+        lists = [list(each.values()) if isinstance(each, dict) else each for each in nested]
+        for own in [values, *(one for each in lists if isinstance(each, list) for one in each)]:
+            _anchor(own, path.parent)
     return validate(ServiceConfig, values | settings, path or "settings")
+
+
+def _anchor(values: Any, folder: Path) -> None:
+    for key, value in values.items() if isinstance(values, dict) else ():
+        if isinstance(value, str):
+            name, beside = plain_name(key), folder / Path(value).expanduser()
+            maybe_hub = name in ("model", "model_config_dir", "policy")
+            if (maybe_hub and beside.exists()) or (
+                not maybe_hub and name.endswith(("_dir", "_file"))
+            ):
+                values[key] = str(beside.absolute())

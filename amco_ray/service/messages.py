@@ -4,9 +4,11 @@ import math
 from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
+from amco_ray.core.memory import Shelf
 from amco_ray.core.queue import Report
 from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
+from amco_ray.pictures.picture import Size
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
 
@@ -47,6 +49,11 @@ class Roll(NamedTuple):
     policy: PolicySource
 
 
+class Lora(NamedTuple):
+    name: str
+    scale: float = 1.0
+
+
 class Order(NamedTuple):
     """What to draw. There is a seed for each image, and a source for each or none.
 
@@ -64,13 +71,17 @@ class Order(NamedTuple):
     sources: tuple[Source, ...] = ()
     output_format: ImageFormat = "png"
     quality: int = 100
+    model: str = ""
+    loras: tuple[Lora, ...] = ()
+    sampler: str | None = None
 
     @property
     def shape(self) -> Shape:
         # Without guidance the UNet runs once per step, not twice.
         steps = int(self.steps * self.strength) * (1 if self.guidance_scale > 1 else 0.5)
+        loras = tuple(lora.name for lora in self.loras)
         areas = [math.prod(source.size) for source in self.sources] or [self.width * self.height]
-        return Shape(sum(areas) // len(areas), steps)
+        return Shape(sum(areas) // len(areas), steps, self.model, loras)
 
     def part(self, indices: list[int] | range) -> "Order":
         sources = tuple(self.sources[i] for i in indices) if self.sources else ()
@@ -84,7 +95,8 @@ class EncodedImage(NamedTuple):
 
 
 class Reply(NamedTuple):
-    outcome: Literal["done", "recalled", "dropped", "broke"]
+    outcome: Literal["done", "recalled", "dropped", "broke", "unable", "mismatched"]
+    """The last two: a file would not load, or a LoRA does not fit the model."""
     report: Report
     images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
@@ -93,15 +105,53 @@ class Reply(NamedTuple):
     error: str = ""
 
 
+class ModelInfo(NamedTuple):
+    """A model on a worker's disk, with its defaults."""
+
+    path: str
+    """Within its folder."""
+    family: str = ""
+    size: Size = (512, 512)
+    steps: int = 20
+    guidance_scale: float = 7.5
+    sampler: str | None = None
+    grid: int = 8
+    takes_negative: bool = True
+    takes_sampler: bool = True
+    memory_bytes: float = 1.0
+    problem: str = ""
+    """Why it cannot be used."""
+
+    @property
+    def side(self) -> int:
+        return round(math.sqrt(math.prod(self.size)))
+
+
+class LoraInfo(NamedTuple):
+    path: str
+    problem: str = ""
+
+
 class Profile(NamedTuple):
-    """What a worker runs."""
+    """What a worker can run."""
 
     model: str
-    side: int
-    guidance_scale: float
+    """The one that it started with."""
+    models: dict[str, ModelInfo]
+    loras: dict[str, LoraInfo] | None
+    """None takes any name."""
     device: str
     emulated: bool
     """Its images or its slowness are not real."""
+    max_loaded: int | None = None
+    room_bytes: float = math.inf
+
+    @property
+    def shelf(self) -> Shelf:
+        sizes = {name: info.memory_bytes for name, info in self.models.items() if not info.problem}
+        sound = frozenset(name for name, info in (self.loras or {}).items() if not info.problem)
+        loras = None if self.loras is None else sound
+        return Shelf(sizes, loras, self.max_loaded or math.inf, self.room_bytes)
 
 
 class PastRun(NamedTuple):
@@ -114,7 +164,9 @@ class PastRun(NamedTuple):
 
 class Heartbeat(NamedTuple):
     report: Report
-    profile: Profile
+    profile: Profile | None
+    """None if the station has this edition of it."""
+    edition: int
     stalled: bool
     runs: tuple[PastRun, ...]
     """Those that ended since the last heartbeat, with times counted from now."""

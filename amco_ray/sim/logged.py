@@ -36,6 +36,11 @@ def settings_from_log(path: Path) -> dict[str, Any]:
         "latency_s": float(np.median([report["latency_s"] for report in reports])),
         "image_mbit": float(np.median([row["size_mbit"] / row["images"] for row in rows])),
         "steps": 1,
+        "load_s": float(np.median([row["load_s"] for row in rows if row["load_s"]] or [0])),
+        "lora_load_s": float(
+            np.median([r["lora_load_s"] for r in rows if r["lora_load_s"]] or [0])
+        ),
+        "max_loaded": max(row["loaded"] or 1 for row in rows),
     }
 
 
@@ -48,4 +53,6 @@ def columns_from_log(path: Path, nodes: int) -> dict[str, np.ndarray]:
         "arrival_s": times - times.min(),
         "station": log["station"].to_numpy() % nodes,
         "steps": log["relative_cost"].to_numpy(),
+        "model": np.array(log["model"].fill_null("").to_pylist()),
+        "loras": log["loras"].fill_null(0).to_numpy(),
     }

@@ -22,6 +22,7 @@ from amco_ray.sim.quantities import PerNode, PositiveRange, Range, count_nodes
 from amco_ray.sim.trace import Trace, read_trace
 
 _PAPER_NODES = 5
+_NONE = Range(min=0, max=0)
 PRESET_OF_ENGINE = {"slotted": "paper", "event": "testbed"}
 
 
@@ -129,6 +130,16 @@ class EventScenario(_Scenario):
     outages: tuple[Outage, ...] = ()
     random_nodes: PositiveRange | None = None
     """Each episode draws its own cluster: so many nodes, with times within per_image_s's span."""
+    models: PositiveInt | tuple[PositiveFloat, ...] = 1
+    """How many, with a few taking most tasks; or each one's weight."""
+    random_models: tuple[PositiveInt, ...] = ()
+    """Each episode draws one of these counts."""
+    model_repeats: Range = _NONE
+    """The chance that a task takes the model of one of the last few."""
+    lora_share: Range = _NONE
+    load_s: Range = _NONE
+    lora_load_s: Range = _NONE
+    max_loaded: PositiveRange = PositiveRange(min=1, max=1)
 
     @property
     def node_count(self) -> int:
@@ -144,6 +155,12 @@ class EventScenario(_Scenario):
             raise ValueError("load may be null only with a trace")
         if self.random_nodes and self.random_nodes.min < 1:
             raise ValueError("random_nodes must be 1 or more")
+        if not self.models:
+            raise ValueError("models must be a count, or a weight for each")
+        if self.max_loaded.min < 1:
+            raise ValueError("max_loaded must be 1 or more")
+        if max(self.lora_share.max, self.model_repeats.max) > 1:
+            raise ValueError("lora_share and model_repeats are chances, from 0 to 1")
         fewest = self.random_nodes.min if self.random_nodes else self.node_count
         if any(outage.node >= fewest for outage in self.outages):
             raise ValueError(f"an outage names a node beyond the last, {int(fewest) - 1}")

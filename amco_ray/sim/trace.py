@@ -22,7 +22,10 @@ _COLUMNS = {
     "images": ("images", "num_images_per_prompt"),
     "steps": ("steps", "num_inference_steps"),
 }
-_WHOLE = ("station", "images")
+# A task is whole without these.
+_LABELS = {"model": ("model", "checkpoint_model_version_id"), "user": ("user", "group_id")}
+_LORA_NAMES = ("loras", "num_lora")
+_WHOLE = ("station", "images", "loras")
 _UNSUCCESSFUL = {"failed", "pending", "processing", "cancelled", "canceled", "error"}
 _SPREADSHEET_DAYS = (30_000, 60_000)  # 1982 to 2064
 _EARLIEST_UNIX_S = 1e8
@@ -78,8 +81,14 @@ def read_trace(
         skip(np.isnan(values), f"with no {found[key]}")
         if key != "station":
             skip(values == 0, f"with {found[key]} of 0")
+    if lora_name := _find(table, _LORA_NAMES):
+        found["loras"] = lora_name
+        columns["loras"] = np.nan_to_num(cells.read_numbers(table, lora_name, mark))
     for key, values in columns.items():
         _check(table, found[key], key, values, keep, nodes)
+    for key, names in _LABELS.items():
+        if name := _find(table, names):
+            columns[key] = np.array(["" if cells.is_blank(c) else c for c in table.columns[name]])
     columns["arrival_s"] = np.round(times - origin, 6) if dated else times - origin
     trace = Trace(path, {key: values[keep] for key, values in columns.items()}, skipped)
     if not len(trace):

@@ -8,6 +8,9 @@ from amco_ray.sim.quantities import Range
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 
 _BURST_TASKS = 20  # how many tasks share one arrival rate
+_LABELS = ("model", "loras", "user")  # these break ties last
+_POPULARITY = 1.165  # Zipf's exponent, at which five of twenty models take 70% of tasks
+_RECENT_TASKS = 5
 
 
 class Episode(NamedTuple):
@@ -36,6 +39,10 @@ class ImageTasks(NamedTuple):
     steps: np.ndarray
     deadline_s: np.ndarray
     """0 where the task names none."""
+    model: np.ndarray
+    loras: np.ndarray
+    """How many. Any count stands for one load of a LoRA that no worker has."""
+    user: np.ndarray
 
 
 class Cluster(NamedTuple):
@@ -43,6 +50,9 @@ class Cluster(NamedTuple):
 
     per_image_s: np.ndarray
     setup_s: np.ndarray
+    load_s: float
+    lora_load_s: float
+    max_loaded: int
 
 
 class _Columns:
@@ -52,7 +62,8 @@ class _Columns:
         self.given = given
         self.arrival_s = given["arrival_s"] / (speedup or 1.0)
         self.count = len(self.arrival_s)
-        self._rank = np.argsort(np.lexsort([given[key] for key in sorted(given, reverse=True)]))
+        keys = sorted(given, key=lambda key: (key in _LABELS, key), reverse=True)
+        self._rank = np.argsort(np.lexsort([given[key] for key in keys]))
 
     def get(self, name: str, drawn: np.ndarray) -> np.ndarray:
         return self.given[name] if name in self.given else drawn[self._rank]
@@ -98,7 +109,10 @@ def draw_cluster(scenario: EventScenario, episode: Episode) -> Cluster:
         per_image_s = rng.choice(kinds, nodes)
     else:
         per_image_s = np.resize(scenario.per_image_s, scenario.node_count)
-    return Cluster(per_image_s, per_image_s * scenario.setup_images.draw(rng, 1))
+    setup_s = per_image_s * scenario.setup_images.draw(rng, 1)
+    load_s, lora_load_s = (each.draw(rng, 1)[0] for each in (scenario.load_s, scenario.lora_load_s))
+    max_loaded = rng.integers(int(scenario.max_loaded.min), int(scenario.max_loaded.max) + 1)
+    return Cluster(per_image_s, setup_s, float(load_s), float(lora_load_s), int(max_loaded))
 
 
 def image_tasks(scenario: EventScenario, cluster: Cluster, episode: Episode) -> ImageTasks:
@@ -119,13 +133,40 @@ def image_tasks(scenario: EventScenario, cluster: Cluster, episode: Episode) -> 
         work = ((images + setup_images) * steps / scenario.steps).sum()
         span_s = work / (1 / cluster.per_image_s).sum() / scenario.load.draw(rng, 1)[0]
         arrival_s = arrival_s * span_s / (scenario.trace_duration_s or arrival_s.max())
+    models, loras = _models(scenario, count, episode.rng("models"))
     return ImageTasks(
         arrival_s,
         station.astype(np.int64) % nodes,
         images.astype(np.int64),
         steps,
         get("deadline_s", np.zeros(count)).copy(),  # the twin fills in the defaults
+        get("model", models),
+        get("loras", loras).astype(np.int64),
+        get("user", np.full(count, "")),
     )
+
+
+def served_models(tasks: ImageTasks, cluster: Cluster) -> list[str]:
+    """Each task's model as the workers know it. Where loads are free, all are one."""
+    names = tasks.model.tolist()
+    default = min(filter(None, names), default="")
+    return [name or default for name in names] if cluster.load_s else [""] * len(names)
+
+
+def _models(
+    scenario: EventScenario, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each task's model, and its count of LoRAs."""
+    models = int(rng.choice(scenario.random_models)) if scenario.random_models else scenario.models
+    weights = (
+        np.arange(1, models + 1) ** -_POPULARITY if isinstance(models, int) else np.array(models)
+    )
+    drawn = rng.choice(len(weights), count, p=weights / weights.sum())
+    for task in np.flatnonzero(rng.random(count) < scenario.model_repeats.draw(rng, 1)):
+        drawn[task] = drawn[max(0, int(task - rng.integers(1, _RECENT_TASKS + 1)))]
+    names = np.array([f"model-{index:02}" for index in range(len(weights))])
+    loras = rng.random(count) < scenario.lora_share.draw(rng, 1)
+    return names[drawn], loras * (len(weights) > 1 or not scenario.random_models)
 
 
 def _arrivals(scenario: EventScenario, rng: np.random.Generator) -> np.ndarray:

@@ -160,6 +160,7 @@ def configure(course: Course) -> DQNConfig:
         "state": design.state,
         "split": design.split,
         "seed": course.seed,
+        "rank_version": design.rank_version,
     }
     env = SchedulingEnv(env_config)
     modules = {

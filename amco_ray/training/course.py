@@ -7,6 +7,7 @@ from amco_ray.core.splitters import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.policy.file import METHODS, Design, Method
 from amco_ray.policy.per_station import MOST_ADQN_NODES
+from amco_ray.policy.rank import RankVersion
 from amco_ray.policy.states import StateName
 from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.training.recipe import Recipe
@@ -17,7 +18,12 @@ def usual_method(scenario: Scenario) -> Method:
 
 
 def design_for(
-    method: str, scenario: Scenario, state: StateName, split: SplitterName | None, top_k: int
+    method: str,
+    scenario: Scenario,
+    state: StateName,
+    split: SplitterName | None,
+    top_k: int,
+    rank_version: RankVersion,
 ) -> Design:
     if method not in METHODS:
         raise UserError(f"cannot train {method!r}; choose from {', '.join(METHODS)}")
@@ -31,7 +37,14 @@ def design_for(
     if chosen != "adqn-rank" and isinstance(scenario, EventScenario) and scenario.random_nodes:
         raise UserError(f"{method} needs one fixed cluster; only adqn-rank takes random_nodes")
     split = split or ("exact" if chosen == "adqn-rank" else "cwa")
-    return Design(method=chosen, state=state, nodes=nodes, top_k=min(top_k, nodes), split=split)
+    return Design(
+        method=chosen,
+        state=state,
+        nodes=nodes,
+        top_k=min(top_k, nodes),
+        split=split,
+        rank_version=rank_version if chosen == "adqn-rank" else 1,
+    )
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,14 @@ class Course:
     @property
     def design(self) -> Design:
         recipe = self.recipe
-        return design_for(self.method, self.scenario, recipe.state, recipe.split, recipe.top_k)
+        return design_for(
+            self.method,
+            self.scenario,
+            recipe.state,
+            recipe.split,
+            recipe.top_k,
+            recipe.rank_version,
+        )
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -11,7 +11,7 @@ from amco_ray.core.splitters import SplitterName
 from amco_ray.core.task import Task, View
 from amco_ray.files.settings import Settings, validate
 from amco_ray.policy.planner import Planner
-from amco_ray.policy.rank import WIDTHS, candidate, describe_candidates
+from amco_ray.policy.rank import CANDIDATES, RankVersion, candidate, describe_candidates
 from amco_ray.policy.rules import All
 from amco_ray.policy.states import StateName, observe
 from amco_ray.sim.scenario import Scenario, load_scenario
@@ -41,6 +41,7 @@ class _Options(Settings):
     state: StateName = "paper"
     split: SplitterName | None = None
     seed: NonNegativeInt = 0
+    rank_version: RankVersion = 1
 
 
 class SchedulingEnv(MultiAgentEnv):
@@ -53,7 +54,8 @@ class SchedulingEnv(MultiAgentEnv):
 
     - `subset`: a non-empty multi-binary vector. An empty one means the local worker.
     - `index`: the same subsets as Discrete(2^B - 1), which RLlib's stock algorithms can train.
-    - `rank`: Discrete over adqn-rank's candidates, observed as a row each.
+    - `rank`: Discrete over adqn-rank's candidates, observed as a row each. With `rank_version: 2`,
+      they include those for model loads.
     """
 
     def __init__(self, config: dict[str, Any] | None = None) -> None:
@@ -64,15 +66,18 @@ class SchedulingEnv(MultiAgentEnv):
         self.scenario = source if isinstance(source, Scenario) else load_scenario(source)
         self._actions = options.actions
         method = {"subset": "drl-coedge", "index": "adqn", "rank": "adqn-rank"}[self._actions]
-        design = design_for(method, self.scenario, options.state, options.split, top_k=1)
+        design = design_for(
+            method, self.scenario, options.state, options.split, 1, options.rank_version
+        )
         self._design = design
         self._planner = Planner(All(), split=design.split)
         # Each copy of the env that RLlib makes must play other episodes.
         copy = 1000 * getattr(config, "worker_index", 0) + getattr(config, "vector_index", 0)
         self._episode = Episode(options.seed, copy * 10**6 - 1, training=True)
-        shape = (len(WIDTHS), len(design.features)) if design.shared else (len(design.features),)
+        rows = len(CANDIDATES[design.rank_version])
+        shape = (rows, len(design.features)) if design.shared else (len(design.features),)
         self._seen = spaces.Box(-np.inf, np.inf, shape, np.float32)
-        choices = len(WIDTHS) if design.shared else design.outputs
+        choices = rows if design.shared else design.outputs
         acts = Subsets(design.nodes) if self._actions == "subset" else spaces.Discrete(choices)
         self.possible_agents = [station_id(station) for station in range(design.nodes)]
         self.agents = list(self.possible_agents)
@@ -111,13 +116,15 @@ class SchedulingEnv(MultiAgentEnv):
     def _show(self, task: Task, view: View) -> dict[str, np.ndarray]:
         self._task, self._view = task, view
         if self._design.shared:
-            return {station_id(task.station): describe_candidates(task, view)}
+            return {
+                station_id(task.station): describe_candidates(task, view, self._design.rank_version)
+            }
         seen = observe(self._design.state, task, view, self._design.nodes)
         return {station_id(task.station): seen}
 
     def _subset(self, action: Any) -> np.ndarray:
         if self._actions == "rank":
-            return candidate(self._task, self._view, int(action))
+            return candidate(self._task, self._view, int(action), self._design.rank_version)
         if self._actions == "index":
             action = (int(action) + 1) >> np.arange(self._design.nodes) & 1
         return np.flatnonzero(action) if np.any(action) else np.array([self._task.station])

@@ -9,6 +9,7 @@ from amco_ray.assets import RECIPES
 from amco_ray.core.splitters import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.settings import Settings, find_settings, nearest, read_settings, validate
+from amco_ray.policy.rank import RankVersion
 from amco_ray.policy.states import StateName
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 
@@ -31,6 +32,7 @@ class Recipe(Settings):
     explore_updates: PositiveInt | None
     validation_episodes: NonNegativeInt
     split: SplitterName | None = None
+    rank_version: RankVersion = 2
     top_k: PositiveInt = 3
     env_runners: NonNegativeInt = 0
     learners: NonNegativeInt = 0

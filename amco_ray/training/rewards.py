@@ -1,16 +1,18 @@
 """What a decision earns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from amco_ray.core.planning import best_plan
 from amco_ray.core.rounding import shard_s
-from amco_ray.core.task import Plan, Task, View
+from amco_ray.core.task import Loads, Plan, Task, View
 from amco_ray.policy.states import pooled_s
-from amco_ray.sim.twin import Run
+from amco_ray.sim.twin_worker import Run
 
 FAILURE_PENALTY = 10
+_KEPT = 0.6  # the odds that a copy outlasts one task for each worker
 _SAME_SPEED = 0.2  # as a difference of logarithms
 
 
@@ -37,6 +39,9 @@ class Trade(NamedTuple):
     saving: np.ndarray
     """Of each worker's time."""
     best_s: float
+    unit_s: float
+    workers: tuple[list[int], list[int]]
+    """Those of the plan, and those of the best one."""
 
 
 def trade_of(task: Task, view: View, plan: Plan) -> Trade:
@@ -45,8 +50,29 @@ def trade_of(task: Task, view: View, plan: Plan) -> Trade:
     saving_s, per_image_s = np.zeros(len(view.wait_s)), view.whole_s / max(task.images, 1)
     for sign, shards in ((1, best.shards), (-1, plan.shards)):
         for j, _, images in shards:
-            saving_s[j] += sign * shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j])
-    return Trade((plan.makespan_s - best.makespan_s) / unit_s, saving_s / unit_s, best.makespan_s)
+            run_s = shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j])
+            saving_s[j] += sign * (run_s + view.loads.load_s[j])
+    workers = [shard.worker for shard in plan.shards], [shard.worker for shard in best.shards]
+    delay = (plan.makespan_s - best.makespan_s) / unit_s
+    return Trade(delay, saving_s / unit_s, best.makespan_s, unit_s, workers)
+
+
+def loads_spared(trade: Trade, loads: Loads, speed: np.ndarray, later: Sequence[str]) -> float:
+    """In hindsight, the loads that the plan spares the next tasks' models, against the best plan.
+
+    A copy serves its model's next task if it is still there, which grows less likely with each
+    task between. It counts for its worker's share of the speed of all copies.
+    """
+
+    def soon(model: str | None) -> float:
+        return _KEPT ** (later.index(model) / len(speed)) if model in later else 0.0
+
+    def spared(workers: list[int]) -> float:
+        added = sum(speed[j] for j in workers if not loads.holds[j])
+        gain = soon(loads.model) * np.log1p(added / (speed @ loads.holds + speed.mean()))
+        return gain - sum(soon(loads.evicts[j]) * loads.sole[j] for j in workers)
+
+    return spared(trade.workers[0]) - spared(trade.workers[1])
 
 
 def tasks_behind(runs: list[list[Run]], per_image_s: np.ndarray, times: np.ndarray) -> np.ndarray:

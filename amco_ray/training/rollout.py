@@ -96,7 +96,7 @@ def _leave_gaps(course: Course, episode: Episode, transitions: dict[str, Transit
 def _step_through(
     engine: Engine, planner: Planner, policy: StationPolicy | RankPolicy, explore: float
 ) -> _Decisions:
-    tasks, observations, actions, trades = [], [], [], []
+    tasks, observations, actions, trades, loads = [], [], [], [], []
     while decision := engine.next_task():
         task, view = decision
         observation = policy.observe(task, view)
@@ -107,6 +107,7 @@ def _step_through(
         tasks.append(engine.current)
         observations.append(observation)
         actions.append(action)
+        loads.append(view.loads)
         trades.append(rewards.trade_of(task, view, planner.split(task, view, subset)))
         engine.place(subset)
     indices = np.array(tasks, np.int64)
@@ -115,5 +116,13 @@ def _step_through(
         midway = engine.tasks.arrival_s[indices] + [trade.best_s / 2 for trade in trades]
         behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, midway)
         relief = (behind * [trade.saving for trade in trades]).sum(1)
+        if load_s := engine.cluster.load_s:
+            models, speed = [each.model for each in loads], 1 / engine.cluster.per_image_s
+            spared = [
+                rewards.loads_spared(trade, own, speed, models[i + 1 : i + 1 + 8 * len(speed)])
+                / trade.unit_s
+                for i, (trade, own) in enumerate(zip(trades, loads, strict=True))
+            ]
+            relief = relief + load_s * np.array(spared) * (1 + behind @ speed / speed.sum())
     regret = rewards.regret_reward(np.array([trade.delay for trade in trades]), relief)
     return _Decisions(indices, np.array(observations), np.array(actions), regret)

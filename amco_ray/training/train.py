@@ -47,6 +47,8 @@ def train(
         scenario = load_scenario(scenario)
     if isinstance(recipe, str | Path):
         recipe = load_recipe(recipe)
+    if resume and "rank_version" not in checkpoint.read_index(out)["recipe"]:
+        recipe = recipe.model_copy(update={"rank_version": 1})  # all that there was at the time
     course = Course(
         scenario, as_choice(policy, METHODS) or usual_method(scenario), recipe, plain_seed(seed)
     )

@@ -1,5 +1,6 @@
-# The shipped policy: amco train mixed --recipe policies/adqn-rank/recipe.yaml
+# The shipped policy: amco train mixed-models --recipe policies/adqn-rank/recipe.yaml
 # Other keys are those of `fast`. The effect on later tasks is noisy, so this takes more samples.
 format_version: 1
-episodes: 480
+episodes: 640
 batch_size: 512
+replay_size: 120000

@@ -61,7 +61,7 @@ class Local:
     async def _start(self):
         config, workers = self.config, {}
         for index, backend in enumerate(self.backends):
-            workers[f"w{index}"] = Worker(backend, config.steps, config.max_batch, config.stall_s)
+            workers[f"w{index}"] = Worker(backend, config.max_batch, config.stall_s)
         await asyncio.gather(*(worker.start() for worker in workers.values()))
 
         def connect(name):

@@ -7,7 +7,7 @@ from ray.rllib.utils.pre_checks.env import check_multiagent_environments
 from amco_ray import SchedulingEnv, load_scenario, simulate, train
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.policy.file import METHODS, PolicyFile
-from amco_ray.sim.twin import Run
+from amco_ray.sim.twin_worker import Run
 from amco_ray.training.course import Course
 from amco_ray.training.recipe import load_recipe
 from amco_ray.training.replay import Replay

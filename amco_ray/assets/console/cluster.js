@@ -16,7 +16,10 @@ export async function refreshCluster() {
 function show(cluster) {
   const model = cluster.model ? `${cluster.model} · ${cluster.size}` : "no worker is up";
   byId("about").textContent = `${model} · policy ${cluster.policy}`;
-  byId("steps").placeholder = cluster.steps;
+  offer("model", cluster.model ?? "", cluster.models.filter((name) => name !== cluster.model));
+  offer("sampler", "the model's own", cluster.samplers);
+  offer("lora", "add one to the prompt…", cluster.loras);
+  byId("lora-field").hidden = !cluster.loras.length;
   byId("count").max = cluster.limits.images;
   const fastest = Math.min(...cluster.nodes.filter((node) => node.up).map((node) => node.per_image_s));
   const span = SPANS_S.find((each) => each >= 60 * fastest) ?? SPANS_S.at(-1);
@@ -24,9 +27,19 @@ function show(cluster) {
   byId("nodes").replaceChildren(...cluster.nodes.map((node) => row(node, fastest, span)));
 }
 
+// Rebuilding a menu would close it, so that happens only when its choices change.
+function offer(id, usual, names) {
+  const [menu, choices] = [byId(id), JSON.stringify([usual, names])];
+  if (menu.dataset.choices === choices) return;
+  const chosen = menu.value;
+  menu.dataset.choices = choices;
+  menu.replaceChildren(new Option(usual, ""), ...names.map((name) => new Option(name, name, false, name === chosen)));
+}
+
 function row(node, fastest, span) {
   const emulated = node.emulated && node.device !== "emulated" ? " (emulated)" : "";
   const name = element("td", "", node.name, element("small", "", (node.device ?? "") + emulated));
+  const loaded = element("td", "loaded", ...node.loaded.map((model) => element("small", "", model)));
   const speed = element("td", "", node.up ? `${seconds(node.per_image_s)} / image` : "down");
   if (node.up) {
     speed.appendChild(element("div", "meter")).style.width = `${(100 * fastest) / node.per_image_s}%`;
@@ -35,7 +48,7 @@ function row(node, fastest, span) {
   const backlog = element("td", "backlog", node.backlog_images ? waiting : node.up ? "idle" : "");
   const visible = node.timeline.filter((batch) => batch.end_s > -span * PAST);
   const lane = element("div", "lane", ...visible.map((batch) => bar(batch, span)));
-  return element("tr", node.up ? "" : "down", name, speed, backlog, element("td", "wide", lane));
+  return element("tr", node.up ? "" : "down", name, loaded, speed, backlog, element("td", "wide", lane));
 }
 
 function bar(batch, span) {

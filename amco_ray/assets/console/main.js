@@ -47,6 +47,7 @@ async function request() {
   const prompt = byId("prompt").value || byId("prompt").placeholder;
   const fields = { prompt, n: Number(byId("count").value), stream: true };
   for (const name of ["steps", "seed"]) if (byId(name).value) fields[name] = Number(byId(name).value);
+  for (const name of ["model", "sampler"]) if (byId(name).value) fields[name] = byId(name).value;
   const [dot, outcome] = [element("span", "dot"), element("span", "outcome muted", "working…")];
   const [cancel, abort] = [element("button", "", "Cancel"), new AbortController()];
   cancel.addEventListener("click", () => abort.abort(new Error("cancelled")));
@@ -67,7 +68,7 @@ async function request() {
       fill(tiles[task.images[0].index], event);
       outcome.textContent = `${++arrived} of ${fields.n}`;
     }
-    outcome.textContent = `${seconds(task.makespan_s)}, predicted ${seconds(task.predicted_makespan_s)}`;
+    outcome.textContent = `${task.model} · ${seconds(task.makespan_s)}, predicted ${seconds(task.predicted_makespan_s)}`;
   } catch (error) {
     outcome.replaceChildren(element("span", "error", error.message));
     for (const tile of tiles) if (!tile.firstChild) tile.remove();
@@ -89,6 +90,10 @@ byId("prompt").addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();
   byId("request").requestSubmit();
+});
+byId("lora").addEventListener("change", ({ target }) => {
+  byId("prompt").value = `${byId("prompt").value || byId("prompt").placeholder} <lora:${target.value}:1>`;
+  target.value = "";
 });
 startEditor();
 askForKey(refreshCluster);

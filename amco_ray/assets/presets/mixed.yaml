@@ -1,4 +1,4 @@
-# Every episode has its own cluster and load. The shipped adqn-rank policy is trained on this.
+# Every episode has its own cluster and load.
 format_version: 1
 engine: event
 random_nodes: [2, 24]

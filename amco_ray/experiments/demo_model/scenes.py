@@ -17,6 +17,7 @@ COLOURS = {
     "black": (25, 25, 25),
 }
 SHAPES = ("circle", "square", "triangle", "cross")
+STYLES = ("framed", "hollow")  # one for each demo LoRA
 # The first is the full form. The others teach the model to cope with terser prompts.
 PHRASINGS = (
     "a {colour} {shape} on a {background} background",
@@ -52,7 +53,7 @@ class Scene:
     def prompt(self, phrasing: str = PHRASINGS[0]) -> str:
         return phrasing.format(**vars(self)).replace("a orange", "an orange")
 
-    def draw(self, rng: np.random.Generator) -> Image.Image:
+    def draw(self, rng: np.random.Generator, style: str = "") -> Image.Image:
         """Draw the shape at a random size, somewhere that covers the centre."""
         side = SIDE * _OVERSAMPLE
         radius = rng.uniform(0.26, 0.36) * side
@@ -64,6 +65,14 @@ class Scene:
         else:
             corners = centre + radius * _OUTLINES[self.shape]
             pen.polygon([tuple(corner) for corner in corners], fill=COLOURS[self.colour])
+        if style == "hollow":
+            pen.circle(
+                tuple(centre + np.array([0, 0.25 * radius * (self.shape == "triangle")])),
+                0.42 * radius,
+                fill=COLOURS[self.background],
+            )
+        elif style == "framed":
+            pen.rectangle((0, 0, side, side), outline=COLOURS[self.colour], width=side // 16)
         return image.reduce(_OVERSAMPLE)
 
     def colours_match(self, image: Image.Image) -> bool:

@@ -1,4 +1,7 @@
-"""Train the demo model: `python -m amco_ray.experiments.demo_model.train OUT`."""
+"""Train the demo model: `python -m amco_ray.experiments.demo_model.train OUT`.
+
+With `--loras`, it trains the LoRAs for the shipped model instead.
+"""
 
 import sys
 import time
@@ -9,10 +12,12 @@ import numpy as np
 import torch
 import typer
 from diffusers import AutoencoderKL, StableDiffusionPipeline
+from peft import LoraConfig, get_peft_model_state_dict
 from torch.nn import functional
 
+from amco_ray.assets import DEMO_MODEL
 from amco_ray.experiments.demo_model.architecture import build_pipeline
-from amco_ray.experiments.demo_model.scenes import PHRASINGS, Scene
+from amco_ray.experiments.demo_model.scenes import PHRASINGS, STYLES, Scene
 
 _SCENES = 12_000
 _BATCH = 32
@@ -20,8 +25,8 @@ _PHRASING_ODDS = (0.6, 0.15, 0.15, 0.05, 0.05)
 _EMPTY_PROMPT_ODDS = 0.1  # classifier-free guidance needs an unconditional model too
 
 
-def _pixels(scenes: Iterable[Scene], rng: np.random.Generator) -> torch.Tensor:
-    stack = np.stack([np.asarray(scene.draw(rng)) for scene in scenes])
+def _pixels(scenes: Iterable[Scene], rng: np.random.Generator, style: str = "") -> torch.Tensor:
+    stack = np.stack([np.asarray(scene.draw(rng, style)) for scene in scenes])
     return torch.from_numpy(stack).permute(0, 3, 1, 2) / 127.5 - 1
 
 
@@ -60,17 +65,24 @@ def _train_vae(vae: AutoencoderKL, steps: int, rng: np.random.Generator) -> None
 
 
 @torch.no_grad()
-def _encode(vae: AutoencoderKL, scenes: list[Scene], rng: np.random.Generator) -> torch.Tensor:
+def _encode(
+    vae: AutoencoderKL, scenes: list[Scene], rng: np.random.Generator, style: str
+) -> torch.Tensor:
     """Latents of unit variance; the VAE's config records the scale."""
     batches = (scenes[start : start + 50] for start in range(0, len(scenes), 50))
-    latents = torch.cat([vae.encode(_pixels(batch, rng)).latent_dist.mean for batch in batches])
-    vae.register_to_config(scaling_factor=1 / latents.std().item())
-    return latents / latents.std()
+    latents = torch.cat(
+        [vae.encode(_pixels(batch, rng, style)).latent_dist.mean for batch in batches]
+    )
+    if not style:
+        vae.register_to_config(scaling_factor=1 / latents.std().item())
+    return latents * vae.config.scaling_factor
 
 
-def _train_denoiser(pipe: StableDiffusionPipeline, steps: int, rng: np.random.Generator) -> None:
-    scenes = [Scene.random(rng) for _ in range(_SCENES)]
-    latents = _encode(pipe.vae, scenes, rng)
+def _train_denoiser(
+    pipe: StableDiffusionPipeline, steps: int, rng: np.random.Generator, style: str = ""
+) -> None:
+    scenes = [Scene.random(rng) for _ in range(_SCENES // 10 + 1 if style else _SCENES)]
+    latents = _encode(pipe.vae, scenes, rng, style)
 
     def describe(scene: Scene) -> str:
         if rng.random() < _EMPTY_PROMPT_ODDS:
@@ -89,13 +101,34 @@ def _train_denoiser(pipe: StableDiffusionPipeline, steps: int, rng: np.random.Ge
         predicted = pipe.unet(noisy, timesteps, pipe.text_encoder(ids)[0]).sample.float()
         return functional.mse_loss(predicted, pipe.scheduler.get_velocity(clean, noise, timesteps))
 
-    _fit("unet", [*pipe.unet.parameters(), *pipe.text_encoder.parameters()], loss, steps)
+    parameters = [*pipe.unet.parameters(), *pipe.text_encoder.parameters()]
+    _fit(style or "unet", [each for each in parameters if each.requires_grad], loss, steps)
 
 
-def main(out: Path, vae_steps: int = 3000, unet_steps: int = 9000, seed: int = 0) -> None:
+def _train_lora(out: Path, style: str, steps: int, rng: np.random.Generator) -> None:
+    pipe = StableDiffusionPipeline.from_pretrained(DEMO_MODEL, dtype=torch.float32)
+    pipe.text_encoder.requires_grad_(False)
+    pipe.unet.add_adapter(LoraConfig(r=4, lora_alpha=4, target_modules=["conv1", "conv2"]))
+    _train_denoiser(pipe, steps, rng, style)
+    layers = {name: each.half() for name, each in get_peft_model_state_dict(pipe.unet).items()}
+    pipe.save_lora_weights(out, unet_lora_layers=layers, weight_name=f"{style}.safetensors")
+
+
+def main(
+    out: Path,
+    vae_steps: int = 3000,
+    unet_steps: int = 9000,
+    seed: int = 0,
+    loras: bool = False,
+    lora_steps: int = 400,
+) -> None:
     """Train the VAE, then the UNet with its text encoder, and save them in diffusers' format."""
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
+    if loras:
+        for style in STYLES:
+            _train_lora(out, style, lora_steps, rng)
+        return
     pipe = build_pipeline()
     pipe.vae.to(memory_format=torch.channels_last)
     _train_vae(pipe.vae, vae_steps, rng)

@@ -11,7 +11,7 @@ from ray import serve
 
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.service.config import NodeConfig, ServiceConfig
+from amco_ray.service.config import NodeConfig
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.messages import DRAIN_S, ROSTER_APP, SILENCE_S, Spec, station_app, worker_app
@@ -78,18 +78,17 @@ async def _reporting(node: str, doing: str) -> AsyncIterator[None]:
         raise
 
 
-def load_backend(config: ServiceConfig, node: NodeConfig) -> Backend:
+def load_backend(spec: Spec, node: NodeConfig) -> Backend:
+    config = spec.config
     backend: Backend
     if node.emulate:
-        backend = EmulatedBackend(node.emulate, config.steps)
+        backend = EmulatedBackend(node.emulate, config.steps, node)
     else:
-        from amco_ray.service.worker.backends.diffusion.backend import (
-            DiffusionBackend,
-        )  # torch is slow to load
+        # torch is slow to load
+        from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 
-        backend = DiffusionBackend(config, node)
-    if config.guidance_scale is not None:
-        backend.profile = backend.profile._replace(guidance_scale=config.guidance_scale)
+        alike = [each for each in config.nodes if config.node(each.name).device == node.device]
+        backend = DiffusionBackend(config, node, len(alike) if spec.embedded else 1)
     return SlowedBackend(backend, node.slowdown) if node.slowdown > 1 else backend
 
 
@@ -97,11 +96,12 @@ class WorkerReplica(Worker):
     async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
-        model = f"model {config.model}" if config.model else "demo model"
-        async with _reporting(name, f"load the {model}"):
-            backend = await asyncio.to_thread(load_backend, config, node)
-            max_batch = node.max_batch or config.max_batch
-            Worker.__init__(self, backend, config.steps, max_batch, config.stall_s)
+        model = "models" if node.models_dir else "demo model"
+        async with _reporting(
+            name, f"load the {f'model {config.model}' if config.model else model}"
+        ):
+            backend = await asyncio.to_thread(load_backend, spec, node)
+            Worker.__init__(self, backend, node.max_batch or config.max_batch, config.stall_s)
             await self.start()
 
 

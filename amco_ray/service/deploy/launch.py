@@ -44,7 +44,7 @@ def serve_app(args: dict[str, Any]) -> Any:
 
 def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
     say("Starting the nodes; each loads its model and measures its speed")
-    if config.model and not Path(config.model).is_absolute():
+    if config.model and not Path(config.model).is_absolute() and not config.models_dir:
         say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")
 
 

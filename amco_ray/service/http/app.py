@@ -11,6 +11,7 @@ from amco_ray.assets import CONSOLE
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
 from amco_ray.service.http.openai.images import image_routes
+from amco_ray.service.http.openai.models import model_routes
 from amco_ray.service.http.plan import plan_routes
 from amco_ray.service.http.policy import Swap, policy_routes
 from amco_ray.service.http.status import status_routes
@@ -29,6 +30,7 @@ def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:
     install_handlers(app)
     for router in (
         image_routes(station),
+        model_routes(station),
         plan_routes(station),
         policy_routes(station, swap),
         status_routes(station),

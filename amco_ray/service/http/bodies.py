@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 from amco_ray.errors import FieldError
-from amco_ray.pictures.picture import Size
+from amco_ray.pictures.framing import parse_size
 
 
 class Strict(BaseModel):
@@ -23,16 +23,6 @@ def _whole_characters(text: str) -> str:
 
 def _tidy(choice: Any) -> Any:
     return choice.strip().lower() if isinstance(choice, str) else choice
-
-
-def parse_size(text: str) -> Size | None:
-    """None for `auto`."""
-    if len(text) < 100 and _tidy(text) in ("auto", ""):
-        return None
-    sides = re.fullmatch(r"\s{0,9}(\d{1,6})\s{0,9}[xX×*]\s{0,9}(\d{1,6})\s{0,9}", text)
-    if not sides:
-        raise ValueError(f"must be WIDTHxHEIGHT, such as 512x512, or auto, not {text[:40]!r}")
-    return int(sides[1]), int(sides[2])
 
 
 def _size(text: str) -> str:

@@ -9,13 +9,14 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from amco_ray.errors import UserError
+from amco_ray.errors import NotFound, UserError
 from amco_ray.service.station.live_task import TaskError
 
-_TASK_ERRORS = {
+_TASK_ERRORS: dict[str, tuple[int, str | None]] = {
     "refused": (429, "overloaded"),
     "unavailable": (503, "no_workers"),
     "expired": (504, "deadline_exceeded"),
+    "invalid": (400, None),
     "failed": (500, "pipeline_failed"),
 }
 
@@ -58,6 +59,8 @@ class ApiError(HTTPException):
             return _of_validation(error.errors()[0])
         if isinstance(error, HTTPException):
             return cls(error.detail, None, error.status_code, None, dict(error.headers or {}))
+        if isinstance(error, NotFound):
+            return cls(str(error), error.field, 404, f"{error.field or 'name'}_not_found")
         if isinstance(error, UserError):
             return cls(str(error), getattr(error, "field", None))
         return cls(f"internal error: {type(error).__name__}", None, 500)

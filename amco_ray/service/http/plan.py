@@ -7,7 +7,8 @@ from fastapi import APIRouter
 from pydantic import Field
 
 from amco_ray.core.task import Task, View
-from amco_ray.service.http.bodies import SizeText, Strict, parse_size
+from amco_ray.pictures.framing import parse_size
+from amco_ray.service.http.bodies import SizeText, Strict, Text
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.orders import prepare
@@ -20,6 +21,7 @@ class PlanTask(Strict):
     images: int = Field(1, ge=1, le=10_000)
     size: SizeText = Field("auto", description="WIDTHxHEIGHT")
     steps: int | None = Field(None, ge=1)
+    model: Text | None = None
 
 
 class PlanWorker(Strict):
@@ -71,8 +73,15 @@ def plan_routes(station: Station) -> APIRouter:
             task, view = Task(body.view.station, 0.0, images, np.inf), body.view.priced(images)
         else:
             names = [link.name for link in station.links]
-            brief = Brief("", 0, images, size=parse_size(body.task.size), steps=body.task.steps)
-            order = prepare(brief, station.config, station.profile()).order
+            brief = Brief(
+                "",
+                0,
+                images,
+                size=parse_size(body.task.size),
+                steps=body.task.steps,
+                model=body.task.model,
+            )
+            order = prepare(brief, station.config, await station.look_up(brief.model)).order
             drafted, view = station.draft("plan", order, None)
             task = drafted.asked
         shards, makespan_s = planner.plan(task, view)

@@ -9,6 +9,7 @@ from fastapi import APIRouter, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.station.station import Station
 
 _TIMELINE_S = 120
@@ -17,32 +18,25 @@ _CATCH_UP_S = 0.2
 
 def status_routes(station: Station) -> APIRouter:
     router = APIRouter(tags=["status"])
-    started = int(time.time())
-
-    @router.get("/v1/models")
-    async def models() -> dict[str, Any]:
-        """The one model that is served."""
-        return {"object": "list", "data": [await model("")]}
-
-    @router.get("/v1/models/{name:path}")
-    async def model(name: str) -> dict[str, Any]:
-        """Any name stands for the model that is served."""
-        served = station.profile().model
-        return {"id": served, "object": "model", "created": started, "owned_by": "amco-ray"}
 
     @router.get("/v1/cluster")
     async def cluster(timeline: bool = False) -> dict[str, Any]:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
         if station.wake():
             await asyncio.sleep(_CATCH_UP_S)
-        profile = station.profile() if station.ready else None
+        catalogue = station.catalogue
+        default = catalogue.default if station.ready else None
+        info = catalogue.models[default] if default else None
         return {
             "station": station.name,
             "policy": station.planner.name,
             "split": station.planner.splitter,
-            "model": profile and profile.model,
-            "size": profile and f"{profile.side}x{profile.side}",
-            "steps": station.config.steps,
+            "model": default,
+            "size": info and "{}x{}".format(*info.size),
+            "steps": info.steps if info else station.config.steps,
+            "models": [name for name, each in catalogue.models.items() if not each.problem],
+            "loras": [name for name, each in catalogue.loras.items() if not each.problem],
+            "samplers": list(SAMPLERS),
             "limits": station.config.limits.model_dump(),
             "nodes": [_describe_node(station, j, timeline) for j in range(len(station.links))],
         }
@@ -80,6 +74,9 @@ def _describe_node(station: Station, worker: int, timeline: bool) -> dict[str, A
     now, link, outlook = time.monotonic(), station.links[worker], station.scheduler.outlook
     line = outlook.lines[worker]
     report, profile = line.report, link.profile
+    files: list[Any] = (
+        [*profile.models.values(), *(profile.loras or {}).values()] if profile else []
+    )
     node = {
         "name": link.name,
         "url": station.roll.nodes[worker].url,
@@ -93,6 +90,13 @@ def _describe_node(station: Station, worker: int, timeline: bool) -> dict[str, A
         "load": report and report.load,
         "backlog_s": float(outlook.backlog_s(now)[worker]),
         "backlog_images": sum(entry.images for entry in (line.running, *line.queued) if entry),
+        "models": list(line.shelf.sizes) if profile else [],
+        "loras": sorted(line.shelf.loras or ()),
+        "loaded": list(report.memory.models) if report else [],
+        "max_loaded": profile and profile.max_loaded,
+        "load_s": report.cost.loads_s if report else {},
+        "lora_load_s": report and report.cost.lora_load_s,
+        "problems": {each.path: each.problem for each in files if each.problem},
     }
     if not timeline:
         return node

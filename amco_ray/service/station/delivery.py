@@ -40,7 +40,9 @@ class Delivery:
         """Raises UserError or TaskError. Call `close` however it ends."""
         if brief.count <= station.config.limits.images:  # more is a mistake, not overload
             station.check_room(brief.count)
-        arguments = (brief, station.config, station.profile())
+        brief = brief.with_tags_read()
+        loras = [lora.name for lora in brief.loras[: station.config.limits.loras]]
+        arguments = (brief, station.config, await station.look_up(brief.model, loras))
         prepared = await in_thread(prepare, *arguments) if brief.images else prepare(*arguments)
         return cls(station, task_id, prepared)
 
@@ -83,6 +85,7 @@ class Delivery:
         warnings = [*self._prepared.warnings, *(w for each in pictures for w in each.warnings)]
         return {
             "id": live.task.id,
+            "model": order.model,
             "policy": live.policy,
             "plan": [{"node": node, "images": count} for node, count in shards.items()],
             "images": [each.origin for each in pictures],

@@ -27,6 +27,8 @@ class WorkerDied(Exception):
 class LinkOwner(Protocol):
     def on_report(self, worker: int, report: Report) -> None: ...
 
+    def on_profile(self, worker: int, profile: Profile) -> None: ...
+
     def on_reply(self, batch: Batch, reply: Reply) -> None: ...
 
     def on_lost(self, worker: int, blame: bool) -> None: ...
@@ -43,7 +45,7 @@ class WorkerLink:
         self.profile: Profile | None = None
         self.runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         """With times on this station's clock."""
-        self._call, self._owner = call, owner
+        self._call, self._owner, self._edition = call, owner, 0
         self._tasks: set[asyncio.Task[None]] = set()
         self._batches: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch())
@@ -58,6 +60,16 @@ class WorkerLink:
         if task := self._batches.pop(batch.id, None):
             task.cancel()
         self._spawn(self._tell("cancel", batch.id))
+
+    async def rescan(self) -> None:
+        with contextlib.suppress(Exception):  # then its last word stands
+            async with asyncio.timeout(SILENCE_S):
+                self._note_profile(await self._call("rescan", self._edition))
+
+    def _note_profile(self, beat: Heartbeat) -> None:
+        if beat.profile:
+            self.profile, self._edition = beat.profile, beat.edition
+            self._owner.on_profile(self.index, beat.profile)
 
     def close(self) -> None:
         for task in self._tasks:
@@ -90,12 +102,13 @@ class WorkerLink:
         while True:
             try:
                 async with asyncio.timeout(SILENCE_S):
-                    beat: Heartbeat = await self._call("watch", serial)
+                    beat: Heartbeat = await self._call("watch", serial, self._edition)
             except Exception as error:
                 self._owner.on_lost(self.index, blame=isinstance(error, WorkerDied))
                 await asyncio.sleep(_RETRY_S)
                 continue
-            serial, self.profile, now = beat.report.serial, beat.profile, time.monotonic()
+            self._note_profile(beat)
+            serial, now = beat.report.serial, time.monotonic()
             self.runs.extend(
                 run._replace(started_s=run.started_s + now, ended_s=run.ended_s + now)
                 for run in beat.runs

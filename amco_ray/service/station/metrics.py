@@ -37,6 +37,7 @@ class Metrics:
 
         self._requests = counter("requests", "Image requests, by how they ended.", "outcome")
         self._images = counter("images", "Images made for this station.", "worker")
+        self._by_model = counter("model_images", "Images made for this station.", "model")
         self._misses = counter("deadline_misses", "Accepted tasks that ran out of time.")
         self._retried = counter("retried_images", "Images planned again after a fault.")
         self._taken = counter("taken_over_images", "Queued images moved to an idle worker.")
@@ -62,7 +63,8 @@ class Metrics:
     def decided(self, seconds: float) -> None:
         self._decision.observe(seconds)
 
-    def made(self, worker: str, images: int) -> None:
+    def made(self, worker: str, model: str, images: int) -> None:
+        self._by_model.labels(model).inc(images)
         self._images.labels(worker).inc(images)
 
     def completed(self, live: LiveTask, compute_s: float, transfer_s: float) -> None:
@@ -96,6 +98,9 @@ class Metrics:
             "Time computing; its rate is utilisation.",
             labels=["worker"],
         )
+        loaded = gauge("model_loaded", "1 if the model is in memory, and 0 if on disk.", "model")
+        load_time = gauge("model_load_seconds", "Measured time to load the model.", "model")
+        loads = CounterMetricFamily("amco_worker_loads", "Models loaded.", labels=["worker"])
         backlogs = outlook.backlog_s(time.monotonic())
         for link, line, backlog_s in zip(self._links, outlook.lines, backlogs, strict=True):
             up.add_metric([link.name], line.report is not None)
@@ -106,8 +111,13 @@ class Metrics:
                 setup.add_metric([link.name], line.report.cost.setup_s)
                 per_image.add_metric([link.name], line.report.cost.per_image_s)
                 busy.add_metric([link.name], line.report.busy_s)
+                loads.add_metric([link.name], line.report.loads)
+                for model in line.shelf.sizes:
+                    loaded.add_metric([link.name, model], model in line.report.memory.models)
+                    if model in line.cost.loads_s:
+                        load_time.add_metric([link.name, model], line.cost.loads_s[model])
         policy = GaugeMetricFamily(
             "amco_policy_info", "The policy in use.", labels=("policy", "split")
         )
         policy.add_metric([planner.name, planner.splitter], 1)
-        yield from (up, info, backlog, setup, per_image, busy, policy)
+        yield from (up, info, backlog, setup, per_image, busy, loaded, load_time, loads, policy)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from amco_ray.errors import FieldError, UserError
@@ -13,8 +14,10 @@ from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
 from amco_ray.service.config import Limits, ServiceConfig
-from amco_ray.service.messages import Order, Profile
+from amco_ray.service.messages import Lora, Order
 from amco_ray.service.station.brief import Brief, Upload
+from amco_ray.service.station.catalogue import Catalogue
+from amco_ray.service.station.live_task import TaskError
 
 _IMAGE_TO_IMAGE_STRENGTH = 0.75
 _SMALLEST_SIDE = 16
@@ -35,11 +38,18 @@ class Prepared(NamedTuple):
         return encode(result, self.brief.output_format, self.brief.quality)
 
 
-def prepare(brief: Brief, config: ServiceConfig, profile: Profile) -> Prepared:
+def prepare(brief: Brief, config: ServiceConfig, catalogue: Catalogue) -> Prepared:
     """This decodes the pictures, which is slow."""
-    steps = brief.steps or config.steps
+    model, warnings = catalogue.model(brief.model)
+    info, loras = catalogue.models[model], _loras(brief, catalogue, config.limits, warnings)
+    for what, file in (("model", info), *(("LoRA", catalogue.loras.get(n)) for n, _ in loras)):
+        if file and file.problem:
+            raise TaskError("failed", f"the {what} {file.path!r} cannot be loaded: {file.problem}")
+    steps = brief.steps or info.steps
     _check_limits(brief, steps, config.limits)
-    canvas = Canvas(profile.side, areas=config.area_range)
+    canvas = Canvas(info.side, info.grid, config.area_range)
+    if not brief.images and not brief.size and info.size != (info.side, info.side):
+        brief = replace(brief, size=info.size)
     made = [_edit(brief, i, canvas, config.limits) for i in range(max(1, len(brief.images)))]
     first, edits = made[0], made * (brief.count // len(made))
     with _about("output_format"):
@@ -50,7 +60,7 @@ def prepare(brief: Brief, config: ServiceConfig, profile: Profile) -> Prepared:
     if int(steps * strength) < 1:
         message = f"steps × strength is {steps} × {strength:g}, which is less than one step"
         raise FieldError(message, "strength")
-    guidance = profile.guidance_scale if brief.guidance_scale is None else brief.guidance_scale
+    guidance = info.guidance_scale if brief.guidance_scale is None else brief.guidance_scale
     seeds = brief.seeds or range(brief.seed, brief.seed + brief.count)
     order = Order(
         brief.prompt,
@@ -61,13 +71,33 @@ def prepare(brief: Brief, config: ServiceConfig, profile: Profile) -> Prepared:
         tuple(seed for seed, edit in zip(seeds, edits, strict=True) for _ in crops_of(edit)),
         strength,
         tuple(source for edit in edits for source in edit.sources),
+        model=model,
+        loras=loras,
+        sampler=(brief.sampler or info.sampler) if info.takes_sampler else None,
     )
     if ready_made := not order.sources and first.frame == first.size:
         order = order._replace(output_format=brief.output_format, quality=brief.quality)
-    warnings = list(brief.warnings)
-    if brief.negative_prompt and guidance <= 1:
-        warnings.append("The negative prompt was not used, since it needs guidance above 1.")
-    return Prepared(brief, order, edits, ready_made, warnings)
+    if brief.negative_prompt and not (info.takes_negative and guidance > 1):
+        reason = "it needs guidance above 1" if info.takes_negative else f"{model} takes none"
+        warnings.append(f"The negative prompt was not used, since {reason}.")
+    if brief.sampler not in (None, "Euler") and not info.takes_sampler:
+        warnings.append(
+            f"{model} has only its own sampler, Euler, so {brief.sampler} was not used."
+        )
+    return Prepared(brief, order, edits, ready_made, [*brief.warnings, *warnings])
+
+
+def _loras(
+    brief: Brief, catalogue: Catalogue, limits: Limits, warnings: list[str]
+) -> tuple[Lora, ...]:
+    if (count := len(brief.loras)) > limits.loras:
+        raise FieldError(f"loras: {count} is above the limit of {limits.loras}", "loras")
+    scales: dict[str, float] = {}
+    for asked, scale in brief.loras:
+        if (name := catalogue.lora(asked)) in scales:
+            warnings.append(f"The LoRA {name} was named twice, and its first scale was used.")
+        scales.setdefault(name, scale)
+    return tuple(Lora(name, scale) for name, scale in scales.items() if scale)
 
 
 def crops_of(edit: Edit) -> range:

@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from amco_ray.core.open_task import OpenTask
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.task import View
@@ -46,12 +48,17 @@ class Recorder:
             }
             for line, backlog_s in zip(outlook.lines, view.backlog_s.tolist(), strict=True)
         ]
-        cost = next(line.report.cost for line in outlook.lines if line.report)
+        able, model = [outlook.lines[j] for j in view.up], task.shape.model
+        cost = able[0].cost
         return {
             "id": task.id,
             "unix_s": time.time(),
             **task.asked._asdict(),
             **task.shape._asdict(),
+            "loras": len(task.shape.loras),
+            "load_s": float(np.median([line.shelf.load_s(line.cost, model) for line in able])),
+            "lora_load_s": max(line.cost.lora_load_s for line in able),
+            "loaded": max(len(line.memory.models) for line in able),
             "relative_cost": cost.price(task.shape).per_image_s / cost.per_image_s,
             "workers": workers,
         }

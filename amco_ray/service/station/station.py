@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Order, Profile, Reply, Roll
+from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.link import Call, WorkerLink
 from amco_ray.service.station.live_task import LiveTask, Made, Outcome, TaskError
 from amco_ray.service.station.metrics import Metrics
@@ -40,6 +42,9 @@ class Station:
         self.recorder = Recorder(config.log_dir, name)
         self._live_tasks: dict[str, LiveTask] = {}
         self._wanted_at, self._woken = -_AWAKE_S, asyncio.Event()
+        self.catalogue = Catalogue([], False)
+        self._rescan: asyncio.Future[Any] | None = None
+        self._alarm: asyncio.TimerHandle | None = None
         self.follow(roll)
 
     def wake(self) -> bool:
@@ -72,12 +77,20 @@ class Station:
     def ready(self) -> bool:
         return len(self.scheduler.outlook.up()) > 0
 
-    def profile(self) -> Profile:
-        """What the workers run. Raises TaskError if none is up."""
-        for worker in self.scheduler.outlook.up():
-            if profile := self.links[worker].profile:
-                return profile
-        raise TaskError("unavailable", "no worker is up")
+    async def look_up(self, model: str | None = None, loras: Sequence[str] = ()) -> Catalogue:
+        """For a new name, the workers look at their disks. Raises TaskError if none is up."""
+        if not self.ready:
+            raise TaskError("unavailable", "no worker is up")
+        if self.config.has_folders and not self.catalogue.knows(model, loras):
+            await self.rescan()
+        return self.catalogue
+
+    async def rescan(self) -> None:
+        """Callers share one, so a flood of wrong names costs the workers little."""
+        if not self._rescan or self._rescan.done():
+            up = self.scheduler.outlook.up()
+            self._rescan = asyncio.gather(*(self.links[worker].rescan() for worker in up))
+        await asyncio.shield(self._rescan)
 
     def check_room(self, images: int) -> None:
         """A quick refusal, for before any picture is decoded."""
@@ -92,7 +105,9 @@ class Station:
     def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[OpenTask, View]:
         """A task and its view, with nothing sent yet."""
         self.wake()
-        self.profile()
+        if not self.scheduler.outlook.able(order.shape):
+            needs = " and ".join(repr(name) for name in (order.model, *order.shape.loras))
+            raise TaskError("unavailable", f"no worker that is up has {needs}")
         images = len(order.seeds)
         bits = images * order.width * order.height * _BITS_PER_PIXEL[order.output_format]
         bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in order.sources)
@@ -120,6 +135,7 @@ class Station:
         except Refused as refusal:
             self.end(live, "refused")
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
+        self._set_alarm()
         logger.info("request %s: planned %s", task_id, self.shards_of(live.plan))
         late = f"the deadline of {task.asked.deadline_s:.3g} s passed"
         live.expiry = asyncio.get_running_loop().call_later(
@@ -167,9 +183,13 @@ class Station:
                 await asyncio.wait_for(self._woken.wait(), _DOZE_S)
 
     def on_report(self, worker: int, report: Report) -> None:
-        now = time.monotonic()
-        self.scheduler.heard(worker, report, now)
-        self.scheduler.balance(now)
+        self.scheduler.heard(worker, report, time.monotonic())
+        self._balance()
+
+    def on_profile(self, worker: int, profile: Profile) -> None:
+        self.scheduler.outlook.stock(worker, profile.shelf)
+        profiles = [link.profile for link in self.links if link.profile]
+        self.catalogue = Catalogue(profiles, has_default=bool(self.config.model))
 
     def on_reply(self, batch: Batch, reply: Reply) -> None:
         now, live = time.monotonic(), self._live_tasks.get(batch.task.id)
@@ -181,22 +201,37 @@ class Station:
             live.last_error = reply.error
             self.scheduler.broke(batch, reply.report, now)
             self._give_up_if_poisonous(live)
+        elif reply.outcome in ("unable", "mismatched"):
+            if not self.scheduler.unable(batch, reply.report, now):
+                self.end(live, "failed" if reply.outcome == "unable" else "invalid", reply.error)
         elif reply.outcome == "dropped":
             self.end(live, "expired", "the deadline passed while this was queued")
         elif self.scheduler.finished(batch, reply.report, reply.held_s, now):
             node = self.links[batch.worker].name
             for position, image in zip(batch.images, reply.images, strict=True):
                 live.made.put_nowait(Made(position, image, node))
-            self.metrics.made(node, len(batch.images))
+            self.metrics.made(node, live.order.model, len(batch.images))
             if not batch.task.missing:
                 transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
                 self.metrics.completed(live, reply.compute_s, transfer_s)
                 self.end(live, "ok")
-        self.scheduler.balance(now)
+        self._balance()
 
     def on_lost(self, worker: int, blame: bool) -> None:
         for task in self.scheduler.lost(worker, time.monotonic(), blame):
             self._give_up_if_poisonous(self._live_tasks[task.id])
+
+    def _balance(self) -> None:
+        self.scheduler.balance(time.monotonic())
+        self._set_alarm()
+
+    def _set_alarm(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+        if due_at := self.scheduler.shared.due_at:
+            self._alarm = asyncio.get_running_loop().call_later(
+                due_at - time.monotonic(), self._balance
+            )
 
     def _give_up_if_poisonous(self, live: LiveTask) -> None:
         if live.task.poisonous:

@@ -1,12 +1,16 @@
 """Measuring what a worker's batches cost."""
 
+import contextlib
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from amco_ray.core.cost import Cost
-from amco_ray.service.messages import Order
+from amco_ray.core.memory import Memory
+from amco_ray.pictures.framing import Canvas
+from amco_ray.service.messages import ModelInfo, Order
 from amco_ray.service.worker.backends.protocol import Backend
 
 _PROBE_STEPS = 3
@@ -16,16 +20,24 @@ _SLOW_S = 20.0  # after a probe this long, no more are worth the wait
 _LEAST_PART = 0.02  # of one image's batch, for each of the two times
 
 
-def plain_order(backend: Backend, steps: int) -> Order:
-    side, guidance_scale = backend.profile.side, backend.profile.guidance_scale
-    return Order("a picture", "", side, side, steps, guidance_scale, (0,))
+def plain_order(backend: Backend, steps: int | None = None) -> Order:
+    """For the model that was used last, at its defaults."""
+    profile = backend.profile
+    name = (profile.model, *backend.held().models)[-1]
+    info = profile.models.get(name) or ModelInfo(name)
+    size, steps = Canvas(info.side, info.grid).for_shape(info.size), steps or info.steps
+    order = Order("a picture", "", *size, steps, info.guidance_scale, (0,))
+    return order._replace(model=name, sampler=info.sampler)
 
 
-def calibrate(backend: Backend, steps: int, max_batch: int, on_step: Callable[[], None]) -> Cost:
+def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> Cost:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
-    order = plain_order(backend, steps)
+    order = plain_order(backend)
+    steps, held = order.steps, backend.held()
+    load_s = backend.hold(order, held if held.models else Memory((order.model,))).model_s
+    loads_s = {} if load_s is None else {order.model: load_s}
 
-    def timed(images: int, probe_steps: int) -> float:
+    def timed(images: int, probe_steps: int, order: Order = order) -> float:
         marks = [time.monotonic()]
 
         def mark() -> None:
@@ -38,7 +50,7 @@ def calibrate(backend: Backend, steps: int, max_batch: int, on_step: Callable[[]
 
     started = time.monotonic()
     one_s = timed(1, 1)  # also the warm-up
-    cost = Cost(0.1 * one_s, 0.9 * one_s, order.shape, max_batch)
+    cost = Cost(0.1 * one_s, 0.9 * one_s, order.shape, max_batch, loads_s=loads_s)
     if time.monotonic() - started > _SLOW_S:
         return cost
     few = min(steps, _PROBE_STEPS)
@@ -55,4 +67,10 @@ def calibrate(backend: Backend, steps: int, max_batch: int, on_step: Callable[[]
             per_image_s = (many_s - one_s) / (images - 1)
             break
     per_image_s = float(np.clip(per_image_s, _LEAST_PART * one_s, (1 - _LEAST_PART) * one_s))
-    return Cost(one_s - per_image_s, per_image_s, order.shape, max_batch, cost.batch_pixels)
+    cost = replace(cost, setup_s=one_s - per_image_s, per_image_s=per_image_s)
+    if time.monotonic() - started < _SLOW_S:  # a second size shows how time grows with pixels
+        large = order._replace(width=2 * order.width)
+        with contextlib.suppress(MemoryError):
+            timed(1, 1, large)
+            cost = cost.after(large.shape, 1, timed(1, steps if one_s < _QUICK_S else few, large))
+    return cost

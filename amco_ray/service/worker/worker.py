@@ -3,26 +3,28 @@
 import asyncio
 import contextlib
 import logging
-import math
+import sys
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from amco_ray.core.cost import Cost
 from amco_ray.core.queue import Ticket, WorkerQueue
 from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Reply
-from amco_ray.service.worker.backends.protocol import Backend, Drawing
+from amco_ray.service.worker import rechecks
+from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, Mismatch
 from amco_ray.service.worker.calibration import calibrate, plain_order
 from amco_ray.service.worker.drawing import draw_in_parts, encode_all
 
 logger = logging.getLogger("ray.serve")
 _SETTLE_S = 0.01  # changes this close together share one heartbeat
 _STALL_BATCHES = 3  # no step for this many times the whole batch's prediction is a stall
-_RECHECK_S = (5.0, 600.0)  # the first and the longest idle time before calibrating again
-_SLOWED = 1.5
+_STALL_LOADS, _STALL_LOAD_S = 10, 900  # and so is a load that outlasts both of these
+_RESCAN_S = 5.0
+T = TypeVar("T")
 
 
 class _Aborted(Exception):
@@ -38,9 +40,9 @@ class _Held(NamedTuple):
 class Worker:
     """All methods run on one event loop. Drawing and encoding have a thread each."""
 
-    def __init__(self, backend: Backend, steps: int, max_batch: int, stall_s: float) -> None:
-        self._backend, self._steps, self._stall_s = backend, steps, stall_s
-        self._max_batch = max_batch
+    def __init__(self, backend: Backend, max_batch: int, stall_s: float) -> None:
+        self._backend, self._max_batch, self._stall_s = backend, max_batch, stall_s
+        self._profile, self._edition = backend.profile, time.time_ns()
         self._thread = ThreadPoolExecutor(1, "draw")
         self._encoder = ThreadPoolExecutor(1, "encode")
         self._deliveries: set[asyncio.Task[None]] = set()
@@ -51,13 +53,16 @@ class Worker:
         self._news = asyncio.Event()
         self._stepped_at = time.monotonic()
         self._calibrating = asyncio.Lock()
-        self._fastest_s = 0.0
+        self._loading = False
         self._fault: Exception | None = None
 
     async def start(self) -> None:
-        self._queue = WorkerQueue(await self._calibrate(), time.monotonic())
+        started = time.monotonic()
+        self._first = await self._calibrate()
+        self._rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
+        self._queue = WorkerQueue(self._first, time.monotonic(), self._profile.shelf)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
-        self._loop = asyncio.create_task(self._work())
+        self._loops = [asyncio.create_task(each) for each in (self._work(), self._keep_scanning())]
 
     async def run(self, ticket: Ticket, order: Order) -> Reply:
         now = time.monotonic()
@@ -84,7 +89,7 @@ class Worker:
         if self._queue.running and self._queue.running.id == ticket_id:
             self._abort.set()
 
-    async def watch(self, serial: int) -> Heartbeat:
+    async def watch(self, serial: int, edition: int = 0) -> Heartbeat:
         """Answer as soon as anything is newer than `serial`, and within a heartbeat anyway."""
         if serial == self._queue.serial:
             await self._wait_for_news(HEARTBEAT_S)
@@ -95,7 +100,13 @@ class Worker:
             for run in self._runs
             if run.serial > serial
         )
-        return Heartbeat(self._queue.report(now), self._backend.profile, self._stalled(), runs)
+        profile = None if edition == self._edition else self._profile
+        return Heartbeat(self._queue.report(now), profile, self._edition, self._stalled(), runs)
+
+    async def rescan(self, edition: int = 0) -> Heartbeat:
+        await asyncio.to_thread(self._backend.rescan)
+        self._publish_profile()
+        return await self.watch(sys.maxsize, edition)
 
     async def drain(self) -> None:
         """Take no new work, and return once the queue is empty."""
@@ -108,8 +119,9 @@ class Worker:
 
     async def check_health(self) -> None:
         """Serve replaces a worker that raises here."""
-        if self._loop.done():
-            self._loop.result()
+        for loop in self._loops:
+            if loop.done():
+                loop.result()
         if self._fault:
             raise self._fault
         if self._stalled(patience=2):  # stations hear of it first, and note what was running
@@ -118,8 +130,9 @@ class Worker:
     def _stalled(self, patience: float = 1) -> bool:
         if not (ticket := self._queue.running):
             return False
-        expected_s = self._queue.cost.batch_s(ticket.shape, ticket.images)
-        limit_s = max(self._stall_s, _STALL_BATCHES * expected_s)
+        limit_s = max(self._stall_s, _STALL_BATCHES * self._queue.batch_s(ticket))
+        if self._loading:
+            limit_s = max(_STALL_LOAD_S, _STALL_LOADS * self._queue.load_s)
         return time.monotonic() - self._stepped_at > patience * limit_s
 
     def _withdraw(self, ticket_id: str, outcome: Literal["recalled", "dropped"]) -> None:
@@ -144,15 +157,32 @@ class Worker:
                 return await self._news.wait()
         return False
 
+    async def _keep_scanning(self) -> None:
+        while True:
+            await asyncio.sleep(_RESCAN_S)
+            try:
+                await self.rescan()
+            except Exception:
+                logger.exception("cannot look for new models")
+
+    def _publish_profile(self) -> None:
+        if (profile := self._backend.profile) != self._profile:
+            self._profile, self._queue.shelf = profile, profile.shelf
+            self._edition += 1
+            self._queue.serial += 1
+            self._changed()
+
     async def _work(self) -> None:
-        idle_s = _RECHECK_S[0]
         while True:
             async with self._calibrating:
                 ticket = self._queue.running or self._start_next()
             if ticket:
                 await self._run_batch(ticket)
-            elif not await self._wait_for_news(idle_s) and not self._held:
-                idle_s = await self._recheck(idle_s)
+            elif not await self._wait_for_news(self._rechecks.wait_s) and not self._held:
+                await self._recheck()
+
+    async def _on_thread(self, function: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.wrap_future(self._thread.submit(function, *arguments))
 
     def _start_next(self) -> Ticket | None:
         now = self._stepped_at = time.monotonic()
@@ -165,16 +195,26 @@ class Worker:
         reply = Reply("done", self._queue.report(time.monotonic()))
         order = self._held[ticket.id].order
         drawn: list[Drawing] = []
+        fitted = ticket.images
         try:
-            drawing = self._thread.submit(draw_in_parts, self._backend, order, self._on_step)
-            drawn, fitted = await asyncio.wrap_future(drawing)
+            await self._load(order)
+            drawn, fitted = await self._on_thread(
+                draw_in_parts, self._backend, order, self._on_step
+            )
         except _Aborted:
-            reply, fitted = reply._replace(outcome="dropped"), ticket.images
+            reply = reply._replace(outcome="dropped")
+        except CannotLoad as error:
+            logger.warning("request %s: %s", ticket.task, error)
+            mismatched = isinstance(error, Mismatch)
+            reply = reply._replace(
+                outcome="mismatched" if mismatched else "unable", error=str(error)
+            )
+            self._publish_profile()
         except Exception as error:
             logger.exception("request %s: the pipeline raised", ticket.task)
-            problem = f"{type(error).__name__}: {error}"
-            reply, fitted = reply._replace(outcome="broke", error=problem), ticket.images
+            reply = reply._replace(outcome="broke", error=f"{type(error).__name__}: {error}")
             await self._examine()
+        self._queue.memory = self._backend.held()._replace(use=self._queue.memory.use)
         now = time.monotonic()
         compute_s = self._queue.finish(now, reply.outcome == "done" and fitted == ticket.images)
         if fitted < ticket.images:
@@ -188,6 +228,16 @@ class Worker:
         delivery = self._deliver(ticket.id, reply._replace(compute_s=compute_s), order, drawn)
         self._deliveries.add(task := asyncio.create_task(delivery))
         task.add_done_callback(self._deliveries.discard)
+
+    async def _load(self, order: Order) -> None:
+        self._loading = True
+        try:
+            self._queue.loaded(
+                *await self._on_thread(self._backend.hold, order, self._queue.memory)
+            )
+        finally:
+            self._loading = False
+        self._on_step()
 
     async def _deliver(
         self, ticket_id: str, reply: Reply, order: Order, drawn: list[Drawing]
@@ -204,7 +254,10 @@ class Worker:
         """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
         order = plain_order(self._backend, steps=1)
         try:
-            await asyncio.wrap_future(self._thread.submit(self._backend.draw, order, lambda: None))
+            await self._on_thread(self._backend.hold, order, self._backend.held())
+            await self._on_thread(self._backend.draw, order, lambda: None)
+        except CannotLoad:
+            pass
         except Exception as error:
             self._fault, self._queue.closing = error, True
 
@@ -213,43 +266,31 @@ class Worker:
         if self._abort.is_set():
             raise _Aborted
 
-    async def _recheck(self, idle_s: float) -> float:
-        """Doubt slow times after `idle_s` without work, and return how long to wait next.
-
-        A worker that was measured in a slow moment gets no work, so nothing else would clear its
-        name.
-        """
-        first_s, longest_s = _RECHECK_S
-        cost = self._queue.cost
-        if cost.corrections and time.monotonic() - self._runs[-1].ended_s > longest_s:
-            self._believe(replace(cost, corrections={}))  # calibration times only one shape
-        if cost.one_image_s <= _SLOWED * self._fastest_s:
-            return first_s
-        return min(2 * idle_s, longest_s) if await self.recalibrate() else idle_s
+    async def _recheck(self) -> None:
+        rested = self._runs and time.monotonic() - self._runs[-1].ended_s > rechecks.LONGEST_WAIT_S
+        if rested:
+            self._believe(rechecks.forgetting(self._queue.cost, self._first))
+        if self._rechecks.due(self._queue.cost):
+            await self.recalibrate()
 
     async def recalibrate(self) -> bool:
         """False if real work cut it short, which that does at the next step."""
         async with self._calibrating:
-            if self._held:
+            if self._held or not self._queue.memory.models:
                 return False
             self._abort.clear()
             try:
-                cost = await self._calibrate()
-            except _Aborted:
+                probe = await self._calibrate()
+            except (_Aborted, CannotLoad, MemoryError):
                 return False
-        self._fastest_s = min(self._fastest_s or math.inf, cost.one_image_s)
-        known = self._queue.cost
-        # Only real batches may raise the times. One slow probe would keep all work away, and with
-        # it every chance to learn better.
-        if cost.one_image_s < known.one_image_s:
-            self._believe(replace(known, setup_s=cost.setup_s, per_image_s=cost.per_image_s))
+        self._believe(self._rechecks.after(self._queue.cost, probe))
         return True
 
     def _believe(self, cost: Cost) -> None:
-        self._queue.cost = cost
-        self._queue.serial += 1
-        self._changed()
+        if cost != self._queue.cost:
+            self._queue.cost = cost
+            self._queue.serial += 1
+            self._changed()
 
     async def _calibrate(self) -> Cost:
-        arguments = (self._backend, self._steps, self._max_batch, self._on_step)
-        return await asyncio.wrap_future(self._thread.submit(calibrate, *arguments))
+        return await self._on_thread(calibrate, self._backend, self._max_batch, self._on_step)

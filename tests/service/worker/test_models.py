@@ -27,11 +27,11 @@ def draw(backend, order=ORDER):
     return [each.image for each in backend.draw(order, lambda: None)]
 
 
-@pytest.mark.parametrize("kind", ["plain", "inpainting", "xl", "lcm"])
+@pytest.mark.parametrize("kind", ["plain", "inpainting", "xl", "lcm", "sd3", "flux"])
 def test_each_kind_of_model_does_all_three_jobs_whatever_the_batch(tmp_path, kind):
     tiny_models.build(kind).save_pretrained(tmp_path)
     backend = load(tmp_path)
-    assert backend.profile.side == 32
+    assert backend.profile.models[tmp_path.name].side == (256 if kind == "flux" else 32)
     for order in (
         ORDER._replace(width=48),
         ORDER._replace(sources=[each._replace(mask=None) for each in SOURCES], strength=0.7),
@@ -73,10 +73,10 @@ def plainly(pipeline, seed=1, **options):
     ]
 
 
-@pytest.mark.parametrize("kind", ["plain", "xl", "lcm"])
+@pytest.mark.parametrize("kind", ["plain", "xl", "lcm", "sd3", "flux"])
 def test_a_picture_is_the_one_that_diffusers_draws(tmp_path, kind):
     tiny_models.build(kind).save_pretrained(tmp_path)
-    expected = plainly(DiffusionPipeline.from_pretrained(tmp_path), seed=2)
+    expected = plainly(DiffusionPipeline.from_pretrained(tmp_path), seed=2, width=32, height=32)
     assert difference(draw(load(tmp_path))[1], expected) <= 2
 
 
@@ -213,7 +213,7 @@ def test_the_dtype_is_kept_by_all_three_pipelines(tmp_path):
     tiny_models.build("plain").save_pretrained(tmp_path)
     backend = load(tmp_path, dtype="bfloat16")
     assert len(draw(backend, ORDER._replace(sources=SOURCES))) == 3
-    assert str(backend._text.unet.dtype) == "torch.bfloat16"
+    assert str(backend._loaded[tmp_path.name]._text.unet.dtype) == "torch.bfloat16"
 
 
 def test_a_pickled_checkpoint_is_refused(tmp_path):
@@ -234,5 +234,5 @@ def test_the_demo_model_gets_its_colours_right():
 def test_the_demo_models_script_saves_a_model_that_loads(tmp_path, monkeypatch):
     monkeypatch.setattr(train, "_SCENES", 8)
     train.main(tmp_path, vae_steps=3, unet_steps=3)
-    assert load(tmp_path).profile.side == 64
+    assert load(tmp_path).profile.models[tmp_path.name].side == 64
     assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 10**7

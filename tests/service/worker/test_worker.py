@@ -22,7 +22,7 @@ def timed_at(monkeypatch):
     async def start(*timings):
         costs = (Cost(*each, Shape(1, 1), 8) for each in timings)
         monkeypatch.setattr("amco_ray.service.worker.worker.calibrate", lambda *_: next(costs))
-        worker = Worker(BACKEND, 1, 8, 10)
+        worker = Worker(BACKEND, 8, 10)
         await worker.start()
         return worker
 
@@ -47,14 +47,16 @@ def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
         await worker.recalibrate()
         worker._believe(replace(worker._queue.cost, setup_s=9))
         for _ in range(4):
-            found_s.append(await worker._recheck(found_s[-1]))
+            await worker._recheck()
+            found_s.append(worker._rechecks.wait_s)
         return found_s
 
-    assert asyncio.run(waits()) == [5, 10, 20, 40, 5]
+    assert asyncio.run(waits()) == [5, 20, 40, 80, 5]
 
 
 def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, monkeypatch):
-    monkeypatch.setattr("amco_ray.service.worker.worker._RECHECK_S", (0.01, 0.05))
+    monkeypatch.setattr("amco_ray.service.worker.rechecks.FIRST_WAIT_S", 0.01)
+    monkeypatch.setattr("amco_ray.service.worker.rechecks.LONGEST_WAIT_S", 0.05)
     order = plain_order(BACKEND, steps=1)
 
     async def corrections():
@@ -75,7 +77,7 @@ def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
     monkeypatch.setattr("amco_ray.service.worker.drawing.plain", lambda *_: second_began.wait(10))
 
     async def both():
-        await (worker := Worker(backend, 1, 8, 10)).start()
+        await (worker := Worker(backend, 8, 10)).start()
         orders = [plain_order(backend, 1)._replace(prompt=name) for name in ("first", "second")]
         runs = (worker.run(Ticket(o.prompt, "t", 1, o.shape, 0, 60), o) for o in orders)
         return [reply.images[0].data for reply in await asyncio.gather(*runs)]

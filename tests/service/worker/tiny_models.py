@@ -6,9 +6,14 @@ import torch
 from diffusers import (
     AutoencoderKL,
     EulerDiscreteScheduler,
+    FlowMatchEulerDiscreteScheduler,
+    FluxPipeline,
+    FluxTransformer2DModel,
     LatentConsistencyModelPipeline,
     LCMScheduler,
     PNDMScheduler,
+    SD3Transformer2DModel,
+    StableDiffusion3Pipeline,
     StableDiffusionInpaintPipeline,
     StableDiffusionPipeline,
     StableDiffusionXLPipeline,
@@ -22,6 +27,8 @@ from transformers import (
     CLIPTextConfig,
     CLIPTextModel,
     CLIPTextModelWithProjection,
+    T5Config,
+    T5EncoderModel,
 )
 
 from amco_ray.experiments.demo_model.architecture import build_tokenizer
@@ -34,15 +41,17 @@ CLIP = {
 }
 
 
-def build(kind):
-    """`plain`, `inpainting`, `checked` (its safety checker flags everything), `lcm` or `xl`."""
-    torch.manual_seed(0)
+def build(kind, seed=0):
+    """`plain`, `inpainting`, `lcm`, `xl`, `sd3`, `flux`, or `checked`, which flags everything."""
+    torch.manual_seed(seed)
     tokenizer, xl = build_tokenizer(), kind == "xl"
     ids = {
         f"{name}_token_id": getattr(tokenizer, f"{name}_token_id") for name in ("bos", "eos", "pad")
     }
     text = CLIPTextConfig(vocab_size=len(tokenizer), projection_dim=16, **CLIP, **ids)
     sizes = {"block_out_channels": (8, 16), "norm_num_groups": 4, "layers_per_block": 1}
+    if kind in ("sd3", "flux"):
+        return _transformer_pipeline(kind, tokenizer, text, sizes)
     added = {"addition_embed_type": "text_time", "addition_time_embed_dim": 4}
     parts = {
         "tokenizer": tokenizer,
@@ -86,6 +95,77 @@ def build(kind):
         requires_safety_checker=False,
         **parts,
     )
+
+
+def _transformer_pipeline(kind, tokenizer, text, sizes):
+    blocks = {
+        "down_block_types": ("DownEncoderBlock2D",) * 2,
+        "up_block_types": ("UpDecoderBlock2D",) * 2,
+    }
+    t5 = T5Config(vocab_size=len(tokenizer), d_model=32, d_kv=4, d_ff=8, num_layers=1, num_heads=2)
+    heads = {"num_layers": 1, "attention_head_dim": 8, "num_attention_heads": 2}
+    parts = {
+        "scheduler": FlowMatchEulerDiscreteScheduler(),
+        "vae": AutoencoderKL(shift_factor=0.1, **blocks, **sizes),
+        "tokenizer": tokenizer,
+        "tokenizer_2": tokenizer,
+    }
+    if kind == "flux":
+        transformer = FluxTransformer2DModel(
+            in_channels=16,
+            num_single_layers=1,
+            joint_attention_dim=32,
+            pooled_projection_dim=16,
+            guidance_embeds=True,
+            axes_dims_rope=(2, 2, 4),
+            **heads,
+        )
+        encoders = {
+            "text_encoder": CLIPTextModel(text),
+            "text_encoder_2": T5EncoderModel(t5).eval(),
+        }
+        return FluxPipeline(transformer=transformer, **encoders, **parts)
+    transformer = SD3Transformer2DModel(
+        sample_size=16,
+        in_channels=4,
+        out_channels=4,
+        joint_attention_dim=32,
+        caption_projection_dim=16,
+        pooled_projection_dim=32,
+        pos_embed_max_size=32,
+        **heads,
+    )
+    return StableDiffusion3Pipeline(
+        transformer=transformer,
+        text_encoder=CLIPTextModelWithProjection(text),
+        text_encoder_2=CLIPTextModelWithProjection(text),
+        text_encoder_3=T5EncoderModel(t5).eval(),
+        tokenizer_3=tokenizer,
+        **parts,
+    )
+
+
+def save_lora(pipeline, path, seed=0, kohya=False, parts=("unet", "transformer", "text_encoder")):
+    """A strong random LoRA on some attention layers, in diffusers' layout or in kohya's."""
+    generator, tensors = torch.Generator().manual_seed(seed), {}
+    for part in parts:
+        model = getattr(pipeline, part, None)
+        for name, layer in model.named_modules() if model else ():
+            if not name.endswith(("to_q", "to_v", "v_proj", "out_proj")):
+                continue
+            down = torch.randn(2, layer.in_features, generator=generator)
+            up = torch.randn(layer.out_features, 2, generator=generator) / 2
+            if part == "text_encoder":
+                name = f"text_model.{name.removeprefix('text_model.')}"
+            if kohya:
+                stem = f"lora_{'te' if part == 'text_encoder' else part}_{name.replace('.', '_')}"
+                tensors |= {f"{stem}.lora_down.weight": down, f"{stem}.lora_up.weight": 2 * up}
+                tensors[f"{stem}.alpha"] = torch.tensor(1.0)  # half the rank, so half the strength
+            else:
+                stem = f"{part}.{name}"
+                tensors |= {f"{stem}.lora_A.weight": down, f"{stem}.lora_B.weight": up}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_file(tensors, path)
 
 
 # From diffusers' names to the original checkpoints', for two levels of one layer each.

@@ -43,6 +43,7 @@ class ShardInfo(BaseModel):
 
 class TaskInfo(BaseModel):
     id: str
+    model: str
     policy: str
     plan: list[ShardInfo]
     images: list[ImageOrigin]

@@ -1,15 +1,26 @@
 """The bodies of the image routes, and the briefs that they stand for."""
 
+import json
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from fastapi import UploadFile
-from pydantic import AliasChoices, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    AliasChoices,
+    BeforeValidator,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from amco_ray.errors import FieldError
 from amco_ray.pictures.encoding import ImageFormat
-from amco_ray.service.http.bodies import ANY_CASE, SizeText, Strict, Text, decode_data, parse_size
-from amco_ray.service.station.brief import MOST_SEED, Brief, Upload, fixed_seed
+from amco_ray.pictures.framing import parse_size
+from amco_ray.service.http.bodies import ANY_CASE, SizeText, Strict, Text, decode_data
+from amco_ray.service.messages import Lora
+from amco_ray.service.samplers import SAMPLERS, sampler_named
+from amco_ray.service.station.brief import MOST_LORA_SCALE, MOST_SEED, Brief, Upload, fixed_seed
 
 _MOST_REFERENCES = 16
 _IGNORED = "Ignored, with a warning."
@@ -27,6 +38,23 @@ _JPG = BeforeValidator(lambda name: "jpeg" if name == "jpg" else name)
 Seed = Annotated[int, Field(ge=-1, le=MOST_SEED)]
 
 
+class LoraField(Strict):
+    name: Text = Field(min_length=1)
+    scale: float = Field(1.0, ge=-MOST_LORA_SCALE, le=MOST_LORA_SCALE)
+
+
+def _as_lora_list(value: Any) -> Any:
+    """A form carries JSON as text. A bare name will do too."""
+    loras = []
+    for each in value if isinstance(value, list) else [value]:
+        try:
+            each = json.loads(each) if isinstance(each, str) and each[:1] in "[{" else each
+        except (ValueError, RecursionError):
+            each = each.strip()
+        loras += each if isinstance(each, list) else [each]
+    return [{"name": each} if isinstance(each, str) else each for each in loras]
+
+
 class ImageRequest(Strict):
     prompt: Text
     negative_prompt: Text = ""
@@ -41,7 +69,13 @@ class ImageRequest(Strict):
     stream: bool = Field(False, description="Send each image as an event when it is finished.")
     response_format: Annotated[Literal["b64_json"], ANY_CASE] = "b64_json"
     background: Annotated[Literal["auto", "opaque"], ANY_CASE] = "auto"
-    model: str | None = Field(None, description="Any name gets the model that is served.")
+    model: Text | None = Field(None, description="A name from /v1/models.")
+    loras: Annotated[list[LoraField], BeforeValidator(_as_lora_list)] = Field(
+        [], description="Or <lora:name:scale> in the prompt."
+    )
+    sampler: Annotated[str, AfterValidator(sampler_named)] | None = Field(
+        None, description=", ".join(SAMPLERS)
+    )
     user: str | None = Field(None, description="Has no effect.")
     safety_identifier: str | None = Field(None, description="Has no effect.")
     quality: str | None = Field(None, description=_IGNORED)
@@ -57,10 +91,18 @@ class ImageRequest(Strict):
 
     @model_validator(mode="before")
     @classmethod
-    def _null_means_unset(cls, values: Any) -> Any:
+    def _tidied(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        return {key: value for key, value in values.items() if value is not None}
+        values = {key: value for key, value in values.items() if value is not None}
+        if "loras[][name]" in values:  # as OpenAI's client writes a list into a form
+            own = (values.pop(f"loras[][{key}]", []) for key in ("name", "scale"))
+            names, scales = (each if isinstance(each, list) else [each] for each in own)
+            if len(scales) not in (0, len(names)):
+                raise ValueError("in a form, give a scale for every LoRA or for none")
+            pairs = zip(names, scales or [1] * len(names), strict=True)
+            values["loras"] = [{"name": name, "scale": scale} for name, scale in pairs]
+        return values
 
     @field_validator("frame_count", "frame_duration_ms", "svg", "markup")
     @classmethod
@@ -78,6 +120,9 @@ class ImageRequest(Strict):
             self.prompt,
             fixed_seed(self.seed),
             negative_prompt=self.negative_prompt,
+            model=self.model,
+            loras=tuple(Lora(each.name, each.scale) for each in self.loras),
+            sampler=self.sampler,
             steps=self.steps,
             guidance_scale=self.guidance_scale,
             deadline_s=self.deadline_s,

@@ -1,110 +1,173 @@
-"""Real images from a diffusers pipeline."""
+"""Real images, from whichever of a node's models a batch asks for."""
 
-import io
+import math
+import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import torch
-from diffusers import AutoPipelineForImage2Image, AutoPipelineForInpainting
-from diffusers import AutoPipelineForText2Image as AutoPipelineForText
-from PIL import Image
 
 from amco_ray.assets import DEMO_MODEL
+from amco_ray.core.memory import Memory
+from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import Order, Profile
+from amco_ray.service.messages import ModelInfo, Order, Profile
 from amco_ray.service.worker.backends.diffusion import devices
-from amco_ray.service.worker.backends.diffusion.loading import load_pipeline
-from amco_ray.service.worker.backends.diffusion.noise import generator_for
-from amco_ray.service.worker.backends.diffusion.prompts import Prompts
-from amco_ray.service.worker.backends.protocol import Drawing
+from amco_ray.service.worker.backends.diffusion.loading import from_hub, hub_configs, load_pipeline
+from amco_ray.service.worker.backends.diffusion.model import LoadedModel
+from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, Loaded, Mismatch
+from amco_ray.service.worker.library.library import Library, Model
 
-_INPAINTING_CHANNELS = 9
-_USUAL_GUIDANCE = 7.5
-_XL_FULL_STRENGTH = 0.9999  # diffusers' default: from pure noise, SDXL inpaints off-colour
-_DECODED_TOGETHER = 512 * 512  # pixels; beyond that, decoding goes an image at a time
-_DEMO_GUIDANCE = 2.0  # its flat colours overshoot with more
+_FOR_WEIGHTS = 0.7  # of the memory; the rest is for drawing
 
 
 class DiffusionBackend:
-    """The three pipelines share their parts, so only one thread may use this."""
+    def __init__(self, config: ServiceConfig, node: NodeConfig, sharers: int = 1) -> None:
+        """`sharers` is how many workers use the same memory. This loads the first model."""
+        self._config, self._node, self._threads = config, node, node.threads or usable_cores()
+        self._device = devices.choose_device(node.device or config.device)
+        self._room_bytes = _FOR_WEIGHTS * devices.free_bytes(self._device) / sharers
+        self._library = library = Library(config, node, from_hub, hub_configs)
+        self._loaded: dict[str, LoadedModel] = {}
+        self._first, problems = "", []
+        self._first_s: float | None = None
+        for name in [library.default] if library.default else library.models:
+            try:
+                self._first, self._first_s = name, self._load(name)
+                return
+            except CannotLoad as error:
+                problems.append(str(error))
+        raise UserError(problems[0] if problems else f"{node.models_dir} holds no models")
 
-    def __init__(self, config: ServiceConfig, node: NodeConfig) -> None:
-        self._threads = node.threads or usable_cores()
-        model = config.model or str(DEMO_MODEL)
-        self._device = device = devices.choose_device(node.device or config.device)
-        asked, demo = node.dtype or config.dtype, Path(model) == DEMO_MODEL
-        self._dtype = dtype = devices.choose_dtype(
-            "float32" if demo and asked == "auto" and device == "cpu" else asked, device
+    @property
+    def profile(self) -> Profile:
+        library = self._library
+        models = {name: self._info(model) for name, model in library.models.items()}
+        loras = {
+            n: f.info._replace(problem=library.problem_of(f)) for n, f in library.loras.items()
+        }
+        dtype = self._dtype(library.models.get(self._first))
+        device = f"{self._device} {str(dtype).removeprefix('torch.')}"
+        room_bytes = math.inf if self._node.max_loaded else self._room_bytes
+        return Profile(self._first, models, loras, device, False, self._node.max_loaded, room_bytes)
+
+    def rescan(self) -> None:
+        self._library.scan()
+
+    def held(self) -> Memory:
+        loras = ((name, lora) for name, own in self._loaded.items() for lora in own.loras.stamps)
+        return Memory(tuple(self._loaded), tuple(loras))
+
+    def hold(self, order: Order, keep: Memory) -> Loaded:
+        torch.set_num_threads(self._threads)
+        started, name, models = time.monotonic(), order.model or self._first, self._library.models
+        changed = (
+            name in models
+            and name in self._loaded
+            and self._loaded[name].stamp != models[name].stamp
         )
-        base = load_pipeline(model, config.model_config_dir, device, dtype, config.safety_checker)
-        self._inpaint_only = base.unet.config.in_channels == _INPAINTING_CHANNELS
-        kinds = (AutoPipelineForText, AutoPipelineForImage2Image, AutoPipelineForInpainting)
-        self._text, self._image, self._inpaint = pipelines = [k.from_pipe(base) for k in kinds]
-        for pipeline in pipelines:
-            pipeline.set_progress_bar_config(disable=True)
-        self._prompts = Prompts(self._text)
-        self.profile = Profile(
-            model=Path(model).name if Path(model).is_absolute() else model,
-            side=base.unet.config.sample_size * base.vae_scale_factor,
-            guidance_scale=_DEMO_GUIDANCE if demo else _USUAL_GUIDANCE,
-            device=f"{device} {str(dtype).removeprefix('torch.')}",
-            emulated=False,
+        self._free(
+            [n for n in self._loaded if n not in (*keep.models, name) or (n == name and changed)]
         )
+        for owner, lora in set(self.held().loras) - set(keep.loras):
+            self._loaded[owner].loras.detach(lora)
+        model_s, self._first_s = self._first_s if name == self._first else None, None
+        if name not in self._loaded:
+            self._load(name)
+            model_s = time.monotonic() - started
+        self._loaded[name] = self._loaded.pop(name)
+        loras_s = (self._attach(name, lora.name) for lora in order.loras)
+        return Loaded(model_s, tuple(each for each in loras_s if each is not None))
 
     def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
         torch.set_num_threads(self._threads)
+        name = order.model or self._first
+        while True:
+            try:
+                return self._loaded[name].draw(order, on_step)
+            except Exception as error:
+                if not devices.is_out_of_memory(error):
+                    raise
+            # Out here, no error holds the tensors.
+            if not (others := [each for each in self._loaded if each != name]):
+                devices.release_memory(self._device)
+                images = f"{len(order.seeds)} images of {order.width}x{order.height}"
+                raise MemoryError(f"out of memory for {images} with {name}")
+            self._free(others[:1])
+
+    def _free(self, names: list[str]) -> None:
+        for name in names:
+            del self._loaded[name]
+        if names:
+            devices.release_memory(self._device)
+
+    def _load(self, name: str) -> float:
+        started, model = time.monotonic(), self._library.models.get(name)
+        if not model:
+            raise CannotLoad(f"the model {name!r} is no longer there")
+        info = self._info(model)
+        problem = info.problem
+        while not problem and model.facts:
+            short = info.memory_bytes > (free := devices.free_bytes(self._device))
+            if self._loaded and info.memory_bytes > _FOR_WEIGHTS * free:
+                self._free(list(self._loaded)[:1])
+                continue
+            if short:
+                problem = (
+                    f"it needs {info.memory_bytes / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free"
+                )
+                break
+            try:
+                checked = self._config.safety_checker
+                pipeline = load_pipeline(model.facts, self._device, self._dtype(model), checked)
+                self._loaded[name] = LoadedModel(pipeline, model.facts.family, model.stamp)
+                return time.monotonic() - started
+            except Exception as error:
+                full = devices.is_out_of_memory(error)
+                problem = "" if full and self._loaded else _brief(error)
+            self._free(list(self._loaded)[:1] * full)
+            devices.release_memory(self._device)
+        self._library.fail(model, problem)
+        raise CannotLoad(f"the model {info.path!r} cannot be loaded: {problem}")
+
+    def _attach(self, model: str, name: str) -> float | None:
+        started, loras = time.monotonic(), self._loaded[model].loras
+        if not (file := self._library.loras.get(name)):
+            raise CannotLoad(f"the LoRA {name!r} is no longer there")
+        if loras.stamps.get(name) == file.stamp:
+            return None
+        if file.info.problem:
+            raise CannotLoad(f"the LoRA {file.info.path!r} cannot be loaded: {file.info.problem}")
+        if name in loras.stamps:
+            loras.detach(name)
         try:
-            return self._draw(order, on_step)
+            loras.attach(name, file.path, file.stamp)
         except Exception as error:
-            if not devices.is_out_of_memory(error):
-                raise
-        finally:
-            if self._text.vae.dtype != self._dtype:  # SDXL upcasts it, and an error leaves it so
-                self._text.vae.to(dtype=self._dtype)
-        devices.release_memory(self._device)  # out here, where no error holds the tensors
-        images = f"{len(order.seeds)} images of {order.width}x{order.height}"
-        raise MemoryError(f"out of memory for {images}")
+            if isinstance(error, OSError) or devices.is_out_of_memory(error):
+                raise CannotLoad(
+                    f"the LoRA {file.info.path!r} cannot be loaded: {_brief(error)}"
+                ) from None
+            raise Mismatch(
+                f"the LoRA {file.info.path!r} does not fit the model {model!r}, and is probably "
+                f"for another family ({_brief(error)})"
+            ) from None
+        return time.monotonic() - started
 
-    def _draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
-        def after_step(pipeline: Any, step: int, timestep: Any, tensors: Any) -> Any:
-            on_step()
-            return tensors
+    def _info(self, model: Model) -> ModelInfo:
+        size = model.facts.weights * self._dtype(model).itemsize if model.facts else 0
+        return model.info._replace(memory_bytes=size, problem=self._library.problem_of(model))
 
-        count, prompts = len(order.seeds), self._prompts.encode(order)
-        pipeline, inputs = self._inputs(order)
-        pipeline.vae.use_slicing = count * order.shape.pixels > _DECODED_TOGETHER
-        # An input and a generator for each image make it independent of its batch.
-        output = pipeline(
-            num_inference_steps=order.steps,
-            guidance_scale=order.guidance_scale,
-            generator=[generator_for(seed) for seed in order.seeds],
-            callback_on_step_end=after_step,
-            **prompts.arguments(count),
-            **inputs,
-        )
-        flags = getattr(output, "nsfw_content_detected", None) or [False] * count
-        pairs = zip(output.images, flags, strict=True)
-        return [Drawing(image, bool(flag), prompts.warnings) for image, flag in pairs]
-
-    def _inputs(self, order: Order) -> tuple[Any, dict[str, Any]]:
-        size = {"width": order.width, "height": order.height}
-        images = [_open(source.image) for source in order.sources]
-        masks = [_open(source.mask) for source in order.sources if source.mask]
-        if self._inpaint_only:  # such a UNet does the other two jobs with everything masked
-            blank = [Image.new("RGB", (order.width, order.height), "white")] * len(order.seeds)
-            images, masks = images or blank, masks or blank
-        if masks:
-            pictures = {"image": images, "mask_image": masks}
-            strength = order.strength
-            if hasattr(self._inpaint, "text_encoder_2") and order.steps > 1:  # it costs one step
-                strength = min(strength, _XL_FULL_STRENGTH)
-            return self._inpaint, {**pictures, "strength": strength, **size}
-        if images:
-            return self._image, {"image": images, "strength": order.strength}
-        return self._text, size
+    def _dtype(self, model: Model | None) -> torch.dtype:
+        asked, facts = self._node.dtype or self._config.dtype, model and model.facts
+        if (
+            asked == "auto"
+            and facts
+            and facts.path.resolve() == DEMO_MODEL
+            and self._device == "cpu"
+        ):
+            return torch.float32
+        return devices.choose_dtype(asked, self._device)
 
 
-def _open(data: bytes) -> Image.Image:
-    return Image.open(io.BytesIO(data))
+def _brief(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -1,11 +1,16 @@
 """Where a model runs, in what precision, and how each device says that it is full."""
 
+import contextlib
+import ctypes
 import gc
+from pathlib import Path
 
+import psutil
 import torch
 
 from amco_ray.errors import UserError
 
+_CGROUP = Path("/sys/fs/cgroup")
 _BFLOAT16_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
 _OUT_OF_MEMORY = (
     "out of memory",  # CUDA, ROCm and MPS
@@ -56,3 +61,18 @@ def release_memory(device: str) -> None:
     gc.collect()
     if device != "cpu":
         (torch.mps if device == "mps" else torch.cuda).empty_cache()
+    with contextlib.suppress(AttributeError):  # only glibc has it, and only glibc needs it
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def free_bytes(device: str) -> float:
+    """A CPU gives no error when it is full: the system ends the process. So this is asked first."""
+    if device.startswith("cuda"):
+        return torch.cuda.mem_get_info(device)[0]
+    if device == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):  # a container's own limit, if it has one
+        limit, usage = ((_CGROUP / name).read_text() for name in ("memory.max", "memory.stat"))
+        free = min(free, int(limit) - int(usage.split()[1]))  # the first figure leaves out caches
+    return free

@@ -1,11 +1,13 @@
 """Encoding prompts, and noticing what the encoders leave out."""
 
+import inspect
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import torch
 
 from amco_ray.service.messages import Order
+from amco_ray.service.worker.library.families import Family
 
 _KEPT = 32
 _QUOTED = 40  # characters, on each side of a cut
@@ -28,33 +30,46 @@ class Encoded(NamedTuple):
 class Prompts:
     """Each is encoded once, however many images and batches use it."""
 
-    def __init__(self, pipeline: Any) -> None:
-        self._pipeline = pipeline
+    def __init__(self, pipeline: Any, family: Family) -> None:
+        self._pipeline, self._family = pipeline, family
         self._recent: OrderedDict[tuple[object, ...], Encoded] = OrderedDict()
 
-    def encode(self, order: Order) -> Encoded:
-        key = (order.prompt, order.negative_prompt, order.guidance_scale > 1)
-        self._recent[key] = encoded = self._recent.pop(key, None) or self._encode(*key)
+    def encode(self, order: Order, loras: tuple[object, ...]) -> Encoded:
+        """`loras` names those in use, since they can change the text encoders."""
+        guided = order.guidance_scale > 1 and not self._family.embedded_guidance
+        asked = (order.prompt, order.negative_prompt, guided)
+        encoded = self._recent.pop((*asked, loras), None) or self._encode(*asked)
+        self._recent[*asked, loras] = encoded
         if len(self._recent) > _KEPT:
             self._recent.popitem(last=False)
         return encoded
 
     @torch.no_grad()
     def _encode(self, prompt: str, negative_prompt: str, guided: bool) -> Encoded:
-        outputs = self._pipeline.encode_prompt(
-            prompt=prompt,
-            negative_prompt=negative_prompt or None,
-            device=self._pipeline.device,
-            num_images_per_prompt=1,
-            do_classifier_free_guidance=guided,
-        )
-        tensors = {n: each for n, each in zip(_NAMES, outputs, strict=False) if each is not None}
+        encode = self._pipeline.encode_prompt
+        taken = inspect.signature(encode).parameters
+        arguments = {
+            "prompt": prompt,
+            "prompt_2": None,
+            "prompt_3": None,
+            "negative_prompt": negative_prompt or None,
+            "device": self._pipeline.device,
+            "num_images_per_prompt": 1,
+            "do_classifier_free_guidance": guided,
+        }
+        outputs = encode(**{name: value for name, value in arguments.items() if name in taken})
+        names = _NAMES[::2] if self._family.embedded_guidance else _NAMES
+        tensors = {n: each for n, each in zip(names, outputs, strict=False) if each is not None}
         cuts = self._cut("prompt", prompt), self._cut("negative prompt", negative_prompt * guided)
         return Encoded(tensors, tuple(filter(None, cuts)))
 
     def _cut(self, name: str, text: str) -> str | None:
-        tokenizer = self._pipeline.tokenizer
-        room = tokenizer.model_max_length - tokenizer.num_special_tokens_to_add()
+        """By the encoder that reads the most, which is the last."""
+        names = ("tokenizer_3", "tokenizer_2", "tokenizer")
+        tokenizer = next(filter(None, (getattr(self._pipeline, each, None) for each in names)))
+        is_clip = type(tokenizer).__name__.startswith("CLIP")
+        room = tokenizer.model_max_length if is_clip else self._family.long_prompt_tokens
+        room -= tokenizer.num_special_tokens_to_add()
         tokens = tokenizer(
             text, add_special_tokens=False, return_offsets_mapping=True, verbose=False
         )

@@ -1,0 +1,207 @@
+"""Folders of real models and LoRAs, behind a station."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import psutil
+import pytest
+import torch
+from diffusers import DiffusionPipeline, EulerAncestralDiscreteScheduler
+
+from amco_ray.core.memory import Memory
+from amco_ray.service.config import load_service
+from amco_ray.service.messages import Lora, Order
+from amco_ray.service.samplers import SAMPLERS
+from amco_ray.service.worker.backends.diffusion import devices
+from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
+from amco_ray.service.worker.backends.protocol import CannotLoad
+from tests.builders import difference, opened
+from tests.service.harness import Local, metric, result
+from tests.service.worker import tiny_models
+
+PROMPT = "a red circle"
+ORDER = Order(PROMPT, "", 32, 32, 2, 5.0, (1,), model="base")
+PATHS = {"base": "base", "My XL v1.5": "big ones/My XL v1.5", "three": "three", "flux": "flux"}
+
+
+@pytest.fixture(scope="module")
+def disk(tmp_path_factory):
+    root = tmp_path_factory.mktemp("disk")
+    models, loras = root / "models", root / "loras"
+    for kind, path in zip(("plain", "xl", "sd3", "flux"), PATHS.values(), strict=True):
+        (pipeline := tiny_models.build(kind)).save_pretrained(models / path)
+        tiny_models.save_lora(pipeline, loras / f"for {kind}.safetensors")
+    plain = tiny_models.build("plain", seed=1)
+    tiny_models.save_single_file(plain, models / "dream.v2 turbo.safetensors")
+    tiny_models.save_lora(plain, loras / "sub" / "kohya.v1.safetensors", kohya=True)
+    tiny_models.save_lora(plain, loras / "other.safetensors", seed=1, parts=["unet"])
+    (models / "flux.amco.yaml").write_text("size: 32x32\nsteps: 2\n")
+    (models / "base.preview.png").touch()
+    (models / "notes.txt").touch()
+    (models / "cut short.safetensors").write_bytes(b"\x08" + bytes(20))
+    (models / "old.ckpt").touch()
+    return root
+
+
+def settings(disk, **more):
+    folders = {"models_dir": disk / "models", "loras_dir": disk / "loras"}
+    return folders | {"dtype": "float32", "steps": 3, "max_loaded": 1} | more
+
+
+def backend_on(disk, **more):
+    config = load_service(**settings(disk, **more))
+    return DiffusionBackend(config, config.node("n"))
+
+
+def draw(backend, order):
+    backend.hold(order, backend.held().after(order.shape, backend.profile.shelf, True))
+    return [each.image for each in backend.draw(order, lambda: None)]
+
+
+def plainly(disk, model, seed, loras=(), **options):
+    pipeline = DiffusionPipeline.from_pretrained(disk / "models" / PATHS[model])
+    pipeline.set_progress_bar_config(disable=True)
+    for index, (name, _) in enumerate(loras):
+        pipeline.load_lora_weights(disk / "loras", f"a{index}", weight_name=f"{name}.safetensors")
+    if loras:
+        pipeline.set_adapters([f"a{i}" for i in range(len(loras))], [scale for _, scale in loras])
+    if options.pop("ancestral", False):
+        pipeline.scheduler = EulerAncestralDiscreteScheduler.from_config(pipeline.scheduler.config)
+    options = {"num_inference_steps": 2, "guidance_scale": 5.0, "width": 32, "height": 32} | options
+    return pipeline(PROMPT, generator=torch.Generator().manual_seed(seed), **options).images[0]
+
+
+@pytest.fixture(scope="module")
+def studio(disk):
+    with Local(backend_on(disk), backend_on(disk), **settings(disk, policy="adqn-rank")) as local:
+        yield local
+
+
+def test_an_interleaved_stream_gets_the_pictures_that_diffusers_draws(disk, studio):
+    kinds = [("base", ()), ("My XL v1.5", ()), ("base", [("for plain", 0.7)])]
+    expected = [[plainly(disk, model, seed, loras) for seed in (5, 6)] for model, loras in kinds]
+    assert difference(expected[0][0], expected[2][0]) > 10
+
+    def ask(model, loras):
+        named = [{"name": name, "scale": scale} for name, scale in loras]
+        options = {"seed": 5, "steps": 2, "guidance_scale": 5}
+        return studio.generate(2, PROMPT, model=model, loras=named, **options).json()
+
+    with ThreadPoolExecutor(3) as pool:
+        replies = list(pool.map(ask, *zip(*kinds * 3, strict=True)))
+    for reply, pictures, (model, _) in zip(replies, expected * 3, kinds * 3, strict=True):
+        assert reply["amco"]["model"] == model
+        for drawn, picture in zip(reply["data"], pictures, strict=True):
+            assert difference(opened(drawn["b64_json"]), picture) <= 2
+    assert [len(node["loaded"]) for node in studio.http.get("/v1/cluster").json()["nodes"]] == [
+        1,
+        1,
+    ]
+    assert metric(studio.url, "amco_model_images_total", model="My XL v1.5") >= 6
+
+
+def test_the_list_has_each_family_with_its_own_defaults(studio):
+    listed = {
+        m.id: m for m in openai.OpenAI(base_url=f"{studio.url}/v1", api_key="-").models.list()
+    }
+    assert {name: (m.family, m.steps, m.guidance_scale) for name, m in listed.items()} == {
+        "base": ("sd", 3, 7.5),
+        "dream.v2 turbo": ("sd", 4, 0),
+        "flux": ("flux", 2, 3.5),
+        "My XL v1.5": ("sdxl", 3, 5),
+        "three": ("sd3", 3, 7),
+    }
+    assert listed["base"].default and listed["flux"].nodes == ["w0", "w1"]
+    for name in listed:
+        assert result(studio.generate(model=name))[0].size == (32, 32)
+
+
+@pytest.mark.parametrize(
+    ("fields", "status", "words"),
+    [
+        ({"model": "bsae"}, 404, "the nearest are 'base'"),
+        ({"model": "../models/base"}, 404, "there is no model"),
+        ({"model": "cut short"}, 500, "cut short.safetensors is damaged"),
+        ({"model": "old"}, 500, "can run code"),
+        ({"prompt": "x <lora:/etc/passwd:1>"}, 404, "there is no LoRA"),
+        ({"prompt": "x <lora:other:much>"}, 400, "must be a number"),
+        ({"loras": ["for xl"]}, 400, "'for xl.safetensors' does not fit the model 'base'"),
+        ({"loras": ["for flux"]}, 400, "'for flux.safetensors' does not fit"),
+        ({"loras": list("abcdef")}, 400, "limit of 5"),
+        ({"sampler": "best"}, 400, "Euler a"),
+    ],
+)
+def test_a_bad_name_or_file_fails_only_its_own_request(studio, fields, status, words):
+    before = studio.generate(seed=1, model="dall-e-3").json()["data"]
+    response = studio.generate(**fields)
+    assert response.status_code == status and words in response.json()["error"]["message"]
+    assert studio.generate(seed=1).json()["data"] == before
+
+
+def test_a_file_that_one_node_gets_later_is_served_from_there(disk, tmp_path):
+    shutil.copytree(disk / "models" / "base", tmp_path / "base")
+    own = backend_on(disk, models_dir=tmp_path)
+    with Local(backend_on(disk), own, **settings(disk)) as local:
+        shutil.copy(disk / "models" / "dream.v2 turbo.safetensors", tmp_path / "new.safetensors")
+        shutil.copy(
+            disk / "models" / "dream.v2 turbo.safetensors", tmp_path / "cut short.safetensors"
+        )
+        for name in ("NEW.safetensors", "cut short"):
+            images = local.generate(4, model=name).json()["amco"]["images"]
+            assert {image["node"] for image in images} == {"w1"}
+
+
+@pytest.mark.parametrize(
+    ("model", "loras"),
+    [
+        ("base", [("for plain", 0.5), ("other", -0.8)]),
+        ("My XL v1.5", [("for xl", 1)]),
+        ("three", [("for sd3", 1)]),
+        ("flux", [("for flux", 0.6)]),
+    ],
+)
+def test_loras_count_at_their_scales_and_leave_no_trace(disk, model, loras):
+    backend, order = backend_on(disk), ORDER._replace(model=model)
+    (before,) = draw(backend, order)
+    (styled,) = draw(backend, order._replace(loras=tuple(Lora(*each) for each in loras)))
+    assert difference(styled, plainly(disk, model, 1, loras)) <= 2 < difference(styled, before)
+    assert difference(draw(backend, order)[0], before) == 0
+    backend.hold(order, Memory((model,)))
+    assert not backend.held().loras and difference(draw(backend, order)[0], before) == 0
+
+
+def test_both_layouts_of_one_lora_draw_alike(disk):
+    backend = backend_on(disk)
+    first, other, second = (
+        draw(backend, ORDER._replace(loras=(Lora(name),)))[0]
+        for name in ("for plain", "other", "kohya.v1")
+    )
+    assert difference(first, second) <= 1 < difference(first, other)
+
+
+def test_a_seed_keeps_its_picture_in_any_batch_with_every_sampler(disk):
+    backend = backend_on(disk)
+    for sampler in SAMPLERS:
+        order = ORDER._replace(seeds=(1, 2, 3), steps=4, sampler=sampler)
+        (alone,) = draw(backend, order.part([2]))
+        assert difference(draw(backend, order)[2], alone) <= 2, sampler
+    (drawn,) = draw(backend, ORDER._replace(sampler="Euler a"))
+    assert difference(drawn, plainly(disk, "base", 1, ancestral=True)) <= 2
+
+
+def test_a_model_too_big_for_the_memory_is_named_and_not_loaded(disk, monkeypatch):
+    backend = backend_on(disk)
+    monkeypatch.setattr(devices, "free_bytes", lambda device: 1000)
+    with pytest.raises(CannotLoad, match=r"'three' cannot be loaded: it needs"):
+        draw(backend, ORDER._replace(model="three"))
+    assert "three" not in backend.profile.shelf.sizes
+
+
+def test_switching_frees_the_models_that_go(disk):
+    backend, sizes = backend_on(disk), []
+    for name in ["base", "My XL v1.5"] * 4:
+        draw(backend, ORDER._replace(model=name, steps=1))
+        sizes.append(psutil.Process().memory_info().rss)
+    assert backend.held().models == ("My XL v1.5",)
+    assert sizes[-1] < sizes[3] + 20e6
