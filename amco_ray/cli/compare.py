@@ -41,7 +41,9 @@ def compare(
     scenarios = {name: open_scenario(scenario, settings | own) for name, own in variants.items()}
     first = next(iter(scenarios.values()))
     others = (
-        comparison.service_policies(first) if first.engine == "event" else ("all", "rand-coedge")
+        dict.fromkeys((*comparison.service_policies(first), "earliest-finish"))
+        if first.engine == "event"
+        else ("all", "rand-coedge")
     )
     found = comparison.find_policies(policies or ("optimal", *others))
     make_folder(out)

@@ -18,7 +18,7 @@ def service_policies(scenario: EventScenario) -> tuple[str, ...]:
     """The shipped policy, and the rules of other services that apply."""
     if scenario.load_s.max:
         return "adqn-rank", "frugal", "earliest-finish", "shared-queue", "multiplexed"
-    return "adqn-rank", "earliest-finish", "power-of-two", "shared-queue", "speed-share"
+    return "adqn-rank", "power-of-two", "shared-queue", "speed-share"
 
 
 def find_policies(texts: Sequence[str]) -> dict[str, PolicySource]:

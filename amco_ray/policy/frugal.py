@@ -5,7 +5,7 @@ import numpy as np
 from amco_ray.core.planning import make_plan
 from amco_ray.core.task import Task, View
 
-_PENALTY = 1.0  # tuned by benchmarks/frugal.py
+_PENALTY = 2.0  # tuned by benchmarks/frugal.py
 
 
 class Frugal:

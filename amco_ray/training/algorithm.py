@@ -69,7 +69,7 @@ class ADQN(DQN):
             for module, columns in slices.items():
                 self.replays[module].add({name: parts[index] for name, parts in columns.items()})
             if chances + index >= recipe.warmup_updates:
-                results = self._update(rng)
+                results = self._update(rng, reported=index == recipe.updates_per_step - 1)
         self.episodes = last
         if recipe.validation_episodes:
             self._validate()
@@ -109,16 +109,20 @@ class ADQN(DQN):
         if (total_s := sum(each.total_makespan_s for each in rollouts)) <= self._best[0]:
             self._best = (total_s, [(layer.weight, layer.bias) for layer in layers])
 
-    def _update(self, rng: np.random.Generator) -> list[Any]:
+    def _update(self, rng: np.random.Generator, reported: bool) -> list[Any]:
         size = self.course.recipe.batch_size
         batches = {
-            module: SampleBatch(replay.sample(size, rng))
+            module: replay.sample(size, rng)
             for module, replay in sorted(self.replays.items())
             if replay.added
         }
         self.updates += 1
-        batch = MultiAgentBatch(batches, size)
-        return self.learner_group.update(batch=batch, timesteps={UPDATES: self.updates})
+        timesteps = {UPDATES: self.updates}
+        if self.learner_group.is_local and not reported:
+            self.learner_group.foreach_learner(lambda own: own.update_quietly(batches, timesteps))
+            return []
+        batch = MultiAgentBatch({key: SampleBatch(own) for key, own in batches.items()}, size)
+        return self.learner_group.update(batch=batch, timesteps=timesteps)
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         own = {

@@ -21,6 +21,25 @@ class SubsetLearner(DQNTorchLearner):
         target = batch[Columns.REWARDS] + config.gamma * future
         return (fwd_out[Q_VALUES] - target[:, None]).square().mean()
 
+    def update_quietly(self, batches: dict[str, Batch], timesteps: dict[str, Any]) -> None:
+        """As `update`, without the metrics and checks that take three quarters of its time."""
+        self.before_gradient_based_update(timesteps=timesteps)
+        losses = []
+        for module_id, columns in batches.items():
+            batch = {name: torch.from_numpy(values) for name, values in columns.items()}
+            out = self.module[module_id].forward_train(batch)
+            losses.append(
+                self.compute_loss_for_module(
+                    module_id=module_id, config=self.config, batch=batch, fwd_out=out
+                )
+            )
+        for parameter in self._params.values():
+            parameter.grad = None
+        torch.autograd.backward(losses)
+        for module_id in batches:
+            self.get_optimizer(module_id).step()
+        self.after_gradient_based_update(timesteps=timesteps)
+
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         # With networks this small an update is all overhead, most of which fusing removes.
         parameters = self.get_parameters(self.module[module_id])

@@ -11,6 +11,7 @@ from amco_ray.cli.main import app
 from amco_ray.service.config import ServiceConfig
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 from amco_ray.training.recipe import Recipe
+from tests.commands import eventually
 from tests.service.harness import Local, Scripted
 
 
@@ -68,6 +69,7 @@ def service():
         yield from keys(local.generate(0).json(), "an error gives")
         plan = local.http.post("/v1/plan", json={"task": {}})
         yield from keys(plan.json(), "POST /v1/plan gives")
+        eventually(lambda: local.http.get("/v1/cluster?timeline=1").json()["nodes"][0]["timeline"])
         for path in ("cluster?timeline=1", "models", "policy", "targets"):
             yield from keys(local.http.get(f"/v1/{path}").json(), f"GET /v1/{path} gives")
         for family in text_string_to_metric_families(local.http.get("/metrics").text):

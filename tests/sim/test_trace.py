@@ -106,7 +106,12 @@ def test_a_doubtful_file_gets_its_line_and_cause(read, content, message):
 
 def test_a_window_of_a_production_trace_says_what_it_skipped(read):
     trace = read(PRODUCTION, start="2031-03-20 10:00", duration_s=60)
-    assert as_lists(trace) == {"arrival_s": [2, 6], "images": [8, 4], "steps": [40, 20]}
+    assert as_lists(trace) == {
+        "arrival_s": [2, 6],
+        "images": [8, 4],
+        "steps": [40, 20],
+        "loras": [0, 0],
+    }
     assert trace.skipped == {
         "outside the time window": 1,
         "with status failed": 1,

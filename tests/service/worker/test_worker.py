@@ -68,7 +68,7 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
                 report = (await worker.watch(report.serial)).report
         return report.cost
 
-    assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8)
+    assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8, loads_s={"emulated": 0})
 
 
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):

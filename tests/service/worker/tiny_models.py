@@ -106,7 +106,9 @@ def _transformer_pipeline(kind, tokenizer, text, sizes):
     heads = {"num_layers": 1, "attention_head_dim": 8, "num_attention_heads": 2}
     parts = {
         "scheduler": FlowMatchEulerDiscreteScheduler(),
-        "vae": AutoencoderKL(shift_factor=0.1, **blocks, **sizes),
+        "vae": AutoencoderKL(
+            shift_factor=0.1, latent_channels=16 if kind == "sd3" else 4, **blocks, **sizes
+        ),
         "tokenizer": tokenizer,
         "tokenizer_2": tokenizer,
     }
@@ -127,8 +129,8 @@ def _transformer_pipeline(kind, tokenizer, text, sizes):
         return FluxPipeline(transformer=transformer, **encoders, **parts)
     transformer = SD3Transformer2DModel(
         sample_size=16,
-        in_channels=4,
-        out_channels=4,
+        in_channels=16,
+        out_channels=16,
         joint_attention_dim=32,
         caption_projection_dim=16,
         pooled_projection_dim=32,
