@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from amco_ray.client.connection import Client
+from amco_ray.client.stations import Client
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
@@ -64,7 +64,7 @@ def main():
 
         def request(workers):
             body = {"prompt": "a circle", "n": 16, "deadline_s": 1000 * workers, "stream": True}
-            return list(client.images("generations", json=body))
+            return list(client.generate(body))
 
         cases = {
             "one worker": lambda: request(1),

@@ -12,7 +12,7 @@ services:
     init: true
     restart: unless-stopped
     stop_grace_period: 150s
-    volumes: [models:/home/amco/.cache]
+    volumes: [models:/home/amco/.cache, state:/home/amco/state]
     secrets: &key [{source: api-key, target: /etc/amco/api-key}]
 
   prometheus:
@@ -38,4 +38,5 @@ secrets:
 
 volumes:
   models:
+  state:
   metrics:

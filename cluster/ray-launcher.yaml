@@ -11,6 +11,7 @@ provider:
 
 auth:
   ssh_user: amco
+  ssh_private_key: ~/.ssh/id_ed25519   # the head gets a copy, with which it starts the others
 
 file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token

@@ -119,8 +119,9 @@ class Background:
         assert "Traceback" not in self.output
 
     def kill(self):
-        self.signal_all(signal.SIGKILL)
+        self.signal_all(signal.SIGKILL, family := self.family())
         self.process.wait()
+        eventually(lambda: not any(map(alive, family)))
 
     def __enter__(self):
         return self

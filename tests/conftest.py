@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import pytest
 from hypothesis import settings
@@ -11,6 +12,8 @@ from tests.service.harness import Local, Scripted
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.pop("AMCO_API_KEY", None)
+_STATE = tempfile.TemporaryDirectory(prefix="amco-state-")
+os.environ["XDG_STATE_HOME"] = _STATE.name
 settings.register_profile("quick", max_examples=150, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -19,7 +19,8 @@ def bench(
     scenario: o.ScenarioName = "testbed",
     policies: o.Policies = None,
     url: Annotated[
-        str | None, Option(help="A running service. Default: start one with emulated workers.")
+        list[str] | None,
+        Option(help="A running service. Default: start one with emulated workers."),
     ] = None,
     paper: Annotated[
         bool, Option("--paper", help="The paper's test-bed experiment, with all its methods.")
@@ -39,7 +40,7 @@ def bench(
     verbose: o.Verbose = False,
 ) -> None:
     """Load a live service over HTTP, and compare policies on the same arrivals."""
-    from amco_ray.client.connection import Client
+    from amco_ray.client.stations import Client
     from amco_ray.experiments import bench as live
     from amco_ray.experiments import paper_testbed
     from amco_ray.experiments.compare import find_policies, service_policies
@@ -62,7 +63,7 @@ def bench(
     make_folder(out)
     with contextlib.ExitStack() as stack:
         if url:
-            loaded = live.as_measured(loaded, client := Client(url))
+            loaded = live.as_measured(loaded, client := Client(*url))
         if paper:
             note("Training the paper's methods on the twin")
             stack.enter_context(ray_session())

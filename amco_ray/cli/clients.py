@@ -46,20 +46,19 @@ def generate(
     sampler: Sampler = None,
     output_format: Annotated[str, Option("--format", help="png, jpeg or webp.")] = "png",
     out: Annotated[Path, Option(help="The folder to save in.")] = Path(),
-    url: o.Url = o.DEFAULT_URL,
+    urls: o.Urls = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Make images from a prompt, and print where each is saved."""
-    from amco_ray.client.connection import Client
     from amco_ray.files.disk import make_folder, write_bytes
 
     make_folder(out)
-    body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps, stream=True)
+    body = o.given(prompt=prompt, n=count, size=size, seed=seed, steps=steps)
     body |= o.given(guidance_scale=guidance_scale, negative_prompt=negative_prompt)
     body |= o.given(model=model, loras=_lora_fields(loras), sampler=sampler)
     body["output_format"] = output_format = output_format.strip().lower()
     origins, warn = [], Warnings()
-    for picture, task in Client(url).images("generations", json=body):
+    for picture, task in o.client(urls).generate(body):
         warn(task.get("warnings", ()))
         origins.append(origin := task["images"][0])
         if origin["flagged"]:
@@ -97,11 +96,10 @@ def repair(
     model: Model = None,
     loras: Loras = None,
     sampler: Sampler = None,
-    url: o.Url = o.DEFAULT_URL,
+    urls: o.Urls = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Repaint the masked part of every picture in a folder. Exits with 1 if any could not be."""
-    from amco_ray.client.connection import Client
     from amco_ray.client.folder_repair import FolderRepair
     from amco_ray.client.folders import list_items
 
@@ -115,7 +113,7 @@ def repair(
     fields |= o.given(model=model, loras=loras and json.dumps(_lora_fields(loras)), sampler=sampler)
     nodes = []
     with progress("Repairing", len(wanted)) as update:
-        for item, node, problem, warnings in FolderRepair(Client(url), fields).run(wanted):
+        for item, node, problem, warnings in FolderRepair(o.client(urls), fields).run(wanted):
             warn(warnings, item.name)
             if problem:
                 note(f"{item.name!r}: {problem}")
@@ -130,13 +128,10 @@ def repair(
         raise Exit(1)
 
 
-def status(
-    url: o.Url = o.DEFAULT_URL, as_json: o.AsJson = False, verbose: o.Verbose = False
-) -> None:
+def status(urls: o.Urls = None, as_json: o.AsJson = False, verbose: o.Verbose = False) -> None:
     """Show a service's nodes, their measured speeds and their backlogs."""
-    from amco_ray.client.connection import Client
 
-    cluster = Client(url).cluster()
+    cluster = o.client(urls).cluster()
     (show_json if as_json else show_cluster)(cluster)
 
 
@@ -154,6 +149,8 @@ def show_cluster(cluster: dict[str, Any]) -> None:
 
     model = f"{cluster['model']} at {cluster['size']} and {cluster['steps']} steps"
     print(f"Policy {cluster['policy']}; {model if cluster['model'] else 'no worker is up'}")
+    if not cluster.get("head_up", True):
+        print("The head is away: nothing is restarted, and no node can join, until it is back")
     header = ("node", "state", "device", "image (s)", "set-up (s)", "backlog (s)", "station")
     show_table(header, [row(node) for node in cluster["nodes"]])
     show_models(cluster)
@@ -179,12 +176,11 @@ def show_models(cluster: dict[str, Any]) -> None:
 def swap(
     policy: Annotated[str, Argument(help="A built-in name or a policy file.")],
     split: o.Split = None,
-    url: o.Url = o.DEFAULT_URL,
+    urls: o.Urls = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Change a running service's policy. No request is dropped, and a bad file changes nothing."""
-    from amco_ray.client.connection import Client
     from amco_ray.policy.catalogue import PolicySource
 
-    reply = Client(url).swap(PolicySource.find(policy, split))
+    reply = o.client(urls).swap(PolicySource.find(policy, split))
     print(f"Now serving {reply['policy']} with the {reply['split']} splitter")

@@ -12,7 +12,7 @@ from amco_ray.cli.clients import describe_shares, show_cluster
 from amco_ray.cli.output import note, progress, show_table
 
 if TYPE_CHECKING:
-    from amco_ray.client.connection import Client
+    from amco_ray.client.stations import Client
 
 _NODES = [{"name": "fast"}, {"name": "medium", "slowdown": 1.5}, {"name": "slow", "slowdown": 3}]
 _REQUESTS = {
@@ -35,7 +35,7 @@ def demo(
     verbose: o.Verbose = False,
 ) -> None:
     """Train a policy, serve it on three unequal nodes, send requests, and show the result."""
-    from amco_ray.client.connection import Client
+    from amco_ray.client.stations import Client
     from amco_ray.files.disk import make_folder, write_bytes
     from amco_ray.runtime.session import ray_session
     from amco_ray.service.config import load_service
@@ -74,8 +74,8 @@ def _send_requests(client: "Client") -> bytes:
 
     sheet, rows = {}, []
     for prompt, count in _REQUESTS.items():
-        body = {"prompt": prompt, "n": count, "seed": 0, "stream": True}
-        events = list(client.images("generations", json=body))
+        body = {"prompt": prompt, "n": count, "seed": 0}
+        events = list(client.generate(body))
         nodes, task = [task["images"][0]["node"] for _, task in events], events[-1][1]
         sheet[prompt] = [
             (Image.open(io.BytesIO(data)), node)

@@ -1,12 +1,15 @@
 """Flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from amco_ray.core.seeds import MOST_SEED
 from amco_ray.runtime.verbosity import set_verbosity
+
+if TYPE_CHECKING:
+    from amco_ray.client.stations import Client
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 
@@ -30,7 +33,14 @@ Duration = Annotated[float | None, Option(help="The window's length, in the trac
 Speedup = Annotated[float | None, Option(help="Play the trace so many times faster.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 Address = Annotated[str | None, Option(help="A Ray cluster's HOST:PORT. Default: an embedded Ray.")]
-Url = Annotated[str, Option(envvar="AMCO_URL", help="Any station. Its key goes in AMCO_API_KEY.")]
+Urls = Annotated[
+    list[str] | None,
+    Option(
+        "--url",
+        envvar="AMCO_URL",
+        help=f"Any station; repeatable. Default: {DEFAULT_URL}. Its key goes in AMCO_API_KEY.",
+    ),
+]
 Verbose = Annotated[
     bool, Option("--verbose", "-v", help="Show Ray's logs, and warnings.", callback=set_verbosity)
 ]
@@ -38,3 +48,9 @@ Verbose = Annotated[
 
 def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
+
+
+def client(urls: list[str] | None) -> "Client":
+    from amco_ray.client.stations import Client
+
+    return Client(*urls or [DEFAULT_URL])

@@ -13,6 +13,11 @@ from amco_ray.cli.output import note
 from amco_ray.errors import UserError
 from amco_ray.runtime.session import DEFAULT_RAY_PORT, ray_session
 
+StateDir = Annotated[
+    Path | None,
+    Option(help="For jobs, and what must outlast a restart. Default: ~/.local/state/amco-ray."),
+]
+
 
 def serve(
     config: Annotated[Path | None, Argument(help="A service file. Flags override it.")] = None,
@@ -38,6 +43,7 @@ def serve(
         bool, Option("--allow-no-key", help="Listen beyond loopback with no key.")
     ] = False,
     log_dir: Annotated[Path | None, Option(help="Log tasks and timings here, to train on.")] = None,
+    state_dir: StateDir = None,
     assignments: o.Assignments = None,
     address: o.Address = None,
     verbose: o.Verbose = False,
@@ -52,7 +58,7 @@ def serve(
         raise UserError("--nodes divides one machine; with --address, each machine is one node")
     flags = o.given(host=host, port=port, nodes=nodes, model=model, policy=policy, split=split)
     flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
-    flags |= o.given(models_dir=models, loras_dir=loras)
+    flags |= o.given(models_dir=models, loras_dir=loras, state_dir=state_dir)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
         for each in launch.deploy(service, address, note):
@@ -73,9 +79,11 @@ def node(
     port: Annotated[int, Option(min=1, max=65535, help="The head's port.")] = DEFAULT_RAY_PORT,
     ip: Annotated[str | None, Option(help="This machine's address, if it has several.")] = None,
     temp_dir: Annotated[Path | None, Option(help="For Ray's logs. Default: /tmp/ray.")] = None,
+    state_dir: StateDir = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Start the head, or join this machine to it. Ctrl-C or SIGTERM drains the node."""
+    from amco_ray.files.state import state_folder
     from amco_ray.runtime.node import RayNode, keep_node
     from amco_ray.runtime.privacy import token_path
     from amco_ray.service.config import check_node_name
@@ -85,19 +93,28 @@ def node(
         raise UserError("give --head to start a cluster, or --address HOST:PORT to join one")
     name = check_node_name(name or socket.gethostname().partition(".")[0])
 
-    def joined() -> None:
-        if head:
-            print(f"{name} is the head, on port {port}. Its token is {token_path()}", flush=True)
-        else:
+    state, own = (state_dir or state_folder()).absolute(), address or f"{ip or '127.0.0.1'}:{port}"
+
+    def joined(afresh: bool) -> None:
+        if not head:
             print(f"{name} has joined {address}", flush=True)
+            return
+        try:
+            if afresh and launch.restore(state, own, ip):
+                note(f"Deployed the service that is recorded in {state}")
+        except UserError as error:
+            note(f"The recorded service cannot be deployed: {error}")
+        print(f"{name} is the head, on port {port}. Its token is {token_path()}", flush=True)
 
     def drain() -> None:
         note(f"Draining {name}")
         # With the head gone there is nothing to hand over to.
         with contextlib.suppress(UserError, TimeoutError):
-            launch.drain(name, address or f"{ip or '127.0.0.1'}:{port}", ip)
+            launch.drain(name, own, ip)
 
-    keep_node(RayNode(name, address, port, ip, temp_dir and temp_dir.absolute()), joined, drain)
+    keep_node(
+        RayNode(name, address, port, ip, temp_dir and temp_dir.absolute(), state), joined, drain
+    )
 
 
 def stop(

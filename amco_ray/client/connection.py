@@ -1,9 +1,10 @@
-"""A small client of the service, for the command line."""
+"""A connection to one station."""
 
-import base64
 import contextlib
 import json
 import os
+import queue
+import threading
 from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,8 +12,14 @@ from urllib.parse import urlsplit
 import httpx
 
 from amco_ray.errors import UserError
-from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
+
+_QUIET_S = 3.0  # after which a station is asked whether it is alive
+_ALIVE_S = 8.0
+
+
+class StationLost(UserError):
+    """Another station may do."""
 
 
 class ServiceError(UserError):
@@ -38,40 +45,45 @@ def connection_options(url: str) -> dict[str, Any]:
     }
 
 
-class Client:
+class Connection:
     def __init__(self, url: str) -> None:
-        self.url = url
-        self._http = httpx.Client(**connection_options(url))
+        options = connection_options(url)
+        self.url: str = options["base_url"]
+        self._http = httpx.Client(**options)
 
-    def cluster(self) -> dict[str, Any]:
-        return self._json("GET", "/v1/cluster")
+    def read(self, method: str, path: str, **request: Any) -> bytes:
+        return b"\n".join(line.encode() for line in self.lines(method, path, **request))
 
-    def policy(self) -> PolicySource:
-        body = self._json("GET", "/v1/policy")
-        return PolicySource(body["name"], base64.b64decode(body["file"]), body["split"])
+    def lines(self, method: str, path: str, **request: Any) -> Iterator[str]:
+        """A frozen station and a slow request are both silent, so a thread does the waiting."""
+        lines, unwanted = queue.SimpleQueue[str | Exception | None](), threading.Event()
 
-    def swap(self, policy: PolicySource) -> dict[str, Any]:
-        file = base64.b64encode(policy.data).decode()
-        body = {"name": policy.name, "file": file, "split": policy.split}
-        return self._json("PUT", "/v1/policy", json=body)
+        def fetch() -> None:
+            try:
+                with self._request(method, path, **request) as response:
+                    for line in response.iter_lines():
+                        if unwanted.is_set():
+                            return
+                        lines.put(line)
+                lines.put(None)
+            except Exception as error:
+                lines.put(error)
 
-    def metrics(self) -> str:
-        with self._request("GET", "/metrics") as response:
-            return response.read().decode()
-
-    def images(self, route: str, **request: Any) -> Iterator[tuple[bytes, dict[str, Any]]]:
-        """Each image of a streaming request as it arrives, with its `amco` object."""
-        with self._request("POST", f"/v1/images/{route}", **request) as response:
-            for line in response.iter_lines():
-                if line.startswith("data: "):
-                    event = json.loads(line.removeprefix("data: "))
-                    if "error" in event:
-                        raise ServiceError(event["error"]["message"])
-                    yield base64.b64decode(event["b64_json"]), event["amco"]
-
-    def _json(self, method: str, path: str, **request: Any) -> dict[str, Any]:
-        with self._request(method, path, timeout=60, **request) as response:
-            return json.loads(response.read())
+        threading.Thread(target=fetch, daemon=True).start()
+        try:
+            while True:
+                try:
+                    line = lines.get(timeout=_QUIET_S)
+                except queue.Empty:
+                    with self._request("GET", "/healthz", timeout=_ALIVE_S):
+                        continue
+                if isinstance(line, Exception):
+                    raise line
+                if line is None:
+                    return
+                yield line
+        finally:
+            unwanted.set()
 
     @contextlib.contextmanager
     def _request(self, method: str, path: str, **request: Any) -> Iterator[httpx.Response]:
@@ -81,14 +93,16 @@ class Client:
                     raise self._error(response)
                 yield response
         except httpx.TransportError as error:
-            raise UserError(f"cannot reach the service at {self.url}: {error}") from None
+            raise StationLost(f"cannot reach the service at {self.url}: {error}") from None
 
-    def _error(self, response: httpx.Response) -> ServiceError:
+    def _error(self, response: httpx.Response) -> UserError:
         if response.status_code == 401:
             return ServiceError(f"{self.url} needs its API key; set {API_KEY_VARIABLE}")
         try:
             message = json.loads(response.read())["error"]["message"]
         except (ValueError, KeyError, TypeError):
             message = f"{self.url} answered {response.status_code}, and is not an amco service"
+        if response.status_code in (502, 503):  # the second may be cut off from the workers
+            return StationLost(message)
         wait = response.headers.get("retry-after", "")
         return ServiceError(message, float(wait) if wait.isdecimal() else None)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amco_ray.client.connection import Client, ServiceError
+from amco_ray.client.connection import ServiceError
 from amco_ray.client.folders import Item
+from amco_ray.client.stations import Client
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes, write_bytes
 from amco_ray.pictures.decoding import open_picture
@@ -85,20 +86,25 @@ class FolderRepair:
         return upload, picture, mask
 
     def _send(self, uploads: list[_Upload]) -> Iterator[Repaired]:
-        masks = [upload.mask for upload in uploads]
-        files = [("image", ("image", upload.image)) for upload in uploads]
-        files += [
-            ("mask", ("mask", mask)) for mask in (masks if len(set(masks)) > 1 else masks[:1])
-        ]
-        data = self._fields | {"stream": "true", "seeds": [each.item.seed for each in uploads]}
+        def request(missing: list[int]) -> tuple[list[int], dict[str, Any]]:
+            own = [uploads[index] for index in missing]
+            masks = [upload.mask for upload in own]
+            files = [("image", ("image", upload.image)) for upload in own]
+            files += [("mask", ("mask", m)) for m in (masks if len(set(masks)) > 1 else masks[:1])]
+            data = self._fields | {"stream": "true", "seeds": [each.item.seed for each in own]}
+            return missing, {"data": data, "files": files}
+
         for refusals in range(_MOST_REFUSALS + 1):
+            done = set()
             try:
-                for result, task in self._client.images("repairs", data=data, files=files):
-                    yield self._save(uploads[task["images"][0]["index"]], result, task)
+                for index, (result, task) in self._client.images("repairs", len(uploads), request):
+                    done.add(index)
+                    yield self._save(uploads[index], result, task)
                 return
             except ServiceError as error:
                 if error.retry_after_s is None or refusals == _MOST_REFUSALS:
                     raise
+                uploads = [upload for index, upload in enumerate(uploads) if index not in done]
                 time.sleep(error.retry_after_s)
 
     def _save(self, upload: _Upload, result: bytes, task: dict[str, Any]) -> Repaired:

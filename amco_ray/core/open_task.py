@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amco_ray.core.cost import Shape
+from amco_ray.core.fairness import Standing
 from amco_ray.core.queue import Queueing, Ticket
 from amco_ray.core.task import Task
 from amco_ray.core.turns import Entry
@@ -29,6 +30,10 @@ class OpenTask:
     """The workers that could not load what it needs."""
     lend_s: float | None = None
     """As in an Entry."""
+    user: str = ""
+    standing: Standing = field(default_factory=Standing)
+    image_s: float = 0.0
+    """A typical worker's time for one of its images, where turns are fair."""
     strikes: int = 0
     retried: int = 0
     taken_over: int = 0
@@ -59,10 +64,12 @@ class Batch(NamedTuple):
 
     def entry(self) -> Entry:
         task, images = self.task, len(self.images)
-        return Entry(task.turn_at, self.id, task.id, images, self.cost_s, task.shape, task.lend_s)
+        return Entry(
+            task.turn_at, self.id, task.id, images, self.cost_s, task.shape, task.lend_s, task.user
+        )
 
     def ticket(self, now: float) -> Ticket:
         task = self.task
         expires_s = task.arrived_at + task.asked.deadline_s - now
         times = (task.turn_at - now, expires_s, task.lend_s)
-        return Ticket(self.id, task.id, len(self.images), task.shape, *times)
+        return Ticket(self.id, task.id, len(self.images), task.shape, *times, task.user)

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, get_args
 
 from amco_ray.core.cost import Cost, Shape
 from amco_ray.core.memory import Memory, Shelf
-from amco_ray.core.turns import Entry, next_up
+from amco_ray.core.turns import Entry, next_up, rescue
 
 # fair:       small tasks first, with ageing; take-overs; admission
 # arrival:    the same, but in order of arrival
@@ -30,6 +30,7 @@ class Ticket(NamedTuple):
     expires_s: float
     lend_s: float | None = None
     """As in an Entry."""
+    user: str = ""
 
 
 class Report(NamedTuple):
@@ -97,8 +98,9 @@ class WorkerQueue:
             return None
         self._count_load(now)
         index = 0
-        if self._waiting[0].ticket.shape.model not in self.memory.models:
-            index = next_up(self._entries(now), self.memory, self.cost, self.shelf)
+        if len(self._waiting) > 1:
+            entries, left_s = self._entries(now), [each.expires_at - now for each in self._waiting]
+            index = rescue(entries, left_s, next_up(entries, self.memory, self.cost, self.shelf))
         self.running, self._started_at = self._waiting.pop(index).ticket, now
         shape, by_use = self.running.shape, self.running.lend_s is not None
         self._loads += shape.model not in self.memory.models
@@ -144,7 +146,14 @@ class WorkerQueue:
     def _entry(self, ticket: Ticket, turn_s: float, load_s: float = 0.0) -> Entry:
         cost_s = self.batch_s(ticket) + load_s
         return Entry(
-            turn_s, ticket.id, ticket.task, ticket.images, cost_s, ticket.shape, ticket.lend_s
+            turn_s,
+            ticket.id,
+            ticket.task,
+            ticket.images,
+            cost_s,
+            ticket.shape,
+            ticket.lend_s,
+            ticket.user,
         )
 
     def _count_load(self, now: float) -> None:

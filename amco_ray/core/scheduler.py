@@ -10,8 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
-from amco_ray.core import admission
+from amco_ray.core import admission, fairness
 from amco_ray.core.cost import Shape
+from amco_ray.core.fairness import Standing, Users
 from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.planning import best_plan, make_plan
@@ -43,6 +44,7 @@ class Scheduler:
         self.station = station
         self.outlook = Outlook(nodes, rng)
         self._transport = transport
+        self._users = Users()
         self._serials = itertools.count()
         self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
         self.shared = SharedQueue(self.outlook)
@@ -59,26 +61,34 @@ class Scheduler:
         now: float,
         deadline_s: float | None = None,
         deadline_per_image_s: float = admission.PAPER_DEADLINE_PER_IMAGE_S,
+        user: str = "",
     ) -> tuple[OpenTask, View]:
-        """A task, and the view to plan it with. This changes nothing. Some worker must be able."""
+        """A task, and the view to plan it with. This sends nothing. Some worker must be able."""
         turn_at, lend_s = now, math.inf if queueing in _MANAGED else None
+        standing, image_s = Standing(), 0.0
         if queueing == "fair":
             per_image_s = self.outlook.prices(shape)[1][self.outlook.able(shape)]
-            turn_at += admission.patience_s(images, per_image_s)
+            image_s = len(per_image_s) / float((1 / per_image_s).sum())
+            standing = self._users.standing(user, self.outlook.lines, image_s, now)
+            turn_at += admission.patience_s(images - standing.credit, image_s)
         view = self.outlook.view(
             Entry(turn_at, "", task_id, images, 0, shape, lend_s), size_mbit, now
         )
+        view = fairness.view_for(standing, view)
         deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
         asked = Task(self.station, size_mbit, images, deadline_s)
         missing = set(range(images))
-        return OpenTask(task_id, asked, shape, queueing, now, turn_at, missing, lend_s=lend_s), view
+        task = OpenTask(task_id, asked, shape, queueing, now, turn_at, missing)
+        task.lend_s, task.user, task.standing, task.image_s = lend_s, user, standing, image_s
+        return task, view
 
     def start(self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
         if task.queueing in _MANAGED and admit:
-            plan = admission.admit(task.asked, view, plan)
+            plan = admission.admit(task.asked, view, plan, task.image_s, task.standing)
             task.lend_s = admission.lendable_s(task.asked, plan)
-            task.turn_at = min(task.turn_at, task.arrived_at + task.lend_s)
+            credit_s = admission.patience_s(task.standing.credit, task.image_s)
+            task.turn_at = min(task.turn_at, task.arrived_at + task.lend_s - credit_s)
         images = list(range(task.asked.images))
         if task.queueing == "shared":
             self.shared.add(task, images)
@@ -200,7 +210,9 @@ class Scheduler:
         size_mbit = task.asked.size_mbit * images / task.asked.images
         entry = Entry(task.turn_at, "", task.id, images, 0, task.shape, task.lend_s)
         view = self.outlook.view(entry, size_mbit, now, task.unable)
-        return task.asked._replace(images=images, size_mbit=size_mbit), view
+        return task.asked._replace(images=images, size_mbit=size_mbit), fairness.view_for(
+            task.standing, view
+        )
 
     def _send(self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float) -> None:
         remaining = iter(images)

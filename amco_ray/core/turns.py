@@ -7,6 +7,7 @@ from amco_ray.core.cost import Cost, Shape
 from amco_ray.core.memory import Memory, Shelf
 
 _AHEAD_LOADS = 3.0  # a batch whose model is loaded may go this many load times ahead of its turn
+_SAFE = 0.65  # of the time to a deadline
 
 
 class Entry(NamedTuple):
@@ -21,6 +22,7 @@ class Entry(NamedTuple):
     shape: Shape
     lend_s: float | None = None
     """The most that it gives way to spare a load. None keeps to other services' plain rules."""
+    user: str = ""
 
     @property
     def by_use(self) -> bool:
@@ -52,3 +54,14 @@ def foresee(
         entry = waiting.pop(next_up(waiting, memory, cost, shelf))
         yield entry, memory.load_s(entry.shape, cost, shelf), memory
         memory = memory.after(entry.shape, shelf, entry.by_use)
+
+
+def rescue(queued: Sequence[Entry], left_s: Sequence[float], chosen: int) -> int:
+    """`chosen`, or the most urgent batch if running `chosen` now could make any late."""
+    urgent = sorted(range(len(queued)), key=left_s.__getitem__)
+    busy_s = queued[chosen].cost_s
+    for index in urgent[: urgent.index(chosen)]:
+        busy_s += queued[index].cost_s
+        if queued[index].by_use and busy_s > _SAFE * left_s[index]:
+            return urgent[0]
+    return chosen

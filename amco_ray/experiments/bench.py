@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from amco_ray.client.connection import Client
+from amco_ray.client.stations import Client
 from amco_ray.errors import UserError
 from amco_ray.experiments.compare import Row
 from amco_ray.experiments.load import Request, send_all

@@ -38,6 +38,7 @@ SCHEMA = pa.schema(
         # Older files lack the rest.
         "model": pa.string(),
         "loras": pa.int64(),
+        "user": pa.string(),  # a keyed hash
         "load_s": pa.float64(),
         "lora_load_s": pa.float64(),
         "loaded": pa.int64(),  # the most models that any worker had in memory

@@ -10,17 +10,21 @@ import tempfile
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import psutil
 
 from amco_ray.errors import UserError
+from amco_ray.files.state import STATE_VARIABLE
+from amco_ray.runtime.head_store import HeadStore
 from amco_ray.runtime.privacy import private_home, token_path, turn_off_telemetry, write_token
 from amco_ray.runtime.processes import end, family, on_stop_signals
 from amco_ray.runtime.session import reach
 
 logger = logging.getLogger(__name__)
 NODE_LABEL = "amco/node"
+WORKER_PORTS = range(10002, 10200)
 # Fixed, so that a firewall can name them. Ray would otherwise pick at random.
 _PORTS = {
     "node-manager-port": 6380,
@@ -29,8 +33,8 @@ _PORTS = {
     "dashboard-agent-grpc-port": 6383,
     "dashboard-agent-listen-port": 6384,
     "metrics-export-port": 6385,
-    "min-worker-port": 10002,
-    "max-worker-port": 10199,
+    "min-worker-port": WORKER_PORTS[0],
+    "max-worker-port": WORKER_PORTS[-1],
 }
 # Ray's own defaults take a minute to notice a frozen node; these take about eight seconds.
 _HEALTH_CHECKS = {
@@ -41,6 +45,7 @@ _HEALTH_CHECKS = {
 }
 _STARTED = "Ray runtime started"
 _RETRY_S = 2.0
+_HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a minute
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class RayNode:
     port: int
     ip: str | None
     temp_dir: Path | None
+    state_dir: Path
 
     def command(self) -> list[str]:
         options: dict[str, object] = {"labels": f"{NODE_LABEL}={self.name}", **_PORTS}
@@ -67,10 +73,11 @@ class RayNode:
         ]
 
 
-def keep_node(node: RayNode, on_joined: Callable[[], None], drain: Callable[[], None]) -> None:
+def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[[], None]) -> None:
     """Run Ray here until Ctrl-C or SIGTERM, then drain.
 
     A node that the head has declared dead exits, so it is started again for as long as it takes.
+    `on_joined` is told whether this is a head whose Ray remembers nothing.
     """
     if not token_path().exists() and "RAY_AUTH_TOKEN" not in os.environ:
         if node.head_address:
@@ -79,12 +86,15 @@ def keep_node(node: RayNode, on_joined: Callable[[], None], drain: Callable[[], 
     turn_off_telemetry()
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=str(token_path()))
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
+    os.environ["RAY_gcs_rpc_server_reconnect_timeout_s"] = str(_HEAD_ABSENCE_S)  # noqa: SIM112
+    os.environ[STATE_VARIABLE] = str(node.state_dir)
+    store = None if node.head_address else HeadStore(node.state_dir)
     stopping = threading.Event()
     with (
         tempfile.TemporaryDirectory(prefix="amco-") as home,
         on_stop_signals(lambda *_: stopping.set()),
     ):
-        environment = os.environ | private_home(Path(home))
+        environment = os.environ | private_home(Path(home)) | (store.variables if store else {})
         ever_joined = waiting = False
         while not stopping.is_set():
             try:
@@ -95,9 +105,13 @@ def keep_node(node: RayNode, on_joined: Callable[[], None], drain: Callable[[], 
                 waiting = True
             else:
                 waiting = False
-                joined, output = _run_once(command, environment, stopping, on_joined, drain)
+                arrived = partial(on_joined, bool(store and store.empty))
+                joined, output = _run_once(command, environment, stopping, arrived, drain)
                 ever_joined |= joined
                 if not stopping.is_set():
+                    if store and not joined and not _is_taken(node) and store.set_aside():
+                        logger.warning("Ray cannot use its store, and starts with a new one")
+                        continue
                     if not ever_joined:
                         raise UserError(f"Ray did not start: {_cause(output)}")
                     logger.warning("Ray stopped on this node; joining again")
@@ -136,6 +150,14 @@ def _run_once(
             output = Path(log.name).read_text(errors="replace")
     logger.info("%s", output)
     return joined, output
+
+
+def _is_taken(node: RayNode) -> bool:
+    """Whether something else has the head's port, in which case the store is not at fault."""
+    try:
+        return bool(reach(f"{node.ip or '127.0.0.1'}:{node.port}"))
+    except UserError:
+        return False
 
 
 def _cause(output: str) -> str:

@@ -112,6 +112,8 @@ class Limits(Settings):
     output_pixels: PositiveInt = 2048 * 2048
     input_pixels: PositiveInt = 50_000_000
     queued_images: PositiveInt = 2048
+    stored_mb: PositiveFloat = 4096
+    stored_s: PositiveFloat = 24 * 3600
 
 
 class ServiceConfig(Settings):
@@ -138,6 +140,7 @@ class ServiceConfig(Settings):
     api_key_file: LocalPath | None = None
     allow_no_key: bool = False
     log_dir: LocalPath | None = None
+    state_dir: LocalPath | None = None
     limits: Limits = Limits()
 
     @field_validator("nodes", mode="before")

@@ -11,10 +11,12 @@ from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.picture import Size
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
+from amco_ray.service.wire import Address
 
 APP_PREFIX = "amco"
 ROSTER_APP = APP_PREFIX
 DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
+ROLL_CALL_S = 10  # the longest that the roster keeps a station waiting for news
 HEARTBEAT_S = 1.0
 SILENCE_S = 2.5  # after which a worker counts as lost
 
@@ -39,6 +41,8 @@ class Spec(NamedTuple):
 class Node(NamedTuple):
     name: str
     url: str | None = None
+    station: Address | None = None
+    worker: Address | None = None
 
 
 class Roll(NamedTuple):
@@ -47,6 +51,8 @@ class Roll(NamedTuple):
     serial: int
     nodes: tuple[Node, ...]
     policy: PolicySource
+    secret: bytes = b""
+    """Admits calls between the nodes, and keys the hashes of users."""
 
 
 class Lora(NamedTuple):
@@ -155,7 +161,6 @@ class Profile(NamedTuple):
 
 
 class PastRun(NamedTuple):
-    serial: int
     task: str
     images: int
     started_s: float
@@ -163,10 +168,9 @@ class PastRun(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
+    """It travels pickled, so that a station with no use for it pays little."""
+
     report: Report
-    profile: Profile | None
-    """None if the station has this edition of it."""
     edition: int
+    """Of the worker's profile."""
     stalled: bool
-    runs: tuple[PastRun, ...]
-    """Those that ended since the last heartbeat, with times counted from now."""

@@ -54,5 +54,6 @@ def columns_from_log(path: Path, nodes: int) -> dict[str, np.ndarray]:
         "station": log["station"].to_numpy() % nodes,
         "steps": log["relative_cost"].to_numpy(),
         "model": np.array(log["model"].fill_null("").to_pylist()),
+        "user": np.array(log["user"].fill_null("").to_pylist()),
         "loras": log["loras"].fill_null(0).to_numpy(),
     }

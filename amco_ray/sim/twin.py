@@ -79,6 +79,7 @@ class Twin:
                 arrival_s,
                 deadline_s,
                 scenario.deadline_per_image_s,
+                str(self.tasks.user[i]),
             )
             self.tasks.deadline_s[i] = task.asked.deadline_s
             return task.asked, view

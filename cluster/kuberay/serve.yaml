@@ -1,31 +1,36 @@
-# A station and a worker in every worker pod. It needs the KubeRay operator (1.3 or later), the
+# A station and a worker in every worker pod. It needs the KubeRay operator (1.5.1 or later), the
 # image from cluster/Dockerfile, and this secret:
-#   kubectl create secret generic amco --from-literal=RAY_AUTH_TOKEN=$(openssl rand -hex 32) \
-#     --from-literal=AMCO_API_KEY=$(openssl rand -hex 16) \
+#   kubectl create secret generic amco-keys --from-literal=AMCO_API_KEY=$(openssl rand -hex 16) \
 #     --from-literal=REDIS_PASSWORD=$(openssl rand -hex 16)
+# Jobs last as long as their pod. To keep them longer, give `state` a persistent volume.
 apiVersion: ray.io/v1
 kind: RayCluster
 metadata:
   name: amco
 spec:
   rayVersion: 2.61.0
+  # KubeRay makes the token, and gives it to every container that it adds.
+  authOptions: {mode: token}
   # Ray's remedy for the head's death: its state lives in Redis, and a new head takes over.
   gcsFaultToleranceOptions:
     redisAddress: amco-redis:6379
     redisPassword:
-      valueFrom: {secretKeyRef: {name: amco, key: REDIS_PASSWORD}}
+      valueFrom: {secretKeyRef: {name: amco-keys, key: REDIS_PASSWORD}}
   headGroupSpec:
     rayStartParams: {num-cpus: "0"}   # a node with no CPUs gets no worker
     template:
       spec:
         containers:
           - name: ray-head
-            image: amco-ray
-            env: &env [{name: RAY_AUTH_MODE, value: token}]
-            envFrom: &secret [{secretRef: {name: amco}}]
+            image: amco-ray:0.1.0
+            imagePullPolicy: IfNotPresent
+            env:
+              - name: AMCO_API_KEY
+                valueFrom: {secretKeyRef: {name: amco-keys, key: AMCO_API_KEY}}
             resources:
               limits: {cpu: "2", memory: 4Gi}
-            # Deploys the service. After a recovery it is already running, and this does nothing.
+            # Deploys the service, or finds it running. It tries again because the control store
+            # answers before this pod's raylet does.
             lifecycle:
               postStart:
                 exec:
@@ -33,9 +38,9 @@ spec:
                     - bash
                     - -c
                     - >-
-                      (until ray health-check; do sleep 2; done;
-                      amco serve --address auto --host 0.0.0.0
-                      --model stable-diffusion-v1-5/stable-diffusion-v1-5) > /tmp/amco-serve.log 2>&1 &
+                      (until amco serve --address auto --host 0.0.0.0
+                      --model stable-diffusion-v1-5/stable-diffusion-v1-5;
+                      do sleep 5; done) > /tmp/amco-serve.log 2>&1 &
   workerGroupSpecs:
     - groupName: gpu
       replicas: 3
@@ -48,15 +53,17 @@ spec:
         spec:
           containers:
             - name: ray-worker
-              image: amco-ray
-              env: *env
-              envFrom: *secret
+              image: amco-ray:0.1.0
+              imagePullPolicy: IfNotPresent
+              env: [{name: AMCO_STATE_DIR, value: /state}]
+              volumeMounts: [{name: state, mountPath: /state}]
               ports: [{name: http, containerPort: 8000}]
               readinessProbe:
                 httpGet: {path: /readyz, port: 8000}
                 periodSeconds: 2
               resources:
                 limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}
+          volumes: [{name: state, emptyDir: {}}]
 ---
 apiVersion: v1
 kind: Service
@@ -92,7 +99,7 @@ spec:
           args: [--appendonly, "yes", --requirepass, $(REDIS_PASSWORD)]
           env:
             - name: REDIS_PASSWORD
-              valueFrom: {secretKeyRef: {name: amco, key: REDIS_PASSWORD}}
+              valueFrom: {secretKeyRef: {name: amco-keys, key: REDIS_PASSWORD}}
           volumeMounts: [{name: data, mountPath: /data}]
   volumeClaimTemplates:
     - metadata: {name: data}

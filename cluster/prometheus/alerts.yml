@@ -40,3 +40,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 5% of requests are refused for lack of capacity.
+
+      - alert: AmcoHeadMissing
+        expr: max(amco_head_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No station hears from the head, so nothing that fails is restarted.
+
+      - alert: AmcoJobStoreFilling
+        expr: amco_job_store_ratio > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The job store on {{ $labels.station }} is over 80% full.

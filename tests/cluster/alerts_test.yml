@@ -49,3 +49,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: Over 1% of requests miss their deadline or fail.}
+
+  - name: the head is missing only when no station hears it, and a store fills by station
+    interval: 1m
+    input_series:
+      - {series: 'amco_head_up{station="b"}', values: 0x20}
+      - {series: 'amco_head_up{station="c"}', values: 1x5 0x15}
+      - {series: 'amco_job_store_ratio{station="b"}', values: 0.5x20}
+      - {series: 'amco_job_store_ratio{station="c"}', values: 0.5x5 0.9x15}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: AmcoHeadMissing, exp_alerts: []}
+      - eval_time: 8m
+        alertname: AmcoHeadMissing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No station hears from the head, so nothing that fails is restarted."}
+      - eval_time: 15m
+        alertname: AmcoJobStoreFilling
+        exp_alerts:
+          - exp_labels: {severity: warning, station: c}
+            exp_annotations: {summary: The job store on c is over 80% full.}

@@ -3,28 +3,17 @@
 import re
 import shutil
 import signal
-import tempfile
-from pathlib import Path
 
 import pytest
-import yaml
 
 from tests.commands import ROOT, Background, eventually, tool
-from tests.hosts.hosts import ADDRESSES, NAMES, three_hosts
-from tests.hosts.probes import (
-    KEY,
-    NODES,
-    whole,
-)
+from tests.hosts.hosts import ADDRESSES, NAMES
+from tests.hosts.probes import configured_hosts, whole
 
 
 @pytest.fixture(scope="package")
 def network():
-    # Not under tmp_path, since Ray's socket paths must be short.
-    with tempfile.TemporaryDirectory(prefix="amco") as folder, three_hosts(Path(folder)) as made:
-        (made.folder / "api-key").write_text(KEY)
-        config = {"host": "0.0.0.0", "api_key_file": "api-key", "nodes": NODES}
-        (made.folder / "service.yaml").write_text(yaml.safe_dump(config))
+    with configured_hosts() as made:
         yield made
 
 

@@ -38,7 +38,10 @@ class Hosts:
         return f"amco-test-{os.getpid()}-{name}"
 
     def run(self, name, *command, **variables):
+        """On a host whose node runs, this sees that node's processes, and no other host's."""
         inside = [tool("ip"), "netns", "exec", self.namespace(name)]
+        if (node := self.nodes.get(name)) and node.process.poll() is None:
+            inside = [tool("nsenter"), "--net", "--pid", "--mount", "-t", node.family()[1].pid]
         return Background(*inside, *command, env=self.environment | variables)
 
     def finish(self, name, *command, status=0, **variables):
@@ -48,10 +51,15 @@ class Hosts:
 
     def start_node(self, name):
         role = ["--head", "--temp-dir", self.folder / "ray"] if name == "a" else ["--address", HEAD]
-        self.nodes[name] = self.run(
-            name, *AMCO, "node", "--name", name, "--ip", ADDRESSES[name], *role
-        )
+        alone = [tool("unshare"), "--pid", "--fork", "--mount-proc", "--kill-child"]
+        flags = ["--name", name, "--ip", ADDRESSES[name], "--state-dir", self.folder / name]
+        self.nodes.pop(name, None)
+        self.nodes[name] = self.run(name, *alone, *AMCO, "node", *flags, *role)
         return self.nodes[name]
+
+    def stop_node(self, name):
+        """SIGTERM to `amco node` itself, which unshare would not pass on."""
+        self.nodes[name].family()[1].terminate()
 
     def serve(self):
         output = self.finish("a", *AMCO, "serve", self.folder / "service.yaml", "--address", HEAD)

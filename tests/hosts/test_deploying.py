@@ -40,7 +40,7 @@ def test_training_on_two_nodes_survives_a_killed_env_runner(hosts):
 
 def test_the_service_starts_with_a_node_absent_and_takes_it_in_later(hosts):
     hosts.stop_serving()
-    hosts.nodes["c"].process.terminate()
+    hosts.stop_node("c")
     hosts.nodes["c"].process.wait(60)
     assert f"b: http://{ADDRESSES['b']}:8000\nc: absent" in hosts.serve()
     eventually(lambda: up("b") == "ab")

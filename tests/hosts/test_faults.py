@@ -84,7 +84,7 @@ def test_sigterm_drains_a_node(cluster):
         own, others = pool.submit(generate, "c", 0, 24), pool.submit(generate, "a", 0, 24)
         eventually(lambda: nodes()["c"]["backlog_images"] > 8)
         family = hosts.nodes["c"].family()
-        hosts.nodes["c"].process.terminate()
+        hosts.stop_node("c")
         assert all("c" in {i["node"] for i in task.result()["images"]} for task in (own, others))
     assert hosts.nodes["c"].process.wait(60) == 0
     assert not list(filter(alive, family))

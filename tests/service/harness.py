@@ -1,6 +1,7 @@
 """A real station and real workers in this process, with backends that a test can break."""
 
 import asyncio
+import tempfile
 import threading
 
 import httpx
@@ -11,6 +12,7 @@ from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.messages import Node, Roll
+from amco_ray.service.station.jobs.desk import Desk
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
@@ -40,7 +42,10 @@ class Scripted(EmulatedBackend):
 class Local:
     def __init__(self, *backends, key=None, **settings):
         self.backends, self.key = backends, key
-        self.config = load_service(**{"policy": "optimal"} | settings)
+        self._state = tempfile.TemporaryDirectory()
+        self.config = load_service(
+            **{"policy": "optimal", "state_dir": self._state.name} | settings
+        )
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever)
 
@@ -57,6 +62,7 @@ class Local:
         asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
+        self._state.cleanup()
 
     async def _start(self):
         config, workers = self.config, {}
@@ -76,18 +82,21 @@ class Local:
         self.station = Station(
             "w0", config, Roll(0, nodes, PolicySource.find(config.policy)), connect
         )
-        self._listener.start(build_app(self.station, self.key and digest(self.key.encode()), swap))
+        self.desk, key_digest = Desk(self.station), self.key and digest(self.key.encode())
+        self._listener.start(build_app(self.station, key_digest, swap, self.desk))
 
     async def _stop(self):
         await self._listener.stop(1)
+        await self.desk.own.close()
         await self.station.close()
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()
         await asyncio.wait(others)
 
-    def generate(self, n=1, prompt="x", **more):
-        return self.http.post("/v1/images/generations", json={"prompt": prompt, "n": n, **more})
+    def generate(self, n=1, prompt="x", headers=None, **more):
+        body = {"prompt": prompt, "n": n, **more}
+        return self.http.post("/v1/images/generations", json=body, headers=headers)
 
     def edit(self, image, mask=None, **fields):
         files = {"image": image} | ({"mask": mask} if mask else {})

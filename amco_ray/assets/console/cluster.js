@@ -15,7 +15,7 @@ export async function refreshCluster() {
 
 function show(cluster) {
   const model = cluster.model ? `${cluster.model} · ${cluster.size}` : "no worker is up";
-  byId("about").textContent = `${model} · policy ${cluster.policy}`;
+  byId("about").textContent = `${model} · policy ${cluster.policy}${cluster.head_up ? "" : " · the head is away"}`;
   offer("model", cluster.model ?? "", cluster.models.filter((name) => name !== cluster.model));
   offer("sampler", "the model's own", cluster.samplers);
   offer("lora", "add one to the prompt…", cluster.loras);

@@ -35,7 +35,8 @@ export async function call(path, options = {}) {
   const headers = { ...options.headers, ...(key && { Authorization: `Bearer ${key}` }) };
   const response = await fetch(path, { ...options, headers });
   if (response.ok) return response;
-  if (response.status !== 401) throw new Error((await response.json()).error.message);
+  const { status } = response;
+  if (status !== 401) throw Object.assign(new Error((await response.json()).error.message), { status });
   byId("key-form").hidden = false;
   throw new Error(key ? "That key is not this service's." : "This service needs its API key.");
 }

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import httpx
 
 from amco_ray.files.disk import make_folder
+from amco_ray.files.state import state_folder
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
@@ -16,7 +17,6 @@ from amco_ray.service.messages import Node, Spec, worker_app
 from amco_ray.service.station.warm_up import warm_up
 
 _DEFAULT_CPU_NODES = 2
-_QUICK_IMAGE_S = 5.0
 
 
 def _gpus(config: ServiceConfig, resources: dict[str, float]) -> list[str]:
@@ -56,6 +56,8 @@ def embedded_service(
     bind(config.host, config.port).close()
     if config.log_dir:
         make_folder(config.log_dir)
+    if not config.state_dir:  # two services on one machine must not share one
+        config = config.model_copy(update={"state_dir": state_folder() / f"port-{config.port}"})
     announce(config, say)
     warm_up()  # into the cache, or else on a first run every station would compile it
     with ray_session():
@@ -65,7 +67,7 @@ def embedded_service(
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
         nodes = start(Spec(config, key_digest, embedded=True), policy)
-        _settle(nodes)
+        _settle([node for node in nodes if not config.node(node.name).emulate])
         _wait_until_ready(nodes)
         try:
             yield nodes
@@ -75,17 +77,15 @@ def embedded_service(
 
 def _wait_until_ready(nodes: list[Node]) -> None:
     """Until every station has heard from every worker."""
-    for node in nodes:
-        while httpx.get(f"{node.url}/readyz", trust_env=False).json()["workers_up"] < len(nodes):
-            time.sleep(POLL_S)
+    with httpx.Client(trust_env=False, verify=False, timeout=None) as http:
+        for node in nodes:
+            while http.get(f"{node.url}/readyz").json()["workers_up"] < len(nodes):
+                time.sleep(POLL_S)
 
 
 def _settle(nodes: list[Node]) -> None:
-    """Workers that share a CPU took their first timings while the others were still loading."""
+    """One at a time."""
     from ray import serve
 
     for node in nodes:
-        worker = serve.get_app_handle(worker_app(node.name))
-        report, profile, *_ = worker.watch.remote(0).result()
-        if profile.device.startswith("cpu") and report.cost.per_image_s < _QUICK_IMAGE_S:
-            worker.recalibrate.remote().result()
+        serve.get_app_handle(worker_app(node.name)).settle.remote().result()

@@ -1,5 +1,6 @@
 """Starting and stopping the service. Ray is imported only once a session has prepared for it."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,9 +11,11 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.policy.planner import Planner
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import ServiceConfig, load_service
+from amco_ray.service.deploy import record
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
+    ROLL_CALL_S,
     ROSTER_APP,
     Node,
     Spec,
@@ -56,18 +59,38 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
         from amco_ray.service.deploy.roster import living_nodes
 
         planner.check_fits(len({*living_nodes(), *(node.name for node in config.nodes)}))
+        spec = Spec(config, key_digest, embedded=False)
         if _our_apps():
+            if ROSTER_APP in _our_apps() and _ask_roster("standing").settings == record.settings_of(
+                spec
+            ):
+                say("This service already runs there")
+                return _wait_until_running()
             raise UserError(f"a service already runs there; end it: amco stop --address {address}")
         announce(config, say)
         try:
-            return start(Spec(config, key_digest, embedded=False), policy)
+            return start(spec, policy)
         except BaseException:
             stop()
             raise
 
 
+def restore(folder: Path, address: str, ip: str | None) -> bool:
+    """On a head whose Ray has no service, deploy the recorded one. True if there was one."""
+    if not (recorded := record.load(folder)):
+        return False
+    with ray_session(address, ip=ip):
+        _deploy_roster(*recorded)
+    return True
+
+
 def start(spec: Spec, policy: PolicySource) -> list[Node]:
     """On the Ray that this process is connected to. Returns once the present nodes run."""
+    _deploy_roster(spec, policy)
+    return _wait_until_running()
+
+
+def _deploy_roster(spec: Spec, policy: PolicySource) -> None:
     from ray import serve
     from ray.experimental import internal_kv
 
@@ -75,9 +98,21 @@ def start(spec: Spec, policy: PolicySource) -> list[Node]:
 
     internal_kv._internal_kv_del(MEMORY_KEY)
     serve.start(proxy_location="Disabled")
-    roster = serve.run(roster_app(spec, policy), name=ROSTER_APP, route_prefix=None)
+    serve.run(roster_app(spec, policy), name=ROSTER_APP, route_prefix=None)
+
+
+def _ask_roster(method: str, *arguments: Any, timeout_s: float = DRAIN_S) -> Any:
+    from ray import serve
+
+    handle = serve.get_deployment_handle("roster", ROSTER_APP, _check_exists=False)
+    return getattr(handle, method).remote(*arguments).result(timeout_s=timeout_s)
+
+
+def _wait_until_running() -> list[Node]:
+    from ray import serve
+
     while True:
-        standing = roster.standing.remote().result()
+        standing = _ask_roster("standing")
         if standing.problems:
             raise UserError(standing.problems[0])
         statuses = serve.status().applications
@@ -87,7 +122,7 @@ def start(spec: Spec, policy: PolicySource) -> list[Node]:
             cause = " ".join(each.message for each in statuses[failed[0]].deployments.values())
             raise UserError(f"{failed[0]} did not start: {cause.strip().splitlines()[-1]}")
         if set(states.values()) == {"RUNNING"}:
-            return roster.standing.remote().result().nodes
+            return _ask_roster("standing").nodes
         time.sleep(POLL_S)
 
 
@@ -103,6 +138,8 @@ def stop() -> bool:
     from ray import serve
 
     if ROSTER_APP in (apps := _our_apps()):
+        with contextlib.suppress(Exception):  # one that never started has recorded nothing
+            _ask_roster("forget", timeout_s=ROLL_CALL_S)
         serve.delete(ROSTER_APP)
     for prefix in (station_app(""), worker_app("")):
         doomed = [app for app in _our_apps() if app.startswith(prefix)]
@@ -116,7 +153,5 @@ def stop() -> bool:
 def drain(node: str, address: str, ip: str | None) -> None:
     """Return once the node has finished all that it had accepted."""
     with ray_session(address, ip=ip):
-        from ray import serve
-
         if ROSTER_APP in _our_apps():
-            serve.get_app_handle(ROSTER_APP).drain.remote(node).result(timeout_s=2 * DRAIN_S)
+            _ask_roster("drain", node, timeout_s=2 * DRAIN_S)

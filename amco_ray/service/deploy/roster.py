@@ -1,27 +1,39 @@
 """The roster keeps a station and a worker on every node. No request passes through it."""
 
 import asyncio
-import base64
 import contextlib
 import hashlib
 import json
 import logging
 import re
+import secrets
 from typing import Any, NamedTuple
 
 import ray
 from ray import serve
 from ray.experimental import internal_kv
 
+from amco_ray.files.state import state_folder
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.node import NODE_LABEL
-from amco_ray.service.deploy.deployments import connect, keep_to_loopback, node_targets, options
-from amco_ray.service.messages import APP_PREFIX, DRAIN_S, Node, Roll, Spec, station_app, worker_app
+from amco_ray.service.deploy import record
+from amco_ray.service.deploy.record import pack, unpack
+from amco_ray.service.deploy.replicas import keep_to_loopback, options
+from amco_ray.service.messages import (
+    APP_PREFIX,
+    DRAIN_S,
+    ROLL_CALL_S,
+    Node,
+    Roll,
+    Spec,
+    station_app,
+    worker_app,
+)
+from amco_ray.service.wire import Peer
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"
 _PERIOD_S = 0.5
-_LONG_POLL_S = 10
 
 
 class Standing(NamedTuple):
@@ -30,14 +42,7 @@ class Standing(NamedTuple):
     present: list[str]
     nodes: list[Node]
     problems: list[str]
-
-
-def pack(policy: PolicySource) -> dict[str, Any]:
-    return vars(policy) | {"data": base64.b64encode(policy.data).decode()}
-
-
-def unpack(packed: dict[str, Any]) -> PolicySource:
-    return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
+    settings: dict[str, Any]
 
 
 def living_nodes() -> dict[str, str]:
@@ -52,7 +57,7 @@ def living_nodes() -> dict[str, str]:
 
 
 def _fingerprint(value: object) -> str:
-    return hashlib.sha256(repr(value).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 class Roster:
@@ -63,9 +68,14 @@ class Roster:
         self._spec = spec
         stored = await asyncio.to_thread(internal_kv._internal_kv_get, MEMORY_KEY)
         self._memory: dict[str, Any] = json.loads(stored or "{}")
-        if self._memory.get("spec") != _fingerprint(spec):
-            nodes = dict.fromkeys(node.name for node in spec.config.nodes)
-            self._memory = {"spec": _fingerprint(spec), "serial": 0, "nodes": nodes}
+        if self._memory.get("spec") != _fingerprint(record.settings_of(spec)):
+            nodes: dict[str, Any] = {node.name: {} for node in spec.config.nodes}
+            self._memory = {
+                "spec": _fingerprint(record.settings_of(spec)),
+                "serial": 0,
+                "nodes": nodes,
+            }
+        self._secret = self._memory.setdefault("secret", secrets.token_hex(32)).encode()
         self._deployed: dict[str, str] = self._memory.setdefault("deployed", {})
         self._drained: list[str] = self._memory.setdefault("drained", [])
         self._present: dict[str, str] = {}
@@ -85,16 +95,27 @@ class Roster:
 
     async def swap(self, policy: PolicySource) -> Roll:
         self._memory["policy"] = pack(policy)
+        if not self._spec.embedded:
+            try:
+                await asyncio.to_thread(record.save, state_folder(), self._spec, policy)
+            except OSError as error:  # Ray's store still has it
+                logger.error("cannot record the service in %s: %s", state_folder(), error)
         return await self._announce()
 
-    async def watch(self, name: str, url: str, serial: int) -> Roll:
-        """A station gives its address, and waits for anything newer than `serial`."""
-        if self._memory["nodes"].get(name) != url:
-            self._memory["nodes"][name] = url
-            await self._announce()
+    async def forget(self) -> None:
+        """The service is being stopped, and must not come back with the head."""
+        if not self._spec.embedded:
+            (state_folder() / record.FILE_NAME).unlink(missing_ok=True)
+
+    async def enrol(self, name: str, addresses: dict[str, Any]) -> Roll:
+        self._memory["nodes"].setdefault(name, {}).update(addresses)
+        return await self._announce()
+
+    async def watch(self, serial: int) -> Roll:
+        """Waits a while for anything newer than `serial`."""
         if serial == self._memory["serial"]:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), _LONG_POLL_S)
+                await asyncio.wait_for(self._news.wait(), ROLL_CALL_S)
         return self._roll()
 
     async def fail(self, name: str, problem: str) -> None:
@@ -102,19 +123,25 @@ class Roster:
         self._problems[name] = problem
 
     async def standing(self) -> Standing:
-        return Standing(list(self._present), [*self._roll().nodes], [*self._problems.values()])
+        nodes, problems = [*self._roll().nodes], [*self._problems.values()]
+        return Standing(list(self._present), nodes, problems, record.settings_of(self._spec))
 
     async def drain(self, name: str) -> None:
         """Return once the node has finished what it had accepted. It stays out until it rejoins."""
         if node_id := self._present.get(name):
             with contextlib.suppress(Exception):  # a worker that is not running has nothing to do
-                await asyncio.wait_for(connect(worker_app(name), "worker")("drain"), DRAIN_S)
+                worker = Peer(lambda: self._node(name).worker, self._secret)
+                await asyncio.wait_for(worker("drain"), DRAIN_S)
             self._drained.append(node_id)
             await asyncio.to_thread(serve.delete, station_app(name))
 
+    def _node(self, name: str) -> Node:
+        own = self._memory["nodes"][name].items()
+        return Node(name)._replace(**{k: tuple(v) if isinstance(v, list) else v for k, v in own})  # type: ignore[arg-type]
+
     def _roll(self) -> Roll:
-        nodes = tuple(Node(*each) for each in self._memory["nodes"].items())
-        return Roll(self._memory["serial"], nodes, unpack(self._memory["policy"]))
+        nodes = tuple(map(self._node, self._memory["nodes"]))
+        return Roll(self._memory["serial"], nodes, unpack(self._memory["policy"]), self._secret)
 
     async def _announce(self) -> Roll:
         self._memory["serial"] += 1
@@ -141,7 +168,7 @@ class Roster:
         if present == self._present:
             return
         for name in present:
-            self._memory["nodes"].setdefault(name, None)
+            self._memory["nodes"].setdefault(name, {})
         await self._announce()
         await asyncio.to_thread(self._deploy, present)
         self._deployed.clear()
@@ -158,7 +185,7 @@ class Roster:
             target
             for name, node_id in present.items()
             if self._deployed.get(name) != node_id or not apps[name] <= running
-            for target in node_targets(self._spec, name, node_id)
+            for target in self._targets(name, node_id)
         ]
         if targets:
             serve.run_many(
@@ -166,6 +193,27 @@ class Roster:
                 wait_for_ingress_deployment_creation=False,
                 wait_for_applications_running=False,
             )
+
+    def _targets(self, name: str, node_id: str) -> list[Any]:
+        """An application each, so that one node's absence or failure holds up no other."""
+        from amco_ray.service.deploy.station_replica import StationReplica
+        from amco_ray.service.deploy.worker_replica import WorkerReplica
+
+        pinned = {"num_cpus": 0, "label_selector": {"ray.io/node-id": node_id}}
+        worker = serve.deployment(WorkerReplica, **options(name="worker", ray_actor_options=pinned))
+        station = serve.deployment(
+            StationReplica,
+            **options(
+                name="station", ray_actor_options=pinned, graceful_shutdown_timeout_s=DRAIN_S
+            ),
+        )
+        spec = self._spec
+        return [
+            serve.RunTarget(
+                worker.bind(spec, name, self._secret), worker_app(name), route_prefix=None
+            ),
+            serve.RunTarget(station.bind(spec, name), station_app(name), route_prefix=None),
+        ]
 
 
 def roster_app(spec: Spec, policy: PolicySource) -> Any:

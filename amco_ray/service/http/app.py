@@ -1,24 +1,33 @@
 """A station's routes, put together."""
 
+import sys
 from importlib.metadata import version
 
 from fastapi import FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
+from starlette.formparsers import MultiPartParser
 from starlette.types import ASGIApp
 
 from amco_ray.assets import CONSOLE
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
 from amco_ray.service.http.openai.images import image_routes
+from amco_ray.service.http.openai.jobs import job_routes
 from amco_ray.service.http.openai.models import model_routes
 from amco_ray.service.http.plan import plan_routes
 from amco_ray.service.http.policy import Swap, policy_routes
 from amco_ray.service.http.status import status_routes
+from amco_ray.service.station.jobs.desk import Desk
 from amco_ray.service.station.station import Station
 
 
-def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:
+def build_app(
+    station: Station, key_digest: str | None, swap: Swap, desk: Desk | None = None
+) -> ASGIApp:
+    """Without a `desk`, it knows of this station's jobs alone."""
+    desk = desk or Desk(station)
+    MultiPartParser.spool_max_size = sys.maxsize  # or uploads would pass through temporary files
     # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
     app = FastAPI(
         title="amco-ray",
@@ -29,7 +38,8 @@ def build_app(station: Station, key_digest: str | None, swap: Swap) -> ASGIApp:
     )
     install_handlers(app)
     for router in (
-        image_routes(station),
+        image_routes(station, desk),
+        job_routes(desk),
         model_routes(station),
         plan_routes(station),
         policy_routes(station, swap),

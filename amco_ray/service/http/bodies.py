@@ -5,10 +5,12 @@ import binascii
 import re
 from typing import Annotated, Any
 
+from fastapi import Request
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
 from amco_ray.errors import FieldError
 from amco_ray.pictures.framing import parse_size
+from amco_ray.service.station.station import Station
 
 
 class Strict(BaseModel):
@@ -43,3 +45,7 @@ def decode_data(text: str, field: str) -> bytes:
         return base64.b64decode("".join((rest if comma else head).split()), validate=True)
     except (binascii.Error, ValueError):
         raise FieldError(f"{field}: the picture is not valid base64", field) from None
+
+
+def user_of(station: Station, request: Request, named: str | None = None) -> str:
+    return station.user_id(named or f"at {request.client.host if request.client else ''}")

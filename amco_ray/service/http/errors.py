@@ -10,6 +10,8 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from amco_ray.errors import NotFound, UserError
+from amco_ray.service.station.jobs.desk import KeyReused
+from amco_ray.service.station.jobs.keeper import NoRoom
 from amco_ray.service.station.live_task import TaskError
 
 _TASK_ERRORS: dict[str, tuple[int, str | None]] = {
@@ -48,6 +50,10 @@ class ApiError(HTTPException):
     def of(cls, error: BaseException) -> "ApiError":
         if isinstance(error, ApiError):
             return error
+        if isinstance(error, NoRoom):
+            return cls(str(error), None, 507, "storage_full", {"x-should-retry": "false"})
+        if isinstance(error, KeyReused):
+            return cls(str(error), error.field, 422, "idempotency_key_reused")
         if isinstance(error, TaskError):
             status, code = _TASK_ERRORS[error.outcome]
             # OpenAI's client retries any 5xx, which would send a poisonous request round again.

@@ -15,7 +15,7 @@ from amco_ray.service.http.errors import ApiError
 from amco_ray.service.station.live_task import Outcome
 
 _OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
-_OPEN_FOLDER = "/console/"
+_OPEN_FOLDERS = ("/console/", "/files/")
 _UPLOAD_PATHS = ("/v1/images/edits", "/v1/images/repairs", "/v1/policy")
 _SMALL_BODY_BYTES = 2**20
 _PAGE_RULES = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
@@ -58,7 +58,7 @@ class Guard:
 
     def _check(self, scope: Scope, limit: int) -> ApiError | None:
         headers, path = Headers(scope=scope), scope["path"]
-        if self._key_digest and path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDER):
+        if self._key_digest and path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDERS):
             scheme, _, key = headers.get("authorization", "").partition(" ")
             given = digest(key.strip().encode("latin-1"))
             if scheme.lower() != "bearer" or not hmac.compare_digest(given, self._key_digest):

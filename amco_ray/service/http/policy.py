@@ -43,6 +43,8 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
             raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
         source = PolicySource(re.sub(r"[^\w.+-]", "_", name), body.file, body.split)
         (await asyncio.to_thread(source.load)).check_fits(len(station.links))
+        if not station.head_up:
+            raise ApiError("the policy cannot be swapped while the head is away", None, 503)
         try:
             await swap(source)
         except Exception as error:

@@ -5,15 +5,17 @@ import time
 from typing import Any
 from urllib.parse import urlsplit
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from amco_ray.core.line import Line
+from amco_ray.runtime.access import is_loopback
+from amco_ray.service.messages import PastRun
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.station.station import Station
 
 _TIMELINE_S = 120
-_CATCH_UP_S = 0.2
 
 
 def status_routes(station: Station) -> APIRouter:
@@ -22,8 +24,13 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/v1/cluster")
     async def cluster(timeline: bool = False) -> dict[str, Any]:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
-        if station.wake():
-            await asyncio.sleep(_CATCH_UP_S)
+        outlook = station.outlook
+        asked = [j for j in outlook.up().tolist() if timeline]
+        found = await asyncio.gather(*(station.links[j].runs() for j in asked))
+        nodes = [_describe_node(station, j) for j in range(len(station.links))]
+        runs = dict(zip(asked, found, strict=True))
+        for j, node in enumerate(nodes if timeline else ()):
+            node["timeline"] = _timeline(outlook.lines[j], runs.get(j, []))
         catalogue = station.catalogue
         default = catalogue.default if station.ready else None
         info = catalogue.models[default] if default else None
@@ -38,14 +45,23 @@ def status_routes(station: Station) -> APIRouter:
             "loras": [name for name, each in catalogue.loras.items() if not each.problem],
             "samplers": list(SAMPLERS),
             "limits": station.config.limits.model_dump(),
-            "nodes": [_describe_node(station, j, timeline) for j in range(len(station.links))],
+            "head_up": station.head_up,
+            "nodes": nodes,
         }
 
     @router.get("/v1/targets")
-    async def targets() -> list[dict[str, Any]]:
+    async def targets(request: Request) -> list[dict[str, Any]]:
         """The stations, in the form of Prometheus's HTTP service discovery."""
+
+        def target(url: str) -> str:
+            # Stations of one machine know themselves by loopback, where the asker may not be.
+            own, host = urlsplit(url), request.url.hostname or ""
+            if is_loopback(own.hostname or "") and not is_loopback(station.config.host):
+                return f"[{host}]:{own.port}" if ":" in host else f"{host}:{own.port}"
+            return own.netloc
+
         return [
-            {"targets": [urlsplit(node.url).netloc], "labels": {"station": node.name}}
+            {"targets": [target(node.url)], "labels": {"station": node.name}}
             for node in station.roll.nodes
             if node.url
         ]
@@ -58,7 +74,7 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/readyz")
     async def readyz() -> JSONResponse:
         """200 while any worker is up, and 503 otherwise."""
-        up = len(station.scheduler.outlook.up())
+        up = len(station.outlook.up())
         return JSONResponse({"ready": up > 0, "workers_up": up}, 200 if up else 503)
 
     @router.get("/metrics", response_class=Response)
@@ -70,14 +86,14 @@ def status_routes(station: Station) -> APIRouter:
     return router
 
 
-def _describe_node(station: Station, worker: int, timeline: bool) -> dict[str, Any]:
-    now, link, outlook = time.monotonic(), station.links[worker], station.scheduler.outlook
+def _describe_node(station: Station, worker: int) -> dict[str, Any]:
+    now, link, outlook = time.monotonic(), station.links[worker], station.outlook
     line = outlook.lines[worker]
     report, profile = line.report, link.profile
     files: list[Any] = (
         [*profile.models.values(), *(profile.loras or {}).values()] if profile else []
     )
-    node = {
+    return {
         "name": link.name,
         "url": station.roll.nodes[worker].url,
         "up": report is not None,
@@ -98,18 +114,19 @@ def _describe_node(station: Station, worker: int, timeline: bool) -> dict[str, A
         "lora_load_s": report and report.cost.lora_load_s,
         "problems": {each.path: each.problem for each in files if each.problem},
     }
-    if not timeline:
-        return node
-    spans = [(run.task, run.images, run.started_s, run.ended_s, "done") for run in link.runs]
+
+
+def _timeline(line: Line, runs: list[PastRun]) -> list[dict[str, Any]]:
+    spans = [(run.task, run.images, run.started_s, run.ended_s, "done") for run in runs]
     if running := line.running:
-        free_at = max(now, running.turn_s + running.cost_s)
-        spans.append((running.task, running.images, running.turn_s, free_at, "running"))
+        started_s = running.turn_s - time.monotonic()
+        free_s = max(0.0, started_s + running.cost_s)
+        spans.append((running.task, running.images, started_s, free_s, "running"))
         for entry in line.queued:
-            spans.append((entry.task, entry.images, free_at, free_at + entry.cost_s, "queued"))
-            free_at += entry.cost_s
-    batches = [
-        {"task": task, "images": images, "start_s": start - now, "end_s": end - now, "state": state}
-        for task, images, start, end, state in spans
-        if end > now - _TIMELINE_S
+            spans.append((entry.task, entry.images, free_s, free_s + entry.cost_s, "queued"))
+            free_s += entry.cost_s
+    return [
+        {"task": task, "images": images, "start_s": start_s, "end_s": end_s, "state": state}
+        for task, images, start_s, end_s, state in spans
+        if end_s > -_TIMELINE_S
     ]
-    return node | {"timeline": batches}

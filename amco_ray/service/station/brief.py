@@ -44,6 +44,8 @@ class Brief:
     strength: float | None = None
     output_format: ImageFormat = "png"
     quality: int = 100
+    user: str = ""
+    """A keyed hash."""
     warnings: tuple[str, ...] = ()
     """What the dialect left out."""
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,32 +30,49 @@ class Finished(NamedTuple):
     warnings: list[str]
 
 
+async def prepared_for(station: Station, brief: Brief) -> Prepared:
+    """Raises UserError or TaskError."""
+    brief = brief.with_tags_read()
+    loras = [lora.name for lora in brief.loras[: station.config.limits.loras]]
+    arguments = (brief, station.config, await station.look_up(brief.model, loras))
+    return await in_thread(prepare, *arguments) if brief.images else prepare(*arguments)
+
+
+def described(task: dict[str, Any], pictures: Iterable[Finished]) -> dict[str, Any]:
+    """A reply's `amco` object, for some of its task's pictures."""
+    pictures = list(pictures)
+    warnings = [*task["warnings"], *(w for each in pictures for w in each.warnings)]
+    origins = [each.origin for each in pictures]
+    return task | {"images": origins, "warnings": list(dict.fromkeys(warnings))}
+
+
 class Delivery:
-    def __init__(self, station: Station, task_id: str, prepared: Prepared) -> None:
-        self._station, self._prepared = station, prepared
-        self._live = station.submit(task_id, prepared.order, prepared.brief.deadline_s)
+    def __init__(
+        self, station: Station, task_id: str, prepared: Prepared, done: Collection[int] = ()
+    ) -> None:
+        """Sends out all but the pictures in `done`, or raises TaskError."""
+        self._station, self._prepared, brief = station, prepared, prepared.brief
+        owners = [index for index, edit in enumerate(prepared.edits) for _ in crops_of(edit)]
+        order = prepared.order.part([i for i, owner in enumerate(owners) if owner not in done])
+        self._owners = [owner for owner in owners if owner not in done]
+        self.live = station.submit(task_id, order, brief.deadline_s, brief.user)
 
     @classmethod
     async def start(cls, station: Station, task_id: str, brief: Brief) -> "Delivery":
         """Raises UserError or TaskError. Call `close` however it ends."""
         if brief.count <= station.config.limits.images:  # more is a mistake, not overload
             station.check_room(brief.count)
-        brief = brief.with_tags_read()
-        loras = [lora.name for lora in brief.loras[: station.config.limits.loras]]
-        arguments = (brief, station.config, await station.look_up(brief.model, loras))
-        prepared = await in_thread(prepare, *arguments) if brief.images else prepare(*arguments)
-        return cls(station, task_id, prepared)
+        return cls(station, task_id, await prepared_for(station, brief))
 
     def close(self) -> None:
-        self._station.end(self._live, "cancelled")
+        self._station.end(self.live, "cancelled")
 
     async def pictures(self) -> AsyncIterator[Finished]:
         """Each as soon as its last crop is back, in any order."""
         edits = self._prepared.edits
-        owners = [index for index, edit in enumerate(edits) for _ in crops_of(edit)]
         waiting: dict[int, list[Made]] = defaultdict(list)
-        async for made in self._live.images():
-            index = owners[made.position]
+        async for made in self.live.images():
+            index = self._owners[made.position]
             waiting[index].append(made)
             if len(waiting[index]) == len(crops_of(edits[index])):
                 yield await self._finish(index, sorted(waiting.pop(index)))
@@ -70,7 +87,7 @@ class Delivery:
         origin = {
             "index": index,
             "node": crops[0].node,
-            "seed": prepared.order.seeds[crops[0].position],
+            "seed": self.live.order.seeds[crops[0].position],
             "flagged": any(crop.image.flagged for crop in crops),
             "crops": len(crops),
         }
@@ -78,21 +95,19 @@ class Delivery:
         of_workers = (warning for crop in crops for warning in crop.image.warnings)
         return Finished(index, data, edit.size, origin, [*of_workers, *edit.warnings, *lost])
 
-    def describe(self, pictures: Iterable[Finished]) -> dict[str, Any]:
-        """A reply's `amco` object."""
-        live, order, pictures = self._live, self._live.order, list(pictures)
+    def summary(self) -> dict[str, Any]:
+        """A reply's `amco` object, but for what the pictures add."""
+        live, order = self.live, self.live.order
         shards = self._station.shards_of(live.plan)
-        warnings = [*self._prepared.warnings, *(w for each in pictures for w in each.warnings)]
         return {
             "id": live.task.id,
             "model": order.model,
             "policy": live.policy,
             "plan": [{"node": node, "images": count} for node, count in shards.items()],
-            "images": [each.origin for each in pictures],
             "predicted_makespan_s": live.plan.makespan_s,
             "makespan_s": live.makespan_s or live.age_s,
             "deadline_s": live.task.asked.deadline_s,
             "rendered_size": f"{order.width}x{order.height}",
             "emulated": any(link.profile and link.profile.emulated for link in self._station.links),
-            "warnings": list(dict.fromkeys(warnings)),
+            "warnings": self._prepared.warnings,
         }

@@ -3,29 +3,28 @@
 import asyncio
 import contextlib
 import logging
+import pickle
 import time
-from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, Protocol
 
 from amco_ray.core.open_task import Batch
 from amco_ray.core.queue import Report
 from amco_ray.service.messages import SILENCE_S, Heartbeat, Order, PastRun, Profile, Reply
+from amco_ray.service.wire import Call, Died
 
 logger = logging.getLogger("ray.serve")
+
 _RETRY_S = 0.25
-_TIMELINE_RUNS = 200
-
-Call = Callable[..., Awaitable[Any]]
-"""`call(method, *arguments)` reaches the worker. It raises WorkerDied if its process did."""
-
-
-class WorkerDied(Exception):
-    pass
+_TIMELINE_S = 0.3
 
 
 class LinkOwner(Protocol):
-    def on_report(self, worker: int, report: Report) -> None: ...
+    @property
+    def listening(self) -> bool:
+        """Whether reports are wanted at once. If not, it calls `catch_up` before it looks."""
+
+    def on_report(self, worker: int, report: Report, at: float) -> None: ...
 
     def on_profile(self, worker: int, profile: Profile) -> None: ...
 
@@ -33,20 +32,22 @@ class LinkOwner(Protocol):
 
     def on_lost(self, worker: int, blame: bool) -> None: ...
 
-    async def doze(self) -> None:
-        """Return when the next heartbeat is wanted."""
-
 
 class WorkerLink:
-    """A call to a worker that is gone waits without any error, so silence is what counts."""
+    """A worker that is frozen or cut off gives no error, so silence is what counts."""
 
-    def __init__(self, index: int, name: str, call: Call, owner: LinkOwner) -> None:
+    def __init__(
+        self, index: int, name: str, connect: Callable[[str], Call], owner: LinkOwner
+    ) -> None:
         self.index, self.name = index, name
         self.profile: Profile | None = None
-        self.runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
-        """With times on this station's clock."""
-        self._call, self._owner, self._edition = call, owner, 0
-        self._tasks: set[asyncio.Task[None]] = set()
+        # Heartbeats have a connection to themselves, so that they never wait behind pictures.
+        self._call, self._beats = connect(name), connect(name)
+        self._owner, self._edition = owner, 0
+        self._unread: bytes | None = None
+        self._heard_at = 0.0
+        self._describing: asyncio.Task[None] | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
         self._batches: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch())
 
@@ -54,28 +55,38 @@ class WorkerLink:
         self._batches[batch.id] = self._spawn(self._run(batch, order))
 
     def recall(self, batch: Batch) -> None:
-        self._spawn(self._tell("recall", batch.id))
+        self._spawn(self._ask("recall", batch.id))
 
     def cancel(self, batch: Batch) -> None:
         if task := self._batches.pop(batch.id, None):
             task.cancel()
-        self._spawn(self._tell("cancel", batch.id))
 
     async def rescan(self) -> None:
-        with contextlib.suppress(Exception):  # then its last word stands
-            async with asyncio.timeout(SILENCE_S):
-                self._note_profile(await self._call("rescan", self._edition))
+        await self._take_profile("rescan")
 
-    def _note_profile(self, beat: Heartbeat) -> None:
-        if beat.profile:
-            self.profile, self._edition = beat.profile, beat.edition
-            self._owner.on_profile(self.index, beat.profile)
+    async def runs(self) -> list[PastRun]:
+        return await self._ask("runs", timeout_s=_TIMELINE_S) or []
+
+    def catch_up(self) -> None:
+        if not (data := self._unread):
+            return
+        beat: Heartbeat = pickle.loads(data)
+        if beat.edition > self._edition:
+            if not self._describing or self._describing.done():
+                self._describing = self._spawn(self._take_profile("describe"))
+            if not self.profile:
+                return
+        self._unread = None
+        if beat.stalled:
+            self._owner.on_lost(self.index, blame=True)
+        else:
+            self._owner.on_report(self.index, beat.report, self._heard_at)
 
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+    def _spawn(self, work: Coroutine[Any, Any, Any]) -> "asyncio.Task[Any]":
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -87,34 +98,46 @@ class WorkerLink:
         except Exception as error:
             if self._batches.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)
-                self._owner.on_lost(self.index, blame=isinstance(error, WorkerDied))
+                self._lose(error)
         else:
             if self._batches.pop(batch.id, None):
                 self._owner.on_reply(batch, reply)
 
-    async def _tell(self, method: str, batch_id: str) -> None:
+    async def _ask(self, method: str, *arguments: Any, timeout_s: float = SILENCE_S) -> Any:
         with contextlib.suppress(Exception):  # the heartbeat deals with a worker that is gone
-            async with asyncio.timeout(SILENCE_S):
-                await self._call(method, batch_id)
+            async with asyncio.timeout(timeout_s):
+                return await self._call(method, *arguments)
+        return None
+
+    async def _take_profile(self, method: str) -> None:
+        if (answer := await self._ask(method)) and answer[0] > self._edition:
+            self._edition, self.profile = answer
+            self._owner.on_profile(self.index, answer[1])
+            self.catch_up()
+
+    def _hear(self, heartbeat: bytes) -> None:
+        self._unread, self._heard_at = heartbeat, time.monotonic()
+        if self._owner.listening:
+            self.catch_up()
+
+    def _lose(self, error: BaseException | None) -> None:
+        self._unread = None
+        self._owner.on_lost(self.index, blame=isinstance(error, Died))
 
     async def _watch(self) -> None:
-        serial = 0
         while True:
-            try:
-                async with asyncio.timeout(SILENCE_S):
-                    beat: Heartbeat = await self._call("watch", serial, self._edition)
-            except Exception as error:
-                self._owner.on_lost(self.index, blame=isinstance(error, WorkerDied))
-                await asyncio.sleep(_RETRY_S)
-                continue
-            self._note_profile(beat)
-            serial, now = beat.report.serial, time.monotonic()
-            self.runs.extend(
-                run._replace(started_s=run.started_s + now, ended_s=run.ended_s + now)
-                for run in beat.runs
-            )
-            if beat.stalled:
-                self._owner.on_lost(self.index, blame=True)
-            else:
-                self._owner.on_report(self.index, beat.report)
-                await self._owner.doze()
+            self._edition, self._heard_at = 0, time.monotonic()
+            following = self._spawn(self._follow())
+            while not following.done():
+                if (left_s := self._heard_at + SILENCE_S - time.monotonic()) < 0:
+                    # If this process was the one that stood still, heartbeats wait unread.
+                    await asyncio.sleep(_RETRY_S / 10)
+                    if time.monotonic() > self._heard_at + SILENCE_S:
+                        break
+                await asyncio.wait([following], timeout=max(left_s, 0))
+            self._lose(following.exception() if following.done() else None)
+            following.cancel()
+            await asyncio.sleep(_RETRY_S)
+
+    async def _follow(self) -> None:
+        await self._beats("follow", self._hear)

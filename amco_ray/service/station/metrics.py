@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.metrics import disable_created_metrics
 
@@ -22,7 +22,10 @@ _PARTS = ("wait", "transfer", "compute")
 
 class Metrics:
     def __init__(
-        self, outlook: Outlook, links: list[WorkerLink], planner: Callable[[], Planner]
+        self,
+        outlook: Callable[[], Outlook],
+        links: list[WorkerLink],
+        planner: Callable[[], Planner],
     ) -> None:
         disable_created_metrics()
         self._outlook, self._links, self._planner = outlook, links, planner
@@ -57,6 +60,9 @@ class Metrics:
             self._parts.labels(part)
         registry.register(self)
 
+    def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+        Gauge(f"amco_{name}", text, registry=self.registry).set_function(value)
+
     def answered(self, outcome: Outcome) -> None:
         self._requests.labels(outcome).inc()
 
@@ -83,7 +89,7 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         """The workers as this station sees them now."""
-        outlook, planner = self._outlook, self._planner()
+        outlook, planner = self._outlook(), self._planner()
 
         def gauge(name: str, text: str, *more: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"amco_worker_{name}", text, labels=("worker", *more))

@@ -56,6 +56,7 @@ class Recorder:
             **task.asked._asdict(),
             **task.shape._asdict(),
             "loras": len(task.shape.loras),
+            "user": task.user,
             "load_s": float(np.median([line.shelf.load_s(line.cost, model) for line in able])),
             "lora_load_s": max(line.cost.lora_load_s for line in able),
             "loaded": max(len(line.memory.models) for line in able),

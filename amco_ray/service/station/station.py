@@ -1,7 +1,7 @@
 """A live station: the scheduler on a real clock, with real workers behind it."""
 
 import asyncio
-import contextlib
+import hmac
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -11,19 +11,20 @@ import numpy as np
 
 from amco_ray.core.admission import Refused
 from amco_ray.core.open_task import Batch, OpenTask
+from amco_ray.core.outlook import Outlook
 from amco_ray.core.queue import Report
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Order, Profile, Reply, Roll
 from amco_ray.service.station.catalogue import Catalogue
-from amco_ray.service.station.link import Call, WorkerLink
+from amco_ray.service.station.link import WorkerLink
 from amco_ray.service.station.live_task import LiveTask, Made, Outcome, TaskError
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.recorder import Recorder
+from amco_ray.service.wire import Call
 
 logger = logging.getLogger("ray.serve")
-_AWAKE_S, _DOZE_S = 30.0, 4.0
 _BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
 
 
@@ -38,23 +39,25 @@ class Station:
         self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
         self.links: list[WorkerLink] = []
         self.planner = roll.policy.load()
-        self.metrics = Metrics(self.scheduler.outlook, self.links, lambda: self.planner)
+        self.metrics = Metrics(lambda: self.outlook, self.links, lambda: self.planner)
         self.recorder = Recorder(config.log_dir, name)
         self._live_tasks: dict[str, LiveTask] = {}
-        self._wanted_at, self._woken = -_AWAKE_S, asyncio.Event()
+        self.head_up = True
+        self.metrics.watch("head_up", "1 if the head answers this station.", lambda: self.head_up)
         self.catalogue = Catalogue([], False)
         self._rescan: asyncio.Future[Any] | None = None
         self._alarm: asyncio.TimerHandle | None = None
         self.follow(roll)
 
-    def wake(self) -> bool:
-        """Keep the view fresh for a while. True if it was not."""
-        dozing, self._wanted_at = self._dozing(), time.monotonic()
-        self._woken.set()
-        return dozing
+    @property
+    def outlook(self) -> Outlook:
+        for link in self.links:
+            link.catch_up()
+        return self.scheduler.outlook
 
-    def _dozing(self) -> bool:
-        return not self._live_tasks and time.monotonic() > self._wanted_at + _AWAKE_S
+    def user_id(self, user: str) -> str:
+        """All that is ever kept of who asked."""
+        return hmac.digest(self.roll.secret, user.encode(errors="replace"), "sha256")[:8].hex()
 
     def follow(self, roll: Roll) -> None:
         """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
@@ -65,8 +68,7 @@ class Station:
         self.roll = roll
         self.scheduler.outlook.grow(len(roll.nodes))
         for node in roll.nodes[len(self.links) :]:
-            call = self._connect(node.name)
-            self.links.append(WorkerLink(len(self.links), node.name, call, self))
+            self.links.append(WorkerLink(len(self.links), node.name, self._connect, self))
 
     async def close(self) -> None:
         for link in self.links:
@@ -75,7 +77,7 @@ class Station:
 
     @property
     def ready(self) -> bool:
-        return len(self.scheduler.outlook.up()) > 0
+        return len(self.outlook.up()) > 0
 
     async def look_up(self, model: str | None = None, loras: Sequence[str] = ()) -> Catalogue:
         """For a new name, the workers look at their disks. Raises TaskError if none is up."""
@@ -94,7 +96,7 @@ class Station:
 
     def check_room(self, images: int) -> None:
         """A quick refusal, for before any picture is decoded."""
-        outlook, limit = self.scheduler.outlook, self.config.limits.queued_images
+        outlook, limit = self.outlook, self.config.limits.queued_images
         own = sum(len(live.task.missing) for live in self._live_tasks.values())
         queued = max(own, outlook.queued_images())
         if queued and queued + images > limit:
@@ -102,10 +104,11 @@ class Station:
             message = f"{queued} images are queued, and the limit is {limit}"
             raise TaskError("refused", message, float(wait_s))
 
-    def draft(self, task_id: str, order: Order, deadline_s: float | None) -> tuple[OpenTask, View]:
+    def draft(
+        self, task_id: str, order: Order, deadline_s: float | None, user: str = ""
+    ) -> tuple[OpenTask, View]:
         """A task and its view, with nothing sent yet."""
-        self.wake()
-        if not self.scheduler.outlook.able(order.shape):
+        if not self.outlook.able(order.shape):
             needs = " and ".join(repr(name) for name in (order.model, *order.shape.loras))
             raise TaskError("unavailable", f"no worker that is up has {needs}")
         images = len(order.seeds)
@@ -120,12 +123,13 @@ class Station:
             time.monotonic(),
             deadline_s,
             self.config.deadline_per_image_s,
+            user,
         )
 
-    def submit(self, task_id: str, order: Order, deadline_s: float | None) -> LiveTask:
+    def submit(self, task_id: str, order: Order, deadline_s: float | None, user: str) -> LiveTask:
         """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
         self.check_room(len(order.seeds))
-        task, view = self.draft(task_id, order, deadline_s)
+        task, view = self.draft(task_id, order, deadline_s, user)
         plan = self.planner.plan(task.asked, view)
         self.metrics.decided(time.monotonic() - task.arrived_at)
         row = self.recorder.describe(task, view, self.scheduler.outlook)
@@ -175,15 +179,12 @@ class Station:
 
     # What the links call.
 
-    async def doze(self) -> None:
-        """Heartbeats grow with the square of the nodes, so an unused station takes few."""
-        if self._dozing():
-            self._woken.clear()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._woken.wait(), _DOZE_S)
+    @property
+    def listening(self) -> bool:
+        return bool(self._live_tasks) or not self.catalogue.models
 
-    def on_report(self, worker: int, report: Report) -> None:
-        self.scheduler.heard(worker, report, time.monotonic())
+    def on_report(self, worker: int, report: Report, at: float) -> None:
+        self.scheduler.heard(worker, report, at)
         self._balance()
 
     def on_profile(self, worker: int, profile: Profile) -> None:
@@ -222,8 +223,9 @@ class Station:
             self._give_up_if_poisonous(self._live_tasks[task.id])
 
     def _balance(self) -> None:
-        self.scheduler.balance(time.monotonic())
-        self._set_alarm()
+        if self.scheduler.busy:
+            self.scheduler.balance(time.monotonic())
+            self._set_alarm()
 
     def _set_alarm(self) -> None:
         if self._alarm:

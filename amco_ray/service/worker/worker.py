@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import sys
+import pickle
 import threading
 import time
 from collections import deque
@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from amco_ray.core.cost import Cost
 from amco_ray.core.queue import Ticket, WorkerQueue
-from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Reply
+from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Profile, Reply
 from amco_ray.service.worker import rechecks
 from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, Mismatch
 from amco_ray.service.worker.calibration import calibrate, plain_order
@@ -24,6 +24,7 @@ _SETTLE_S = 0.01  # changes this close together share one heartbeat
 _STALL_BATCHES = 3  # no step for this many times the whole batch's prediction is a stall
 _STALL_LOADS, _STALL_LOAD_S = 10, 900  # and so is a load that outlasts both of these
 _RESCAN_S = 5.0
+_TIMELINE_RUNS = 200
 T = TypeVar("T")
 
 
@@ -48,8 +49,8 @@ class Worker:
         self._deliveries: set[asyncio.Task[None]] = set()
         self._abort = threading.Event()
         self._held: dict[str, _Held] = {}
-        self._unwanted: deque[tuple[str, Literal["recalled", "dropped"]]] = deque(maxlen=256)
-        self._runs: deque[PastRun] = deque(maxlen=64)
+        self._followers: set[Callable[[bytes], None]] = set()
+        self._runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         self._news = asyncio.Event()
         self._stepped_at = time.monotonic()
         self._calibrating = asyncio.Lock()
@@ -62,14 +63,11 @@ class Worker:
         self._rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
         self._queue = WorkerQueue(self._first, time.monotonic(), self._profile.shelf)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
-        self._loops = [asyncio.create_task(each) for each in (self._work(), self._keep_scanning())]
+        loops = (self._work(), self._keep_reporting(), self._keep_scanning())
+        self._loops = [asyncio.create_task(each) for each in loops]
 
     async def run(self, ticket: Ticket, order: Order) -> Reply:
         now = time.monotonic()
-        # Serve does not keep calls in order, so a batch can arrive after its own recall.
-        for ticket_id, outcome in self._unwanted:
-            if ticket_id == ticket.id:
-                return Reply(outcome, self._queue.report(now))
         held = self._held[ticket.id] = _Held(order, now, asyncio.Future())
         self._queue.push(ticket, now)
         if self._calibrating.locked():
@@ -89,24 +87,30 @@ class Worker:
         if self._queue.running and self._queue.running.id == ticket_id:
             self._abort.set()
 
-    async def watch(self, serial: int, edition: int = 0) -> Heartbeat:
-        """Answer as soon as anything is newer than `serial`, and within a heartbeat anyway."""
-        if serial == self._queue.serial:
-            await self._wait_for_news(HEARTBEAT_S)
-        await asyncio.sleep(_SETTLE_S)
-        now = time.monotonic()
-        runs = tuple(
-            run._replace(started_s=run.started_s - now, ended_s=run.ended_s - now)
-            for run in self._runs
-            if run.serial > serial
-        )
-        profile = None if edition == self._edition else self._profile
-        return Heartbeat(self._queue.report(now), profile, self._edition, self._stalled(), runs)
+    async def follow(self, send: Callable[[bytes], None]) -> None:
+        """Send a heartbeat now, after every change, and once a second anyway."""
+        self._followers.add(send)
+        try:
+            send(self._heartbeat())
+            await asyncio.Future()
+        finally:
+            self._followers.remove(send)
 
-    async def rescan(self, edition: int = 0) -> Heartbeat:
+    async def describe(self) -> tuple[int, Profile]:
+        return self._edition, self._profile
+
+    async def rescan(self) -> tuple[int, Profile]:
         await asyncio.to_thread(self._backend.rescan)
         self._publish_profile()
-        return await self.watch(sys.maxsize, edition)
+        return await self.describe()
+
+    async def runs(self) -> list[PastRun]:
+        """With times counted from now."""
+        now = time.monotonic()
+        return [
+            run._replace(started_s=run.started_s - now, ended_s=run.ended_s - now)
+            for run in self._runs
+        ]
 
     async def drain(self) -> None:
         """Take no new work, and return once the queue is empty."""
@@ -138,8 +142,6 @@ class Worker:
     def _withdraw(self, ticket_id: str, outcome: Literal["recalled", "dropped"]) -> None:
         if self._queue.withdraw(ticket_id):
             self._answer(ticket_id, Reply(outcome, self._queue.report(time.monotonic())))
-        elif ticket_id not in self._held:
-            self._unwanted.append((ticket_id, outcome))
 
     def _answer(self, ticket_id: str, reply: Reply) -> None:
         held = self._held.pop(ticket_id)
@@ -156,6 +158,18 @@ class Worker:
             async with asyncio.timeout(timeout_s):
                 return await self._news.wait()
         return False
+
+    def _heartbeat(self) -> bytes:
+        report = self._queue.report(time.monotonic())
+        return pickle.dumps(Heartbeat(report, self._edition, self._stalled()))
+
+    async def _keep_reporting(self) -> None:
+        while True:
+            await self._wait_for_news(HEARTBEAT_S)
+            await asyncio.sleep(_SETTLE_S)
+            heartbeat = self._heartbeat()
+            for send in list(self._followers):
+                send(heartbeat)
 
     async def _keep_scanning(self) -> None:
         while True:
@@ -219,9 +233,7 @@ class Worker:
         compute_s = self._queue.finish(now, reply.outcome == "done" and fitted == ticket.images)
         if fitted < ticket.images:
             self._queue.cost = self._queue.cost.out_of_memory(ticket.shape, 2 * fitted)
-        self._runs.append(
-            PastRun(self._queue.serial, ticket.task, ticket.images, now - compute_s, now)
-        )
+        self._runs.append(PastRun(ticket.task, ticket.images, now - compute_s, now))
         summary = (ticket.task, ticket.images, reply.outcome, compute_s)
         logger.info("request %s: batch of %d %s in %.3f s", *summary)
         self._start_next()  # before reporting, so that no station takes this worker for idle
@@ -232,12 +244,13 @@ class Worker:
     async def _load(self, order: Order) -> None:
         self._loading = True
         try:
-            self._queue.loaded(
-                *await self._on_thread(self._backend.hold, order, self._queue.memory)
-            )
+            loaded = await self._on_thread(self._backend.hold, order, self._queue.memory)
         finally:
             self._loading = False
-        self._on_step()
+        self._queue.loaded(*loaded)
+        self._stepped_at = time.monotonic()
+        if loaded.model_s:  # the batch may have been given up meanwhile
+            self._on_step()
 
     async def _deliver(
         self, ticket_id: str, reply: Reply, order: Order, drawn: list[Drawing]

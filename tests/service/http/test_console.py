@@ -1,10 +1,13 @@
+import threading
+
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 from tests.browser import open_page
 from tests.builders import noise, opened, saved
-from tests.service.harness import Local, Scripted
+from tests.commands import eventually
+from tests.service.harness import Local, Scripted, metric
 
 expect.set_options(timeout=30_000)
 
@@ -62,3 +65,19 @@ def test_the_console_asks_for_the_key_and_shows_refusals(page):
         page.get_by_label("Steps").fill("999")
         page.get_by_role("button", name="Generate").click()
         expect(page.locator(".result .error")).to_contain_text("limit of 150")
+
+
+def test_a_running_request_outlasts_a_reload(page):
+    with Local(backend := Scripted()) as local:
+        release = threading.Event()
+        backend.before = lambda order: release.wait(30)
+        page.goto(local.url)
+        page.get_by_label("Prompt").fill("kept")
+        page.get_by_role("button", name="Generate").click()
+        expect(page.locator(".outcome")).to_contain_text("0 of 8")
+        page.reload()
+        release.set()
+        expect(page.locator(".tile img")).to_have_count(8)
+        expect(page.locator(".result .prompt")).to_have_text("kept")
+        eventually(lambda: metric(local.url, "amco_job_store_bytes") == 0)
+        assert backend.batches.count(("kept", 8)) == 1

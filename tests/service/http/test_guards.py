@@ -37,7 +37,7 @@ def problem(response, status=400):
         ("size", "4096x4096", "limit of 4194304 pixels"),
         ("size", "8x8", "at least 16"),
         ("size", "big", "WIDTHxHEIGHT, such as 512x512"),
-        ("response_format", "url", "b64_json"),
+        ("response_format", "bytes", "b64_json"),
         ("background", "transparent", "opaque"),
         ("stepz", 3, "unknown parameter"),
     ],

@@ -99,7 +99,7 @@ def test_models_and_errors_take_openais_shape(client):
     assert [model.id for model in client.models.list()] == ["demo-model"]
     assert client.models.retrieve("demo-model").id == "demo-model"
     with pytest.raises(openai.BadRequestError) as refusal:
-        client.images.generate(prompt="x", response_format="url")
+        client.images.generate(prompt="x", response_format="bytes")
     assert refusal.value.param == "response_format"
 
 

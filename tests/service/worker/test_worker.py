@@ -34,7 +34,7 @@ def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed)
     async def reported():
         worker = await timed_at((1, 0.2), again)
         assert await worker.recalibrate()
-        return (await worker.watch(0)).report.cost
+        return worker._queue.cost
 
     cost = asyncio.run(reported())
     assert (cost.setup_s, cost.per_image_s) == believed
@@ -64,9 +64,9 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
         report = (await worker.run(Ticket("a", "a", 1, order.shape, 0, 60), order)).report
         assert list(report.cost.corrections) == [order.shape.bucket]
         async with asyncio.timeout(30):
-            while report.cost.corrections:
-                report = (await worker.watch(report.serial)).report
-        return report.cost
+            while worker._queue.cost.corrections:
+                await asyncio.sleep(0.01)
+        return worker._queue.cost
 
     assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8, loads_s={"emulated": 0})
 

@@ -1,6 +1,7 @@
 """The image routes: OpenAI's two, and repairs."""
 
 from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Form, Request, Response
@@ -9,6 +10,8 @@ from fastapi.responses import StreamingResponse
 from fastapi.routing import APIRoute
 from pydantic import ValidationError
 
+from amco_ray.service.http.bodies import user_of
+from amco_ray.service.http.openai.jobs import JobReply, accepted, keep, wants_job
 from amco_ray.service.http.openai.replies import ImagesReply, events, whole_reply
 from amco_ray.service.http.openai.requests import (
     EditRequest,
@@ -18,25 +21,34 @@ from amco_ray.service.http.openai.requests import (
     RepairRequest,
 )
 from amco_ray.service.station.delivery import Delivery, in_thread
+from amco_ray.service.station.jobs.desk import Desk, Following
 from amco_ray.service.station.station import Station
 
 _DOCUMENTED: dict[str, Any] = {
     "response_model": ImagesReply,
-    "responses": {200: {"content": {"text/event-stream": {}}}},
+    "responses": {200: {"content": {"text/event-stream": {}}}, 202: {"model": JobReply}},
 }
 _MULTIPART = Form(media_type="multipart/form-data")
 
 
-def image_routes(station: Station) -> APIRouter:
+def image_routes(station: Station, desk: Desk) -> APIRouter:
     router = APIRouter(prefix="/v1/images", tags=["images"])
 
     async def respond(body: ImageRequest, request: Request) -> Response:
         plain = type(body) is GenerationRequest
         brief = body.brief() if plain else await in_thread(body.brief)
-        delivery = await Delivery.start(station, request.state.id, brief)
-        request.state.cleanup.callback(delivery.close)
+        user = user_of(station, request, body.user or body.safety_identifier)
+        brief = replace(brief, user=user)
+        delivery: Delivery | Following
+        if job := await keep(desk, body, brief, request):
+            if wants_job(request):
+                return accepted(job)
+            delivery = Following(desk, job)
+        else:
+            delivery = await Delivery.start(station, request.state.id, brief)
+            request.state.cleanup.callback(delivery.close)
         if not body.stream:
-            return await whole_reply(delivery, body.output_format)
+            return await whole_reply(delivery, body.output_format, request)
         kind = "image_generation" if plain else "image_edit"
         stream = events(delivery, body.output_format, kind, request)
         return StreamingResponse(stream, media_type="text/event-stream")

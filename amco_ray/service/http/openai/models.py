@@ -14,7 +14,7 @@ def model_routes(station: Station) -> APIRouter:
     started = int(time.time())
 
     def describe(name: str) -> dict[str, Any]:
-        info, lines = station.catalogue.models[name], station.scheduler.outlook.lines
+        info, lines = station.catalogue.models[name], station.outlook.lines
         own = [(link.name, line) for link, line in zip(station.links, lines, strict=True)]
         return {
             "id": name,

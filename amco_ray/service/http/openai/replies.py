@@ -12,7 +12,9 @@ from pydantic import BaseModel, Field
 from amco_ray.errors import UserError
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.station.delivery import Delivery
+from amco_ray.service.station.delivery import Delivery, Finished, described
+from amco_ray.service.station.jobs.desk import Following
+from amco_ray.service.station.jobs.job import Standing, link_token
 from amco_ray.service.station.live_task import TaskError
 
 # OpenAI's types require it in events. Nothing here is counted in tokens.
@@ -25,7 +27,8 @@ _NO_USAGE = {
 
 
 class ImageData(BaseModel):
-    b64_json: str
+    b64_json: str | None = None
+    url: str | None = None
 
 
 class ImageOrigin(BaseModel):
@@ -62,20 +65,32 @@ class ImagesReply(BaseModel):
     amco: TaskInfo
 
 
-async def whole_reply(delivery: Delivery, output_format: ImageFormat) -> Response:
+def image_data(picture: Finished, job: Standing | None, request: Request) -> dict[str, str]:
+    if not (job and job.terms.links):
+        return {"b64_json": base64.b64encode(picture.data).decode()}
+    name = f"{link_token(job.id, picture.position)}.{job.output_format}"
+    return {"url": f"{request.base_url}files/{name}"}
+
+
+async def whole_reply(
+    delivery: Delivery | Following, output_format: ImageFormat, request: Request
+) -> Response:
     pictures = sorted([each async for each in delivery.pictures()])
+    job = delivery.standing if isinstance(delivery, Following) else None
     reply = {
-        "created": int(time.time()),
+        "created": int(job.created if job else time.time()),
         "output_format": output_format,
-        "data": [{"b64_json": base64.b64encode(each.data).decode()} for each in pictures],
-        "amco": delivery.describe(pictures),
+        "data": [image_data(each, job, request) for each in pictures],
+        "amco": described(delivery.summary(), pictures),
     }
     return Response(json.dumps(reply), media_type="application/json")
 
 
 async def events(
-    delivery: Delivery, output_format: ImageFormat, kind: str, request: Request
+    delivery: Delivery | Following, output_format: ImageFormat, kind: str, request: Request
 ) -> AsyncIterator[str]:
+    job = delivery.standing if isinstance(delivery, Following) else None
+
     def event(name: str, data: dict[str, Any]) -> str:
         return f"event: {name}\ndata: {json.dumps(data)}\n\n"
 
@@ -83,14 +98,14 @@ async def events(
         async for picture in delivery.pictures():
             completed = {
                 "type": f"{kind}.completed",
-                "b64_json": base64.b64encode(picture.data).decode(),
+                **image_data(picture, job, request),
                 "created_at": int(time.time()),
                 "output_format": output_format,
                 "size": "{}x{}".format(*picture.size),
                 "background": "auto",
                 "quality": "auto",
                 "usage": _NO_USAGE,
-                "amco": delivery.describe([picture]),
+                "amco": described(delivery.summary(), [picture]),
             }
             yield event(f"{kind}.completed", completed)
     except (TaskError, UserError) as error:

@@ -67,7 +67,7 @@ class ImageRequest(Strict):
     output_format: Annotated[ImageFormat, _JPG, ANY_CASE] = "png"
     output_compression: int = Field(100, ge=0, le=100, description="Quality of JPEG and WebP.")
     stream: bool = Field(False, description="Send each image as an event when it is finished.")
-    response_format: Annotated[Literal["b64_json"], ANY_CASE] = "b64_json"
+    response_format: Annotated[Literal["b64_json", "url"], ANY_CASE] = "b64_json"
     background: Annotated[Literal["auto", "opaque"], ANY_CASE] = "auto"
     model: Text | None = Field(None, description="A name from /v1/models.")
     loras: Annotated[list[LoraField], BeforeValidator(_as_lora_list)] = Field(
@@ -76,8 +76,8 @@ class ImageRequest(Strict):
     sampler: Annotated[str, AfterValidator(sampler_named)] | None = Field(
         None, description=", ".join(SAMPLERS)
     )
-    user: str | None = Field(None, description="Has no effect.")
-    safety_identifier: str | None = Field(None, description="Has no effect.")
+    user: str | None = Field(None, description="Who takes turns with others. Default: the address.")
+    safety_identifier: str | None = Field(None, description="The same as user.")
     quality: str | None = Field(None, description=_IGNORED)
     style: str | None = Field(None, description=_IGNORED)
     moderation: str | None = Field(None, description=_IGNORED)

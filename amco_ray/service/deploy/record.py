@@ -1,0 +1,54 @@
+"""The service's settings and policy, in the head's state folder.
+
+Ray's own store brings a service back. This does it where that store is lost, or is of another
+release.
+"""
+
+import base64
+import json
+from pathlib import Path
+from typing import Any
+
+from amco_ray.errors import UserError
+from amco_ray.files.disk import read_bytes
+from amco_ray.files.settings import validate
+from amco_ray.files.state import private_folder, write_durably
+from amco_ray.files.versions import VERSIONS, check_version
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.config import ServiceConfig
+from amco_ray.service.messages import Spec
+
+FILE_NAME = "service.json"
+
+
+def pack(policy: PolicySource) -> dict[str, Any]:
+    return vars(policy) | {"data": base64.b64encode(policy.data).decode()}
+
+
+def unpack(packed: dict[str, Any]) -> PolicySource:
+    return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
+
+
+def settings_of(spec: Spec) -> dict[str, Any]:
+    config = spec.config.model_dump(mode="json", exclude_unset=True)
+    return {"config": config, "key_digest": spec.key_digest}
+
+
+def save(folder: Path, spec: Spec, policy: PolicySource) -> None:
+    record = {"format_version": VERSIONS["service record"], **settings_of(spec)}
+    private_folder(folder)
+    write_durably(folder / FILE_NAME, json.dumps(record | {"policy": pack(policy)}).encode())
+
+
+def load(folder: Path) -> tuple[Spec, PolicySource] | None:
+    if not (path := folder / FILE_NAME).exists():
+        return None
+    try:
+        record = json.loads(read_bytes(path))
+        check_version("service record", record["format_version"], path)
+        config = validate(ServiceConfig, record["config"], path)
+        return Spec(config, record["key_digest"], embedded=False), unpack(record["policy"])
+    except UserError:
+        raise
+    except (ValueError, KeyError, TypeError):
+        raise UserError(f"{path} is damaged; run amco serve again") from None

@@ -1,0 +1,70 @@
+"""What the Serve deployments of a service have in common."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any
+
+import ray
+from ray import serve
+
+from amco_ray.errors import UserError
+from amco_ray.runtime.node import WORKER_PORTS
+from amco_ray.service import wire
+from amco_ray.service.messages import ROSTER_APP, Spec
+
+
+def options(**more: Any) -> dict[str, Any]:
+    """Replicas reserve nothing and are never throttled: the queues that matter are our own."""
+    return {
+        "max_ongoing_requests": 100_000,
+        "health_check_period_s": 5,
+        "health_check_timeout_s": 10,
+        "graceful_shutdown_wait_loop_s": 0.1,
+        "graceful_shutdown_timeout_s": 1,
+        "max_constructor_retry_count": 3,
+        "logging_config": {"enable_access_log": False},
+    } | more
+
+
+async def call_roster(method: str, *arguments: Any) -> Any:
+    handle = serve.get_deployment_handle("roster", ROSTER_APP, _check_exists=False)
+    result = await getattr(handle, method).remote(*arguments)
+    # By default each reply is streamed, so that a full replica can reject the call, and a replica
+    # that streams to a frozen caller answers nobody else for some 40 s. Serve has no setting for
+    # it. Any earlier than this, the change would also make Serve probe before each call.
+    handle._router._asyncio_router._enable_strict_max_ongoing_requests = False
+    return result
+
+
+async def open_wire(
+    target: object, spec: Spec, secret: bytes
+) -> tuple[asyncio.Server, wire.Address]:
+    """In a cluster it takes one of Ray's worker ports, which firewalls already let through."""
+    host = "127.0.0.1" if spec.embedded else ray.util.get_node_ip_address()
+    ports = [0] if spec.embedded else reversed(WORKER_PORTS)
+    server = await wire.listen(target, secret, host, ports)
+    return server, (host, server.sockets[0].getsockname()[1])
+
+
+def keep_to_loopback(spec: Spec) -> None:
+    """Once its constructor returns, every replica opens a gRPC port on all interfaces.
+
+    Serve has no setting for that address, and an embedded service must not listen there.
+    """
+    if spec.embedded:
+        from ray._common.tls_utils import add_port_to_grpc_server as add_port
+        from ray.serve._private import replica
+
+        replica.add_port_to_grpc_server = lambda server, _: add_port(server, "127.0.0.1:0")
+
+
+@contextlib.asynccontextmanager
+async def reporting(node: str, doing: str) -> AsyncIterator[None]:
+    """Tell the roster why a start failed. Serve's own account is a page of traceback."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
+        await call_roster("fail", node, f"{node} cannot {doing}: {' '.join(cause.split())[:500]}")
+        raise

@@ -1,0 +1,91 @@
+"""A node's station as a Serve deployment."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable
+from urllib.parse import urlsplit
+
+import ray
+
+from amco_ray.errors import UserError
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.deploy.replicas import call_roster, keep_to_loopback, open_wire, reporting
+from amco_ray.service.http.app import build_app
+from amco_ray.service.http.listener import Listener
+from amco_ray.service.messages import DRAIN_S, ROLL_CALL_S, SILENCE_S, Node, Roll, Spec
+from amco_ray.service.station.jobs.desk import Desk
+from amco_ray.service.station.station import Station
+from amco_ray.service.station.warm_up import warm_up
+from amco_ray.service.wire import Call, Peer
+
+logger = logging.getLogger("ray.serve")
+
+
+class StationReplica:
+    """It listens for HTTP itself.
+
+    Serve's proxies all share one routing table, so they could not give each node's port to that
+    node's own station, which is what lets any station take requests and be scraped by itself.
+    """
+
+    async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
+        async with reporting(name, "start its station"):
+            roll, _ = await asyncio.gather(call_roster("watch", -1), asyncio.to_thread(warm_up))
+            self._listener = _listener(spec, name, roll)
+            self._station = Station(name, spec.config, roll, self._peers("worker", roll))
+            self._desk = Desk(self._station, self._peers("station", roll))
+            self._server, address = await open_wire(self._desk.own, spec, roll.secret)
+            own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
+            self._station.follow(await call_roster("enrol", name, own))
+        self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
+        self._following = asyncio.create_task(self._follow())
+
+    def _peers(self, part: str, roll: Roll) -> Callable[[str], Call]:
+        def node(name: str) -> Node:
+            return next(each for each in self._station.roll.nodes if each.name == name)
+
+        return lambda name: Peer(lambda: getattr(node(name), part), roll.secret)
+
+    async def _swap(self, policy: PolicySource) -> None:
+        async with asyncio.timeout(ROLL_CALL_S):
+            self._station.follow(await call_roster("swap", policy))
+
+    async def _follow(self) -> None:
+        """No request depends on this, so the station serves on while the head is away."""
+        station = self._station
+        while True:
+            try:
+                async with asyncio.timeout(ROLL_CALL_S + 2 * SILENCE_S):
+                    roll = await call_roster(
+                        "watch", station.roll.serial if station.head_up else -1
+                    )
+                station.head_up = True
+                station.follow(roll)
+            except Exception as error:
+                if station.head_up:
+                    logger.warning("cannot follow the roster: %r", error)
+                station.head_up = False
+                await asyncio.sleep(SILENCE_S)
+
+    async def check_health(self) -> None:
+        self._listener.check()
+
+    async def __del__(self) -> None:
+        """Serve awaits this when the station is taken down."""
+        if following := vars(self).pop("_following", None):
+            await self._listener.stop(DRAIN_S)
+            following.cancel()
+            await self._desk.own.close()
+            await self._station.close()
+
+
+def _listener(spec: Spec, name: str, roll: Roll) -> Listener:
+    """A station that may take any port takes the one that it had, where clients know it."""
+    config, own = spec.config, spec.config.node(name).port
+    port = config.port if own is None else own
+    if not port and (url := next(node.url for node in roll.nodes if node.name == name)):
+        with contextlib.suppress(UserError):
+            return Listener(config.host, urlsplit(url).port or 0)
+    return Listener(config.host, port)

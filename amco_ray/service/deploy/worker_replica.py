@@ -1,0 +1,47 @@
+"""A node's worker as a Serve deployment."""
+
+import asyncio
+
+from amco_ray.service.config import NodeConfig
+from amco_ray.service.deploy.replicas import call_roster, keep_to_loopback, open_wire, reporting
+from amco_ray.service.messages import Spec
+from amco_ray.service.worker.backends.emulated import EmulatedBackend
+from amco_ray.service.worker.backends.protocol import Backend
+from amco_ray.service.worker.backends.slowed import SlowedBackend
+from amco_ray.service.worker.worker import Worker
+
+_QUICK_IMAGE_S = 5.0
+
+
+def load_backend(spec: Spec, node: NodeConfig) -> Backend:
+    config = spec.config
+    backend: Backend
+    if node.emulate:
+        backend = EmulatedBackend(node.emulate, config.steps, node)
+    else:
+        # torch is slow to load
+        from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
+
+        alike = [each for each in config.nodes if config.node(each.name).device == node.device]
+        backend = DiffusionBackend(config, node, len(alike) if spec.embedded else 1)
+    return SlowedBackend(backend, node.slowdown) if node.slowdown > 1 else backend
+
+
+class WorkerReplica(Worker):
+    async def __init__(self, spec: Spec, name: str, secret: bytes) -> None:  # type: ignore[misc]
+        keep_to_loopback(spec)
+        config, node = spec.config, spec.config.node(name)
+        model = "models" if node.models_dir else "demo model"
+        async with reporting(
+            name, f"load the {f'model {config.model}' if config.model else model}"
+        ):
+            backend = await asyncio.to_thread(load_backend, spec, node)
+            Worker.__init__(self, backend, node.max_batch or config.max_batch, config.stall_s)
+            await self.start()
+            self._server, address = await open_wire(self, spec, secret)
+        await call_roster("enrol", name, {"worker": address})
+
+    async def settle(self) -> None:
+        """Workers that share a CPU took their first timings while the others were still loading."""
+        if self._profile.device.startswith("cpu") and self._queue.cost.per_image_s < _QUICK_IMAGE_S:
+            await self.recalibrate()

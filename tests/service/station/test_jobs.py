@@ -1,0 +1,188 @@
+"""Jobs, links and retries, seen over HTTP."""
+
+import errno
+import shutil
+import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import openai
+import pytest
+
+from tests.builders import box_mask, noise, opened, saved
+from tests.commands import DATA, eventually, plain_http
+from tests.service.harness import Local, Scripted, metric
+
+ASYNC = {"prefer": "respond-async"}
+STORE = "amco_ray.service.station.jobs.store"
+
+
+def held_after(backend, batches):
+    """From so many batches on, the backend waits for the returned event."""
+    release, began = threading.Event(), []
+    backend.before = lambda order: began.append(order) or len(began) <= batches or release.wait(30)
+    return release
+
+
+def post(local, n=1, prompt="x", **more):
+    response = local.generate(n, prompt, headers=ASYNC, **more)
+    assert response.status_code == 202, response.text
+    assert response.headers["location"] == f"/v1/jobs/{response.json()['id']}"
+    return response.headers["location"]
+
+
+def ended(local, job):
+    eventually(lambda: local.http.get(job).json()["status"] not in ("queued", "running"))
+    return local.http.get(job).json()
+
+
+def on_disk(folder):
+    return b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
+
+
+def test_a_job_goes_on_after_a_restart_and_draws_only_what_is_missing(tmp_path):
+    with Local(first := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(first, 1)
+        job = post(local, 20, "halved")
+        eventually(lambda: local.http.get(job).json()["progress"] == {"done": 8, "total": 20})
+        assert opened(local.http.get(f"{job}/images/7").content).size == (64, 64)
+        assert local.http.get(f"{job}/images/8").status_code == 404
+    release.set()
+    with Local(second := Scripted(), state_dir=tmp_path, steps=3) as local:
+        reply = ended(local, job)
+        assert [n for prompt, n in second.batches if prompt == "halved"] == [8, 4]
+        assert (
+            reply["data"]
+            == local.generate(20, seed=reply["amco"]["images"][0]["seed"]).json()["data"]
+        )
+    assert not [p for p in (tmp_path / "jobs").rglob("*") if p.stat().st_mode & 0o077]
+
+
+def test_a_repair_keeps_its_uploads_only_until_it_is_finished(tmp_path):
+    files = [("image", saved(noise(seed=i))) for i in range(3)] + [("mask", saved(box_mask()))]
+    with Local(first := Scripted(), state_dir=tmp_path) as local:
+        expected = local.http.post("/v1/images/repairs", files=files, data={"seed": 4}).json()
+        release = held_after(first, 0)
+        posted = local.http.post("/v1/images/repairs", files=files, data={"seed": 4}, headers=ASYNC)
+    release.set()
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert ended(local, posted.headers["location"])["data"] == expected["data"]
+        eventually(lambda: files[0][1] not in on_disk(tmp_path))
+
+
+def test_deleting_a_job_stops_it_and_leaves_nothing(tmp_path):
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(backend, 1)
+        job = post(local, 32, "a secret", user="someone")
+        eventually(lambda: local.http.get(job).json()["progress"]["done"])
+        assert b"a secret" in on_disk(tmp_path) and b"someone" not in on_disk(tmp_path)
+        assert local.http.delete(job).json()["status"] == "cancelled"
+        release.set()
+        eventually(lambda: local.backlog() == 0)
+        assert local.http.get(job).status_code == 404
+        assert backend.batches.count(("a secret", 8)) == 1
+    assert b"a secret" not in on_disk(tmp_path) and b"PNG" not in on_disk(tmp_path)
+
+
+def test_other_requests_write_nothing(tmp_path):
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert local.generate(headers={"idempotency-key": "k"}).status_code == 200
+        assert local.edit(saved(noise())).status_code == 200
+        assert local.generate(0, headers=ASYNC).status_code == 400
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("headers", [{}, ASYNC])
+def test_a_retry_with_the_same_key_is_free_and_another_request_is_refused(headers):
+    with Local(backend := Scripted()) as local, ThreadPoolExecutor() as pool:
+        keyed = headers | {"idempotency-key": "k"}
+        replies = list(pool.map(lambda _: local.generate(2, "once", keyed), range(4)))
+        if headers:
+            ended(local, replies[0].headers["location"])
+        assert len({str(r.json()["id" if headers else "data"]) for r in replies}) == 1
+        assert backend.batches.count(("once", 2)) == 1
+        assert local.generate(3, "once", keyed).status_code == 422
+
+
+def test_links_need_no_key_cannot_be_guessed_and_expire(tmp_path):
+    with Local(Scripted(), key="k", state_dir=tmp_path, limits={"stored_s": 2}) as local:
+        client = openai.OpenAI(base_url=f"{local.url}/v1", api_key="k")
+        ask = {"prompt": "x", "n": 2, "extra_body": {"seed": 1}}
+        expected = opened(client.images.generate(**ask).data[1].b64_json)
+        url = client.images.generate(response_format="url", **ask).data[1].url
+        picture = plain_http("GET", url)
+        assert (picture.headers["content-type"], opened(picture.content)) == ("image/png", expected)
+        assert plain_http("GET", url.replace("/1_", "/0_")).status_code == 404
+        eventually(lambda: plain_http("GET", url).status_code == 404)
+        eventually(lambda: b"PNG" not in on_disk(tmp_path))
+
+
+def test_a_job_waits_where_a_request_is_refused():
+    with Local(backend := Scripted(), limits={"queued_images": 8}) as local:
+        release = held_after(backend, 0)
+        jobs = [post(local, 8), post(local, 8)]
+        assert local.generate(8).status_code == 429
+        assert local.generate(8, headers=ASYNC, deadline_s=1).status_code == 429
+        eventually(
+            lambda: [local.http.get(j).json()["status"] for j in jobs] == ["running", "queued"]
+        )
+        release.set()
+        assert [len(ended(local, job)["data"]) for job in jobs] == [8, 8]
+
+
+def test_a_job_that_breaks_the_pipeline_fails_with_the_cause():
+    with Local(backend := Scripted()) as local:
+        backend.before = lambda order: order.prompt == "poison" and 1 / 0
+        reply = ended(local, post(local, 1, "poison"))
+    assert reply["status"] == "failed" and "ZeroDivisionError" in reply["error"]["message"]
+
+
+def test_a_full_store_refuses_new_jobs_until_one_is_deleted():
+    with Local(Scripted(), limits={"stored_mb": 0.3}) as local:
+        ended(local, job := post(local, 12))
+        assert 0.2 < metric(local.url, "amco_job_store_ratio") < 1
+        refusal = local.generate(12, headers=ASYNC)
+        assert (refusal.status_code, refusal.json()["error"]["code"]) == (507, "storage_full")
+        local.http.delete(job)
+        post(local, 12)
+
+
+def test_a_full_disk_harms_no_accepted_job(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(backend, 0)
+        job = post(local, 3)
+        with monkeypatch.context() as patch:
+            patch.setattr(f"{STORE}.write_durably", full)
+            patch.setattr(f"{STORE}.shutil.disk_usage", lambda _: SimpleNamespace(free=0))
+            release.set()
+            assert "the disk is full" in local.generate(headers=ASYNC).json()["error"]["message"]
+            assert len(data := ended(local, job)["data"]) == 3
+            assert local.generate().status_code == 200
+        eventually(
+            lambda: on_disk(tmp_path).count(b"IEND") == 3 and b"succeeded" in on_disk(tmp_path)
+        )
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert local.http.get(job).json()["data"] == data
+
+
+@pytest.mark.parametrize("name", ["job_0_w0", "job_0_nowhere", "..", "%2e%2e%2fx", "w0"])
+def test_an_unknown_job_is_not_found(local, name):
+    assert local.http.get(f"/v1/jobs/{name}").status_code == 404
+
+
+def test_the_sample_store_opens_and_a_newer_one_is_left_alone(tmp_path):
+    shutil.copytree(DATA / "formats" / "jobs-v1", store := tmp_path / "jobs" / "w0")
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        replies = [ended(local, f"/v1/jobs/{path.name}") for path in store.glob("job_*")]
+        assert sorted(len(reply["data"]) for reply in replies) == [2, 3]
+    with sqlite3.connect(store / "jobs.sqlite") as db:
+        db.execute("PRAGMA user_version = 2")
+    before = on_disk(tmp_path)
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert "upgrade amco-ray" in local.generate(headers=ASYNC).json()["error"]["message"]
+        assert local.generate().status_code == 200
+    assert on_disk(tmp_path) == before
