@@ -18,19 +18,25 @@ from tests.commands import Serving
 STEPS, ROUNDS = 3, 3
 
 
-def save_model(folder):
-    tokenizer = build_tokenizer()
-    tokenizer.model_max_length = 77
-    text = CLIPTextConfig(hidden_size=768, intermediate_size=3072, num_attention_heads=12)
-    unet = UNet2DConditionModel(sample_size=64, cross_attention_dim=768)
-    print(f"UNet: {unet.num_parameters():,} parameters")
-    vae = AutoencoderKL(
+def build_unet():
+    return UNet2DConditionModel(sample_size=64, cross_attention_dim=768)
+
+
+def build_vae():
+    return AutoencoderKL(
         down_block_types=("DownEncoderBlock2D",) * 4,
         up_block_types=("UpDecoderBlock2D",) * 4,
         block_out_channels=(128, 256, 512, 512),
         layers_per_block=2,
         sample_size=512,
     )
+
+
+def save_model(folder):
+    tokenizer = build_tokenizer()
+    tokenizer.model_max_length = 77
+    text = CLIPTextConfig(hidden_size=768, intermediate_size=3072, num_attention_heads=12)
+    unet, vae = build_unet(), build_vae()
     scheduler = PNDMScheduler(skip_prk_steps=True, steps_offset=1)
     parts = (vae, CLIPTextModel(text), tokenizer, unet, scheduler, None, None)
     StableDiffusionPipeline(*parts, requires_safety_checker=False).save_pretrained(folder)

@@ -70,6 +70,8 @@ def generate(
         print(path, flush=True)
     if origins:
         shares = describe_shares([origin["node"] for origin in origins])
+        if helpers := sorted({name for origin in origins for name in origin.get("helpers", ())}):
+            shares += f", with help from {', '.join(helpers)}"
         note(f"{task['makespan_s']:.2f} s: {shares}{' (emulated)' if task['emulated'] else ''}")
 
 

@@ -20,6 +20,8 @@ class Shelf(NamedTuple):
     """None stands for any."""
     max_loaded: float = math.inf
     room: float = math.inf
+    kind: str | None = None
+    """Workers of one kind can help each other. None takes no part."""
 
     def has(self, shape: Shape) -> bool:
         loras = self.loras

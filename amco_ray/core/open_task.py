@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.fairness import Standing
-from amco_ray.core.queue import Queueing, Ticket
+from amco_ray.core.queue import Helper, Queueing, Ticket
 from amco_ray.core.task import Task
 from amco_ray.core.turns import Entry
 
@@ -57,6 +57,7 @@ class Batch(NamedTuple):
     sent_at: float
     on_trial: bool
     """Its task had already broken a worker."""
+    helpers: tuple[Helper, ...] = ()
 
     @property
     def size_mbit(self) -> float:
@@ -72,4 +73,6 @@ class Batch(NamedTuple):
         task = self.task
         expires_s = task.arrived_at + task.asked.deadline_s - now
         times = (task.turn_at - now, expires_s, task.lend_s)
-        return Ticket(self.id, task.id, len(self.images), task.shape, *times, task.user)
+        return Ticket(
+            self.id, task.id, len(self.images), task.shape, *times, task.user, self.helpers
+        )

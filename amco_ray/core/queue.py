@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
-from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.cost import Cost, Link, Shape
 from amco_ray.core.memory import Memory, Shelf
 from amco_ray.core.turns import Entry, next_up, rescue
 
@@ -16,6 +16,15 @@ from amco_ray.core.turns import Entry, next_up, rescue
 Queueing = Literal["fair", "arrival", "first-come", "shared"]
 QUEUEINGS: tuple[Queueing, ...] = get_args(Queueing)
 _LOAD_MEMORY_IMAGES = 40  # load is averaged over about this many image-times
+
+
+class Helper(NamedTuple):
+    """A worker that may be asked for help with a batch."""
+
+    worker: int
+    ratio: float
+    """Its time over that of the batch's own worker."""
+    link: Link
 
 
 class Ticket(NamedTuple):
@@ -31,6 +40,7 @@ class Ticket(NamedTuple):
     lend_s: float | None = None
     """As in an Entry."""
     user: str = ""
+    helpers: tuple[Helper, ...] = ()
 
 
 class Report(NamedTuple):
@@ -72,6 +82,10 @@ class WorkerQueue:
         self._started_at = self._counted_at = now
         self._load = self._busy_s = 0.0
         self._loads = 0
+
+    def can_help(self, shape: Shape) -> bool:
+        ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
+        return ready and not (self.running or self._waiting or self.closing)
 
     def push(self, ticket: Ticket, now: float) -> None:
         self.serial += 1
@@ -118,14 +132,17 @@ class WorkerQueue:
             self.cost = self.cost.after_lora_load(lora_s)
         self.load_s = (model_s or 0.0) + sum(loras_s)
 
-    def finish(self, now: float, learn: bool) -> float:
-        """End the running batch and return its time. A batch cut short teaches nothing."""
+    def finish(self, now: float, learn: bool, saved_s: float = 0.0) -> float:
+        """End the running batch and return its time. A batch cut short teaches nothing.
+
+        What helpers saved is added back, so that the cost stays that of this worker alone.
+        """
         assert self.running
         self._count_load(now)
         measured_s, (_, _, images, shape, *_) = now - self._started_at, self.running
         if learn:
             guess = self.shelf.guess(self.cost, shape.model)
-            self.cost = self.cost.after(shape, images, measured_s - self.load_s, guess)
+            self.cost = self.cost.after(shape, images, measured_s + saved_s - self.load_s, guess)
         self.running = None
         self.serial += 1
         return measured_s

@@ -13,6 +13,7 @@ import numpy as np
 from amco_ray.core import admission, fairness
 from amco_ray.core.cost import Shape
 from amco_ray.core.fairness import Standing, Users
+from amco_ray.core.helping import shortlist
 from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.planning import best_plan, make_plan
@@ -223,10 +224,15 @@ class Scheduler:
                 self._send_batch(task, shard.worker, shard_images[start : start + size], now)
 
     def _send_batch(self, task: OpenTask, worker: int, images: list[int], now: float) -> None:
-        setup_s, per_image_s, _ = self.outlook.prices(task.shape)[:, worker].tolist()
-        cost_s = setup_s + len(images) * per_image_s
-        batch_id = f"{task.id}.{next(self._serials)}"
-        batch = Batch(batch_id, task, worker, images, cost_s, now, on_trial=bool(task.suspects))
+        outlook, batch_id = self.outlook, f"{task.id}.{next(self._serials)}"
+        setup_s, per_image_s, _ = outlook.prices(task.shape)
+        batch_s = setup_s + len(images) * per_image_s
+        batch = Batch(
+            batch_id, task, worker, images, float(batch_s[worker]), now, bool(task.suspects)
+        )
+        if outlook.lines[worker].shelf.kind is not None and not task.suspects:
+            helpers = shortlist(worker, task.shape, batch_s, outlook.lines, outlook.backlog_s(now))
+            batch = batch._replace(helpers=helpers)
         self._sent.setdefault(worker, {})[batch.id] = batch
         self.outlook.sent(worker, batch.entry(), now)
         self._transport.send(batch)

@@ -58,7 +58,12 @@ def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) 
     ]
     limits = dict.fromkeys(("images", "steps", "queued_images"), _UNLIMITED)
     config = load_service(
-        port=0, nodes=nodes, steps=scenario.steps, max_batch=scenario.max_batch, limits=limits
+        port=0,
+        nodes=nodes,
+        steps=scenario.steps,
+        max_batch=scenario.max_batch,
+        limits=limits,
+        helpers=scenario.helpers,
     )
     with embedded_service(config) as started:
         yield Client(str(started[0].url))
@@ -76,6 +81,7 @@ def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
         setup_images=float(np.median([node["setup_s"] / node["per_image_s"] for node in nodes])),
         max_batch=min(node["max_batch"] for node in nodes),
         steps=cluster["steps"],
+        helpers=cluster.get("helpers", False),
         **(_measured_loads(nodes) if scenario.load_s.max else {}),
     )
     return for_live_service(measured)

@@ -131,6 +131,8 @@ class ServiceConfig(Settings):
     area_range: tuple[PositiveFloat, PositiveFloat] = (0.5, 2.25)
     device: Device = "auto"
     dtype: Dtype = "auto"
+    compile: bool = False
+    helpers: bool = True
     max_batch: PositiveInt = 8
     nodes: tuple[NodeConfig, ...] = ()
     policy: str = "adqn-rank"

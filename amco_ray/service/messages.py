@@ -8,6 +8,7 @@ from amco_ray.core.memory import Shelf
 from amco_ray.core.queue import Report
 from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
+from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.picture import Size
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
@@ -109,6 +110,8 @@ class Reply(NamedTuple):
     """From its arrival at the worker until this reply."""
     compute_s: float = 0.0
     error: str = ""
+    helpers: tuple[tuple[str, int], ...] = ()
+    """Each one's name, and how many steps it shared."""
 
 
 class ModelInfo(NamedTuple):
@@ -133,6 +136,12 @@ class ModelInfo(NamedTuple):
         return round(math.sqrt(math.prod(self.size)))
 
 
+def default_order(model: str, info: ModelInfo) -> Order:
+    size = Canvas(info.side, info.grid).for_shape(info.size)
+    order = Order("a picture", "", *size, info.steps, info.guidance_scale, (0,))
+    return order._replace(model=model, sampler=info.sampler)
+
+
 class LoraInfo(NamedTuple):
     path: str
     problem: str = ""
@@ -151,13 +160,15 @@ class Profile(NamedTuple):
     """Its images or its slowness are not real."""
     max_loaded: int | None = None
     room_bytes: float = math.inf
+    kind: str | None = None
+    """As in a Shelf."""
 
     @property
     def shelf(self) -> Shelf:
         sizes = {name: info.memory_bytes for name, info in self.models.items() if not info.problem}
         sound = frozenset(name for name, info in (self.loras or {}).items() if not info.problem)
         loras = None if self.loras is None else sound
-        return Shelf(sizes, loras, self.max_loaded or math.inf, self.room_bytes)
+        return Shelf(sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.kind)
 
 
 class PastRun(NamedTuple):
@@ -165,6 +176,7 @@ class PastRun(NamedTuple):
     images: int
     started_s: float
     ended_s: float
+    helping: bool = False
 
 
 class Heartbeat(NamedTuple):

@@ -140,6 +140,7 @@ class EventScenario(_Scenario):
     load_s: Range = _NONE
     lora_load_s: Range = _NONE
     max_loaded: PositiveRange = PositiveRange(min=1, max=1)
+    helpers: bool = False
 
     @property
     def node_count(self) -> int:

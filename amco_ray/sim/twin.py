@@ -38,9 +38,11 @@ class Twin:
         self._noise, self._rng = episode.rng("noise"), episode.rng("policy")
         self.models = served_models(self.tasks, self.cluster)
         sizes = dict.fromkeys(sorted(set(self.models)), 1.0)
-        self._shelf = Shelf(sizes, max_loaded=self.cluster.max_loaded)
+        self._shelf = Shelf(
+            sizes, max_loaded=self.cluster.max_loaded, kind="" if scenario.helpers else None
+        )
         self.runs: list[list[Run]] = [[] for _ in self.cluster.per_image_s]
-        self._workers = [self._new_worker(j) for j in range(len(self.runs))]
+        self.workers = [self._new_worker(j) for j in range(len(self.runs))]
         self._stations: dict[int, Scheduler] = {}
         self._opened: tuple[OpenTask, View] | None = None
         self._due_at: float | None = None
@@ -124,7 +126,7 @@ class Twin:
 
     def _tell(self, method: Callable[[TwinWorker, Batch], None], batch: Batch) -> None:
         latency_s = self._scenario.latency_s
-        self._clock.after(latency_s / 2, lambda: method(self._workers[batch.worker], batch))
+        self._clock.after(latency_s / 2, lambda: method(self.workers[batch.worker], batch))
 
     # What the workers call.
 
@@ -153,13 +155,13 @@ class Twin:
     def _station(self, index: int) -> Scheduler:
         """A station with nothing in hand has no use for reports, so it catches up only here."""
         if index not in self._stations:
-            new = self._stations[index] = Scheduler(index, len(self._workers), self, self._rng)
+            new = self._stations[index] = Scheduler(index, len(self.workers), self, self._rng)
             for j, line in enumerate(new.outlook.lines):
                 line.link = Link(self._scenario.latency_s, 1 / self._scenario.link_mbit_s)
                 new.outlook.stock(j, self._shelf)
         station = self._stations[index]
         if not station.busy:
-            for j, worker in enumerate(self._workers):
+            for j, worker in enumerate(self.workers):
                 if worker.published is None:
                     station.outlook.lost(j)
                 elif worker.published is not station.outlook.lines[j].report:
@@ -202,8 +204,8 @@ class Twin:
         )
 
     def _die(self, j: int) -> None:
-        self._workers[j].alive = False
-        self._clock.after(_NOTICE_S, self._notice, j, self._workers[j])
+        self.workers[j].die()
+        self._clock.after(_NOTICE_S, self._notice, j, self.workers[j])
 
     def _notice(self, j: int, worker: TwinWorker) -> None:
         worker.published = None
@@ -211,6 +213,6 @@ class Twin:
             station.lost(j, self._clock.now, blame=False)
 
     def _revive(self, j: int) -> None:
-        if not self._workers[j].alive:
-            self._workers[j] = self._new_worker(j)
-            self._workers[j].changed()
+        if not self.workers[j].alive:
+            self.workers[j] = self._new_worker(j)
+            self.workers[j].changed()

@@ -1,16 +1,20 @@
 """A worker in the twin: the live one's queue, with batches that only take virtual time."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from amco_ray.core.cost import Cost
+from amco_ray.core.cost import Cost, Link
+from amco_ray.core.helping import PASS, Step
 from amco_ray.core.memory import Shelf
 from amco_ray.core.open_task import Batch
-from amco_ray.core.queue import Report, WorkerQueue
+from amco_ray.core.queue import Report, Ticket, WorkerQueue
 from amco_ray.sim.clock import Clock
 from amco_ray.sim.scenario import EventScenario
+
+_STEP_MBIT = 0.5  # SD 1.5's latents for one image, there and back
 
 
 class Run(NamedTuple):
@@ -22,12 +26,30 @@ class Run(NamedTuple):
     share: float
 
 
-class Stations(Protocol):
+class Surroundings(Protocol):
+    workers: list["TwinWorker"]
+
     def on_report(self, worker: int, report: Report) -> None: ...
 
     def on_reply(self, batch: Batch, report: Report, held_s: float, compute_s: float) -> None: ...
 
     def on_return(self, batch: Batch, report: Report) -> None: ...
+
+
+@dataclass
+class _Drawing:
+    """Steps are not events. A batch has a pace, which changes as helpers come and go."""
+
+    ticket: Ticket
+    alone_s: float
+    began_at: float
+    ends_at: float
+    pace: float = 1.0
+    helper: "TwinWorker | None" = None
+
+    @property
+    def step_s(self) -> float:
+        return self.alone_s / self.ticket.shape.steps
 
 
 class TwinWorker:
@@ -40,7 +62,7 @@ class TwinWorker:
         shelf: Shelf,
         scenario: EventScenario,
         clock: Clock,
-        stations: Stations,
+        stations: Surroundings,
         noise: np.random.Generator,
         on_run: Callable[[Run], None],
     ) -> None:
@@ -49,6 +71,9 @@ class TwinWorker:
         self._queue = WorkerQueue(true_cost, clock.now, shelf)
         self._held: dict[str, tuple[Batch, float]] = {}
         self._publishing = False
+        self._drawing: _Drawing | None = None
+        self._helping: TwinWorker | None = None
+        self._free_at = 0.0  # from the last pass that it runs for another
         self.alive = True
         self.published: Report | None = self._queue.report(clock.now)
         self.published_at = clock.now
@@ -71,15 +96,33 @@ class TwinWorker:
             del self._held[batch.id]
             if not self._queue.withdraw(batch.id):
                 self._queue.finish(self._clock.now, learn=False)
+                self._stop_drawing()
             self.changed()
 
+    def die(self) -> None:
+        self.alive = False
+        self._stop_drawing()
+        if owner := self._helping:
+            owner._let_go(lost_steps=PASS)
+
     def changed(self) -> None:
-        queue, noise = self._queue, self._scenario.noise
-        if ticket := queue.start_next(self._clock.now):
+        queue, noise, now = self._queue, self._scenario.noise, self._clock.now
+        if self._helping and self._held:
+            self._free_at = now + self._helping._let_go() / 2
+            self._clock.after(self._free_at - now + 1e-9, self.changed)
+        if self.alive and now >= self._free_at and (ticket := queue.start_next(now)):
             run_s = self._true_cost.batch_s(ticket.shape, ticket.images)
             run_s *= self._noise.lognormal(-(noise**2) / 2, noise)
             # Every load takes just what the worker's first one led it to expect.
-            self._clock.after(queue.load_s + run_s, self._finish, ticket.id)
+            began_at = now + queue.load_s
+            self._drawing = _Drawing(ticket, run_s, began_at, now + (queue.load_s + run_s))
+            self._clock.after(
+                queue.load_s + run_s, self._finish, self._drawing, self._drawing.ends_at
+            )
+            if ticket.helpers:
+                self._clock.after(queue.load_s, self._seek_help)
+        elif self._scenario.helpers and not self._held:
+            self._offer_help()
         if not self._publishing:
             self._publishing = True
             self._clock.after(self._scenario.report_delay_s, self._publish)
@@ -90,12 +133,61 @@ class TwinWorker:
             self.published, self.published_at = self._queue.report(self._clock.now), self._clock.now
             self._stations.on_report(self._index, self.published)
 
-    def _finish(self, ticket_id: str) -> None:
-        if not self.alive or ticket_id not in self._held:
+    def _offer_help(self) -> None:
+        for worker in self._stations.workers:
+            worker._seek_help()
+
+    def _seek_help(self) -> None:
+        drawing, scenario, now = self._drawing, self._scenario, self._clock.now
+        if not drawing or drawing.helper or now < drawing.began_at:
+            return
+        _, _, images, shape, *_ = drawing.ticket
+        step = Step(drawing.step_s, images * _STEP_MBIT)
+        for other in (self._stations.workers[each.worker] for each in drawing.ticket.helpers):
+            if other.alive and not other._helping and other._queue.can_help(shape):
+                ratio = other._true_cost.batch_s(shape, images) / self._true_cost.batch_s(
+                    shape, images
+                )
+                shared_s = step.shared_s(ratio, Link(scenario.latency_s, 1 / scenario.link_mbit_s))
+                if step.gains(shared_s):
+                    drawing.helper, other._helping = other, self
+                    # In mid-batch it joins at the next step, and after the offer has come back.
+                    late = (now > drawing.began_at) * (1 - shared_s / step.alone_s)
+                    self._set_pace(step.alone_s / shared_s, late)
+                    return
+
+    def _let_go(self, lost_steps: float = 0.0) -> float:
+        """Go on without the helper. Returns how long each shared step took."""
+        drawing = self._drawing
+        assert drawing and drawing.helper
+        shared_s = drawing.step_s / drawing.pace
+        drawing.helper._helping, drawing.helper = None, None
+        self._set_pace(1.0, lost_steps)
+        self._clock.after(0, self._seek_help)
+        return shared_s
+
+    def _set_pace(self, pace: float, lost_steps: float) -> None:
+        drawing, now = self._drawing, self._clock.now
+        assert drawing
+        left_s = (drawing.ends_at - now) * drawing.pace
+        left_s = min(left_s / pace + lost_steps * drawing.step_s, left_s if pace > 1 else np.inf)
+        drawing.pace, drawing.ends_at = pace, now + left_s
+        self._clock.after(left_s, self._finish, drawing, drawing.ends_at)
+
+    def _stop_drawing(self) -> None:
+        drawing, self._drawing = self._drawing, None
+        if drawing and drawing.helper:
+            drawing.helper._helping = None
+            self._offer_help()
+
+    def _finish(self, drawing: _Drawing, ends_at: float) -> None:
+        if drawing is not self._drawing or ends_at != drawing.ends_at:
             return
         now, scenario = self._clock.now, self._scenario
-        batch, received_at = self._held.pop(ticket_id)
-        compute_s = self._queue.finish(now, learn=True)
+        self._stop_drawing()
+        batch, received_at = self._held.pop(drawing.ticket.id)
+        saved_s = drawing.alone_s - (now - drawing.began_at) if drawing.ticket.helpers else 0.0
+        compute_s = self._queue.finish(now, True, saved_s)
         share = len(batch.images) / batch.task.asked.images
         self._on_run(Run(now - compute_s, now, int(batch.task.id), share))
         self.changed()

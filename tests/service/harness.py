@@ -66,12 +66,15 @@ class Local:
 
     async def _start(self):
         config, workers = self.config, {}
-        for index, backend in enumerate(self.backends):
-            workers[f"w{index}"] = Worker(backend, config.max_batch, config.stall_s)
-        await asyncio.gather(*(worker.start() for worker in workers.values()))
 
         def connect(name):
             return lambda method, *arguments: getattr(workers[name], method)(*arguments)
+
+        for index, backend in enumerate(self.backends):
+            workers[f"w{index}"] = Worker(
+                backend, config.max_batch, config.stall_s, lambda node: connect(node.name)
+            )
+        await asyncio.gather(*(worker.start() for worker in workers.values()))
 
         async def swap(policy):
             self.station.follow(self.station.roll._replace(policy=policy))

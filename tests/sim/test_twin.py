@@ -44,7 +44,9 @@ def test_one_worker_agrees_with_the_pollaczek_khinchine_formula():
 @given(st.sampled_from(BUILT_IN), st.integers(0, 999), st.lists(st.integers(0, 4), max_size=4))
 def test_every_image_is_made_despite_outages_and_no_worker_runs_two_batches(policy, seed, nodes):
     outages = [{"node": node, "at_s": 10 + 7 * i, "for_s": 20} for i, node in enumerate(nodes)]
-    scenario = load_scenario("testbed", tasks=40, outages=outages, deadline_per_image_s=1e4)
+    scenario = load_scenario(
+        "testbed", tasks=40, outages=outages, deadline_per_image_s=1e4, helpers=seed % 2 == 0
+    )
     twin = Twin(scenario, Episode(seed, 0), planner := load_planner(policy))
     twin.run(planner)
     assert not twin.failed.any()
@@ -69,3 +71,14 @@ def test_the_shipped_policy_beats_the_greedy_plan_under_load_and_the_peers():
     shipped_s = mean_s("adqn-rank")
     assert shipped_s < 0.95 * mean_s("optimal")
     assert all(shipped_s < 0.6 * mean_s(p) for p in ("power-of-two", "shared-queue", "speed-share"))
+
+
+@pytest.mark.parametrize(("per_image_s", "expected_s"), [([2, 2], 3 * 0.6), ([2, 8], 3)])
+def test_an_idle_worker_that_is_fast_enough_shares_one_image(tmp_path, per_image_s, expected_s):
+    scenario = traced(tmp_path, ["0,0,1"], per_image_s=per_image_s, helpers=True, link_mbit_s=1e9)
+    assert simulate(scenario).columns["makespan_s"] == pytest.approx([expected_s])
+
+
+def test_nobody_helps_over_a_slow_link(tmp_path):
+    scenario = traced(tmp_path, ["0,0,1"], per_image_s=[2, 2], helpers=True, link_mbit_s=5)
+    assert simulate(scenario).columns["makespan_s"] == pytest.approx([3])

@@ -52,7 +52,7 @@ function row(node, fastest, span) {
 }
 
 function bar(batch, span) {
-  const made = element("div", `batch ${batch.state}`, String(batch.images));
+  const made = element("div", `batch ${batch.state}`, batch.state === "helping" ? "help" : String(batch.images));
   made.style.left = `${100 * (PAST + batch.start_s / span)}%`;
   made.style.width = `${(100 * (batch.end_s - batch.start_s)) / span}%`;
   made.style.background = colourOf(batch.task);

@@ -69,6 +69,7 @@ async function fill(tile, origin, job) {
   await new Promise((loaded) => reader.addEventListener("loadend", loaded));
   const image = Object.assign(new Image(), { src: reader.result, alt: `Seed ${origin.seed}` });
   const link = element("a", "", image, element("span", "", origin.flagged ? `${origin.node}: flagged` : origin.node));
-  tile.append(Object.assign(link, { href: image.src, download: `image-${origin.seed}.png`, title: `Save; seed ${origin.seed}` }));
+  const helped = origin.helpers.length ? `, drawn with help from ${origin.helpers.join(", ")}` : "";
+  tile.append(Object.assign(link, { href: image.src, download: `image-${origin.seed}.png`, title: `Save; seed ${origin.seed}${helped}` }));
   if (parseInt(job.amco.rendered_size) > 128) tile.parentNode.style.setProperty("--tile", "200px");
 }

@@ -2,8 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
-from typing import Any
+from collections.abc import AsyncIterator, Callable
+from typing import Any, Literal
 
 import ray
 from ray import serve
@@ -11,7 +11,9 @@ from ray import serve
 from amco_ray.errors import UserError
 from amco_ray.runtime.node import WORKER_PORTS
 from amco_ray.service import wire
-from amco_ray.service.messages import ROSTER_APP, Spec
+from amco_ray.service.messages import ROSTER_APP, Node, Spec
+
+Part = Literal["station", "worker"]
 
 
 def options(**more: Any) -> dict[str, Any]:
@@ -38,13 +40,18 @@ async def call_roster(method: str, *arguments: Any) -> Any:
 
 
 async def open_wire(
-    target: object, spec: Spec, secret: bytes
+    target: object, part: Part, spec: Spec, secret: bytes
 ) -> tuple[asyncio.Server, wire.Address]:
     """In a cluster it takes one of Ray's worker ports, which firewalls already let through."""
     host = "127.0.0.1" if spec.embedded else ray.util.get_node_ip_address()
     ports = [0] if spec.embedded else reversed(WORKER_PORTS)
-    server = await wire.listen(target, secret, host, ports)
+    server = await wire.listen(target, secret + part.encode(), host, ports)
     return server, (host, server.sockets[0].getsockname()[1])
+
+
+def peer(node: Callable[[], Node], part: Part, secret: bytes) -> wire.Peer:
+    """After a restart, a node's station may have the port that its worker had."""
+    return wire.Peer(lambda: getattr(node(), part), secret + part.encode())
 
 
 def keep_to_loopback(spec: Spec) -> None:

@@ -18,7 +18,7 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.node import NODE_LABEL
 from amco_ray.service.deploy import record
 from amco_ray.service.deploy.record import pack, unpack
-from amco_ray.service.deploy.replicas import keep_to_loopback, options
+from amco_ray.service.deploy.replicas import keep_to_loopback, options, peer
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
@@ -29,7 +29,6 @@ from amco_ray.service.messages import (
     station_app,
     worker_app,
 )
-from amco_ray.service.wire import Peer
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"
@@ -130,7 +129,7 @@ class Roster:
         """Return once the node has finished what it had accepted. It stays out until it rejoins."""
         if node_id := self._present.get(name):
             with contextlib.suppress(Exception):  # a worker that is not running has nothing to do
-                worker = Peer(lambda: self._node(name).worker, self._secret)
+                worker = peer(lambda: self._node(name), "worker", self._secret)
                 await asyncio.wait_for(worker("drain"), DRAIN_S)
             self._drained.append(node_id)
             await asyncio.to_thread(serve.delete, station_app(name))

@@ -10,14 +10,21 @@ import ray
 
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.service.deploy.replicas import call_roster, keep_to_loopback, open_wire, reporting
+from amco_ray.service.deploy.replicas import (
+    Part,
+    call_roster,
+    keep_to_loopback,
+    open_wire,
+    peer,
+    reporting,
+)
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.messages import DRAIN_S, ROLL_CALL_S, SILENCE_S, Node, Roll, Spec
 from amco_ray.service.station.jobs.desk import Desk
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
-from amco_ray.service.wire import Call, Peer
+from amco_ray.service.wire import Call
 
 logger = logging.getLogger("ray.serve")
 
@@ -36,17 +43,17 @@ class StationReplica:
             self._listener = _listener(spec, name, roll)
             self._station = Station(name, spec.config, roll, self._peers("worker", roll))
             self._desk = Desk(self._station, self._peers("station", roll))
-            self._server, address = await open_wire(self._desk.own, spec, roll.secret)
+            self._server, address = await open_wire(self._desk.own, "station", spec, roll.secret)
             own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
             self._station.follow(await call_roster("enrol", name, own))
         self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
         self._following = asyncio.create_task(self._follow())
 
-    def _peers(self, part: str, roll: Roll) -> Callable[[str], Call]:
+    def _peers(self, part: Part, roll: Roll) -> Callable[[str], Call]:
         def node(name: str) -> Node:
             return next(each for each in self._station.roll.nodes if each.name == name)
 
-        return lambda name: Peer(lambda: getattr(node(name), part), roll.secret)
+        return lambda name: peer(lambda: node(name), part, roll.secret)
 
     async def _swap(self, policy: PolicySource) -> None:
         async with asyncio.timeout(ROLL_CALL_S):

@@ -3,7 +3,13 @@
 import asyncio
 
 from amco_ray.service.config import NodeConfig
-from amco_ray.service.deploy.replicas import call_roster, keep_to_loopback, open_wire, reporting
+from amco_ray.service.deploy.replicas import (
+    call_roster,
+    keep_to_loopback,
+    open_wire,
+    peer,
+    reporting,
+)
 from amco_ray.service.messages import Spec
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.backends.protocol import Backend
@@ -36,9 +42,15 @@ class WorkerReplica(Worker):
             name, f"load the {f'model {config.model}' if config.model else model}"
         ):
             backend = await asyncio.to_thread(load_backend, spec, node)
-            Worker.__init__(self, backend, node.max_batch or config.max_batch, config.stall_s)
+            Worker.__init__(
+                self,
+                backend,
+                node.max_batch or config.max_batch,
+                config.stall_s,
+                lambda other: peer(lambda: other, "worker", secret),
+            )
             await self.start()
-            self._server, address = await open_wire(self, spec, secret)
+            self._server, address = await open_wire(self, "worker", spec, secret)
         await call_roster("enrol", name, {"worker": address})
 
     async def settle(self) -> None:

@@ -45,6 +45,7 @@ def status_routes(station: Station) -> APIRouter:
             "loras": [name for name, each in catalogue.loras.items() if not each.problem],
             "samplers": list(SAMPLERS),
             "limits": station.config.limits.model_dump(),
+            "helpers": station.config.helpers,
             "head_up": station.head_up,
             "nodes": nodes,
         }
@@ -117,7 +118,7 @@ def _describe_node(station: Station, worker: int) -> dict[str, Any]:
 
 
 def _timeline(line: Line, runs: list[PastRun]) -> list[dict[str, Any]]:
-    spans = [(run.task, run.images, run.started_s, run.ended_s, "done") for run in runs]
+    spans = [(*run[:4], "helping" if run.helping else "done") for run in runs]
     if running := line.running:
         started_s = running.turn_s - time.monotonic()
         free_s = max(0.0, started_s + running.cost_s)

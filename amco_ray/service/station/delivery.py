@@ -90,6 +90,7 @@ class Delivery:
             "seed": self.live.order.seeds[crops[0].position],
             "flagged": any(crop.image.flagged for crop in crops),
             "crops": len(crops),
+            "helpers": sorted({name for crop in crops for name in crop.helpers}),
         }
         edit = prepared.edits[index]
         of_workers = (warning for crop in crops for warning in crop.image.warnings)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from amco_ray.core.open_task import Batch
 from amco_ray.core.queue import Report
-from amco_ray.service.messages import SILENCE_S, Heartbeat, Order, PastRun, Profile, Reply
+from amco_ray.service.messages import SILENCE_S, Heartbeat, Node, Order, PastRun, Profile, Reply
 from amco_ray.service.wire import Call, Died
 
 logger = logging.getLogger("ray.serve")
@@ -51,8 +51,8 @@ class WorkerLink:
         self._batches: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch())
 
-    def send(self, batch: Batch, order: Order) -> None:
-        self._batches[batch.id] = self._spawn(self._run(batch, order))
+    def send(self, batch: Batch, order: Order, helpers: dict[int, Node]) -> None:
+        self._batches[batch.id] = self._spawn(self._run(batch, order, helpers))
 
     def recall(self, batch: Batch) -> None:
         self._spawn(self._ask("recall", batch.id))
@@ -92,9 +92,9 @@ class WorkerLink:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _run(self, batch: Batch, order: Order) -> None:
+    async def _run(self, batch: Batch, order: Order, helpers: dict[int, Node]) -> None:
         try:
-            reply = await self._call("run", batch.ticket(time.monotonic()), order)
+            reply = await self._call("run", batch.ticket(time.monotonic()), order, helpers)
         except Exception as error:
             if self._batches.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)

@@ -23,6 +23,7 @@ class Made(NamedTuple):
     position: int
     image: EncodedImage
     node: str
+    helpers: tuple[str, ...]
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """A station's Prometheus metrics. No label takes a value that a client chose."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -41,6 +41,7 @@ class Metrics:
         self._requests = counter("requests", "Image requests, by how they ended.", "outcome")
         self._images = counter("images", "Images made for this station.", "worker")
         self._by_model = counter("model_images", "Images made for this station.", "model")
+        self._helped = counter("helped_steps", "Steps that a worker shared as a helper.", "worker")
         self._misses = counter("deadline_misses", "Accepted tasks that ran out of time.")
         self._retried = counter("retried_images", "Images planned again after a fault.")
         self._taken = counter("taken_over_images", "Queued images moved to an idle worker.")
@@ -69,7 +70,11 @@ class Metrics:
     def decided(self, seconds: float) -> None:
         self._decision.observe(seconds)
 
-    def made(self, worker: str, model: str, images: int) -> None:
+    def made(
+        self, worker: str, model: str, images: int, helpers: Iterable[tuple[str, int]]
+    ) -> None:
+        for helper, steps in helpers:
+            self._helped.labels(helper).inc(steps)
         self._by_model.labels(model).inc(images)
         self._images.labels(worker).inc(images)
 

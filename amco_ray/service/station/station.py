@@ -167,9 +167,9 @@ class Station:
     # The scheduler's transport.
 
     def send(self, batch: Batch) -> None:
-        self.links[batch.worker].send(
-            batch, self._live_tasks[batch.task.id].order.part(batch.images)
-        )
+        order = self._live_tasks[batch.task.id].order.part(batch.images)
+        helpers = {each.worker: self.roll.nodes[each.worker] for each in batch.helpers}
+        self.links[batch.worker].send(batch, order, helpers)
 
     def recall(self, batch: Batch) -> None:
         self.links[batch.worker].recall(batch)
@@ -188,7 +188,8 @@ class Station:
         self._balance()
 
     def on_profile(self, worker: int, profile: Profile) -> None:
-        self.scheduler.outlook.stock(worker, profile.shelf)
+        shelf = profile.shelf if self.config.helpers else profile.shelf._replace(kind=None)
+        self.scheduler.outlook.stock(worker, shelf)
         profiles = [link.profile for link in self.links if link.profile]
         self.catalogue = Catalogue(profiles, has_default=bool(self.config.model))
 
@@ -210,8 +211,8 @@ class Station:
         elif self.scheduler.finished(batch, reply.report, reply.held_s, now):
             node = self.links[batch.worker].name
             for position, image in zip(batch.images, reply.images, strict=True):
-                live.made.put_nowait(Made(position, image, node))
-            self.metrics.made(node, live.order.model, len(batch.images))
+                live.made.put_nowait(Made(position, image, node, tuple(dict(reply.helpers))))
+            self.metrics.made(node, live.order.model, len(batch.images), reply.helpers)
             if not batch.task.missing:
                 transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
                 self.metrics.completed(live, reply.compute_s, transfer_s)

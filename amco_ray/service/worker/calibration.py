@@ -9,8 +9,7 @@ import numpy as np
 
 from amco_ray.core.cost import Cost
 from amco_ray.core.memory import Memory
-from amco_ray.pictures.framing import Canvas
-from amco_ray.service.messages import ModelInfo, Order
+from amco_ray.service.messages import ModelInfo, Order, default_order
 from amco_ray.service.worker.backends.protocol import Backend
 
 _PROBE_STEPS = 3
@@ -24,10 +23,8 @@ def plain_order(backend: Backend, steps: int | None = None) -> Order:
     """For the model that was used last, at its defaults."""
     profile = backend.profile
     name = (profile.model, *backend.held().models)[-1]
-    info = profile.models.get(name) or ModelInfo(name)
-    size, steps = Canvas(info.side, info.grid).for_shape(info.size), steps or info.steps
-    order = Order("a picture", "", *size, steps, info.guidance_scale, (0,))
-    return order._replace(model=name, sampler=info.sampler)
+    order = default_order(name, profile.models.get(name) or ModelInfo(name))
+    return order._replace(steps=steps or order.steps)
 
 
 def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> Cost:

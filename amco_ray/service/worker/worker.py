@@ -7,17 +7,21 @@ import pickle
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from amco_ray.core.cost import Cost
 from amco_ray.core.queue import Ticket, WorkerQueue
-from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Order, PastRun, Profile, Reply
+from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Node, Order, PastRun, Profile, Reply
+from amco_ray.service.wire import Call
 from amco_ray.service.worker import rechecks
+from amco_ray.service.worker.asking import Asking
 from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, Mismatch
 from amco_ray.service.worker.calibration import calibrate, plain_order
 from amco_ray.service.worker.drawing import draw_in_parts, encode_all
+from amco_ray.service.worker.helping import Helping
 
 logger = logging.getLogger("ray.serve")
 _SETTLE_S = 0.01  # changes this close together share one heartbeat
@@ -34,6 +38,7 @@ class _Aborted(Exception):
 
 class _Held(NamedTuple):
     order: Order
+    helpers: Mapping[int, Node]
     received_at: float
     reply: "asyncio.Future[Reply]"
 
@@ -41,7 +46,15 @@ class _Held(NamedTuple):
 class Worker:
     """All methods run on one event loop. Drawing and encoding have a thread each."""
 
-    def __init__(self, backend: Backend, max_batch: int, stall_s: float) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        max_batch: int,
+        stall_s: float,
+        connect: Callable[[Node], Call] | None = None,
+    ) -> None:
+        """Without `connect`, it asks nobody for help."""
+        self._connect = connect
         self._backend, self._max_batch, self._stall_s = backend, max_batch, stall_s
         self._profile, self._edition = backend.profile, time.time_ns()
         self._thread = ThreadPoolExecutor(1, "draw")
@@ -53,7 +66,7 @@ class Worker:
         self._runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         self._news = asyncio.Event()
         self._stepped_at = time.monotonic()
-        self._calibrating = asyncio.Lock()
+        self._aside = asyncio.Lock()  # held to calibrate or to help
         self._loading = False
         self._fault: Exception | None = None
 
@@ -63,14 +76,20 @@ class Worker:
         self._rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
         self._queue = WorkerQueue(self._first, time.monotonic(), self._profile.shelf)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
+        self._asking = Asking(self._connect) if self._connect else None
+        if self._asking:
+            self._backend.run_step = self._asking.run
+        run_pass = partial(self._on_thread, self._backend.help)
+        self._helping = helping = Helping(self._queue, self._aside, run_pass, self._runs.append)
+        self.offer, self.help, self.release = helping.offer, helping.help, helping.release
         loops = (self._work(), self._keep_reporting(), self._keep_scanning())
         self._loops = [asyncio.create_task(each) for each in loops]
 
-    async def run(self, ticket: Ticket, order: Order) -> Reply:
+    async def run(self, ticket: Ticket, order: Order, helpers: Mapping[int, Node] = {}) -> Reply:
         now = time.monotonic()
-        held = self._held[ticket.id] = _Held(order, now, asyncio.Future())
+        held = self._held[ticket.id] = _Held(order, helpers, now, asyncio.Future())
         self._queue.push(ticket, now)
-        if self._calibrating.locked():
+        if self._aside.locked():
             self._abort.set()
         self._changed()
         try:
@@ -109,7 +128,7 @@ class Worker:
         now = time.monotonic()
         return [
             run._replace(started_s=run.started_s - now, ended_s=run.ended_s - now)
-            for run in self._runs
+            for run in filter(None, (self._helping.run, *self._runs))
         ]
 
     async def drain(self) -> None:
@@ -188,7 +207,7 @@ class Worker:
 
     async def _work(self) -> None:
         while True:
-            async with self._calibrating:
+            async with self._aside:
                 ticket = self._queue.running or self._start_next()
             if ticket:
                 await self._run_batch(ticket)
@@ -207,7 +226,9 @@ class Worker:
 
     async def _run_batch(self, ticket: Ticket) -> None:
         reply = Reply("done", self._queue.report(time.monotonic()))
-        order = self._held[ticket.id].order
+        order, helpers, *_ = self._held[ticket.id]
+        if self._asking:
+            self._asking.begin(ticket, order, helpers)
         drawn: list[Drawing] = []
         fitted = ticket.images
         try:
@@ -227,17 +248,23 @@ class Worker:
         except Exception as error:
             logger.exception("request %s: the pipeline raised", ticket.task)
             reply = reply._replace(outcome="broke", error=f"{type(error).__name__}: {error}")
+        helped, saved_s = self._asking.end() if self._asking else ((), 0.0)
+        if reply.outcome == "broke":
             await self._examine()
         self._queue.memory = self._backend.held()._replace(use=self._queue.memory.use)
         now = time.monotonic()
-        compute_s = self._queue.finish(now, reply.outcome == "done" and fitted == ticket.images)
+        compute_s = self._queue.finish(
+            now, reply.outcome == "done" and fitted == ticket.images, saved_s
+        )
         if fitted < ticket.images:
             self._queue.cost = self._queue.cost.out_of_memory(ticket.shape, 2 * fitted)
         self._runs.append(PastRun(ticket.task, ticket.images, now - compute_s, now))
         summary = (ticket.task, ticket.images, reply.outcome, compute_s)
         logger.info("request %s: batch of %d %s in %.3f s", *summary)
         self._start_next()  # before reporting, so that no station takes this worker for idle
-        delivery = self._deliver(ticket.id, reply._replace(compute_s=compute_s), order, drawn)
+        delivery = self._deliver(
+            ticket.id, reply._replace(compute_s=compute_s, helpers=helped), order, drawn
+        )
         self._deliveries.add(task := asyncio.create_task(delivery))
         task.add_done_callback(self._deliveries.discard)
 
@@ -288,8 +315,8 @@ class Worker:
 
     async def recalibrate(self) -> bool:
         """False if real work cut it short, which that does at the next step."""
-        async with self._calibrating:
-            if self._held or not self._queue.memory.models:
+        async with self._aside:
+            if self._held or self._helping.active or not self._queue.memory.models:
                 return False
             self._abort.clear()
             try:

@@ -44,17 +44,17 @@ def on_disk(folder):
 def test_a_job_goes_on_after_a_restart_and_draws_only_what_is_missing(tmp_path):
     with Local(first := Scripted(), state_dir=tmp_path) as local:
         release = held_after(first, 1)
-        job = post(local, 20, "halved")
-        eventually(lambda: local.http.get(job).json()["progress"] == {"done": 8, "total": 20})
-        assert opened(local.http.get(f"{job}/images/7").content).size == (64, 64)
-        assert local.http.get(f"{job}/images/8").status_code == 404
+        job = post(local, 24, "halved")
+        eventually(lambda: local.http.get(job).json()["progress"] == {"done": 8, "total": 24})
+        served = [local.http.get(f"{job}/images/{i}").status_code for i in range(24)]
+        assert sorted(served) == [200] * 8 + [404] * 16
     release.set()
     with Local(second := Scripted(), state_dir=tmp_path, steps=3) as local:
         reply = ended(local, job)
-        assert [n for prompt, n in second.batches if prompt == "halved"] == [8, 4]
+        assert sum(n for prompt, n in second.batches if prompt == "halved") == 16
         assert (
             reply["data"]
-            == local.generate(20, seed=reply["amco"]["images"][0]["seed"]).json()["data"]
+            == local.generate(24, seed=reply["amco"]["images"][0]["seed"]).json()["data"]
         )
     assert not [p for p in (tmp_path / "jobs").rglob("*") if p.stat().st_mode & 0o077]
 

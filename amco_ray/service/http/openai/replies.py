@@ -37,6 +37,7 @@ class ImageOrigin(BaseModel):
     seed: int
     flagged: bool = Field(description="The safety checker blacked it out.")
     crops: int = Field(description="How many images the model drew for it.")
+    helpers: list[str] = Field(description="The nodes that shared its steps.")
 
 
 class ShardInfo(BaseModel):

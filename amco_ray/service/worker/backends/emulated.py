@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from amco_ray.core.helping import PASS
 from amco_ray.core.memory import Memory
 from amco_ray.service.config import Emulation, NodeConfig
 from amco_ray.service.messages import LoraInfo, ModelInfo, Order, Profile
-from amco_ray.service.worker.backends.protocol import Drawing, Loaded
+from amco_ray.service.worker.backends.protocol import Drawing, Loaded, RunStep, alone
 from amco_ray.service.worker.library.finding import INDEX, LORA_FOLDER_FILE, find_weights
 
 _SIDE = 64
@@ -22,6 +24,7 @@ class EmulatedBackend:
     ) -> None:
         self._times, self._default_steps = times, default_steps
         self._node, self._held = node or NodeConfig(name="emulated"), Memory(())
+        self.run_step: RunStep = alone
         self.rescan()
 
     def rescan(self) -> None:
@@ -31,7 +34,9 @@ class EmulatedBackend:
         loras = {name: LoraInfo(name) for name in find_weights(node.loras_dir, LORA_FOLDER_FILE)}
         models = {name: info._replace(path=name) for name in names}
         listed = loras if node.loras_dir else None
-        self.profile = Profile(names[0], models, listed, "emulated", True, node.max_loaded)
+        self.profile = Profile(
+            names[0], models, listed, "emulated", True, node.max_loaded, kind="emulated"
+        )
 
     def hold(self, order: Order, keep: Memory) -> Loaded:
         times, held, self._held = self._times, self._held, keep
@@ -45,16 +50,47 @@ class EmulatedBackend:
 
     def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
         """The images are random tiles that depend on the seed alone."""
-        started = time.monotonic()
+        step = _Sleep(self._tick_s(order))
+        drawn = [Drawing(_tiles(seed, order.width, order.height)) for seed in order.seeds]
+        for _ in range(min(order.steps, _STEPS_SHOWN)):
+            (self.run_step if order.guidance_scale > 1 else alone)(step)
+            on_step()
+        return drawn
+
+    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+        time.sleep(PASS * self._tick_s(order))
+        return b""
+
+    def _tick_s(self, order: Order) -> float:
         pixels, steps, *_ = order.shape
         images_s = len(order.seeds) * self._times.per_image_s * pixels / _SIDE**2
         total_s = (self._times.setup_s + images_s) * steps / self._default_steps
-        drawn = [Drawing(_tiles(seed, order.width, order.height)) for seed in order.seeds]
-        ticks = min(order.steps, _STEPS_SHOWN)
-        for tick in range(1, ticks + 1):
-            time.sleep(max(0.0, started + total_s * tick / ticks - time.monotonic()))
-            on_step()
-        return drawn
+        return total_s / min(order.steps, _STEPS_SHOWN)
+
+
+class _Sleep:
+    """Each step in turn. One that overslept is made up for by the next."""
+
+    size_mbit = 0.0
+
+    def __init__(self, step_s: float) -> None:
+        self._step_s, self._due_at = step_s, time.monotonic()
+
+    def whole(self) -> None:
+        self._due_at += self._step_s
+        time.sleep(max(0.0, self._due_at - time.monotonic()))
+
+    def half(self, index: int) -> None:
+        time.sleep(PASS * self._step_s)
+
+    def packed(self) -> dict[str, Any]:
+        return {}
+
+    def unpacked(self, theirs: bytes, like: None) -> None:
+        pass
+
+    def joined(self, first: None, second: None) -> None:
+        self._due_at = time.monotonic()
 
 
 def _tiles(seed: int, width: int, height: int) -> Image.Image:

@@ -1,7 +1,7 @@
 """What a backend is."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from PIL import Image
 
@@ -31,8 +31,38 @@ class Mismatch(CannotLoad):
     """The LoRA is not for that model, so the request is at fault."""
 
 
+class GuidedStep(Protocol):
+    """One call of a denoiser, which is two independent passes."""
+
+    @property
+    def size_mbit(self) -> float:
+        """What sharing it sends, there and back, once the helper has the prompt."""
+
+    def whole(self) -> Any: ...
+
+    def half(self, index: int) -> Any: ...
+
+    def packed(self) -> dict[str, Any]:
+        """The first pass as plain values, of which only those that change are sent again."""
+
+    def unpacked(self, theirs: bytes, like: Any) -> Any:
+        """A helper's result. Raises if it cannot be right."""
+
+    def joined(self, first: Any, second: Any) -> Any: ...
+
+
+RunStep = Callable[[GuidedStep], Any]
+
+
+def alone(step: GuidedStep) -> Any:
+    return step.whole()
+
+
 class Backend(Protocol):
     """Only `profile` and `rescan` may be used beside the drawing thread."""
+
+    run_step: RunStep
+    """Every guided step goes through this, which the worker may replace."""
 
     @property
     def profile(self) -> Profile: ...
@@ -48,3 +78,6 @@ class Backend(Protocol):
 
     def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
         """Make one batch, or raise MemoryError. `on_step` follows each step, and may raise."""
+
+    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+        """Run another worker's pass, with the order's model and LoRAs, which are in memory."""

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -11,11 +12,18 @@ from amco_ray.core.memory import Memory
 from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import ModelInfo, Order, Profile
+from amco_ray.service.messages import ModelInfo, Order, Profile, default_order
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import from_hub, hub_configs, load_pipeline
 from amco_ray.service.worker.backends.diffusion.model import LoadedModel
-from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, Loaded, Mismatch
+from amco_ray.service.worker.backends.protocol import (
+    CannotLoad,
+    Drawing,
+    Loaded,
+    Mismatch,
+    RunStep,
+    alone,
+)
 from amco_ray.service.worker.library.library import Library, Model
 
 _FOR_WEIGHTS = 0.7  # of the memory; the rest is for drawing
@@ -29,7 +37,9 @@ class DiffusionBackend:
         self._room_bytes = _FOR_WEIGHTS * devices.free_bytes(self._device) / sharers
         self._library = library = Library(config, node, from_hub, hub_configs)
         self._loaded: dict[str, LoadedModel] = {}
+        self.run_step: RunStep = alone
         self._first, problems = "", []
+        torch.set_num_threads(self._threads)
         self._first_s: float | None = None
         for name in [library.default] if library.default else library.models:
             try:
@@ -49,7 +59,9 @@ class DiffusionBackend:
         dtype = self._dtype(library.models.get(self._first))
         device = f"{self._device} {str(dtype).removeprefix('torch.')}"
         room_bytes = math.inf if self._node.max_loaded else self._room_bytes
-        return Profile(self._first, models, loras, device, False, self._node.max_loaded, room_bytes)
+        kind = f"{self._device.partition(':')[0]} {dtype}"
+        limits = (self._node.max_loaded, room_bytes)
+        return Profile(self._first, models, loras, device, False, *limits, kind)
 
     def rescan(self) -> None:
         self._library.scan()
@@ -84,7 +96,7 @@ class DiffusionBackend:
         name = order.model or self._first
         while True:
             try:
-                return self._loaded[name].draw(order, on_step)
+                return self._loaded[name].draw(order, on_step, self.run_step)
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
@@ -94,6 +106,10 @@ class DiffusionBackend:
                 images = f"{len(order.seeds)} images of {order.width}x{order.height}"
                 raise MemoryError(f"out of memory for {images} with {name}")
             self._free(others[:1])
+
+    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+        torch.set_num_threads(self._threads)
+        return self._loaded[order.model].help(order, packed)
 
     def _free(self, names: list[str]) -> None:
         for name in names:
@@ -120,11 +136,15 @@ class DiffusionBackend:
             try:
                 checked = self._config.safety_checker
                 pipeline = load_pipeline(model.facts, self._device, self._dtype(model), checked)
-                self._loaded[name] = LoadedModel(pipeline, model.facts.family, model.stamp)
+                loaded = LoadedModel(pipeline, model.facts.family, model.stamp)
+                if self._config.compile:
+                    loaded.compile(default_order(name, info))
+                self._loaded[name] = loaded
                 return time.monotonic() - started
             except Exception as error:
                 full = devices.is_out_of_memory(error)
                 problem = "" if full and self._loaded else _brief(error)
+            pipeline = loaded = None  # type: ignore[assignment]
             self._free(list(self._loaded)[:1] * full)
             devices.release_memory(self._device)
         self._library.fail(model, problem)

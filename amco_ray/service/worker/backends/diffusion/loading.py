@@ -61,7 +61,9 @@ def load_pipeline(facts: Facts, device: str, dtype: torch.dtype, safety_checker:
     else:
         pipeline = kind.from_single_file(str(facts.path), config=str(facts.configs), **options)
         _mend_scheduler(pipeline, facts)
-    if device == "cpu" and dtype == torch.bfloat16:
+    if device.startswith("cuda"):  # as diffusers' guide to fast inference has it
+        torch.backends.cuda.matmul.allow_tf32 = True
+    if device.startswith("cuda") or (device == "cpu" and dtype == torch.bfloat16):
         for part in filter(None, (getattr(pipeline, "unet", None), pipeline.vae)):
             part.to(memory_format=torch.channels_last)
     return pipeline.to(device)

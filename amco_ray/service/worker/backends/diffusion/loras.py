@@ -1,5 +1,6 @@
 """The LoRAs that are attached to one pipeline, and which of them count."""
 
+import hashlib
 import itertools
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from amco_ray.service.worker.library.finding import read_shapes
 
 _DOWN = ("lora_down", "lora_A", "down.weight")
 _LEAST_USED = 0.9
+_SAMPLED_BYTES = 2**20
 
 
 class Loras:
@@ -21,6 +23,7 @@ class Loras:
         self.stamps: dict[str, object] = {}
         """Of the file that each was read from."""
         self._adapters: dict[str, str] = {}  # peft's names may hold no dots
+        self._digests: dict[str, bytes] = {}
         self._serials = itertools.count()
         self._layers: list[Any] = []
 
@@ -44,6 +47,9 @@ class Loras:
             self._detach_all()
             raise
         self._adapters[name], self.stamps[name] = adapter, stamp
+        with path.open("rb") as file:
+            file.seek(path.stat().st_size // 2)
+            self._digests[name] = hashlib.sha256(file.read(_SAMPLED_BYTES)).digest()
 
     def detach(self, name: str) -> None:
         del self.stamps[name]
@@ -64,6 +70,10 @@ class Loras:
     def key(self, loras: tuple[Lora, ...]) -> tuple[object, ...]:
         """Differs if any of their files has changed."""
         return tuple((self._adapters[name], scale) for name, scale in loras)
+
+    def fingerprints(self, loras: tuple[Lora, ...]) -> tuple[bytes, ...]:
+        """The same on any node that has the same files."""
+        return tuple(self._digests[name] for name, _ in loras)
 
     def _detach_all(self) -> None:
         self._pipeline.unload_lora_weights()

@@ -11,10 +11,11 @@ from PIL import Image
 from amco_ray.pictures.edits import open_plain
 from amco_ray.service.messages import Order
 from amco_ray.service.samplers import SAMPLERS
+from amco_ray.service.worker.backends.diffusion.denoiser import Denoiser, Pass
 from amco_ray.service.worker.backends.diffusion.loras import Loras
 from amco_ray.service.worker.backends.diffusion.noise import generator_for
 from amco_ray.service.worker.backends.diffusion.prompts import Prompts
-from amco_ray.service.worker.backends.protocol import Drawing
+from amco_ray.service.worker.backends.protocol import Drawing, RunStep, alone
 from amco_ray.service.worker.library.families import Family
 
 _INPAINTING_CHANNELS = 9
@@ -36,13 +37,31 @@ class LoadedModel:
         denoiser = getattr(pipeline, family.denoiser)
         self._inpaint_only = denoiser.config.in_channels == _INPAINTING_CHANNELS
         self.loras, self._prompts = Loras(pipeline), Prompts(pipeline, family)
+        self._denoiser = Denoiser(denoiser, family.denoiser)
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def compile(self, order: Order) -> None:
+        """For the order's size, with guidance and without."""
+        with self._denoiser.compiling():
+            for guidance in (2.0, 1.0):
+                self.draw(order._replace(steps=1, guidance_scale=guidance), lambda: None)
+
+    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+        self._prepare(order, alone)
+        return self._denoiser.help(packed)
+
+    def _prepare(self, order: Order, run_step: RunStep) -> None:
+        self.loras.use(order.loras)
+        identity = (self._denoiser.fingerprint, self.loras.fingerprints(order.loras))
+        self._denoiser.now = Pass(len(order.seeds), run_step, identity, not self.loras.stamps)
+
+    def draw(
+        self, order: Order, on_step: Callable[[], None], run_step: RunStep = alone
+    ) -> list[Drawing]:
         def after_step(pipeline: Any, step: int, timestep: Any, tensors: Any) -> Any:
             on_step()
             return tensors
 
-        self.loras.use(order.loras)
+        self._prepare(order, run_step)
         count, prompts = len(order.seeds), self._prompts.encode(order, self.loras.key(order.loras))
         pipeline, inputs = self._inputs(order)
         pipeline.scheduler = self._sampler(order.sampler)

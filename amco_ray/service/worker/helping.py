@@ -1,0 +1,82 @@
+"""Running passes for another worker while idle. Nothing is reserved, and own work comes first."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.service.messages import Order, PastRun
+
+
+@dataclass
+class _Lease:
+    id: str
+    ticket: Ticket
+    lasts_s: float
+    """Without a word from its owner."""
+    heard_at: float
+    packed: dict[str, Any] = field(default_factory=dict)
+    run: PastRun | None = None
+
+
+class Helping:
+    def __init__(
+        self,
+        queue: WorkerQueue,
+        aside: asyncio.Lock,
+        run_pass: Callable[[Order, dict[str, Any]], Awaitable[bytes]],
+        on_end: Callable[[PastRun], None],
+    ) -> None:
+        """No batch starts while `aside` is held."""
+        self._queue, self._aside, self._run_pass, self._on_end = queue, aside, run_pass, on_end
+        self._lease: _Lease | None = None
+
+    @property
+    def active(self) -> bool:
+        if (lease := self._lease) and time.monotonic() > lease.heard_at + lease.lasts_s:
+            self._end()
+        return self._lease is not None
+
+    @property
+    def run(self) -> PastRun | None:
+        return self._lease.run if self.active and self._lease else None
+
+    async def offer(self, lease_id: str, ticket: Ticket, lasts_s: float) -> bool:
+        if self.active or self._aside.locked() or not self._queue.can_help(ticket.shape):
+            return False
+        self._lease = _Lease(lease_id, ticket, lasts_s, time.monotonic())
+        return True
+
+    async def help(
+        self, lease_id: str, order: Order, changed: dict[str, Any]
+    ) -> tuple[bytes, float] | None:
+        """The pass's result and its time, or None if this worker has left."""
+        lease = self._lease
+        if not lease or lease.id != lease_id or not self._queue.can_help(lease.ticket.shape):
+            await self.release(lease_id)
+            return None
+        # An owner that gives up cannot stop the thread, so the lock must stay held.
+        return await asyncio.shield(self._help(lease, order, changed))
+
+    async def release(self, lease_id: str) -> None:
+        if self._lease and self._lease.id == lease_id:
+            self._end()
+
+    async def _help(
+        self, lease: _Lease, order: Order, changed: dict[str, Any]
+    ) -> tuple[bytes, float]:
+        async with self._aside:
+            started = lease.heard_at = time.monotonic()
+            lease.packed |= changed
+            result = await self._run_pass(order, lease.packed)
+        lease.heard_at = ended = time.monotonic()
+        began = lease.run.started_s if lease.run else started
+        lease.run = PastRun(lease.ticket.task, lease.ticket.images, began, ended, helping=True)
+        return result, ended - started
+
+    def _end(self) -> None:
+        if self._lease and self._lease.run:
+            self._on_end(self._lease.run)
+        self._lease = None
