@@ -171,6 +171,8 @@ def show_models(cluster: dict[str, Any]) -> None:
     if cluster.get("loras"):
         print(f"\nLoRAs: {', '.join(cluster['loras'])}")
     for node in cluster["nodes"]:
+        if node.get("away"):
+            print(f"{node['name']} waits for its server: {node['away']}")
         for path, problem in node.get("problems", {}).items():
             print(f"{node['name']} cannot use {path!r}: {problem}")
 

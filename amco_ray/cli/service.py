@@ -62,7 +62,8 @@ def serve(
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
         for each in launch.deploy(service, address, note):
-            print(f"{each.name}: {each.url or 'absent; it gets work when it joins'}")
+            where = each.url or service.node(each.name).remote
+            print(f"{each.name}: {where or 'absent; it gets work when it joins'}")
         note(f"The service runs until: amco stop --address {address}")
         return
     with contextlib.suppress(KeyboardInterrupt), embedded_service(service, note) as started:

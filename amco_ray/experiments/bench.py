@@ -133,6 +133,7 @@ def bench(
     usual_s = tasks.images * scenario.deadline_per_image_s
     deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, usual_s)
     nodes = [node for node in service["nodes"] if node["up"]]
+    urls = [node["url"] for node in nodes if node["url"]] or [client.url]
     before, rows = client.policy(), list[Row]()
     try:
         for label, source in policies.items():
@@ -143,7 +144,7 @@ def bench(
             requests = [
                 Request(
                     at_s / time_scale,
-                    nodes[station % len(nodes) if spread else 0]["url"],
+                    urls[station % len(urls) if spread else 0],
                     images,
                     max(1, round(steps)),
                     limit_s / time_scale,

@@ -10,13 +10,13 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from amco_ray.errors import UserError
+from amco_ray.pictures.chunks import HEAD, chunk
 from amco_ray.pictures.decoding import in_srgb
 from amco_ray.pictures.metadata import IPTC_KEY, XMP_KEY, Metadata, Tag
 from amco_ray.pictures.picture import Picture
 
 ImageFormat = Literal["png", "jpeg", "webp"]
 _PNG_LEVEL = 3
-_PNG_HEAD = 33  # the signature and IHDR
 _JPEG_SEGMENT = 65_400
 _LONGEST_SIDE = {"png": 2**31 - 1, "jpeg": 65_500, "webp": 16_383}
 _SRGB_GAMMA = struct.pack(">I", 45455)
@@ -118,8 +118,8 @@ def _exif(metadata: Metadata, lost: list[str]) -> bytes:
 
 def _png(picture: Picture) -> bytes:
     metadata, info = picture.metadata, PngImagePlugin.PngInfo()
-    for kind, chunk in metadata.colour_chunks.items():
-        info.add(kind, chunk)
+    for kind, data in metadata.colour_chunks.items():
+        info.add(kind, data)
     for key, text in metadata.text.items():
         info.add_text(key, text)
     if metadata.xmp:
@@ -135,12 +135,8 @@ def _png(picture: Picture) -> bytes:
 def _deepened(shell: bytes, pixels: np.ndarray) -> bytes:
     """Put 16-bit pixels, which Pillow cannot write in colour, in place of a PNG's own."""
 
-    def chunk(kind: bytes, data: bytes) -> bytes:
-        checksum = zlib.crc32(data, zlib.crc32(kind))
-        return b"".join((len(data).to_bytes(4), kind, data, checksum.to_bytes(4)))
-
     height, width, channels = pixels.shape
-    at = _PNG_HEAD
+    at = HEAD
     while shell[at + 4 : at + 8] != b"IDAT":
         at += int.from_bytes(shell[at : at + 4]) + 12
     rows = np.ascontiguousarray(pixels, ">u2").view(np.uint8).reshape(height, -1)
@@ -149,4 +145,4 @@ def _deepened(shell: bytes, pixels: np.ndarray) -> bytes:
     filtered[1:, 1:] -= rows[:-1]
     header = struct.pack(">IIBBBBB", width, height, 16, (0, 4, 2, 6)[channels - 1], 0, 0, 0)
     body = chunk(b"IDAT", zlib.compress(filtered.data, _PNG_LEVEL))
-    return shell[:8] + chunk(b"IHDR", header) + shell[_PNG_HEAD:at] + body + chunk(b"IEND", b"")
+    return shell[:8] + chunk(b"IHDR", header) + shell[HEAD:at] + body + chunk(b"IEND", b"")

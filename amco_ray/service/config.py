@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -14,6 +15,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     field_validator,
+    model_validator,
 )
 
 from amco_ray.core.admission import PAPER_DEADLINE_PER_IMAGE_S
@@ -87,6 +89,21 @@ class ModelSettings(Settings):
     config_dir: str | None = None
 
 
+def _server_url(text: str) -> str:
+    """No message quotes it, since it may hold a password."""
+    text = text.strip() if "://" in text else f"http://{text.strip()}"
+    if "@" in text:
+        raise ValueError("must hold no credentials; put user:password in remote_key_file")
+    try:
+        parts = urlsplit(text)
+        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        sound = False
+    if not sound or parts.query or parts.fragment or re.search(r"\s", text):
+        raise ValueError("must be a server's address, such as http://192.0.2.7:7860")
+    return text.rstrip("/").removesuffix("/sdapi/v1")
+
+
 class NodeConfig(Settings):
     name: Annotated[str, AfterValidator(check_node_name)]
     port: Port | None = None
@@ -100,6 +117,16 @@ class NodeConfig(Settings):
     slowdown: float = Field(default=1.0, ge=1)
     """Emulates a weaker machine, by idling after each step."""
     emulate: Emulation | None = None
+    remote: Annotated[str, AfterValidator(_server_url)] | None = None
+    remote_key_file: LocalPath | None = None
+
+    @model_validator(mode="after")
+    def _one_backend(self) -> "NodeConfig":
+        if self.remote and (self.emulate or self.slowdown > 1):
+            raise ValueError("a remote node cannot be emulated or slowed too")
+        if self.remote_key_file and not self.remote:
+            raise ValueError("remote_key_file needs remote")
+        return self
 
 
 class Limits(Settings):
@@ -126,6 +153,7 @@ class ServiceConfig(Settings):
     max_loaded: PositiveInt | None = None
     model_settings: dict[str, ModelSettings] = Field(default_factory=dict)
     safety_checker: bool = True
+    png_parameters: bool = True
     steps: PositiveInt = 20
     guidance_scale: NonNegativeFloat | None = None
     area_range: tuple[PositiveFloat, PositiveFloat] = (0.5, 2.25)
@@ -163,6 +191,9 @@ class ServiceConfig(Settings):
         names = [node.name for node in nodes]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(f"two nodes are named {twice!r}")
+        servers = [node.remote for node in nodes if node.remote]
+        if twice := next((url for url in servers if servers.count(url) > 1), None):
+            raise ValueError(f"two nodes have the remote {twice}")
         return nodes
 
     @field_validator("area_range")
@@ -189,7 +220,7 @@ class ServiceConfig(Settings):
 
     @property
     def has_folders(self) -> bool:
-        own = any(node.models_dir or node.loras_dir for node in self.nodes)
+        own = any(node.models_dir or node.loras_dir or node.remote for node in self.nodes)
         return bool(own or self.models_dir or self.loras_dir)
 
     def key_digest(self) -> str | None:

@@ -102,8 +102,8 @@ class EncodedImage(NamedTuple):
 
 
 class Reply(NamedTuple):
-    outcome: Literal["done", "recalled", "dropped", "broke", "unable", "mismatched"]
-    """The last two: a file would not load, or a LoRA does not fit the model."""
+    outcome: Literal["done", "recalled", "dropped", "broke", "unable", "mismatched", "away"]
+    """The last three: a file would not load, a LoRA does not fit, or a remote server is gone."""
     report: Report
     images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
@@ -162,6 +162,9 @@ class Profile(NamedTuple):
     room_bytes: float = math.inf
     kind: str | None = None
     """As in a Shelf."""
+    remote: bool = False
+    problem: str = ""
+    """Why its server cannot be used now."""
 
     @property
     def shelf(self) -> Shelf:

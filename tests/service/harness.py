@@ -54,7 +54,12 @@ class Local:
         self._thread.start()
         asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
-        eventually(lambda: self.http.get("/readyz").json()["workers_up"] == len(self.backends))
+
+        def heard():
+            state = self.http.get("/readyz").json()
+            return state["workers_up"] + len(state["away"]) == len(self.backends)
+
+        eventually(heard)
         return self
 
     def __exit__(self, *error):

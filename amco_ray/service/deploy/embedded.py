@@ -33,12 +33,13 @@ def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> Servic
     """Logical nodes: one for each GPU, or else shares of the cores. The first gets the port."""
     count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
     nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(count)]
-    divided = []
+    divided, local = [], [node for node in nodes if not node.remote]
     for index, node in enumerate(nodes):
+        place = local.index(node) if node in local else 0
         shares = {
             "port": 0 if index else config.port,
-            "device": gpus[index % len(gpus)] if gpus else None,
-            "threads": max(1, cores // len(nodes)),
+            "device": gpus[place % len(gpus)] if gpus else None,
+            "threads": max(1, cores // max(1, len(local))),
         }
         divided.append(
             node.model_copy(update=shares | node.model_dump(include=set(shares), exclude_none=True))
@@ -67,20 +68,30 @@ def embedded_service(
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
         nodes = start(Spec(config, key_digest, embedded=True), policy)
-        _settle([node for node in nodes if not config.node(node.name).emulate])
-        _wait_until_ready(nodes)
+        _settle(
+            [
+                node
+                for node in nodes
+                if not (own := config.node(node.name)).emulate and not own.remote
+            ]
+        )
+        if away := _wait_until_ready(nodes):
+            say(f"These get work once their servers answer; see amco status: {', '.join(away)}")
         try:
             yield nodes
         finally:
             stop()
 
 
-def _wait_until_ready(nodes: list[Node]) -> None:
-    """Until every station has heard from every worker."""
+def _wait_until_ready(nodes: list[Node]) -> list[str]:
+    """Until every station has heard from every worker. Returns those whose servers are away."""
     with httpx.Client(trust_env=False, verify=False, timeout=None) as http:
-        for node in nodes:
-            while http.get(f"{node.url}/readyz").json()["workers_up"] < len(nodes):
+        for url in (node.url for node in nodes if node.url):
+            while (state := http.get(f"{url}/readyz").json())["workers_up"] + len(
+                state["away"]
+            ) < len(nodes):
                 time.sleep(POLL_S)
+    return state["away"]
 
 
 def _settle(nodes: list[Node]) -> None:

@@ -47,7 +47,8 @@ def serve_app(args: dict[str, Any]) -> Any:
 
 def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
     say("Starting the nodes; each loads its model and measures its speed")
-    if config.model and not Path(config.model).is_absolute() and not config.models_dir:
+    local = not config.nodes or any(not node.remote for node in config.nodes)
+    if local and config.model and not Path(config.model).is_absolute() and not config.models_dir:
         say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")
 
 
@@ -116,8 +117,7 @@ def _wait_until_running() -> list[Node]:
         if standing.problems:
             raise UserError(standing.problems[0])
         statuses = serve.status().applications
-        apps = [app(name) for name in standing.present for app in (station_app, worker_app)]
-        states = {app: statuses[app].status if app in statuses else None for app in apps}
+        states = {app: statuses[app].status if app in statuses else None for app in standing.apps}
         if failed := [app for app, state in states.items() if state == "DEPLOY_FAILED"]:
             cause = " ".join(each.message for each in statuses[failed[0]].deployments.values())
             raise UserError(f"{failed[0]} did not start: {cause.strip().splitlines()[-1]}")

@@ -38,7 +38,7 @@ _PERIOD_S = 0.5
 class Standing(NamedTuple):
     """How far the service has come up."""
 
-    present: list[str]
+    apps: list[str]
     nodes: list[Node]
     problems: list[str]
     settings: dict[str, Any]
@@ -123,7 +123,12 @@ class Roster:
 
     async def standing(self) -> Standing:
         nodes, problems = [*self._roll().nodes], [*self._problems.values()]
-        return Standing(list(self._present), nodes, problems, record.settings_of(self._spec))
+        return Standing(
+            [app for name in self._present for app in self._apps(name)],
+            nodes,
+            problems,
+            record.settings_of(self._spec),
+        )
 
     async def drain(self, name: str) -> None:
         """Return once the node has finished what it had accepted. It stays out until it rejoins."""
@@ -164,6 +169,11 @@ class Roster:
         else:
             alive = await asyncio.to_thread(living_nodes)
             present = {name: id_ for name, id_ in alive.items() if id_ not in self._drained}
+            hosts = sorted(present.values())
+            for index, node in enumerate(each for each in self._spec.config.nodes if each.remote):
+                if hosts:  # any node can talk to its server
+                    kept = self._deployed.get(node.name, "")
+                    present[node.name] = kept if kept in hosts else hosts[index % len(hosts)]
         if present == self._present:
             return
         for name in present:
@@ -177,7 +187,7 @@ class Roster:
 
     def _deploy(self, present: dict[str, str]) -> None:
         running = {app for app in serve.status().applications if app.startswith(f"{APP_PREFIX}-")}
-        apps = {name: {station_app(name), worker_app(name)} for name in present}
+        apps = {name: set(self._apps(name)) for name in present}
         for app in running.difference(*apps.values()):
             serve.delete(app, _blocking=False)
         targets = [
@@ -185,6 +195,7 @@ class Roster:
             for name, node_id in present.items()
             if self._deployed.get(name) != node_id or not apps[name] <= running
             for target in self._targets(name, node_id)
+            if target.name in apps[name]
         ]
         if targets:
             serve.run_many(
@@ -192,6 +203,12 @@ class Roster:
                 wait_for_ingress_deployment_creation=False,
                 wait_for_applications_running=False,
             )
+
+    def _apps(self, name: str) -> list[str]:
+        """A remote node needs no station, unless it is the first on one machine."""
+        config = self._spec.config
+        first = self._spec.embedded and name == config.nodes[0].name
+        return [worker_app(name)] + [station_app(name)] * (first or not config.node(name).remote)
 
     def _targets(self, name: str, node_id: str) -> list[Any]:
         """An application each, so that one node's absence or failure holds up no other."""

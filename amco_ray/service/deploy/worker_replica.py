@@ -24,11 +24,19 @@ def load_backend(spec: Spec, node: NodeConfig) -> Backend:
     backend: Backend
     if node.emulate:
         backend = EmulatedBackend(node.emulate, config.steps, node)
+    elif node.remote:
+        from amco_ray.service.worker.backends.remote.backend import RemoteBackend
+
+        backend = RemoteBackend(config, node)
     else:
         # torch is slow to load
         from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 
-        alike = [each for each in config.nodes if config.node(each.name).device == node.device]
+        alike = [
+            each
+            for each in config.nodes
+            if config.node(each.name).device == node.device and not each.remote
+        ]
         backend = DiffusionBackend(config, node, len(alike) if spec.embedded else 1)
     return SlowedBackend(backend, node.slowdown) if node.slowdown > 1 else backend
 
@@ -38,9 +46,8 @@ class WorkerReplica(Worker):
         keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
         model = "models" if node.models_dir else "demo model"
-        async with reporting(
-            name, f"load the {f'model {config.model}' if config.model else model}"
-        ):
+        doing = f"load the {f'model {config.model}' if config.model else model}"
+        async with reporting(name, "use its server" if node.remote else doing):
             backend = await asyncio.to_thread(load_backend, spec, node)
             Worker.__init__(
                 self,

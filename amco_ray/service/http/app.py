@@ -17,6 +17,9 @@ from amco_ray.service.http.openai.jobs import job_routes
 from amco_ray.service.http.openai.models import model_routes
 from amco_ray.service.http.plan import plan_routes
 from amco_ray.service.http.policy import Swap, policy_routes
+from amco_ray.service.http.sdapi.callers import Callers
+from amco_ray.service.http.sdapi.images import sdapi_image_routes
+from amco_ray.service.http.sdapi.lists import sdapi_list_routes
 from amco_ray.service.http.status import status_routes
 from amco_ray.service.station.jobs.desk import Desk
 from amco_ray.service.station.station import Station
@@ -26,7 +29,7 @@ def build_app(
     station: Station, key_digest: str | None, swap: Swap, desk: Desk | None = None
 ) -> ASGIApp:
     """Without a `desk`, it knows of this station's jobs alone."""
-    desk = desk or Desk(station)
+    desk, callers = desk or Desk(station), Callers()
     MultiPartParser.spool_max_size = sys.maxsize  # or uploads would pass through temporary files
     # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
     app = FastAPI(
@@ -41,6 +44,8 @@ def build_app(
         image_routes(station, desk),
         job_routes(desk),
         model_routes(station),
+        sdapi_image_routes(station, callers),
+        sdapi_list_routes(station, callers),
         plan_routes(station),
         policy_routes(station, swap),
         status_routes(station),

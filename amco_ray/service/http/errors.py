@@ -78,9 +78,10 @@ class ApiError(HTTPException):
             "error": {"message": self.detail, "type": kind, "param": self.param, "code": self.code}
         }
 
-    def response(self) -> Response:
+    def response(self, path: str) -> Response:
+        body = self.body() | ({"detail": self.detail} if path.startswith("/sdapi/") else {})
         # ASCII-only JSON can quote any input, even half a surrogate pair.
-        return Response(json.dumps(self.body()), self.status_code, self.headers, "application/json")
+        return Response(json.dumps(body), self.status_code, self.headers, "application/json")
 
 
 def _of_validation(problem: Any) -> ApiError:
@@ -97,7 +98,7 @@ def install_handlers(app: FastAPI) -> None:
     async def handle(request: Request, error: Exception) -> Response:
         if isinstance(error, TaskError):
             request.state.outcome = error.outcome
-        return ApiError.of(error).response()
+        return ApiError.of(error).response(request.url.path)
 
     for kind in (HTTPException, RequestValidationError, TaskError, UserError, Exception):
         app.add_exception_handler(kind, handle)

@@ -1,10 +1,12 @@
 """What every request passes first: the key, the size limit, and a watch for disconnects."""
 
 import asyncio
+import base64
 import contextlib
 import hmac
 import secrets
 from collections.abc import Callable
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
@@ -16,9 +18,26 @@ from amco_ray.service.station.live_task import Outcome
 
 _OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
 _OPEN_FOLDERS = ("/console/", "/files/")
-_UPLOAD_PATHS = ("/v1/images/edits", "/v1/images/repairs", "/v1/policy")
+_UPLOAD_PATHS = ("/v1/images/edits", "/v1/images/repairs", "/v1/policy", "/sdapi/v1/img2img")
+_IMAGE_PATHS = ("/v1/images/", "/sdapi/v1/txt2img", "/sdapi/v1/img2img")
 _SMALL_BODY_BYTES = 2**20
 _PAGE_RULES = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
+
+
+class Credentials(NamedTuple):
+    scheme: str
+    user: str = ""
+    key: bytes = b""
+
+
+def credentials(headers: Headers) -> Credentials:
+    scheme, _, text = headers.get("authorization", "").partition(" ")
+    if (scheme := scheme.lower()) == "bearer":
+        return Credentials(scheme, "", text.strip().encode("latin-1"))
+    with contextlib.suppress(ValueError):
+        user, _, password = base64.b64decode(text if scheme == "basic" else "").partition(b":")
+        return Credentials(scheme, user.decode(errors="replace"), password)
+    return Credentials(scheme)
 
 
 class Guard:
@@ -48,24 +67,28 @@ class Guard:
         limit = limit if scope["path"] in _UPLOAD_PATHS else min(limit, _SMALL_BODY_BYTES)
         try:
             if refusal := self._check(scope, limit):
-                await refusal.response()(scope, receive, labelled_send)
+                await refusal.response(scope["path"])(scope, receive, labelled_send)
             else:
                 with contextlib.ExitStack() as state["cleanup"]:
                     await self._run_while_connected(scope, receive, labelled_send, limit)
         finally:
-            if scope["method"] == "POST" and scope["path"].startswith("/v1/images/"):
+            if scope["method"] == "POST" and scope["path"].startswith(_IMAGE_PATHS):
                 self._count(state.get("outcome") or _outcome_of(status))
 
     def _check(self, scope: Scope, limit: int) -> ApiError | None:
         headers, path = Headers(scope=scope), scope["path"]
-        if self._key_digest and path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDERS):
-            scheme, _, key = headers.get("authorization", "").partition(" ")
-            given = digest(key.strip().encode("latin-1"))
-            if scheme.lower() != "bearer" or not hmac.compare_digest(given, self._key_digest):
-                message = "this service needs its API key, as 'Authorization: Bearer KEY'"
-                challenge = {"WWW-Authenticate": "Bearer"}
-                return ApiError(message, None, 401, "invalid_api_key", challenge)
-        if not self._key_digest and scope["method"] != "GET" and _is_cross_site(headers):
+        scheme, _, key = credentials(headers)
+        guarded = path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDERS)
+        if self._key_digest and guarded and not hmac.compare_digest(digest(key), self._key_digest):
+            message = "this service needs its API key, as 'Authorization: Bearer KEY'"
+            challenge = {"WWW-Authenticate": "Bearer"}
+            if path.startswith("/sdapi/"):
+                message = "this service needs its API key, as the password of any user name"
+                challenge = {"WWW-Authenticate": 'Basic realm="amco-ray"'}
+            return ApiError(message, None, 401, "invalid_api_key", challenge)
+        # A browser adds a remembered password by itself, whichever page is asking.
+        proven = self._key_digest and scheme == "bearer"
+        if not proven and scope["method"] != "GET" and _is_cross_site(headers):
             return ApiError("pages from other sites may not use this service", None, 403)
         if int(headers.get("content-length", 0)) > limit:
             return _too_large(limit)

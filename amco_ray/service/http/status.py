@@ -76,7 +76,8 @@ def status_routes(station: Station) -> APIRouter:
     async def readyz() -> JSONResponse:
         """200 while any worker is up, and 503 otherwise."""
         up = len(station.outlook.up())
-        return JSONResponse({"ready": up > 0, "workers_up": up}, 200 if up else 503)
+        away = [link.name for link in station.links if link.profile and link.profile.problem]
+        return JSONResponse({"ready": up > 0, "workers_up": up, "away": away}, 200 if up else 503)
 
     @router.get("/metrics", response_class=Response)
     async def metrics() -> Response:
@@ -114,6 +115,8 @@ def _describe_node(station: Station, worker: int) -> dict[str, Any]:
         "load_s": report.cost.loads_s if report else {},
         "lora_load_s": report and report.cost.lora_load_s,
         "problems": {each.path: each.problem for each in files if each.problem},
+        "remote": bool(profile and profile.remote),
+        "away": (profile and profile.problem) or None,
     }
 
 

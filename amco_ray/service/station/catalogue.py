@@ -61,6 +61,7 @@ def _means_default(name: str | None) -> bool:
 
 def _key(name: str) -> str:
     plain = unicodedata.normalize("NFC", name[:_LONGEST_NAME]).strip().casefold()
+    plain = re.sub(r" \[[0-9a-f]{8,10}\]$", "", plain)  # AUTOMATIC1111's titles end in a hash
     return plain.replace("\\", "/").removesuffix(".safetensors")
 
 

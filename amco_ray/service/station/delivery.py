@@ -6,10 +6,12 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
+from amco_ray.pictures.chunks import with_text
 from amco_ray.pictures.picture import Size
 from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.live_task import Made
 from amco_ray.service.station.orders import Prepared, crops_of, prepare
+from amco_ray.service.station.parameters import parameters_text
 from amco_ray.service.station.station import Station
 
 T = TypeVar("T")
@@ -84,15 +86,18 @@ class Delivery:
             if prepared.ready_made
             else await in_thread(prepared.finish, index, drawn)
         )
+        edit, seed = prepared.edits[index], self.live.order.seeds[crops[0].position]
+        wanted = self._station.config.png_parameters and prepared.brief.output_format == "png"
+        if wanted and not edit.sources:  # an edited picture keeps its own
+            data = with_text(data, "parameters", parameters_text(prepared.order, seed, edit.size))
         origin = {
             "index": index,
             "node": crops[0].node,
-            "seed": self.live.order.seeds[crops[0].position],
+            "seed": seed,
             "flagged": any(crop.image.flagged for crop in crops),
             "crops": len(crops),
             "helpers": sorted({name for crop in crops for name in crop.helpers}),
         }
-        edit = prepared.edits[index]
         of_workers = (warning for crop in crops for warning in crop.image.warnings)
         return Finished(index, data, edit.size, origin, [*of_workers, *edit.warnings, *lost])
 

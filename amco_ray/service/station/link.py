@@ -26,6 +26,8 @@ class LinkOwner(Protocol):
 
     def on_report(self, worker: int, report: Report, at: float) -> None: ...
 
+    def on_stalled(self, worker: int, report: Report, at: float) -> None: ...
+
     def on_profile(self, worker: int, profile: Profile) -> None: ...
 
     def on_reply(self, batch: Batch, reply: Reply) -> None: ...
@@ -78,7 +80,7 @@ class WorkerLink:
                 return
         self._unread = None
         if beat.stalled:
-            self._owner.on_lost(self.index, blame=True)
+            self._owner.on_stalled(self.index, beat.report, self._heard_at)
         else:
             self._owner.on_report(self.index, beat.report, self._heard_at)
 

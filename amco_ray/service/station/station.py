@@ -187,10 +187,20 @@ class Station:
         self.scheduler.heard(worker, report, at)
         self._balance()
 
+    def on_stalled(self, worker: int, report: Report, at: float) -> None:
+        """A remote server may just be busy, so it is waited for if nobody else can do its work."""
+        profile, running = self.links[worker].profile, report.running
+        remote = bool(profile and profile.remote)
+        if remote and running and not self.scheduler.outlook.able(running.shape, [worker]):
+            self.on_report(worker, report, at)
+        else:
+            self.on_lost(worker, blame=not remote)
+
     def on_profile(self, worker: int, profile: Profile) -> None:
         shelf = profile.shelf if self.config.helpers else profile.shelf._replace(kind=None)
         self.scheduler.outlook.stock(worker, shelf)
-        profiles = [link.profile for link in self.links if link.profile]
+        # What a node has read in a model's files comes before what a server's names suggest.
+        profiles = sorted((k.profile for k in self.links if k.profile), key=lambda p: p.remote)
         self.catalogue = Catalogue(profiles, has_default=bool(self.config.model))
 
     def on_reply(self, batch: Batch, reply: Reply) -> None:
@@ -199,6 +209,8 @@ class Station:
             return
         if reply.outcome == "recalled":
             self.scheduler.returned(batch, reply.report, now)
+        elif reply.outcome == "away":
+            self.on_lost(batch.worker, blame=False)
         elif reply.outcome == "broke":
             live.last_error = reply.error
             self.scheduler.broke(batch, reply.report, now)

@@ -30,6 +30,8 @@ def plain_order(backend: Backend, steps: int | None = None) -> Order:
 def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> Cost:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
     order = plain_order(backend)
+    if backend.profile.remote:
+        return _calibrate_whole(backend, order, max_batch, on_step)
     steps, held = order.steps, backend.held()
     load_s = backend.hold(order, held if held.models else Memory((order.model,))).model_s
     loads_s = {} if load_s is None else {order.model: load_s}
@@ -71,3 +73,25 @@ def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> 
             timed(1, 1, large)
             cost = cost.after(large.shape, 1, timed(1, steps if one_s < _QUICK_S else few, large))
     return cost
+
+
+def _calibrate_whole(
+    backend: Backend, order: Order, max_batch: int, on_step: Callable[[], None]
+) -> Cost:
+    """For a backend whose steps cannot be seen."""
+
+    def timed(images: int, steps: int) -> float:
+        started = time.monotonic()
+        backend.draw(order._replace(seeds=tuple(range(images)), steps=steps), on_step)
+        on_step()
+        return time.monotonic() - started
+
+    timed(1, 1)  # the warm-up
+    first_s, few = timed(1, 1), min(order.steps, _PROBE_STEPS)
+    step_s = max(timed(1, few) - first_s, 0.0) / max(few - 1, 1)
+    one_s, share = first_s + (order.steps - 1) * step_s, 0.9
+    if one_s < _QUICK_S:
+        one_s = timed(1, order.steps)
+        share = timed(2, order.steps) / one_s - 1 if max_batch > 1 else share
+    per_image_s = one_s * min(max(share, _LEAST_PART), 1 - _LEAST_PART)
+    return Cost(one_s - per_image_s, per_image_s, order.shape, max_batch)

@@ -30,6 +30,12 @@ def draw_in_parts(
 
 def encode_all(order: Order, drawn: list[Drawing]) -> tuple[EncodedImage, ...]:
     return tuple(
-        EncodedImage(plain(image, order.output_format, order.quality), flagged, warnings)
-        for image, flagged, warnings in drawn
+        EncodedImage(
+            png
+            if png and order.output_format == "png"
+            else plain(image, order.output_format, order.quality),
+            flagged,
+            warnings,
+        )
+        for image, flagged, warnings, png in drawn
     )

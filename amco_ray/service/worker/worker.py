@@ -12,13 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from amco_ray.core.cost import Cost
-from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.memory import Memory
+from amco_ray.core.queue import Report, Ticket, WorkerQueue
 from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Node, Order, PastRun, Profile, Reply
 from amco_ray.service.wire import Call
 from amco_ray.service.worker import rechecks
 from amco_ray.service.worker.asking import Asking
-from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, Mismatch
+from amco_ray.service.worker.backends.protocol import Away, Backend, CannotLoad, Drawing, Mismatch
 from amco_ray.service.worker.calibration import calibrate, plain_order
 from amco_ray.service.worker.drawing import draw_in_parts, encode_all
 from amco_ray.service.worker.helping import Helping
@@ -29,6 +30,8 @@ _STALL_BATCHES = 3  # no step for this many times the whole batch's prediction i
 _STALL_LOADS, _STALL_LOAD_S = 10, 900  # and so is a load that outlasts both of these
 _RESCAN_S = 5.0
 _TIMELINE_RUNS = 200
+_RETURN_S, _FIRST_RETURN_S = 1.0, 20.0  # how often, and at start how long, a server is waited for
+_UNMEASURED = Cost(0.0, 1.0, Shape(1, 1), 1)
 T = TypeVar("T")
 
 
@@ -69,13 +72,16 @@ class Worker:
         self._aside = asyncio.Lock()  # held to calibrate or to help
         self._loading = False
         self._fault: Exception | None = None
+        self._away = ""
+        """Why a remote server cannot be used."""
 
     async def start(self) -> None:
-        started = time.monotonic()
-        self._first = await self._calibrate()
-        self._rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
-        self._queue = WorkerQueue(self._first, time.monotonic(), self._profile.shelf)
+        self._queue = WorkerQueue(_UNMEASURED, time.monotonic(), self._profile.shelf)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
+        if self._profile.remote:
+            self._note_away("it is being measured")
+        else:
+            await self._measure()
         self._asking = Asking(self._connect) if self._connect else None
         if self._asking:
             self._backend.run_step = self._asking.run
@@ -84,9 +90,13 @@ class Worker:
         self.offer, self.help, self.release = helping.offer, helping.help, helping.release
         loops = (self._work(), self._keep_reporting(), self._keep_scanning())
         self._loops = [asyncio.create_task(each) for each in loops]
+        if self._away:
+            await self._wait_for_news(_FIRST_RETURN_S)
 
     async def run(self, ticket: Ticket, order: Order, helpers: Mapping[int, Node] = {}) -> Reply:
         now = time.monotonic()
+        if self._away:
+            return Reply("away", self._report())
         held = self._held[ticket.id] = _Held(order, helpers, now, asyncio.Future())
         self._queue.push(ticket, now)
         if self._aside.locked():
@@ -119,7 +129,11 @@ class Worker:
         return self._edition, self._profile
 
     async def rescan(self) -> tuple[int, Profile]:
-        await asyncio.to_thread(self._backend.rescan)
+        try:
+            await asyncio.to_thread(self._backend.rescan)
+        except Away as error:
+            if not self._queue.running:  # a busy server may be slow to answer
+                self._note_away(str(error))
         self._publish_profile()
         return await self.describe()
 
@@ -147,7 +161,8 @@ class Worker:
                 loop.result()
         if self._fault:
             raise self._fault
-        if self._stalled(patience=2):  # stations hear of it first, and note what was running
+        # Stations hear of it first, and note what was running. No restart would mend a server.
+        if self._stalled(patience=2) and not self._profile.remote:
             raise RuntimeError("the pipeline makes no progress")
 
     def _stalled(self, patience: float = 1) -> bool:
@@ -158,9 +173,9 @@ class Worker:
             limit_s = max(_STALL_LOAD_S, _STALL_LOADS * self._queue.load_s)
         return time.monotonic() - self._stepped_at > patience * limit_s
 
-    def _withdraw(self, ticket_id: str, outcome: Literal["recalled", "dropped"]) -> None:
+    def _withdraw(self, ticket_id: str, outcome: Literal["recalled", "dropped", "away"]) -> None:
         if self._queue.withdraw(ticket_id):
-            self._answer(ticket_id, Reply(outcome, self._queue.report(time.monotonic())))
+            self._answer(ticket_id, Reply(outcome, self._report()))
 
     def _answer(self, ticket_id: str, reply: Reply) -> None:
         held = self._held.pop(ticket_id)
@@ -178,8 +193,12 @@ class Worker:
                 return await self._news.wait()
         return False
 
-    def _heartbeat(self) -> bytes:
+    def _report(self) -> Report:
         report = self._queue.report(time.monotonic())
+        return report._replace(closing=True) if self._away else report
+
+    def _heartbeat(self) -> bytes:
+        report = self._report()
         return pickle.dumps(Heartbeat(report, self._edition, self._stalled()))
 
     async def _keep_reporting(self) -> None:
@@ -199,19 +218,52 @@ class Worker:
                 logger.exception("cannot look for new models")
 
     def _publish_profile(self) -> None:
-        if (profile := self._backend.profile) != self._profile:
+        if (profile := self._backend.profile._replace(problem=self._away)) != self._profile:
             self._profile, self._queue.shelf = profile, profile.shelf
             self._edition += 1
             self._queue.serial += 1
             self._changed()
 
+    def _note_away(self, why: str) -> None:
+        self._away = why
+        for ticket_id in list(self._held):
+            self._withdraw(ticket_id, "away")
+        self._publish_profile()
+
+    async def _await_return(self) -> None:
+        """A server is back once it has drawn something."""
+        try:
+            await asyncio.to_thread(self._backend.rescan)
+            self._abort.clear()
+            if self._queue.cost is _UNMEASURED:
+                await self._measure()
+            else:
+                probe = plain_order(self._backend, steps=1)
+                await self._on_thread(self._backend.draw, probe, lambda: None)
+            self._queue.memory = self._backend.held()._replace(use=self._queue.memory.use)
+            self._note_away("")
+        except (Away, CannotLoad) as error:
+            self._note_away(str(error))
+            await asyncio.sleep(_RETURN_S)
+
+    async def _measure(self) -> None:
+        started = time.monotonic()
+        self._queue.cost = self._first = await self._calibrate()
+        self._queue.memory = Memory((self._first.shape.model,))
+        self._rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
+
     async def _work(self) -> None:
         while True:
+            if self._away and not self._queue.running:
+                await self._await_return()
+                continue
             async with self._aside:
                 ticket = self._queue.running or self._start_next()
             if ticket:
                 await self._run_batch(ticket)
-            elif not await self._wait_for_news(self._rechecks.wait_s) and not self._held:
+            elif not await self._wait_for_news(self._rechecks.wait_s) and not (
+                self._held or self._away
+            ):
                 await self._recheck()
 
     async def _on_thread(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -225,7 +277,7 @@ class Worker:
         return self._queue.start_next(now)
 
     async def _run_batch(self, ticket: Ticket) -> None:
-        reply = Reply("done", self._queue.report(time.monotonic()))
+        reply = Reply("done", self._report())
         order, helpers, *_ = self._held[ticket.id]
         if self._asking:
             self._asking.begin(ticket, order, helpers)
@@ -238,6 +290,9 @@ class Worker:
             )
         except _Aborted:
             reply = reply._replace(outcome="dropped")
+        except Away as error:
+            reply = reply._replace(outcome="away")
+            self._note_away(str(error))
         except CannotLoad as error:
             logger.warning("request %s: %s", ticket.task, error)
             mismatched = isinstance(error, Mismatch)
@@ -288,7 +343,7 @@ class Worker:
             reply = reply._replace(images=images)
         except Exception as error:
             reply = reply._replace(outcome="broke", error=f"{type(error).__name__}: {error}")
-        self._answer(ticket_id, reply._replace(report=self._queue.report(time.monotonic())))
+        self._answer(ticket_id, reply._replace(report=self._report()))
 
     async def _examine(self) -> None:
         """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
@@ -296,7 +351,7 @@ class Worker:
         try:
             await self._on_thread(self._backend.hold, order, self._backend.held())
             await self._on_thread(self._backend.draw, order, lambda: None)
-        except CannotLoad:
+        except (Away, CannotLoad):
             pass
         except Exception as error:
             self._fault, self._queue.closing = error, True
@@ -321,7 +376,7 @@ class Worker:
             self._abort.clear()
             try:
                 probe = await self._calibrate()
-            except (_Aborted, CannotLoad, MemoryError):
+            except (_Aborted, Away, CannotLoad, MemoryError):
                 return False
         self._believe(self._rechecks.after(self._queue.cost, probe))
         return True

@@ -49,7 +49,7 @@ def test_a_job_goes_on_after_a_restart_and_draws_only_what_is_missing(tmp_path):
         served = [local.http.get(f"{job}/images/{i}").status_code for i in range(24)]
         assert sorted(served) == [200] * 8 + [404] * 16
     release.set()
-    with Local(second := Scripted(), state_dir=tmp_path, steps=3) as local:
+    with Local(second := Scripted(), state_dir=tmp_path, max_batch=4) as local:
         reply = ended(local, job)
         assert sum(n for prompt, n in second.batches if prompt == "halved") == 16
         assert (

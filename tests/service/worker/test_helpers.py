@@ -12,7 +12,7 @@ from amco_ray.service.messages import Lora
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from tests.builders import box_mask, difference, noise
 from tests.commands import eventually
-from tests.service.harness import Local, Scripted, metric
+from tests.service.harness import Local, Scripted, metric, result
 from tests.service.worker import tiny_models
 from tests.service.worker.test_many_models import ORDER, draw
 
@@ -96,7 +96,10 @@ def test_a_helper_that_fails_in_mid_image_is_left_and_nothing_is_lost(fault):
         response = local.generate(seed=1)
         assert (helpers_of(response), len(passes), thaw.is_set()) == (["w1"], 3, False)
         thaw.set()
-        assert local.generate(seed=1, guidance_scale=1).json()["data"] == response.json()["data"]
+        assert (
+            difference(result(local.generate(seed=1, guidance_scale=1))[0], result(response)[0])
+            == 0
+        )
 
 
 def test_a_helper_leaves_when_work_of_its_own_arrives():

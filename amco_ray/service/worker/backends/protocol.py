@@ -14,6 +14,8 @@ class Drawing(NamedTuple):
     flagged: bool = False
     """By the safety checker."""
     warnings: tuple[str, ...] = ()
+    png: bytes = b""
+    """The image, if it came encoded."""
 
 
 class Loaded(NamedTuple):
@@ -29,6 +31,10 @@ class CannotLoad(Exception):
 
 class Mismatch(CannotLoad):
     """The LoRA is not for that model, so the request is at fault."""
+
+
+class Away(Exception):
+    """A remote server cannot be used now. No request is at fault."""
 
 
 class GuidedStep(Protocol):

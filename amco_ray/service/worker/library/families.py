@@ -42,5 +42,11 @@ def family_of_pipeline(class_name: str) -> Family | None:
     return next((family for family in FAMILIES if family.pipeline == plain), None)
 
 
+def family_of_name(name: str) -> Family:
+    """A guess, for where there is nothing else to go by."""
+    hints = {"flux": "flux", "sd3": r"sd[-_ ]?3", "sdxl": "xl|pony|illustrious", "sd": ""}
+    return next(each for each in FAMILIES if re.search(hints[each.name], name, re.IGNORECASE))
+
+
 def family_of_tensors(names: list[str]) -> Family | None:
     return next((each for each in FAMILIES if any(each.marker in name for name in names)), None)

@@ -1,0 +1,1 @@
+"""The image routes in AUTOMATIC1111's dialect."""

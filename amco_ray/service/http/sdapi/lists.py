@@ -1,0 +1,84 @@
+"""What clients ask before they draw: the options, the models, and the other menus."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from fastapi import APIRouter, Request
+
+from amco_ray.service.http.sdapi.callers import Callers
+from amco_ray.service.http.sdapi.requests import check_settings
+from amco_ray.service.samplers import SAMPLERS
+from amco_ray.service.station.catalogue import Catalogue
+from amco_ray.service.station.station import Station
+
+_NO_UPSCALER = {
+    "name": "None",
+    **dict.fromkeys(("model_name", "model_path", "model_url")),
+    "scale": 1,
+}
+_FIXED: dict[str, Any] = {
+    "samplers": [{"name": name, "aliases": [], "options": {}} for name in SAMPLERS],
+    "schedulers": [{"name": name.lower(), "label": name} for name in ("Automatic", "Karras")],
+    "upscalers": [_NO_UPSCALER],
+    "latent-upscale-modes": [],
+    "sd-vae": [],
+    "prompt-styles": [],
+    "scripts": {"txt2img": [], "img2img": []},
+}
+
+
+def sdapi_list_routes(station: Station, callers: Callers) -> APIRouter:
+    router = APIRouter(prefix="/sdapi/v1", tags=["AUTOMATIC1111"])
+
+    async def fresh() -> Catalogue:
+        await station.look_up()
+        await station.rescan()
+        return station.catalogue
+
+    @router.get("/options")
+    async def get_options(request: Request) -> dict[str, Any]:
+        """The caller's checkpoint."""
+        model = callers.of(request).model or (await station.look_up()).default
+        return {"sd_model_checkpoint": model, "samples_format": "png"}
+
+    @router.post("/options")
+    async def set_options(options: dict[str, Any], request: Request) -> None:
+        """Choose the checkpoint for this caller's /sdapi requests to this station alone."""
+        check_settings(options)
+        if name := options.get("sd_model_checkpoint"):
+            callers.of(request).model = (await station.look_up(str(name))).model(str(name))[0]
+
+    @router.get("/sd-models")
+    async def models() -> list[dict[str, Any]]:
+        """The models."""
+        unknown = dict.fromkeys(("hash", "sha256", "config"))
+        return [
+            {"title": name, "model_name": name, "filename": info.path, **unknown}
+            for name, info in (await fresh()).models.items()
+            if not info.problem
+        ]
+
+    @router.get("/loras")
+    async def loras() -> list[dict[str, Any]]:
+        """The LoRAs, for <lora:name:scale> in a prompt."""
+        return [
+            {"name": name, "alias": name, "path": info.path, "metadata": {}}
+            for name, info in (await fresh()).loras.items()
+            if not info.problem
+        ]
+
+    @router.post("/refresh-checkpoints")
+    @router.post("/refresh-loras")
+    async def refresh() -> None:
+        """Look at the disks again."""
+        await fresh()
+
+    def giving(value: Any) -> Callable[[], Awaitable[Any]]:
+        async def menu() -> Any:
+            return value
+
+        return menu
+
+    for name, value in _FIXED.items():
+        router.add_api_route(f"/{name}", giving(value), name=name, description="A fixed list.")
+    return router

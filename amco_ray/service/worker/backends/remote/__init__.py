@@ -1,0 +1,1 @@
+"""Drawing through an AUTOMATIC1111, Forge, SD.Next or stable-diffusion.cpp server."""

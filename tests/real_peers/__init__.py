@@ -1,0 +1,1 @@
+"""Scripts that run other programs for real. They are too heavy for CI."""

@@ -1,0 +1,86 @@
+"""stable-diffusion.cpp's server beside a local worker, both with SD 1.5 of random weights.
+
+`python -m tests.real_peers.sd_cpp PATH/TO/sd-server`. CMake builds that target in a clone of
+stable-diffusion.cpp, with SD_SERVER_BUILD_FRONTEND, SD_WEBP and SD_WEBM off. Takes about 10 GB.
+"""
+
+import socket
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import numpy as np
+import yaml
+from safetensors.torch import load_file, save_file
+
+from benchmarks.full_size import save_model
+from tests.builders import box_mask, noise, opened, saved
+from tests.commands import Background, Serving, eventually
+
+
+def save_for_both(folder):
+    """The server wants float16, and the text encoder's older names."""
+    save_model(folder)
+    for path in folder.glob("*/*.safetensors"):
+        prefix = "text_model." * (path.parent.name == "text_encoder")
+        tensors = {prefix + k.removeprefix(prefix): v.half() for k, v in load_file(path).items()}
+        save_file(tensors, path, {"format": "pt"})
+
+
+def check(http, server):
+    def nodes():
+        return {node["name"]: node for node in http.get("/v1/cluster").json()["nodes"]}
+
+    def generate(count, **more):
+        reply = http.post("/v1/images/generations", json={"prompt": "a cat", "n": count, **more})
+        reply = reply.raise_for_status().json()
+        assert [opened(each["b64_json"]).size for each in reply["data"]] == [(64, 64)] * count
+        return [image["node"] for image in reply["amco"]["images"]]
+
+    eventually(lambda: nodes()["cpp"]["up"], timeout_s=300, every_s=1)
+    http.put("/v1/policy", json={"name": "optimal"}).raise_for_status()
+    print("one request was drawn by", makers := generate(12))
+    assert set(makers) == {"cpp", "local"}
+
+    http.put("/v1/policy", json={"name": "local"}).raise_for_status()
+    picture, mask = noise(), box_mask()
+    reply = http.post("/v1/images/repairs", files={"image": saved(picture), "mask": saved(mask)})
+    reply = reply.raise_for_status().json()
+    changed = (np.asarray(opened(reply["data"][0]["b64_json"])) != picture).any(2)
+    assert reply["amco"]["images"][0]["node"] == "cpp"
+    assert changed[np.asarray(mask) > 0].mean() > 0.9 and not changed[np.asarray(mask) == 0].any()
+    print("the server repaired the masked part alone")
+
+    with ThreadPoolExecutor() as pool:
+        answer = pool.submit(generate, 4)
+        eventually(lambda: nodes()["cpp"]["backlog_images"])
+        server.kill()
+        assert answer.result() == ["local"] * 4
+    print("with the server killed in mid-request, the reply was whole")
+
+
+def main(program):
+    with tempfile.TemporaryDirectory() as temporary:
+        save_for_both(model := Path(temporary, "sd15"))
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        settings = {
+            "model": str(model),
+            "model_settings": {"sd15": {"size": 64, "steps": 2}},
+            "nodes": [
+                {"name": "cpp", "remote": f"127.0.0.1:{port}"},
+                {"name": "local", "threads": 1},
+            ],
+        }
+        (file := Path(temporary, "service.yaml")).write_text(yaml.safe_dump(settings))
+        with (
+            Background(program, "-m", model, "--listen-port", port, "-t", 1) as server,
+            Serving(file) as service,
+        ):
+            check(httpx.Client(base_url=service.url, timeout=600, trust_env=False), server)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,172 @@
+"""Workers that draw through another program's server."""
+
+import base64
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from amco_ray import UserError
+from amco_ray.service.config import load_service
+from amco_ray.service.worker.backends.remote.backend import RemoteBackend
+from tests.builders import box_mask, noise, opened, saved
+from tests.commands import eventually
+from tests.service.harness import Local, Scripted, result
+from tests.service.worker.stand_in import StandIn, colour_of
+
+SMALL = {"model_settings": {name: {"size": 64} for name in ("emulated", "v1.5 b")}}
+
+
+def pooling(server, *local, key_file=None, **settings):
+    node = {"name": "pc", "remote": server.url, "remote_key_file": key_file}
+    config = load_service(nodes=[node], **SMALL)
+    return Local(RemoteBackend(config, config.nodes[0]), *local, nodes=[node], **settings)
+
+
+def colours(response):
+    assert response.status_code == 200, response.text
+    images = [opened(each["b64_json"]) for each in response.json()["data"]]
+    assert {image.size for image in images} == {(64, 64)}
+    return [image.getpixel((5, 5)) for image in images]
+
+
+def makers(response):
+    assert response.status_code == 200, response.text
+    return {image["node"] for image in response.json()["amco"]["images"]}
+
+
+def remote_node(local):
+    return local.http.get("/v1/cluster").json()["nodes"][0]
+
+
+@pytest.mark.parametrize("cpp", [False, True])
+def test_a_server_generates_and_repairs_with_its_loras_and_samplers(cpp):
+    with StandIn(cpp).start() as server, pooling(server) as local:
+        prompt = "<lora:ink:0.5> <sd_cpp_extra_args>{}</sd_cpp_extra_args> <hypernet:x:1>"
+        response = local.generate(3, prompt, seed=9, sampler="DPM++ 2M Karras")
+        assert colours(response) == [colour_of(seed) for seed in (9, 10, 11)]
+        assert "own" not in result(response)[0].info["parameters"]
+        sent = server.bodies[-1]
+        assert (sent["sampler_name"], sent["scheduler"]) == ("DPM++ 2M", "karras")
+        assert sent.get("lora") == (
+            [{"path": "styles/ink.safetensors", "multiplier": 0.5}] if cpp else None
+        )
+        assert sent["prompt"].count("<") - sent["prompt"].count("< ") == (not cpp)
+        assert "has no UniPC" in result(local.generate(sampler="UniPC"))[1]
+        assert result(local.generate(prompt="", size="72x56"))[0].size == (72, 56)
+
+        picture, mask = noise(100, 70), box_mask((100, 70))
+        files = {"image": saved(picture), "mask": saved(mask)}
+        repaired = result(local.http.post("/v1/images/repairs", files=files, data={"seed": 3}))[0]
+        outside = np.asarray(mask) == 0
+        assert (np.asarray(repaired)[outside] == np.asarray(picture)[outside]).all()
+        assert repaired.getpixel((32, 32)) == colour_of(3)
+        assert (
+            opened(server.bodies[-1]["mask"]).size
+            == opened(server.bodies[-1]["init_images"][0]).size
+        )
+
+
+def test_a_model_is_switched_once_and_named_in_every_request():
+    with StandIn(models=("emulated", "v1.5 b")).start() as server, pooling(server) as local:
+        assert [local.generate(model="v1.5 b").json()["amco"]["model"] for _ in "12"] == [
+            "v1.5 b"
+        ] * 2
+        assert (server.switches, remote_node(local)["loaded"]) == (1, ["v1.5 b"])
+        assert "v1.5 b" in server.bodies[-1]["override_settings"]["sd_model_checkpoint"]
+
+
+TAMPERINGS = {
+    "too few": lambda images, body: images[1:] or images,
+    "a grid first": lambda images, body: [Image.new("RGB", (128, 128)), *images],
+    "one too many": lambda images, body: [*images, Image.new("RGB", (64, 64))],
+    "too large": lambda images, body: [image.resize((128, 128)) for image in images],
+    "fails on batches": lambda images, body: images if len(images) == 1 else None,
+}
+
+
+@pytest.mark.parametrize("fault", TAMPERINGS)
+def test_a_wrong_reply_is_mended_and_each_seed_keeps_its_picture(fault):
+    with StandIn().start() as server, pooling(server) as local:
+        server.tamper = TAMPERINGS[fault]
+        response = local.generate(4, seed=1)
+        assert colours(response) == [colour_of(seed) for seed in (1, 2, 3, 4)]
+        assert ("was resized" in result(response)[1]) == (fault == "too large")
+
+
+@pytest.mark.parametrize("images", [[], [Image.new("RGB", (1, 1))], None])
+def test_a_useless_server_gives_way_to_the_others_until_it_mends(images):
+    with StandIn().start() as server, pooling(server, Scripted(), policy="local") as local:
+        server.tamper = lambda *_: images
+        assert [makers(local.generate(2)) for _ in range(4)] == [{"w1"}] * 4
+        assert not remote_node(local)["up"]
+        server.tamper = lambda images, body: images
+        eventually(lambda: makers(local.generate()) == {"w0"})
+
+
+def test_a_server_that_is_off_at_start_joins_later():
+    with StandIn() as server, pooling(server, Scripted(), policy="local") as local:
+        assert makers(local.generate()) == {"w1"}
+        assert "does not answer" in remote_node(local)["away"]
+        server.start()
+        eventually(lambda: makers(local.generate()) == {"w0"})
+
+
+def test_the_only_server_can_restart_again_and_again_within_one_request():
+    with StandIn().start() as server, pooling(server) as local, ThreadPoolExecutor() as pool:
+
+        def kill_for_it(images, body):
+            if body["prompt"] == "long" and len(kills) < 3:
+                kills.append(server.stop())
+                server.start()
+            return images
+
+        kills, server.tamper = [], kill_for_it
+        assert colours(pool.submit(local.generate, 2, "long", seed=1).result()) == [
+            colour_of(1),
+            colour_of(2),
+        ]
+        assert len(kills) == 3
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_busy_server_is_passed_over_or_else_waited_for(others):
+    settings = {"stall_s": 0.2, "policy": "local"}
+    with (
+        StandIn().start() as server,
+        pooling(server, *[Scripted()] * others, **settings) as local,
+        ThreadPoolExecutor() as pool,
+    ):
+        with server.gpu:
+            answer = pool.submit(local.generate, 1, "waiting")
+            eventually(answer.done if others else lambda: remote_node(local)["backlog_s"] > 2.5)
+        assert makers(answer.result()) == {f"w{others}"}
+        assert [body["prompt"] for body in server.bodies].count("waiting") == 1
+        eventually(lambda: remote_node(local)["up"])
+
+
+def test_credentials_are_sent_and_show_nowhere(tmp_path, caplog):
+    (tmp_path / "key").write_text("me:hunter2\r\n")
+    with StandIn(auth="me:hunter2").start() as server:
+        with pooling(server, key_file=tmp_path / "key") as local:
+            assert makers(local.generate()) == {"w0"}
+            server.tamper = lambda *_: None
+            shown = [
+                local.generate().text,
+                *(local.http.get(p).text for p in ("/v1/cluster", "/metrics")),
+            ]
+        assert "answered 500" in shown[0]
+        for secret in ("hunter2", base64.b64encode(b"me:hunter2").decode()):
+            assert secret not in "".join([*shown, caplog.text])
+        with pooling(server) as local:
+            assert "refuses the credentials" in remote_node(local)["away"]
+
+
+@pytest.mark.parametrize(
+    "url", ["http://me:hunter2@192.0.2.1", "ftp://192.0.2.1", "http://h:x/hunter2"]
+)
+def test_a_bad_address_is_refused_without_being_quoted(url):
+    with pytest.raises(UserError, match=r"nodes\.0\.remote") as refusal:
+        load_service(nodes=[{"name": "pc", "remote": url}])
+    assert "hunter2" not in str(refusal.value)
