@@ -4,7 +4,6 @@ from amco_ray.core.fairness import Standing
 from amco_ray.core.planning import best_plan
 from amco_ray.core.task import Plan, Task, View
 
-PAPER_DEADLINE_PER_IMAGE_S = 60.0
 _HEADROOM = 3.0  # the default deadline over the slowest worker's time
 _PATIENCE = 6.0  # a task gives way for this many times its own work
 _USABLE = 0.9  # of a deadline, where there is a queue; the rest covers errors of prediction

@@ -3,8 +3,8 @@
 import numpy as np
 
 from amco_ray.core.rounding import last_finish_s, place_images, round_shares
-from amco_ray.core.splitters import EXACT, SPLITTERS, SplitterName, makespan, split
-from amco_ray.core.task import Plan, Shard, Task, View
+from amco_ray.core.splitters import EXACT, SPLITTERS, makespan, split
+from amco_ray.core.task import Plan, Shard, SplitterName, Task, View
 
 
 def make_plan(task: Task, view: View, subset: np.ndarray, splitter: SplitterName) -> Plan:

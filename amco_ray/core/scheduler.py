@@ -20,7 +20,7 @@ from amco_ray.core.planning import best_plan, make_plan
 from amco_ray.core.queue import Queueing, Report
 from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import best_taker
-from amco_ray.core.task import Plan, Task, View
+from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
 from amco_ray.core.turns import Entry
 
 _MANAGED = ("fair", "arrival")
@@ -61,7 +61,7 @@ class Scheduler:
         queueing: Queueing,
         now: float,
         deadline_s: float | None = None,
-        deadline_per_image_s: float = admission.PAPER_DEADLINE_PER_IMAGE_S,
+        deadline_per_image_s: float = PAPER_DEADLINE_PER_IMAGE_S,
         user: str = "",
     ) -> tuple[OpenTask, View]:
         """A task, and the view to plan it with. This sends nothing. Some worker must be able."""

@@ -4,13 +4,13 @@ Each takes a mask of selected workers, their waits W and their whole-task times 
 `shares`. They allocate nothing, because the slotted engine calls them millions of times a second.
 """
 
-from typing import Literal, get_args
+from typing import get_args
 
 import numpy as np
 
 from amco_ray.core.compiled import compiled
+from amco_ray.core.task import SplitterName
 
-SplitterName = Literal["cwa", "hecwa", "exact"]
 SPLITTERS: tuple[SplitterName, ...] = get_args(SplitterName)
 CWA, HECWA, EXACT = range(len(SPLITTERS))
 

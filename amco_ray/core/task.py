@@ -2,9 +2,12 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+
+SplitterName = Literal["cwa", "hecwa", "exact"]
+PAPER_DEADLINE_PER_IMAGE_S = 60.0
 
 
 class Task(NamedTuple):

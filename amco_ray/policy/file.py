@@ -11,7 +11,7 @@ import safetensors.numpy
 from pydantic import BaseModel, Field, ValidationError
 from safetensors import SafetensorError
 
-from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.versions import VERSIONS, check_version
 from amco_ray.policy.network import Layer

@@ -6,8 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from amco_ray.core.compiled import compiled
-from amco_ray.core.splitters import SplitterName
-from amco_ray.core.task import Task, View
+from amco_ray.core.task import SplitterName, Task, View
 from amco_ray.policy.network import Layer, Network, forward
 from amco_ray.policy.states import StateName, observe
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from amco_ray.core.planning import best_plan, make_plan
 from amco_ray.core.queue import QUEUEINGS, Queueing
-from amco_ray.core.splitters import SPLITTERS, SplitterName
-from amco_ray.core.task import Plan, Task, View
+from amco_ray.core.splitters import SPLITTERS
+from amco_ray.core.task import Plan, SplitterName, Task, View
 from amco_ray.errors import UserError
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.per_station import StationPolicy

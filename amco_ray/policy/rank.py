@@ -7,8 +7,7 @@ import numpy as np
 
 from amco_ray.core.compiled import compiled
 from amco_ray.core.rounding import last_finish_s, place_images, shard_s
-from amco_ray.core.splitters import SplitterName
-from amco_ray.core.task import Task, View
+from amco_ray.core.task import SplitterName, Task, View
 from amco_ray.policy.network import Layer, Network, forward
 
 RankVersion = Literal[1, 2]

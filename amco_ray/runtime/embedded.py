@@ -7,7 +7,6 @@ import shutil
 import signal
 import tempfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,14 +15,14 @@ import psutil
 from amco_ray.errors import UserError
 from amco_ray.runtime.privacy import private_home
 from amco_ray.runtime.processes import end, family, on_stop_signals, stop_signals_deferred
-from amco_ray.runtime.verbosity import ray_logging
+from amco_ray.runtime.verbosity import is_verbose, ray_logging
 
 _OBJECT_STORE_BYTES = 512 * 2**20
 _LONGEST_SOCKET_FOLDER = 20  # Ray adds some 80 characters, and a socket's path may have 107
 
 
 @contextlib.contextmanager
-def embedded_ray(cpus: int) -> Iterator[None]:
+def embedded_ray(cpus: int, preload: str | None = None) -> Iterator[None]:
     """It has its own folder and token, so other Rays on the machine neither see it nor reach it."""
     short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER - len("/amco-12345678")
     folder = Path(tempfile.mkdtemp(prefix="amco-", dir=None if short else "/tmp"))
@@ -36,7 +35,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.
         "RAY_enable_metrics_collection": "0",
         "RAY_task_events_report_interval_ms": "0",
-        "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.25",
+        "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.2",
         "RAY_SERVE_EVENT_LOOP_MONITORING_INTERVAL_S": "60",
     }
     others = set(psutil.Process().children(recursive=True))
@@ -45,15 +44,19 @@ def embedded_ray(cpus: int) -> Iterator[None]:
         import ray
 
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported earlier
-        # Every Ray's agent wants one fixed port, and holding it would hamper a Ray started later.
-        # ray.init has no argument for it.
-        parameter = ray._private.parameter
-        free_port = partial(parameter.RayParams, dashboard_agent_listen_port=0)
+        # ray.init has no argument for these. Every Ray's agent wants one fixed port, and holding
+        # it would hamper a Ray started later. One machine needs no autoscaler.
+        own = {
+            "dashboard_agent_listen_port": 0,
+            "no_monitor": True,
+            "include_log_monitor": is_verbose(),
+        }
+        parameter, usual = ray._private.parameter, ray._private.parameter.RayParams
         try:
             try:
                 with (
                     patch.dict(os.environ, private_home(folder)),
-                    patch.object(parameter, "RayParams", free_port),
+                    patch.object(parameter, "RayParams", lambda **given: usual(**given | own)),
                     # An interrupt that is raised inside Ray's start can get lost.
                     patch.object(ray._private.utils, "set_sigterm_handler"),
                     stop_signals_deferred(),
@@ -63,6 +66,7 @@ def embedded_ray(cpus: int) -> Iterator[None]:
                         num_cpus=max(cpus, usable_cores()),
                         include_dashboard=False,
                         object_store_memory=_OBJECT_STORE_BYTES,
+                        _system_config={"preload_python_modules": [preload]} if preload else None,
                         _temp_dir=str(folder),
                         **ray_logging(),
                     )

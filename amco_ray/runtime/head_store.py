@@ -32,11 +32,7 @@ class HeadStore:
     def empty(self) -> bool:
         return not (self._folder / "session_name").exists()
 
-    def set_aside(self) -> bool:
-        """False if there was nothing in it."""
-        if self.empty:
-            return False
+    def set_aside(self) -> None:
         shutil.rmtree(aside := self._folder.with_name("damaged"), ignore_errors=True)
         self._folder.rename(aside)
         self._folder.mkdir()
-        return True

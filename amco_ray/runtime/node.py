@@ -45,6 +45,7 @@ _HEALTH_CHECKS = {
 }
 _STARTED = "Ray runtime started"
 _RETRY_S = 2.0
+_TRIES = 4  # a start can fail for a passing reason, as when all machines boot at once
 _HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a minute
 
 
@@ -95,7 +96,7 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
         on_stop_signals(lambda *_: stopping.set()),
     ):
         environment = os.environ | private_home(Path(home)) | (store.variables if store else {})
-        ever_joined = waiting = False
+        ever_joined, waiting, failures = False, False, 0
         while not stopping.is_set():
             try:
                 command = node.command()
@@ -109,10 +110,15 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
                 joined, output = _run_once(command, environment, stopping, arrived, drain)
                 ever_joined |= joined
                 if not stopping.is_set():
-                    if store and not joined and not _is_taken(node) and store.set_aside():
-                        logger.warning("Ray cannot use its store, and starts with a new one")
+                    failures = 0 if joined else failures + 1
+                    if failures and store and not store.empty and not _is_taken(node):
+                        logger.warning("Ray did not start: %s", _cause(output))
+                        if failures >= _TRIES:
+                            logger.warning("Ray cannot use its store, and starts with a new one")
+                            store.set_aside()
                         continue
-                    if not ever_joined:
+                    refused = "AuthenticationError" in output
+                    if not ever_joined and (store or refused or failures >= _TRIES):
                         raise UserError(f"Ray did not start: {_cause(output)}")
                     logger.warning("Ray stopped on this node; joining again")
             stopping.wait(_RETRY_S)

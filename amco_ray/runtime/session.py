@@ -17,10 +17,13 @@ DEFAULT_RAY_PORT = 6379
 
 
 @contextlib.contextmanager
-def ray_session(address: str | None = None, cpus: int = 0, ip: str | None = None) -> Iterator[None]:
+def ray_session(
+    address: str | None = None, cpus: int = 0, ip: str | None = None, preload: str | None = None
+) -> Iterator[None]:
     """Be connected for a while. Enter this before importing Ray.
 
-    An embedded Ray gets at least `cpus`. In a cluster, `ip` says which node here is ours.
+    An embedded Ray gets at least `cpus`, and its processes import `preload` as they start. In a
+    cluster, `ip` says which node here is ours.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
@@ -29,7 +32,7 @@ def ray_session(address: str | None = None, cpus: int = 0, ip: str | None = None
     # Ray sets a SIGTERM handler of its own as it joins a cluster, so ours goes on twice.
     with (
         on_stop_signals(signal.default_int_handler),
-        _joined(address, ip) if address else embedded_ray(cpus),
+        _joined(address, ip) if address else embedded_ray(cpus, preload),
         on_stop_signals(signal.default_int_handler),
     ):
         yield

@@ -18,8 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from amco_ray.core.admission import PAPER_DEADLINE_PER_IMAGE_S
-from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
 from amco_ray.files.settings import Settings, plain_name, read_settings, validate

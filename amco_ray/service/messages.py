@@ -1,7 +1,7 @@
 """What stations, workers and the roster send each other."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import Shelf
@@ -10,9 +10,11 @@ from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.picture import Size
-from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.wire import Address
+
+if TYPE_CHECKING:  # it loads numba, for which workers have no use
+    from amco_ray.policy.catalogue import PolicySource
 
 APP_PREFIX = "amco"
 ROSTER_APP = APP_PREFIX
@@ -51,7 +53,7 @@ class Roll(NamedTuple):
 
     serial: int
     nodes: tuple[Node, ...]
-    policy: PolicySource
+    policy: "PolicySource"
     secret: bytes = b""
     """Admits calls between the nodes, and keys the hashes of users."""
 

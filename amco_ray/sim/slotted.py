@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from amco_ray.core.splitters import SPLITTERS, SplitterName
-from amco_ray.core.task import Task, View
+from amco_ray.core.splitters import SPLITTERS
+from amco_ray.core.task import SplitterName, Task, View
 from amco_ray.policy.per_station import STATION_METHODS, StationPolicy
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.protocol import Policy

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.policy.file import METHODS, Design, Method
 from amco_ray.policy.per_station import MOST_ADQN_NODES

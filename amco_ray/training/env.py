@@ -7,8 +7,7 @@ from gymnasium import spaces
 from pydantic import NonNegativeInt
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
-from amco_ray.core.splitters import SplitterName
-from amco_ray.core.task import Task, View
+from amco_ray.core.task import SplitterName, Task, View
 from amco_ray.files.settings import Settings, validate
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.rank import CANDIDATES, RankVersion, candidate, describe_candidates

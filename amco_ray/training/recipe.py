@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from amco_ray.assets import RECIPES
-from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.settings import Settings, find_settings, nearest, read_settings, validate
 from amco_ray.policy.rank import RankVersion

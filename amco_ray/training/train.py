@@ -12,6 +12,7 @@ from amco_ray.files.disk import make_folder, write_bytes
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.policy.file import METHODS
+from amco_ray.runtime.imports import quick_imports
 from amco_ray.runtime.session import ray_session
 from amco_ray.runtime.verbosity import quiet_stderr
 from amco_ray.sim.scenario import Scenario, load_scenario
@@ -77,10 +78,11 @@ def train(
 
 @contextlib.contextmanager
 def running(course: Course) -> Iterator["ADQN"]:
-    import ray
-    import torch
+    with quick_imports():
+        import ray
+        import torch
 
-    from amco_ray.training.algorithm import configure
+        from amco_ray.training.algorithm import configure
 
     wanted = course.recipe.env_runners + course.recipe.learners
     if wanted > (cpus := ray.cluster_resources().get("CPU", 0)):

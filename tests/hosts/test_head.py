@@ -66,8 +66,10 @@ def test_the_service_and_its_jobs_outlast_a_loss_of_all_power(cluster, rays_stor
         cluster.nodes[name].kill()
     if rays_store == "lost":
         shutil.rmtree(cluster.folder / "a" / "head")
-    for name in reversed(NAMES):
-        cluster.start_node(name)
+    early = cluster.start_node("c")
+    cluster.start_node("a")
+    early.wait_for("has joined")  # the hosts share a disk, where two would race for Ray's sockets
+    cluster.start_node("b")
     eventually(whole, timeout_s=240, every_s=0.5)
     eventually(lambda: all(finished("b", job) for job in jobs), timeout_s=120, every_s=0.5)
     assert generate("c", 0, 1)["policy"] == "earliest-finish"

@@ -9,12 +9,13 @@ import httpx
 from amco_ray.files.disk import make_folder
 from amco_ray.files.state import state_folder
 from amco_ray.runtime.embedded import usable_cores
+from amco_ray.runtime.imports import quick_imports
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.launch import POLL_S, announce, open_policy, start, stop
 from amco_ray.service.http.listener import bind
 from amco_ray.service.messages import Node, Spec, worker_app
-from amco_ray.service.station.warm_up import warm_up
+from amco_ray.service.station.warm_up import is_cached, warm_up
 
 _DEFAULT_CPU_NODES = 2
 
@@ -60,9 +61,11 @@ def embedded_service(
     if not config.state_dir:  # two services on one machine must not share one
         config = config.model_copy(update={"state_dir": state_folder() / f"port-{config.port}"})
     announce(config, say)
-    warm_up()  # into the cache, or else on a first run every station would compile it
-    with ray_session():
-        import ray
+    if not is_cached():  # or else every station would compile it
+        warm_up()
+    with ray_session(preload=f"{__package__}.preload"):
+        with quick_imports("pandas"):
+            import ray.serve
 
         config = divide_machine(config, _gpus(config, ray.cluster_resources()), usable_cores())
         planner.check_fits(len(config.nodes))

@@ -99,7 +99,17 @@ def _deploy_roster(spec: Spec, policy: PolicySource) -> None:
 
     internal_kv._internal_kv_del(MEMORY_KEY)
     serve.start(proxy_location="Disabled")
-    serve.run(roster_app(spec, policy), name=ROSTER_APP, route_prefix=None)
+    target = serve.RunTarget(roster_app(spec, policy), ROSTER_APP, route_prefix=None)
+    serve.run_many([target], wait_for_applications_running=False)  # which looks once a second
+    while (app := serve.status().applications[ROSTER_APP]).status != "RUNNING":
+        _check(ROSTER_APP, app)
+        time.sleep(POLL_S)
+
+
+def _check(name: str, app: Any) -> None:
+    if app.status == "DEPLOY_FAILED":
+        cause = " ".join([app.message, *(each.message for each in app.deployments.values())])
+        raise UserError(f"{name} did not start: {cause.strip().splitlines()[-1]}")
 
 
 def _ask_roster(method: str, *arguments: Any, timeout_s: float = DRAIN_S) -> Any:
@@ -117,11 +127,10 @@ def _wait_until_running() -> list[Node]:
         if standing.problems:
             raise UserError(standing.problems[0])
         statuses = serve.status().applications
-        states = {app: statuses[app].status if app in statuses else None for app in standing.apps}
-        if failed := [app for app, state in states.items() if state == "DEPLOY_FAILED"]:
-            cause = " ".join(each.message for each in statuses[failed[0]].deployments.values())
-            raise UserError(f"{failed[0]} did not start: {cause.strip().splitlines()[-1]}")
-        if set(states.values()) == {"RUNNING"}:
+        apps = {name: statuses.get(name) for name in standing.apps}
+        for name in filter(apps.get, apps):
+            _check(name, apps[name])
+        if apps and all(app and app.status == "RUNNING" for app in apps.values()):
             return _ask_roster("standing").nodes
         time.sleep(POLL_S)
 

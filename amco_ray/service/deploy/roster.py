@@ -106,9 +106,9 @@ class Roster:
         if not self._spec.embedded:
             (state_folder() / record.FILE_NAME).unlink(missing_ok=True)
 
-    async def enrol(self, name: str, addresses: dict[str, Any]) -> Roll:
+    async def enrol(self, name: str, addresses: dict[str, Any]) -> None:
         self._memory["nodes"].setdefault(name, {}).update(addresses)
-        return await self._announce()
+        await self._announce()
 
     async def watch(self, serial: int) -> Roll:
         """Waits a while for anything newer than `serial`."""

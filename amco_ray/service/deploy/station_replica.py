@@ -45,7 +45,7 @@ class StationReplica:
             self._desk = Desk(self._station, self._peers("station", roll))
             self._server, address = await open_wire(self._desk.own, "station", spec, roll.secret)
             own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
-            self._station.follow(await call_roster("enrol", name, own))
+            await call_roster("enrol", name, own)
         self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
         self._following = asyncio.create_task(self._follow())
 

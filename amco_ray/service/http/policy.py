@@ -9,7 +9,7 @@ from typing import Annotated
 from fastapi import APIRouter
 from pydantic import Base64Bytes, Field
 
-from amco_ray.core.splitters import SplitterName
+from amco_ray.core.task import SplitterName
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.catalogue import BUILT_IN, PolicySource
 from amco_ray.service.http.bodies import ANY_CASE, Strict

@@ -2,18 +2,28 @@
 
 import numpy as np
 
+from amco_ray.core.compiled import is_in_cache
 from amco_ray.core.cost import Cost, Shape
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.core.rounding import shard_s
-from amco_ray.core.splitters import SPLITTERS
+from amco_ray.core.rounding import place_images, shard_s
+from amco_ray.core.splitters import SPLITTERS, split
 from amco_ray.core.task import Task
 from amco_ray.core.turns import Entry
+from amco_ray.policy import rank
 from amco_ray.policy.file import METHODS, Design
 from amco_ray.policy.network import Layer
 from amco_ray.policy.planner import Planner
+from amco_ray.runtime.imports import quick_imports
 
 
+def is_cached() -> bool:
+    """Whether `warm_up` will find its code compiled."""
+    kernels = (shard_s, split, place_images, rank._describe, rank._ranked)
+    return all(map(is_in_cache, kernels))
+
+
+@quick_imports("scipy.linalg")  # which numba loads for matrix products, and we have none
 def warm_up() -> None:
     """Covers every kind of policy, since compiling at a swap would silence the heartbeats."""
     shape, outlook = Shape(1, 1), Outlook(1, np.random.default_rng())
@@ -21,7 +31,7 @@ def warm_up() -> None:
     task, view = Task(0, 1.0, 1, 1.0), outlook.view(Entry(0.0, "", "", 1, 0.0, shape), 1.0, 0.0)
     shard_s(1, 1.0, 1.0, 1)
     for method in METHODS:
-        for split in SPLITTERS:
-            design = Design(method=method, nodes=1, split=split)
+        for splitter in SPLITTERS:
+            design = Design(method=method, nodes=1, split=splitter)
             layer = Layer(np.zeros((1, 1, len(design.features))), np.zeros((1, 1)))
             Planner(design.build([layer])).plan(task, view)
