@@ -1,15 +1,10 @@
-# The paper's test bed: three Jetson AGX Orin and two Xavier NX, each running `amco node --name …`.
-# On the head: `amco serve serve/jetsons.yaml --address auto`.
+# The paper's test bed: three Jetson AGX Orin and two Xavier NX, each running stable-diffusion.cpp's
+#   sd-server -m sd15.safetensors --listen-ip 0.0.0.0
+# Put in their addresses, and on any machine that reaches them: `amco serve serve/jetsons.yaml`.
 format_version: 1
-host: 0.0.0.0
-api_key_file: /etc/amco/api-key
-model: stable-diffusion-v1-5/stable-diffusion-inpainting
-device: cuda
-dtype: float16
-log_dir: /var/lib/amco/log
 nodes:
-  - {name: orin-1}
-  - {name: orin-2}
-  - {name: orin-3}
-  - {name: xavier-1, max_batch: 2}
-  - {name: xavier-2, max_batch: 2}
+  - {name: orin-1, remote: "http://192.0.2.11:1234"}
+  - {name: orin-2, remote: "http://192.0.2.12:1234"}
+  - {name: orin-3, remote: "http://192.0.2.13:1234"}
+  - {name: xavier-1, remote: "http://192.0.2.14:1234", max_batch: 2}
+  - {name: xavier-2, remote: "http://192.0.2.15:1234", max_batch: 2}

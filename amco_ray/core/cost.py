@@ -156,6 +156,9 @@ class Cost:
         return replace(self, batch_pixels=max(1, images // 2) * shape.pixels)
 
 
+UNMEASURED = Cost(0.0, 1.0, Shape(1, 1), 1)
+
+
 class Link(NamedTuple):
     """The time that a batch spends between station and worker, there and back."""
 

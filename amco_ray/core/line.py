@@ -3,12 +3,10 @@
 import bisect
 from typing import NamedTuple
 
-from amco_ray.core.cost import Cost, Link, Shape
+from amco_ray.core.cost import UNMEASURED, Link
 from amco_ray.core.memory import Memory, Shelf
 from amco_ray.core.queue import Report
 from amco_ray.core.turns import Entry, foresee
-
-_UNKNOWN = Cost(0.0, 1.0, Shape(1, 1), 1)
 
 
 class Turn(NamedTuple):
@@ -28,7 +26,7 @@ class Line:
         """None while the worker is down."""
         self.running: Entry | None = None
         self.queued: list[Entry] = []
-        self.link, self.cost, self.shelf, self.memory = Link(), _UNKNOWN, Shelf(), Memory()
+        self.link, self.cost, self.shelf, self.memory = Link(), UNMEASURED, Shelf(), Memory()
 
     def take(self, report: Report, now: float) -> None:
         self.report, self.cost, self.memory = report, report.cost, report.memory

@@ -15,6 +15,7 @@ from amco_ray.core.turns import Entry, next_up, rescue
 # shared:     images wait at the station, and go singly to free workers
 Queueing = Literal["fair", "arrival", "first-come", "shared"]
 QUEUEINGS: tuple[Queueing, ...] = get_args(Queueing)
+MANAGED = ("fair", "arrival")
 _LOAD_MEMORY_IMAGES = 40  # load is averaged over about this many image-times
 
 
@@ -83,9 +84,13 @@ class WorkerQueue:
         self._load = self._busy_s = 0.0
         self._loads = 0
 
+    @property
+    def idle(self) -> bool:
+        return not (self.running or self._waiting)
+
     def can_help(self, shape: Shape) -> bool:
         ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
-        return ready and not (self.running or self._waiting or self.closing)
+        return ready and self.idle and not self.closing
 
     def push(self, ticket: Ticket, now: float) -> None:
         self.serial += 1

@@ -17,13 +17,11 @@ from amco_ray.core.helping import shortlist
 from amco_ray.core.open_task import Batch, OpenTask
 from amco_ray.core.outlook import Outlook
 from amco_ray.core.planning import best_plan, make_plan
-from amco_ray.core.queue import Queueing, Report
+from amco_ray.core.queue import MANAGED, Queueing, Report
 from amco_ray.core.shared_queue import SharedQueue
-from amco_ray.core.takeover import best_taker
+from amco_ray.core.takeover import Takeovers
 from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
 from amco_ray.core.turns import Entry
-
-_MANAGED = ("fair", "arrival")
 
 
 class Transport(Protocol):
@@ -50,7 +48,7 @@ class Scheduler:
         self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
         self.shared = SharedQueue(self.outlook)
         self._held: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
-        self._takers: dict[str, int] = {}  # who gets each batch that is being recalled
+        self._takeovers = Takeovers(self.outlook)
 
     def open(
         self,
@@ -65,7 +63,7 @@ class Scheduler:
         user: str = "",
     ) -> tuple[OpenTask, View]:
         """A task, and the view to plan it with. This sends nothing. Some worker must be able."""
-        turn_at, lend_s = now, math.inf if queueing in _MANAGED else None
+        turn_at, lend_s = now, math.inf if queueing in MANAGED else None
         standing, image_s = Standing(), 0.0
         if queueing == "fair":
             per_image_s = self.outlook.prices(shape)[1][self.outlook.able(shape)]
@@ -85,7 +83,7 @@ class Scheduler:
 
     def start(self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
-        if task.queueing in _MANAGED and admit:
+        if task.queueing in MANAGED and admit:
             plan = admission.admit(task.asked, view, plan, task.image_s, task.standing)
             task.lend_s = admission.lendable_s(task.asked, plan)
             credit_s = admission.patience_s(task.standing.credit, task.image_s)
@@ -131,7 +129,7 @@ class Scheduler:
 
     def returned(self, batch: Batch, report: Report, now: float) -> None:
         """A recalled batch is back unstarted. Share it between its worker and the taker."""
-        taker = self._takers.get(batch.id, batch.worker)
+        taker = self._takeovers.takers.get(batch.id, batch.worker)
         if self._forget(batch):
             self.heard(batch.worker, report, now)
             plan = self._place(batch.task, batch.images, now, among=[batch.worker, taker])
@@ -181,7 +179,10 @@ class Scheduler:
         for task, image, worker in self.shared.deal(now):
             self._send_batch(task, worker, [image], now)
         if self._sent:
-            self._take_over(now)
+            for batch in self._takeovers.due(
+                self._sent, lambda b: self._part(b.task, len(b.images), now)
+            ):
+                self._transport.recall(batch)
 
     def _retry(self, task: OpenTask, images: list[int], now: float) -> None:
         if not task.poisonous:
@@ -238,36 +239,9 @@ class Scheduler:
         self._transport.send(batch)
 
     def _forget(self, batch: Batch) -> bool:
-        self._takers.pop(batch.id, None)
+        self._takeovers.takers.pop(batch.id, None)
         batches = self._sent.get(batch.worker, {})
         known = batches.pop(batch.id, None) is not None
         if known and not batches:
             del self._sent[batch.worker]
         return known
-
-    def _take_over(self, now: float) -> None:
-        """Recall each queued batch that an idle worker would help to finish sooner."""
-        queued = [
-            (entry, batches[entry.id])
-            for worker, batches in self._sent.items()
-            for entry in self.outlook.lines[worker].queued
-            if entry.id in batches
-        ]
-        self._takers = {e.id: self._takers[e.id] for e, _ in queued if e.id in self._takers}
-        idle = set(self.outlook.idle()) - set(self._takers.values()) if queued else None
-        for entry, batch in sorted(queued, key=lambda pair: pair[0]):
-            if not idle:
-                return
-            if (
-                batch.task.queueing not in _MANAGED
-                or batch.task.suspects
-                or batch.id in self._takers
-            ):
-                continue
-            part, view = self._part(batch.task, entry.images, now)
-            # The view has the task's turn, so its wait includes this batch and any others after it.
-            view.wait_s[batch.worker] -= entry.cost_s
-            if (taker := best_taker(part, view, batch.worker, entry.cost_s, idle)) is not None:
-                idle.remove(taker)
-                self._takers[batch.id] = taker
-                self._transport.recall(batch)

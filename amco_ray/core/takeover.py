@@ -1,15 +1,50 @@
 """Whether an idle worker should take over a batch that is queued elsewhere."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from amco_ray.core.open_task import Batch
+from amco_ray.core.outlook import Outlook
 from amco_ray.core.planning import make_plan
+from amco_ray.core.queue import MANAGED
 from amco_ray.core.rounding import shard_s
 from amco_ray.core.task import Task, View
 
 _WORTHWHILE = 0.1  # a take-over must save this share of the batch's time,
 _LOAD_PENALTY = 1.0  # and this many times any load that it adds
+
+
+class Takeovers:
+    def __init__(self, outlook: Outlook) -> None:
+        self._outlook = outlook
+        self.takers: dict[str, int] = {}
+        """Who gets each batch that is being recalled."""
+
+    def due(
+        self, sent: Mapping[int, Mapping[str, Batch]], priced: Callable[[Batch], tuple[Task, View]]
+    ) -> Iterator[Batch]:
+        """Each queued batch that an idle worker would help to finish sooner."""
+        queued = [
+            (entry, batches[entry.id])
+            for worker, batches in sent.items()
+            for entry in self._outlook.lines[worker].queued
+            if entry.id in batches
+        ]
+        self.takers = {e.id: self.takers[e.id] for e, _ in queued if e.id in self.takers}
+        idle = set(self._outlook.idle()) - set(self.takers.values()) if queued else None
+        for entry, batch in sorted(queued, key=lambda pair: pair[0]):
+            if not idle:
+                return
+            if batch.task.queueing not in MANAGED or batch.task.suspects or batch.id in self.takers:
+                continue
+            part, view = priced(batch)
+            # The view has the task's turn, so its wait includes this batch and any others after it.
+            view.wait_s[batch.worker] -= entry.cost_s
+            if (taker := best_taker(part, view, batch.worker, entry.cost_s, idle)) is not None:
+                idle.remove(taker)
+                self.takers[batch.id] = taker
+                yield batch
 
 
 def best_taker(part: Task, view: View, own: int, cost_s: float, idle: Iterable[int]) -> int | None:

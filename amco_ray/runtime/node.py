@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +24,7 @@ from amco_ray.runtime.processes import end, family, on_stop_signals
 from amco_ray.runtime.session import reach
 
 logger = logging.getLogger(__name__)
-NODE_LABEL = "amco/node"
+NODE_LABEL, STARTED_LABEL = "amco/node", "amco/started"
 WORKER_PORTS = range(10002, 10200)
 # Fixed, so that a firewall can name them. Ray would otherwise pick at random.
 _PORTS = {
@@ -60,7 +61,8 @@ class RayNode:
     state_dir: Path
 
     def command(self) -> list[str]:
-        options: dict[str, object] = {"labels": f"{NODE_LABEL}={self.name}", **_PORTS}
+        labels = f"{NODE_LABEL}={self.name},{STARTED_LABEL}={time.time_ns()}"
+        options: dict[str, object] = {"labels": labels, **_PORTS}
         if self.head_address:
             options["address"] = reach(self.head_address)
         else:

@@ -15,7 +15,7 @@ from ray.experimental import internal_kv
 
 from amco_ray.files.state import state_folder
 from amco_ray.policy.catalogue import PolicySource
-from amco_ray.runtime.node import NODE_LABEL
+from amco_ray.runtime.node import NODE_LABEL, STARTED_LABEL
 from amco_ray.service.deploy import record
 from amco_ray.service.deploy.record import pack, unpack
 from amco_ray.service.deploy.replicas import keep_to_loopback, options, peer
@@ -29,6 +29,7 @@ from amco_ray.service.messages import (
     station_app,
     worker_app,
 )
+from amco_ray.service.news import News
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"
@@ -46,9 +47,12 @@ class Standing(NamedTuple):
 
 def living_nodes() -> dict[str, str]:
     """Ray's living nodes that can compute: their ids by name."""
+    # For some seconds after a machine restarts, Ray lists its last life as well.
+    lives = sorted(ray.nodes(), key=lambda node: int(node["Labels"].get(STARTED_LABEL, 0)))
+    machines = {(n["NodeManagerAddress"], n["NodeManagerPort"]): n for n in lives if n["Alive"]}
     found = {}
-    for node in ray.nodes():
-        if node["Alive"] and node["Resources"].get("CPU"):
+    for node in machines.values():
+        if node["Resources"].get("CPU"):
             name = node["Labels"].get(NODE_LABEL) or node["NodeManagerHostname"]
             name = re.sub(r"[^\w.-]", "-", name)[:50].strip("-_.")
             found[name if name not in found else f"{name}-{node['NodeID'][:6]}"] = node["NodeID"]
@@ -79,7 +83,7 @@ class Roster:
         self._drained: list[str] = self._memory.setdefault("drained", [])
         self._present: dict[str, str] = {}
         self._problems: dict[str, str] = {}
-        self._news = asyncio.Event()
+        self._news = News()
         self._keeping: asyncio.Task[None] | None = None
 
     async def reconfigure(self, user_config: dict[str, Any]) -> None:
@@ -113,8 +117,7 @@ class Roster:
     async def watch(self, serial: int) -> Roll:
         """Waits a while for anything newer than `serial`."""
         if serial == self._memory["serial"]:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), ROLL_CALL_S)
+            await self._news.wait(ROLL_CALL_S)
         return self._roll()
 
     async def fail(self, name: str, problem: str) -> None:
@@ -149,8 +152,7 @@ class Roster:
 
     async def _announce(self) -> Roll:
         self._memory["serial"] += 1
-        self._news.set()
-        self._news = asyncio.Event()
+        self._news.tell()
         internal_kv._internal_kv_put(MEMORY_KEY, json.dumps(self._memory))
         return self._roll()
 

@@ -62,5 +62,8 @@ class WorkerReplica(Worker):
 
     async def settle(self) -> None:
         """Workers that share a CPU took their first timings while the others were still loading."""
-        if self._profile.device.startswith("cpu") and self._queue.cost.per_image_s < _QUICK_IMAGE_S:
-            await self.recalibrate()
+        if (
+            self.upkeep.profile.device.startswith("cpu")
+            and self._queue.cost.per_image_s < _QUICK_IMAGE_S
+        ):
+            await self.upkeep.recalibrate()

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from amco_ray.core.queue import Ticket, WorkerQueue
 from amco_ray.service.messages import Order, PastRun
+from amco_ray.service.worker.easel import Easel
 
 
 @dataclass
@@ -22,15 +23,8 @@ class _Lease:
 
 
 class Helping:
-    def __init__(
-        self,
-        queue: WorkerQueue,
-        aside: asyncio.Lock,
-        run_pass: Callable[[Order, dict[str, Any]], Awaitable[bytes]],
-        on_end: Callable[[PastRun], None],
-    ) -> None:
-        """No batch starts while `aside` is held."""
-        self._queue, self._aside, self._run_pass, self._on_end = queue, aside, run_pass, on_end
+    def __init__(self, queue: WorkerQueue, easel: Easel, on_end: Callable[[PastRun], None]) -> None:
+        self._queue, self._easel, self._on_end = queue, easel, on_end
         self._lease: _Lease | None = None
 
     @property
@@ -44,7 +38,7 @@ class Helping:
         return self._lease.run if self.active and self._lease else None
 
     async def offer(self, lease_id: str, ticket: Ticket, lasts_s: float) -> bool:
-        if self.active or self._aside.locked() or not self._queue.can_help(ticket.shape):
+        if self.active or self._easel.aside.locked() or not self._queue.can_help(ticket.shape):
             return False
         self._lease = _Lease(lease_id, ticket, lasts_s, time.monotonic())
         return True
@@ -67,10 +61,10 @@ class Helping:
     async def _help(
         self, lease: _Lease, order: Order, changed: dict[str, Any]
     ) -> tuple[bytes, float]:
-        async with self._aside:
+        async with self._easel.aside:
             started = lease.heard_at = time.monotonic()
             lease.packed |= changed
-            result = await self._run_pass(order, lease.packed)
+            result = await self._easel.help(order, lease.packed)
         lease.heard_at = ended = time.monotonic()
         began = lease.run.started_s if lease.run else started
         lease.run = PastRun(lease.ticket.task, lease.ticket.images, began, ended, helping=True)

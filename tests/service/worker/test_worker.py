@@ -21,7 +21,7 @@ def timed_at(monkeypatch):
 
     async def start(*timings):
         costs = (Cost(*each, Shape(1, 1), 8) for each in timings)
-        monkeypatch.setattr("amco_ray.service.worker.worker.calibrate", lambda *_: next(costs))
+        monkeypatch.setattr("amco_ray.service.worker.easel.calibrate", lambda *_: next(costs))
         worker = Worker(BACKEND, 8, 10)
         await worker.start()
         return worker
@@ -33,7 +33,7 @@ def timed_at(monkeypatch):
 def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed):
     async def reported():
         worker = await timed_at((1, 0.2), again)
-        assert await worker.recalibrate()
+        assert await worker.upkeep.recalibrate()
         return worker._queue.cost
 
     cost = asyncio.run(reported())
@@ -44,11 +44,11 @@ def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
     async def waits():
         fast, slow = (1, 0.2), (9, 2)
         worker, found_s = await timed_at(fast, fast, slow, slow, fast), [5]
-        await worker.recalibrate()
-        worker._believe(replace(worker._queue.cost, setup_s=9))
+        await worker.upkeep.recalibrate()
+        worker.upkeep._believe(replace(worker._queue.cost, setup_s=9))
         for _ in range(4):
-            await worker._recheck()
-            found_s.append(worker._rechecks.wait_s)
+            await worker.upkeep.recheck(0)
+            found_s.append(worker.upkeep.rechecks.wait_s)
         return found_s
 
     assert asyncio.run(waits()) == [5, 20, 40, 80, 5]

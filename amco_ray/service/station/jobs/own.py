@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from amco_ray.errors import NotFound, UserError
 from amco_ray.files.state import state_folder
+from amco_ray.service.news import News
 from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.delivery import Delivery, prepared_for
 from amco_ray.service.station.jobs.job import UNFINISHED, Job, Standing, Terms, link_token, new_id
@@ -36,7 +37,7 @@ class OwnJobs:
         self._runs: dict[Job, asyncio.Task[None]] = {}
         self._deliveries: dict[Job, Delivery] = {}
         self._links: dict[str, tuple[Job, int]] = {}
-        self._news, self._opened = asyncio.Event(), asyncio.Event()
+        self._news, self._opened = News(), asyncio.Event()
         self._tidying = asyncio.create_task(self._keep_tidy())
         watch = station.metrics.watch
         watch("jobs_unfinished", "Jobs that are queued or running.", lambda: len(self._runs))
@@ -81,8 +82,7 @@ class OwnJobs:
         await self._opened.wait()
         job = self._keeper.jobs.get(job_id)
         if job and len(job.pictures) == seen and job.status in UNFINISHED:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._news.wait(), _TIDY_S)
+            await self._news.wait(_TIDY_S)
         if job and job.status == "queued" and (delivery := self._deliveries.get(job)):
             running = (line.running for line in self._station.outlook.lines)
             if any(each and each.task == delivery.live.task.id for each in running):
@@ -146,11 +146,7 @@ class OwnJobs:
             run.cancel()
         if delivery := self._deliveries.pop(job, None):
             delivery.close()
-        self._changed()
-
-    def _changed(self) -> None:
-        self._news.set()
-        self._news = asyncio.Event()
+        self._news.tell()
 
     async def _run(self, job: Job, waits: bool) -> None:
         broken = False
@@ -182,7 +178,7 @@ class OwnJobs:
             async for picture in delivery.pictures():
                 job.status, job.summary = "running", delivery.summary()
                 await self._keeper.add_picture(job, picture)
-                self._changed()
+                self._news.tell()
         finally:
             self._deliveries.pop(job, None)
             delivery.close()
@@ -206,7 +202,7 @@ class OwnJobs:
         if not job.terms.stored:
             job.brief = replace(job.brief, images=(), masks=())
             job.size_bytes = ROW_BYTES + sum(len(each.data) for each in job.pictures.values())
-        self._changed()
+        self._news.tell()
         await self._keeper.save(job)
 
     async def _keep_tidy(self) -> None:
