@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import jsonschema
@@ -40,6 +41,7 @@ def test_the_launcher_config_fits_rays_schema():
     schema = json.loads((Path(ray.__file__).parent / "autoscaler" / "ray-schema.json").read_text())
     config = yaml.safe_load((CLUSTER / "ray-launcher.yaml").read_text())
     assert not list(jsonschema.Draft7Validator(schema).iter_errors(config))
+    assert config["auth"]["ssh_private_key"]  # which the local provider does not make
 
 
 @pytest.mark.parametrize(
@@ -73,3 +75,15 @@ def test_systemd_accepts_the_units(tmp_path):
             unit.read_text().replace("/opt/amco/bin/amco", shutil.which("true"))
         )
     assert passes(tool("systemd-analyze"), "verify", *tmp_path.iterdir()) == ""
+
+
+@pytest.mark.parametrize("name", ["serve", "train"])
+def test_kuberay_hands_out_the_token_and_pulls_no_local_image(name):
+    documents = yaml.safe_load_all((CLUSTER / "kuberay" / f"{name}.yaml").read_text())
+    (spec,) = [each["spec"] for each in documents if each["apiVersion"] == "ray.io/v1"]
+    cluster = spec.get("rayClusterSpec", spec)
+    assert cluster["authOptions"] == {"mode": "token"}
+    for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):
+        (container,) = group["template"]["spec"]["containers"]
+        assert container["image"] == f"amco-ray:{version('amco-ray')}"
+        assert container["imagePullPolicy"] == "IfNotPresent"

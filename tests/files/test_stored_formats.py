@@ -8,12 +8,15 @@ import pytest
 
 from amco_ray import Results, UserError, load_scenario, simulate, train
 from amco_ray.files.parquet import read_parquet
+from amco_ray.files.settings import read_settings
 from amco_ray.policy.catalogue import load_planner
-from amco_ray.service.config import load_service
+from amco_ray.service.config import ModelSettings, load_service
+from amco_ray.service.deploy import record
 from amco_ray.training.recipe import load_recipe
 from tests.commands import DATA, ROOT
 
-V1 = DATA / "formats" / "v1"
+FORMATS = DATA / "formats"
+V1 = FORMATS / "v1"
 OPENERS = {
     "adqn.safetensors": load_planner,
     "results.parquet": Results.load,
@@ -120,3 +123,44 @@ def test_the_committed_policies_are_near_optimal(name):
         return simulate("paper", policy, episodes=5).summary()["mean_makespan_s"]
 
     assert mean_s(ROOT / "policies" / name) < 1.1 * mean_s("optimal")
+
+
+def test_a_rank_policy_of_version_2_and_a_log_with_models_still_give_their_stored_results():
+    again = simulate(FORMATS / "log-v1-models", FORMATS / "adqn-rank-v2" / "policy.safetensors")
+    stored = Results.load(FORMATS / "adqn-rank-v2" / "results.parquet").columns
+    assert again.columns["model"].tolist() == ["a", "b", "a", "b"]
+    assert again.columns["makespan_s"] == pytest.approx(stored["makespan_s"], rel=0.05)
+
+
+def test_a_rank_policy_from_a_newer_version_is_refused(tmp_path):
+    data = (FORMATS / "adqn-rank-v2" / "policy.safetensors").read_bytes()
+    (tmp_path / "p.safetensors").write_bytes(
+        data.replace(b'format_version":"2', b'format_version":"3')
+    )
+    with pytest.raises(UserError, match="upgrade amco-ray"):
+        load_planner(tmp_path / "p.safetensors")
+
+
+def test_a_sidecar_still_opens():
+    values = read_settings(FORMATS / "model-v1" / "model.amco.yaml", "model")
+    assert ModelSettings(**values) == ModelSettings(size=(768, 512), steps=8, sampler="Euler a")
+
+
+def test_a_service_record_still_opens_and_a_newer_or_damaged_one_is_refused(tmp_path):
+    spec, policy = record.load(sample := FORMATS / "service-record-v1")
+    assert (spec.config.nodes[1].remote, spec.key_digest, policy.name) == (
+        "http://192.0.2.7:7860",
+        "0" * 64,
+        "frugal",
+    )
+    assert "steps" not in spec.config.model_fields_set  # or it would override every model's own
+    record.save(tmp_path, spec, policy)
+    assert record.load(tmp_path) == (spec, policy)
+    text = (sample / "service.json").read_text()
+    for changed, words in (
+        (text.replace('version": 1', 'version": 2'), "upgrade"),
+        (text[:-9], "damaged"),
+    ):
+        (tmp_path / "service.json").write_text(changed)
+        with pytest.raises(UserError, match=words):
+            record.load(tmp_path)

@@ -36,7 +36,8 @@ def settings_of(spec: Spec) -> dict[str, Any]:
 
 def save(folder: Path, spec: Spec, policy: PolicySource) -> None:
     record = {"format_version": VERSIONS["service record"], **settings_of(spec)}
-    private_folder(folder)
+    if not folder.is_dir():
+        private_folder(folder)
     write_durably(folder / FILE_NAME, json.dumps(record | {"policy": pack(policy)}).encode())
 
 

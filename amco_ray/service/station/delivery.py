@@ -50,14 +50,19 @@ def described(task: dict[str, Any], pictures: Iterable[Finished]) -> dict[str, A
 
 class Delivery:
     def __init__(
-        self, station: Station, task_id: str, prepared: Prepared, done: Collection[int] = ()
+        self,
+        station: Station,
+        task_id: str,
+        prepared: Prepared,
+        done: Collection[int] | None = None,
     ) -> None:
         """Sends out all but the pictures in `done`, or raises TaskError."""
+        again, done = done is not None, done or ()
         self._station, self._prepared, brief = station, prepared, prepared.brief
         owners = [index for index, edit in enumerate(prepared.edits) for _ in crops_of(edit)]
         order = prepared.order.part([i for i, owner in enumerate(owners) if owner not in done])
         self._owners = [owner for owner in owners if owner not in done]
-        self.live = station.submit(task_id, order, brief.deadline_s, brief.user)
+        self.live = station.submit(task_id, order, brief.deadline_s, brief.user, again)
 
     @classmethod
     async def start(cls, station: Station, task_id: str, brief: Brief) -> "Delivery":

@@ -42,6 +42,7 @@ class Metrics:
         self._images = counter("images", "Images made for this station.", "worker")
         self._by_model = counter("model_images", "Images made for this station.", "model")
         self._helped = counter("helped_steps", "Steps that a worker shared as a helper.", "worker")
+        self._jobs = counter("jobs", "Jobs, by how they ended.", "status")
         self._misses = counter("deadline_misses", "Accepted tasks that ran out of time.")
         self._retried = counter("retried_images", "Images planned again after a fault.")
         self._taken = counter("taken_over_images", "Queued images moved to an idle worker.")
@@ -66,6 +67,9 @@ class Metrics:
 
     def answered(self, outcome: Outcome) -> None:
         self._requests.labels(outcome).inc()
+
+    def job_ended(self, status: str) -> None:
+        self._jobs.labels(status).inc()
 
     def decided(self, seconds: float) -> None:
         self._decision.observe(seconds)

@@ -126,7 +126,9 @@ class Station:
             user,
         )
 
-    def submit(self, task_id: str, order: Order, deadline_s: float | None, user: str) -> LiveTask:
+    def submit(
+        self, task_id: str, order: Order, deadline_s: float | None, user: str, again: bool = False
+    ) -> LiveTask:
         """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
         self.check_room(len(order.seeds))
         task, view = self.draft(task_id, order, deadline_s, user)
@@ -137,6 +139,8 @@ class Station:
         try:
             live.plan = self.scheduler.start(task, view, plan, time.monotonic())
         except Refused as refusal:
+            if again:  # a job that waits is one task, however often it asks
+                del self._live_tasks[task_id]
             self.end(live, "refused")
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
         self._set_alarm()

@@ -121,3 +121,10 @@ def test_the_key_guards_all_but_probes_metrics_and_static_files(amco, monkeypatc
         assert "set AMCO_API_KEY" in amco("status", "--url", local.url).mistake()
         monkeypatch.setenv("AMCO_API_KEY", "sésame")
         assert "w0" in amco("status", "--url", local.url).out
+
+
+@pytest.mark.parametrize(("host", "target"), [("0.0.0.0", "head"), ("127.0.0.1", "127.0.0.1")])
+def test_prometheus_in_another_container_gets_targets_that_it_can_reach(host, target):
+    with Local(Scripted(), host=host) as local:  # the harness itself listens on loopback
+        (listed,) = local.http.get("/v1/targets", headers={"host": "head:8000"}).json()
+    assert listed["targets"] == [f"{target}:{local.url.rpartition(':')[2]}"]

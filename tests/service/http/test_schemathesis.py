@@ -13,8 +13,8 @@ UPLOADS = "/v1/images/(edits|repairs)"
 @pytest.mark.parametrize(
     ("options", "routes"),
     [
-        ("--phases coverage", 13),
-        (f"--phases fuzzing --exclude-path-regex {UPLOADS}", 11),
+        ("--phases coverage", 34),
+        (f"--phases fuzzing --exclude-path-regex {UPLOADS}", 32),
         (f"--phases fuzzing --include-path-regex {UPLOADS} --mode positive", 2),
     ],
 )

@@ -205,3 +205,26 @@ def test_switching_frees_the_models_that_go(disk):
         sizes.append(psutil.Process().memory_info().rss)
     assert backend.held().models == ("My XL v1.5",)
     assert sizes[-1] < sizes[3] + 20e6
+
+
+def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk, monkeypatch):
+    def counting(graph, inputs):
+        graphs.append(graph)
+        return lambda *arguments: calls.append(1) or graph(*arguments)
+
+    graphs, calls, real = [], [], torch.compile
+    monkeypatch.setattr(
+        torch, "compile", lambda *given, **more: real(*given, **more, backend=counting)
+    )
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(disk / "cache"))
+    compiled, plain = backend_on(disk, compile=True), backend_on(disk)
+    at_load = len(graphs)
+    for changes, runs_compiled in (
+        ({"seeds": (1, 2, 3), "sampler": "Euler a"}, True),
+        ({"width": 48}, False),
+        ({"loras": (Lora("other"),)}, False),
+    ):
+        calls.clear()
+        pictures = [draw(each, ORDER._replace(**changes))[-1] for each in (compiled, plain)]
+        assert difference(*pictures) <= 2
+        assert (len(graphs), bool(calls)) == (at_load, runs_compiled)

@@ -198,6 +198,7 @@ class OwnJobs:
 
     async def _end(self, job: Job) -> None:
         job.status = "failed" if job.error else "succeeded"
+        self._station.metrics.job_ended(job.status)
         job.expires = self._keeper.expiry(job.terms.stored)
         if not job.terms.stored:
             job.brief = replace(job.brief, images=(), masks=())
