@@ -9,7 +9,7 @@ _PATIENCE = 6.0  # a task gives way for this many times its own work
 _USABLE = 0.9  # of a deadline, where there is a queue; the rest covers errors of prediction
 _LENDABLE = 0.2  # of its slack, so that overtaking cannot make a task late below 5 × overload
 _OVERTAKEN = 6.0  # a flood's wait can grow by so many times itself, as others go first
-_SATURATED = 0.85  # the load from which a long queue means overload, and not one burst
+_SATURATED = 0.93  # the load from which a long queue means overload, and not one burst
 _QUEUE_SHARE = 0.6  # of the deadline for each image
 _SHORT_QUEUE_IMAGES = 10  # image-times
 

@@ -18,7 +18,8 @@ _SHARE = 0.3  # of a user's open work, which counts as part of their next task
 _MOST_IMAGES = 32  # of credit; all light users then have the same, and keep their order
 _PRESENT_IMAGES = 100  # a user counts as present for this many image-times after being seen
 _MOST_USERS = 64
-_FLOOD_IMAGES = 2  # for each worker
+_FLOOD_TASKS, _FLOOD_IMAGES = 8, 1  # open at once: in all, and for each worker
+_LASTS_IMAGES = 20  # a flood is over this many image-times after its user last added to it
 _FLOOD_BATCH = 2
 
 
@@ -49,6 +50,7 @@ class Users:
 
     def __init__(self) -> None:
         self._seen_at: dict[str, float] = {}
+        self._flooded_at: dict[str, float] = {}
 
     def standing(self, user: str, lines: Sequence[Line], image_s: float, now: float) -> Standing:
         if not user:
@@ -57,14 +59,29 @@ class Users:
         for line in lines:
             for entry in filter(None, (line.running, *line.queued)):
                 tasks[entry.user][entry.task] += entry.cost_s / line.cost.per_image_s
+        tasks.pop("", None)
         # One request, however large, is no flood: its own size already sets its turn.
-        extra = {name: sum(own.values()) - max(own.values()) for name, own in tasks.items() if name}
-        seen = self._seen_at | dict.fromkeys([*extra, user], now)
-        recent = sorted(seen.items(), key=lambda pair: -pair[1])[:_MOST_USERS]
-        self._seen_at = {name: at for name, at in recent if now - at < _PRESENT_IMAGES * image_s}
+        extra = {name: sum(own.values()) - max(own.values()) for name, own in tasks.items()}
+        flooding = [
+            name
+            for name, own in tasks.items()
+            if len(own) >= _FLOOD_TASKS and extra[name] > _FLOOD_IMAGES * len(lines)
+        ]
+        self._seen_at = _recent(self._seen_at, [*tasks, user], now, _PRESENT_IMAGES * image_s)
+        flooding += [user] * (user in self._flooded_at and user in tasks)
+        floods = self._flooded_at = _recent(
+            self._flooded_at, flooding, now, _LASTS_IMAGES * image_s
+        )
 
-        own, lightest = extra.get(user, 0.0), min(extra.get(name, 0.0) for name in self._seen_at)
-        credit = min(_SHARE * (max(extra.values(), default=0.0) - own), _MOST_IMAGES)
-        flood = _FLOOD_IMAGES * len(lines)
-        beneath = sum(each for each in extra.values() if each - own > flood)
-        return Standing(credit, own - lightest > flood, beneath)
+        credit = min(_SHARE * (max(extra.values(), default=0) - extra.get(user, 0)), _MOST_IMAGES)
+        if user in floods:
+            return Standing(credit, outranked=bool(self._seen_at.keys() - floods.keys()))
+        beneath = sum(sum(tasks[name].values()) for name in floods if name in tasks)
+        return Standing(_MOST_IMAGES if beneath else credit, beneath=beneath)
+
+
+def _recent(
+    times: dict[str, float], names: list[str], now: float, keep_s: float
+) -> dict[str, float]:
+    latest = sorted((times | dict.fromkeys(names, now)).items(), key=lambda pair: -pair[1])
+    return {name: at for name, at in latest[:_MOST_USERS] if now - at < keep_s}

@@ -10,7 +10,7 @@ load: [0.15, 0.9]
 burstiness: [0, 1]
 images: {1: 0.4, 2: 0.12, 3: 0.04, 4: 0.2, 6: 0.04, 8: 0.14, 16: 0.04, 32: 0.02}
 deadline_per_image_s: 600
-random_models: [1, 1, 1, 6, 12, 20, 30, 40]
+random_models: [1, 1, 1, 1, 1, 6, 12, 20, 30, 40]
 model_repeats: [0, 0.6]
 lora_share: [0, 0.3]
 load_s: [1, 12]
