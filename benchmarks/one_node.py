@@ -18,7 +18,7 @@ from benchmarks.full_size import build_unet, build_vae
 sys.modules["openvino_telemetry"] = None  # or OpenVINO would report its use
 import openvino  # noqa: E402
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 class Plain(torch.nn.Module):

@@ -45,6 +45,7 @@ _HEALTH_CHECKS = {
     "health_check_failure_threshold": 3,
 }
 _STARTED = "Ray runtime started"
+_SLOW_START = "timed out during startup"  # the store was read, and a busy machine is at fault
 _RETRY_S = 2.0
 _TRIES = 4  # a start can fail for a passing reason, as when all machines boot at once
 _HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a minute
@@ -90,6 +91,7 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=str(token_path()))
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
     os.environ["RAY_gcs_rpc_server_reconnect_timeout_s"] = str(_HEAD_ABSENCE_S)  # noqa: SIM112
+    os.environ.setdefault("RAY_worker_niceness", "0")  # at Ray's 15, other programs starve them
     os.environ[STATE_VARIABLE] = str(node.state_dir)
     store = None if node.head_address else HeadStore(node.state_dir)
     stopping = threading.Event()
@@ -115,7 +117,7 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
                     failures = 0 if joined else failures + 1
                     if failures and store and not store.empty and not _is_taken(node):
                         logger.warning("Ray did not start: %s", _cause(output))
-                        if failures >= _TRIES:
+                        if failures >= _TRIES and _SLOW_START not in output:
                             logger.warning("Ray cannot use its store, and starts with a new one")
                             store.set_aside()
                         continue

@@ -6,8 +6,8 @@ import { resumeResults, showResult } from "./results.js";
 
 const POLL_MS = 250;
 
-async function send(fields) {
-  const [files, headers] = [await uploads(), { Prefer: "respond-async" }];
+async function send(fields, headers) {
+  const files = await uploads();
   if (!files) {
     headers["Content-Type"] = "application/json";
     return call("v1/images/generations", { method: "POST", headers, body: JSON.stringify(fields) });
@@ -17,12 +17,22 @@ async function send(fields) {
   return call("v1/images/edits", { method: "POST", headers, body });
 }
 
+// A job, or the whole reply where the service has no room to store one.
+async function accept(fields) {
+  try {
+    return await (await send({ ...fields, response_format: "url" }, { Prefer: "respond-async" })).json();
+  } catch (error) {
+    if (error.status !== 507) throw error;
+    return { ...(await (await send(fields, {})).json()), status: "succeeded" };
+  }
+}
+
 function request() {
   const prompt = byId("prompt").value || byId("prompt").placeholder;
-  const fields = { prompt, n: Number(byId("count").value), response_format: "url" };
+  const fields = { prompt, n: Number(byId("count").value) };
   for (const name of ["steps", "seed"]) if (byId(name).value) fields[name] = Number(byId(name).value);
   for (const name of ["model", "sampler"]) if (byId(name).value) fields[name] = byId(name).value;
-  showResult(prompt, fields.n, send(fields).then(async (response) => (await response.json()).id));
+  showResult(prompt, fields.n, accept(fields));
 }
 
 async function poll() {

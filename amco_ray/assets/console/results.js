@@ -8,7 +8,7 @@ const running = JSON.parse(sessionStorage.getItem("jobs") ?? "{}");
 const remember = () => sessionStorage.setItem("jobs", JSON.stringify(running));
 
 export function resumeResults() {
-  for (const [id, { prompt, count }] of Object.entries(running)) showResult(prompt, count, id);
+  for (const [id, { prompt, count }] of Object.entries(running)) showResult(prompt, count, { id });
 }
 
 export async function showResult(prompt, count, accepted) {
@@ -23,13 +23,13 @@ export async function showResult(prompt, count, accepted) {
 
   let id;
   try {
-    id = await accepted;
-    running[id] = { prompt, count };
+    const first = await accepted;
+    if ((id = first.id)) running[id] = { prompt, count };
     remember();
     for (let done = false; !done; await new Promise((wake) => setTimeout(wake, POLL_MS))) {
       abort.signal.throwIfAborted();
       try {
-        const job = await (await call(`v1/jobs/${id}`)).json();
+        const job = id ? await (await call(`v1/jobs/${id}`)).json() : first;
         if (job.amco) dot.style.background = colourOf(job.amco.id);
         warnings.replaceChildren(...(job.amco?.warnings ?? []).map((warning) => element("li", "", warning)));
         for (const origin of job.amco?.images ?? []) await fill(tiles[origin.index], origin, job);
@@ -62,12 +62,17 @@ function addCard(card) {
   byId("results").scrollTop = 0;
 }
 
+async function fetched(job, index) {
+  const reader = new FileReader();
+  reader.readAsDataURL(await (await call(`v1/jobs/${job.id}/images/${index}`)).blob());
+  await new Promise((loaded) => reader.addEventListener("loadend", loaded));
+  return reader.result;
+}
+
 async function fill(tile, origin, job) {
   if (tile.firstChild) return;
-  const reader = new FileReader();
-  reader.readAsDataURL(await (await call(`v1/jobs/${job.id}/images/${origin.index}`)).blob());
-  await new Promise((loaded) => reader.addEventListener("loadend", loaded));
-  const image = Object.assign(new Image(), { src: reader.result, alt: `Seed ${origin.seed}` });
+  const src = job.id ? await fetched(job, origin.index) : `data:image/png;base64,${job.data[origin.index].b64_json}`;
+  const image = Object.assign(new Image(), { src, alt: `Seed ${origin.seed}` });
   const link = element("a", "", image, element("span", "", origin.flagged ? `${origin.node}: flagged` : origin.node));
   const helped = origin.helpers.length ? `, drawn with help from ${origin.helpers.join(", ")}` : "";
   tile.append(Object.assign(link, { href: image.src, download: `image-${origin.seed}.png`, title: `Save; seed ${origin.seed}${helped}` }));

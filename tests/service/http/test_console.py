@@ -81,3 +81,10 @@ def test_a_running_request_outlasts_a_reload(page):
         expect(page.locator(".result .prompt")).to_have_text("kept")
         eventually(lambda: metric(local.url, "amco_job_store_bytes") == 0)
         assert backend.batches.count(("kept", 8)) == 1
+
+
+def test_the_console_draws_with_no_room_for_jobs(page):
+    with Local(Scripted(), limits={"stored_mb": 0.01}) as local:
+        page.goto(local.url)
+        page.get_by_role("button", name="Generate").click()
+        expect(page.locator(".tile img")).to_have_count(8)

@@ -78,7 +78,7 @@ class Desk:
         try:
             async with asyncio.timeout(timeout_s):
                 return await call(method, *arguments)
-        except (Unreachable, TimeoutError):
+        except (Unreachable, TimeoutError, RuntimeError):
             message = f"this is kept on {name}, which is down; it goes on when that is back"
             raise TaskError("unavailable", message) from None
 

@@ -38,6 +38,8 @@ class OwnJobs:
         self._deliveries: dict[Job, Delivery] = {}
         self._links: dict[str, tuple[Job, int]] = {}
         self._news, self._opened = News(), asyncio.Event()
+        self._problem = ""
+        """Why a store that is there cannot be opened."""
         self._tidying = asyncio.create_task(self._keep_tidy())
         watch = station.metrics.watch
         watch("jobs_unfinished", "Jobs that are queued or running.", lambda: len(self._runs))
@@ -79,8 +81,7 @@ class OwnJobs:
 
     async def standing(self, job_id: str, seen: int = -1) -> Standing | None:
         """If it has only the `seen` pictures, this waits a moment for news."""
-        await self._opened.wait()
-        job = self._keeper.jobs.get(job_id)
+        job = await self._find(job_id)
         if job and len(job.pictures) == seen and job.status in UNFINISHED:
             await self._news.wait(_TIDY_S)
         if job and job.status == "queued" and (delivery := self._deliveries.get(job)):
@@ -90,8 +91,7 @@ class OwnJobs:
         return job.standing() if job else None
 
     async def picture(self, job_id: str, index: int) -> bytes | None:
-        await self._opened.wait()
-        job = self._keeper.jobs.get(job_id)
+        job = await self._find(job_id)
         return await self._keeper.picture(job, index) if job else None
 
     async def linked(self, token: str) -> tuple[bytes, str] | None:
@@ -108,8 +108,7 @@ class OwnJobs:
         return next((job.standing() for job in jobs if job.terms.key == key), None)
 
     async def cancel(self, job_id: str) -> Standing | None:
-        await self._opened.wait()
-        if not (job := self._keeper.jobs.get(job_id)):
+        if not (job := await self._find(job_id)):
             return None
         self._stop(job)
         job.status = "cancelled"
@@ -130,6 +129,12 @@ class OwnJobs:
         for job in list(self._runs):
             self._stop(job)
         await self._keeper.close()
+
+    async def _find(self, job_id: str) -> Job | None:
+        await self._opened.wait()
+        if self._problem and job_id not in self._keeper.jobs:
+            raise TaskError("unavailable", self._problem)
+        return self._keeper.jobs.get(job_id)
 
     async def _open(self, create: bool) -> None:
         for job in await self._keeper.open(create):
@@ -207,14 +212,14 @@ class OwnJobs:
         await self._keeper.save(job)
 
     async def _keep_tidy(self) -> None:
-        logged = False
         while True:
             try:
                 await self._open(create=False)
+                self._problem = ""
             except NoRoom as error:  # the station that this one replaces may not have gone yet
-                if not logged:
+                if not self._problem:
                     logger.error("%s", error)
-                logged = True
+                self._problem = str(error)
             self._opened.set()
             await self._keeper.save_what_failed()
             for job in [j for j in self._keeper.jobs.values() if j.expires <= time.time()]:
