@@ -9,7 +9,8 @@ _PATIENCE = 6.0  # a task gives way for this many times its own work
 _USABLE = 0.9  # of a deadline, where there is a queue; the rest covers errors of prediction
 _LENDABLE = 0.2  # of its slack, so that overtaking cannot make a task late below 5 × overload
 _OVERTAKEN = 6.0  # a flood's wait can grow by so many times itself, as others go first
-_SATURATED = 0.93  # the load from which a long queue means overload, and not one burst
+_SATURATED = 0.97  # the load from which a long queue means overload
+_BURST = 20  # at lower loads it is a burst, and each tenth less allows two more such queues
 _QUEUE_SHARE = 0.6  # of the deadline for each image
 _SHORT_QUEUE_IMAGES = 10  # image-times
 
@@ -59,7 +60,7 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, standing: Standing
             f"{task.deadline_s:.3g} s",
             (expected_s - usable_s) / (1 + _OVERTAKEN * standing.outranked),
         )
-    if image_s and task.images > 1 and view.load > _SATURATED:
+    if image_s and task.images > 1:
         _leave_room(task, view, image_s, standing)
     return plan
 
@@ -74,6 +75,7 @@ def _leave_room(task: Task, view: View, image_s: float, standing: Standing) -> N
     backlog_s = float(view.backlog_s[view.up] @ speed / speed.sum())
     backlog_s -= standing.beneath * image_s / len(speed)
     most_s = max(_QUEUE_SHARE * task.deadline_s / task.images, _SHORT_QUEUE_IMAGES * image_s)
+    most_s *= 1 + _BURST * max(0.0, _SATURATED - view.load)
     if backlog_s > most_s:
         message = f"the service is overloaded, with {backlog_s:.3g} s of work queued"
         raise Refused(f"{message}; single images are still taken", backlog_s - most_s)

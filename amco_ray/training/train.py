@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from amco_ray.training.algorithm import ADQN
 
 _CHECKPOINT_EVERY_S = 10.0
+_CHECKPOINT_SHARE = 0.05  # of the time at most, since a large replay buffer is slow to write
 
 
 def train(
@@ -61,13 +62,14 @@ def train(
     with ray_session(address, cpus), running(course) as algorithm, tensorboard_log(out) as log:
         if saved:
             algorithm.restore_from_path(str(saved))
-        saved_at, saved_episodes = -_CHECKPOINT_EVERY_S, algorithm.episodes
+        due_at, saved_episodes = 0.0, algorithm.episodes
         while algorithm.episodes < course.recipe.episodes:
             result = algorithm.train()
             log(result)
-            if time.monotonic() - saved_at > _CHECKPOINT_EVERY_S:
+            if (started := time.monotonic()) > due_at:
                 checkpoint.save(algorithm, out)
-                saved_at, saved_episodes = time.monotonic(), algorithm.episodes
+                every_s = max(_CHECKPOINT_EVERY_S, (time.monotonic() - started) / _CHECKPOINT_SHARE)
+                due_at, saved_episodes = started + every_s, algorithm.episodes
             if on_progress:
                 on_progress(result["amco"])
         if algorithm.episodes != saved_episodes:

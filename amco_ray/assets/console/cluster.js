@@ -18,7 +18,7 @@ function show(cluster) {
   byId("about").textContent = `${model} · policy ${cluster.policy}${cluster.head_up ? "" : " · the head is away"}`;
   offer("model", cluster.model ?? "", cluster.models.filter((name) => name !== cluster.model));
   offer("sampler", "the model's own", cluster.samplers);
-  offer("lora", "add one to the prompt…", cluster.loras);
+  offer("lora", "add one…", cluster.loras);
   byId("lora-field").hidden = !cluster.loras.length;
   byId("count").max = cluster.limits.images;
   const fastest = Math.min(...cluster.nodes.filter((node) => node.up).map((node) => node.per_image_s));

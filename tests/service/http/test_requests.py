@@ -14,7 +14,7 @@ from tests.service.harness import Local, Scripted, result
 
 PICTURE, MASK = saved(noise()), saved(box_mask())
 LACKING = {"frame_count", "frame_duration_ms", "svg", "markup"}
-LACKING_VALUES = {"transparent", "gif", "svg", "url"}
+LACKING_VALUES = {"transparent", "gif", "svg"}
 EXAMPLES = {"n": 2, "output_compression": 50, "partial_images": 1, "frame_count": 2, "mask": MASK}
 EXAMPLES |= {"frame_duration_ms": 90, "svg": {"model": "m"}, "markup": PICTURE, "image": PICTURE}
 

@@ -54,7 +54,7 @@ def test_a_job_goes_on_after_a_restart_and_draws_only_what_is_missing(tmp_path):
         assert sum(n for prompt, n in second.batches if prompt == "halved") == 16
         assert (
             reply["data"]
-            == local.generate(24, seed=reply["amco"]["images"][0]["seed"]).json()["data"]
+            == local.generate(24, "halved", seed=reply["amco"]["images"][0]["seed"]).json()["data"]
         )
     assert not [p for p in (tmp_path / "jobs").rglob("*") if p.stat().st_mode & 0o077]
 

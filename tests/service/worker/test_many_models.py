@@ -217,7 +217,7 @@ def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk
         torch, "compile", lambda *given, **more: real(*given, **more, backend=counting)
     )
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(disk / "cache"))
-    compiled, plain = backend_on(disk, compile=True), backend_on(disk)
+    compiled, plain = backend_on(disk, model="base", compile=True), backend_on(disk)
     at_load = len(graphs)
     for changes, runs_compiled in (
         ({"seeds": (1, 2, 3), "sampler": "Euler a"}, True),

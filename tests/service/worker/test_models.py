@@ -205,7 +205,7 @@ def test_the_safety_checker_stays_on_unless_turned_off(tmp_path, on):
     tiny_models.build("checked").save_pretrained(tmp_path)
     backend = load(tmp_path, **({} if on else {"safety_checker": False}))
     for order in (ORDER, ORDER._replace(sources=SOURCES)):
-        image, flagged, _ = backend.draw(order, lambda: None)[0]
+        image, flagged, *_ = backend.draw(order, lambda: None)[0]
         assert (flagged, np.asarray(image).any()) == (on, not on)
 
 

@@ -117,7 +117,7 @@ def job_routes(desk: Desk) -> APIRouter:
         """Cancel a job, and remove all that is kept of it."""
         return JSONResponse(_describe(await desk.cancel(job_id)))
 
-    @router.get("/files/{name}", response_class=Response)
+    @router.get("/files/{name}", include_in_schema=False)
     async def get_file(name: str) -> Response:
         """The picture behind a link. It needs no key."""
         return _picture(*await desk.linked(name.rpartition(".")[0]))
