@@ -17,7 +17,7 @@ function show(cluster) {
   const model = cluster.model ? `${cluster.model} · ${cluster.size}` : "no worker is up";
   byId("about").textContent = `${model} · policy ${cluster.policy}${cluster.head_up ? "" : " · the head is away"}`;
   offer("model", cluster.model ?? "", cluster.models.filter((name) => name !== cluster.model));
-  offer("sampler", "the model's own", cluster.samplers);
+  offer("sampler", "auto", cluster.samplers);
   offer("lora", "add one…", cluster.loras);
   byId("lora-field").hidden = !cluster.loras.length;
   byId("count").max = cluster.limits.images;
@@ -52,7 +52,7 @@ function row(node, fastest, span) {
 }
 
 function bar(batch, span) {
-  const made = element("div", `batch ${batch.state}`, batch.state === "helping" ? "help" : String(batch.images));
+  const made = element("div", `batch ${batch.state}`, batch.state === "helping" ? "" : String(batch.images));
   made.style.left = `${100 * (PAST + batch.start_s / span)}%`;
   made.style.width = `${(100 * (batch.end_s - batch.start_s)) / span}%`;
   made.style.background = colourOf(batch.task);
