@@ -12,6 +12,7 @@ from diffusers import UNet2DConditionModel
 
 from tests.builders import difference, opened
 from tests.commands import Serving, eventually
+from tests.service.harness import metric
 from tests.service.worker import tiny_models
 
 STEPS, ROUNDS = 20, 5
@@ -41,8 +42,10 @@ def main():
         time.sleep(30)  # idle workers time themselves once more
         runs = [(draw(helped.url), draw(alone.url)) for _ in range(ROUNDS + 1)][1:]
         helped_s, alone_s = (np.array([run[side][0] for run in runs]) for side in (0, 1))
+        share = metric(helped.url, "amco_helped_steps_total") / (ROUNDS + 1) / (STEPS + 1)
         step_s, picture = np.median(alone_s) / STEPS, runs[0][1][1]
         apart = max(difference(run[0][1], picture) for run in runs)
+        print(f"{share:.0%} of the steps were shared")
         print(f"a step takes {step_s:.2f} s alone; the pictures differ by at most {apart}/255")
         print(f"{np.median(alone_s / helped_s):.2f} times as fast {(alone_s / helped_s).round(2)}")
 
@@ -50,11 +53,13 @@ def main():
             eventually(lambda: draw(helped.url)[2]["helpers"], timeout_s=300)
             (helper,) = [p for p in helped.family() if "worker-node-1" in " ".join(p.cmdline())]
             threading.Timer(np.median(helped_s) / 2, helper.send_signal, [number]).start()
+            before = metric(helped.url, "amco_helped_steps_total")
             took_s, drawn, _ = draw(helped.url)
+            shared = metric(helped.url, "amco_helped_steps_total") - before
             helped.signal_all(signal.SIGCONT)
-            extra = (took_s - np.median(helped_s) / 2 - np.median(alone_s) / 2) / step_s
+            extra = (took_s - shared * np.median(helped_s) / STEPS) / step_s - (STEPS - shared)
             print(
-                f"{number.name} halfway: {extra:+.1f} steps over drawing the rest alone; "
+                f"{number.name} after {shared:.0f} steps: {extra:+.1f} steps lost; "
                 f"the picture differs by {difference(drawn, picture)}/255"
             )
 

@@ -119,7 +119,7 @@ class WorkerLink:
 
     def _hear(self, heartbeat: bytes) -> None:
         self._unread, self._heard_at = heartbeat, time.monotonic()
-        if self._owner.listening:
+        if self._owner.listening or not self._edition:
             self.catch_up()
 
     def _lose(self, error: BaseException | None) -> None:

@@ -185,7 +185,7 @@ class Station:
 
     @property
     def listening(self) -> bool:
-        return bool(self._live_tasks) or not self.catalogue.models
+        return bool(self._live_tasks)
 
     def on_report(self, worker: int, report: Report, at: float) -> None:
         self.scheduler.heard(worker, report, at)
