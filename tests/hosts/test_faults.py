@@ -35,19 +35,26 @@ def kill_node(hosts):
     return restart
 
 
+def rejoining(node, end_fault):
+    """A node that Ray has declared dead answers for some seconds more, and then starts again."""
+
+    def mend():
+        joins = node.output.count("has joined")
+        time.sleep(12)  # long enough for Ray to declare it dead
+        end_fault()
+        eventually(lambda: node.output.count("has joined") > joins, timeout_s=180)
+
+    return mend
+
+
 def freeze(hosts):
-    hosts.nodes["c"].signal_all(signal.SIGSTOP)
-    return lambda: hosts.nodes["c"].signal_all(signal.SIGCONT)
+    (node := hosts.nodes["c"]).signal_all(signal.SIGSTOP)
+    return rejoining(node, lambda: node.signal_all(signal.SIGCONT))
 
 
 def cut_off(hosts):
     hosts.set_link("c", "down")
-
-    def reconnect():
-        time.sleep(10)  # long enough for Ray to declare it dead
-        hosts.set_link("c", "up")
-
-    return reconnect
+    return rejoining(hosts.nodes["c"], lambda: hosts.set_link("c", "up"))
 
 
 @pytest.mark.parametrize("fault", [kill_worker, kill_node, freeze, cut_off])

@@ -132,7 +132,7 @@ def _wait_until_running() -> list[Node]:
             _check(name, apps[name])
         if apps and all(app and app.status == "RUNNING" for app in apps.values()):
             return _ask_roster("standing").nodes
-        time.sleep(POLL_S)
+        time.sleep(POLL_S * max(1, len(apps) // 5))  # asking costs more with each application
 
 
 def _our_apps() -> list[str]:
