@@ -7,7 +7,7 @@ from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import Order
 
-PROMPTS, BATCH = 4, 8
+PROMPTS, BATCH = 2, 8
 
 
 def main():
