@@ -11,7 +11,7 @@ from typer import Argument, Option
 from amco_ray.cli import options as o
 from amco_ray.cli.output import note
 from amco_ray.errors import UserError
-from amco_ray.runtime.session import DEFAULT_RAY_PORT, ray_session
+from amco_ray.runtime.session import DEFAULT_RAY_PORT
 
 StateDir = Annotated[
     Path | None,
@@ -124,5 +124,4 @@ def stop(
     """Take a cluster's service down, once its accepted requests are done. The nodes stay up."""
     from amco_ray.service.deploy import launch
 
-    with ray_session(address):
-        print("The service is down" if launch.stop() else "No service was running")
+    print("The service is down" if launch.stop_cluster(address) else "No service was running")

@@ -159,6 +159,16 @@ def stop() -> bool:
     return bool(apps)
 
 
+def stop_cluster(address: str) -> bool:
+    with ray_session(address):
+        from ray import serve
+
+        # Serve remembers the last `serve deploy`, and would apply it again when the head restarts.
+        if (stopped := stop()) and not serve.status().applications:
+            serve.shutdown()
+    return stopped
+
+
 def drain(node: str, address: str, ip: str | None) -> None:
     """Return once the node has finished all that it had accepted."""
     with ray_session(address, ip=ip):
