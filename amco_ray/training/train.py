@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from amco_ray.training.algorithm import ADQN
 
 _CHECKPOINT_EVERY_S = 10.0
-_CHECKPOINT_SHARE = 0.05  # of the time at most, since a large replay buffer is slow to write
+_QUICK_SAVE_S = 0.5  # a large replay buffer takes longer, and is saved less often in proportion
 
 
 def train(
@@ -68,7 +68,7 @@ def train(
             log(result)
             if (started := time.monotonic()) > due_at:
                 checkpoint.save(algorithm, out)
-                every_s = max(_CHECKPOINT_EVERY_S, (time.monotonic() - started) / _CHECKPOINT_SHARE)
+                every_s = _CHECKPOINT_EVERY_S * max(1, (time.monotonic() - started) / _QUICK_SAVE_S)
                 due_at, saved_episodes = started + every_s, algorithm.episodes
             if on_progress:
                 on_progress(result["amco"])
