@@ -5,7 +5,7 @@ import numpy as np
 from amco_ray.experiments.demo_model.scenes import Scene
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import Order
+from amco_ray.service.messages import DrawRequest
 
 PROMPTS, BATCH = 2, 8
 
@@ -18,7 +18,9 @@ def main():
         config, rng, gaps = load_service(dtype=dtype), np.random.default_rng(0), []
         backend = DiffusionBackend(config, config.node("n"))
         for _ in range(PROMPTS):
-            order = Order(Scene.random(rng).prompt(), "", 64, 64, 20, 2.0, tuple(range(BATCH)))
+            order = DrawRequest(
+                Scene.random(rng).prompt(), "", 64, 64, 20, 2.0, tuple(range(BATCH))
+            )
             for index, together in enumerate(backend.draw(order, lambda: None)):
                 (alone,) = backend.draw(order.part([index]), lambda: None)
                 gaps.append(np.abs(np.asarray(together.image, int) - np.asarray(alone.image)))

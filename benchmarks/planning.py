@@ -4,8 +4,9 @@ import time
 
 import numpy as np
 
-from amco_ray.core.cost import Cost, Shape
-from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.cost import CostModel, Shape
+from amco_ray.core.queue import WorkerQueue
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.policy.catalogue import load_planner
 
@@ -15,12 +16,12 @@ SHAPE = Shape(512 * 512, 30)
 def busy_station(nodes, rng):
     scheduler = Scheduler(0, nodes, None, rng)
     for worker, per_image_s in enumerate(np.resize([2.0, 2, 2, 8, 8], nodes).tolist()):
-        queue = WorkerQueue(Cost(per_image_s / 2, per_image_s, SHAPE, 8), 0)
+        queue = WorkerQueue(CostModel(per_image_s / 2, per_image_s, SHAPE, 8), 0)
         for index in range(rng.integers(4)):
             images = int(rng.integers(1, 9))
-            queue.push(Ticket(f"{index}", f"{index}", images, SHAPE, 17.0 * images, 1e9), 0)
+            queue.push(QueuedBatch(f"{index}", f"{index}", images, SHAPE, 17.0 * images, 1e9), 0)
         queue.start_next(0)
-        scheduler.heard(worker, queue.report(0), 0)
+        scheduler.on_report(worker, queue.report(0), 0)
     return scheduler
 
 
@@ -30,7 +31,7 @@ def main():
         times = []
         for scheduler in [busy_station(nodes, rng) for _ in range(20)] * 50:
             started = time.perf_counter()
-            task, view = scheduler.open("task", images, SHAPE, 3.2 * images, "fair", 0.5)
+            task, view = scheduler.open_task("task", images, SHAPE, 3.2 * images, "fair", 0.5)
             viewed = time.perf_counter()
             planner.plan(task.asked, view)
             times.append((viewed - started, time.perf_counter() - viewed))

@@ -15,7 +15,7 @@ from amco_ray.policy.catalogue import load_planner
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
 from amco_ray.service.deploy.embedded import embedded_service
-from amco_ray.service.worker.calibration import plain_order
+from amco_ray.service.worker.calibration import simplest_request
 
 NODES = [
     {"name": "a", "threads": 1},
@@ -50,7 +50,7 @@ def bare_backend():
 
 def draw(batches):
     for _ in range(batches):
-        bare_backend().draw(plain_order(bare_backend())._replace(seeds=(0,) * 8), lambda: None)
+        bare_backend().draw(simplest_request(bare_backend())._replace(seeds=(0,) * 8), lambda: None)
 
 
 def main():

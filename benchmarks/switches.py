@@ -8,7 +8,7 @@ from diffusers import UNet2DConditionModel
 
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import Lora, Order
+from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from tests.service.worker import tiny_models
 
@@ -25,8 +25,12 @@ def main():
         config = load_service(models_dir=models, loras_dir=loras, max_loaded=2)
         backend, sizes = DiffusionBackend(config, config.node("n")), []
         for switch in range(201):
-            order = Order("", "", 32, 32, 1, 5, (0,), model=str(switch % 5), loras=(Lora("style"),))
-            backend.hold(order, backend.held().after(order.shape, backend.profile.shelf, False))
+            order = DrawRequest(
+                "", "", 32, 32, 1, 5, (0,), model=str(switch % 5), loras=(Lora("style"),)
+            )
+            backend.hold(
+                order, backend.held().after_loading(order.shape, backend.profile.inventory, False)
+            )
             backend.draw(order, lambda: None)
             sizes.append(psutil.Process().memory_info().rss // 2**20)
     print(f"after 20, 40, … switches: {sizes[20::20]} MB")

@@ -1,6 +1,6 @@
 """Deadlines, refusals, and how long a task lets smaller ones go first."""
 
-from amco_ray.core.fairness import Standing
+from amco_ray.core.fairness import UserPriority
 from amco_ray.core.planning import best_plan
 from amco_ray.core.task import Plan, Task, View
 
@@ -35,12 +35,12 @@ def patience_s(images: float, image_s: float) -> float:
     return _PATIENCE * images * image_s
 
 
-def lendable_s(task: Task, plan: Plan) -> float:
+def max_yield_s(task: Task, plan: Plan) -> float:
     """The most patience that an admitted task can afford."""
     return _LENDABLE * (task.deadline_s - plan.makespan_s)
 
 
-def admit(task: Task, view: View, plan: Plan, image_s: float, standing: Standing) -> Plan:
+def admit(task: Task, view: View, plan: Plan, image_s: float, priority: UserPriority) -> Plan:
     """The plan if it meets the deadline, else the fastest plan if that does.
 
     `image_s` is a typical worker's time for an image, or 0 where turns go by arrival.
@@ -50,7 +50,7 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, standing: Standing
     if plan.makespan_s > usable_s:
         plan = best_plan(task, view)
     expected_s = plan.makespan_s
-    if standing.outranked:
+    if priority.outranked:
         waits_s = (view.wait_s[j] - view.loads.load_s[j] for j, _, _ in plan.shards)
         expected_s += _OVERTAKEN * float(max(waits_s))
     if expected_s > usable_s:
@@ -58,14 +58,14 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, standing: Standing
         raise Refused(
             f"this would take about {expected_s:.3g} s{cause}, and its deadline is "
             f"{task.deadline_s:.3g} s",
-            (expected_s - usable_s) / (1 + _OVERTAKEN * standing.outranked),
+            (expected_s - usable_s) / (1 + _OVERTAKEN * priority.outranked),
         )
     if image_s and task.images > 1:
-        _leave_room(task, view, image_s, standing)
+        _leave_room(task, view, image_s, priority)
     return plan
 
 
-def _leave_room(task: Task, view: View, image_s: float, standing: Standing) -> None:
+def _leave_room(task: Task, view: View, image_s: float, priority: UserPriority) -> None:
     """Under overload, hold the queue to what a single image could wait out.
 
     Long deadlines would otherwise fill it with large tasks, each of which costs several small
@@ -73,7 +73,7 @@ def _leave_room(task: Task, view: View, image_s: float, standing: Standing) -> N
     """
     speed = 1 / view.whole_s[view.up]
     backlog_s = float(view.backlog_s[view.up] @ speed / speed.sum())
-    backlog_s -= standing.beneath * image_s / len(speed)
+    backlog_s -= priority.beneath * image_s / len(speed)
     most_s = max(_QUEUE_SHARE * task.deadline_s / task.images, _SHORT_QUEUE_IMAGES * image_s)
     most_s *= 1 + _BURST * max(0.0, _SATURATED - view.load)
     if backlog_s > most_s:

@@ -68,7 +68,7 @@ def _growth(timed: dict[Bucket, float], near: Bucket, larger: bool) -> float | N
 
 
 @dataclass(frozen=True)
-class Cost:
+class CostModel:
     """A worker's times at one shape. Both scale with steps, and the image's with pixels too."""
 
     setup_s: float
@@ -123,15 +123,17 @@ class Cost:
         setup_s, per_image_s, _ = self.price(shape, guess)
         return setup_s + images * per_image_s
 
-    def after_load(self, model: str, measured_s: float) -> "Cost":
+    def after_load(self, model: str, measured_s: float) -> "CostModel":
         """The mean with the last estimate, since a file may or may not be in the disk's cache."""
         load_s = (self.loads_s.get(model, measured_s) + measured_s) / 2
         return replace(self, loads_s=self.loads_s | {model: load_s})
 
-    def after_lora_load(self, measured_s: float) -> "Cost":
+    def after_lora_load(self, measured_s: float) -> "CostModel":
         return replace(self, lora_load_s=0.3 * measured_s + 0.7 * (self.lora_load_s or measured_s))
 
-    def after(self, shape: Shape, images: int, measured_s: float, guess: float = 1.0) -> "Cost":
+    def after_batch(
+        self, shape: Shape, images: int, measured_s: float, guess: float = 1.0
+    ) -> "CostModel":
         """Learn from one batch."""
         predicted_s = self.batch_s(shape, images, guess)
         surprise = _surprise(measured_s, predicted_s)
@@ -152,24 +154,24 @@ class Cost:
             corrections=corrections,
         )
 
-    def out_of_memory(self, shape: Shape, images: int) -> "Cost":
+    def out_of_memory(self, shape: Shape, images: int) -> "CostModel":
         return replace(self, batch_pixels=max(1, images // 2) * shape.pixels)
 
 
-UNMEASURED = Cost(0.0, 1.0, Shape(1, 1), 1)
+UNMEASURED = CostModel(0.0, 1.0, Shape(1, 1), 1)
 
 
-class Link(NamedTuple):
+class LinkCost(NamedTuple):
     """The time that a batch spends between station and worker, there and back."""
 
     latency_s: float = 0.002
     per_mbit_s: float = 0.001
 
-    def after(self, size_mbit: float, measured_s: float) -> "Link":
+    def after_transfer(self, size_mbit: float, measured_s: float) -> "LinkCost":
         predicted_s = self.latency_s + size_mbit * self.per_mbit_s
         step = 0.2 * _surprise(measured_s, predicted_s)
         latency_part = self.latency_s / predicted_s
-        return Link(
+        return LinkCost(
             self.latency_s * math.exp(step * latency_part),
             self.per_mbit_s * math.exp(step * (1 - latency_part)),
         )

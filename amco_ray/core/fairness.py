@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amco_ray.core.line import Line
 from amco_ray.core.task import View
+from amco_ray.core.worker_state import WorkerState
 
 _SHARE = 0.3  # of a user's open work, which counts as part of their next task
 _MOST_IMAGES = 32  # of credit; all light users then have the same, and keep their order
@@ -23,7 +23,7 @@ _LASTS_IMAGES = 20  # a flood is over this many image-times after its user last 
 _FLOOD_BATCH = 2
 
 
-class Standing(NamedTuple):
+class UserPriority(NamedTuple):
     credit: float = 0.0
     """The task takes its turn as if it had so many images fewer."""
     outranked: bool = False
@@ -32,31 +32,33 @@ class Standing(NamedTuple):
     """The images of others' floods, which it need not wait for."""
 
 
-def view_for(standing: Standing, view: View) -> View:
+def view_for(priority: UserPriority, view: View) -> View:
     """A flood runs in small batches, since one that has begun holds up everyone.
 
     Others' policies see less of it, so that they do not narrow their plans for its sake.
     """
-    if standing.outranked:
+    if priority.outranked:
         return replace(view, batch=view.batch.clip(max=_FLOOD_BATCH))
-    if standing.beneath:
+    if priority.beneath:
         ahead_s = np.minimum(view.backlog_s, view.wait_s)
         return replace(view, backlog_s=ahead_s, tasks=view.tasks.clip(max=1), load=view.load / 2)
     return view
 
 
-class Users:
+class FairShareTracker:
     """Workers' reports name each batch's user, so work counts wherever it arrived."""
 
     def __init__(self) -> None:
         self._seen_at: dict[str, float] = {}
         self._flooded_at: dict[str, float] = {}
 
-    def standing(self, user: str, lines: Sequence[Line], image_s: float, now: float) -> Standing:
+    def priority(
+        self, user: str, workers: Sequence[WorkerState], image_s: float, now: float
+    ) -> UserPriority:
         if not user:
-            return Standing()
+            return UserPriority()
         tasks: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        for line in lines:
+        for line in workers:
             for entry in filter(None, (line.running, *line.queued)):
                 tasks[entry.user][entry.task] += entry.cost_s / line.cost.per_image_s
         tasks.pop("", None)
@@ -65,7 +67,7 @@ class Users:
         flooding = [
             name
             for name, own in tasks.items()
-            if len(own) >= _FLOOD_TASKS and extra[name] > _FLOOD_IMAGES * len(lines)
+            if len(own) >= _FLOOD_TASKS and extra[name] > _FLOOD_IMAGES * len(workers)
         ]
         self._seen_at = _recent(self._seen_at, [*tasks, user], now, _PRESENT_IMAGES * image_s)
         flooding += [user] * (user in self._flooded_at and user in tasks)
@@ -75,9 +77,9 @@ class Users:
 
         credit = min(_SHARE * (max(extra.values(), default=0) - extra.get(user, 0)), _MOST_IMAGES)
         if user in floods:
-            return Standing(credit, outranked=bool(self._seen_at.keys() - floods.keys()))
+            return UserPriority(credit, outranked=bool(self._seen_at.keys() - floods.keys()))
         beneath = sum(sum(tasks[name].values()) for name in floods if name in tasks)
-        return Standing(_MOST_IMAGES if beneath else credit, beneath=beneath)
+        return UserPriority(_MOST_IMAGES if beneath else credit, beneath=beneath)
 
 
 def _recent(

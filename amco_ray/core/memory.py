@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.cost import CostModel, Shape
 
 KEPT_LORAS = 8
 _KEPT_USE = 0.98  # of a model's count of batches, at each batch
 _FORGOTTEN = 0.02
 
 
-class Shelf(NamedTuple):
+class ModelInventory(NamedTuple):
     """What a worker has on its disk, and how much of it fits in memory."""
 
     sizes: Mapping[str, float] = {"": 1.0}
@@ -27,12 +27,12 @@ class Shelf(NamedTuple):
         loras = self.loras
         return shape.model in self.sizes and (loras is None or loras.issuperset(shape.loras))
 
-    def guess(self, cost: Cost, model: str) -> float:
+    def guess(self, cost: CostModel, model: str) -> float:
         """A model's time over that of the cost's own. Large ones work on fewer, larger patches."""
         own = self.sizes.get(cost.shape.model)
         return math.sqrt(self.sizes.get(model, own) / own) if own else 1.0
 
-    def load_s(self, cost: Cost, model: str) -> float:
+    def load_s(self, cost: CostModel, model: str) -> float:
         """As measured, or else by its size at the pace of those that were."""
         if model in cost.loads_s:
             return cost.loads_s[model]
@@ -41,7 +41,7 @@ class Shelf(NamedTuple):
         return pace * self.sizes.get(model, 0.0)
 
 
-class Memory(NamedTuple):
+class MemoryState(NamedTuple):
     models: tuple[str, ...] = ("",)
     """The least recent first."""
     loras: tuple[tuple[str, str], ...] = ()
@@ -52,34 +52,34 @@ class Memory(NamedTuple):
     def missing_loras(self, shape: Shape) -> int:
         return sum((shape.model, lora) not in self.loras for lora in shape.loras)
 
-    def load_s(self, shape: Shape, cost: Cost, shelf: Shelf) -> float:
-        model_s = 0.0 if shape.model in self.models else shelf.load_s(cost, shape.model)
+    def load_s(self, shape: Shape, cost: CostModel, inventory: ModelInventory) -> float:
+        model_s = 0.0 if shape.model in self.models else inventory.load_s(cost, shape.model)
         return model_s + cost.lora_load_s * self.missing_loras(shape) if shape.loras else model_s
 
-    def evicted_by(self, model: str, shelf: Shelf, by_use: bool) -> list[str]:
+    def evicted_by(self, model: str, inventory: ModelInventory, by_use: bool) -> list[str]:
         """The least used of late go first; or, as in other services, the least recent."""
         if model in self.models:
             return []
         kept = sorted(self.models, key=lambda name: by_use and self.use.get(name, 0.0))
         evicted = []
         while kept and (
-            len(kept) >= shelf.max_loaded
-            or sum(shelf.sizes.get(name, 0.0) for name in (*kept, model)) > shelf.room
+            len(kept) >= inventory.max_loaded
+            or sum(inventory.sizes.get(name, 0.0) for name in (*kept, model)) > inventory.room
         ):
             evicted.append(kept.pop(0))
         return evicted
 
-    def after(self, shape: Shape, shelf: Shelf, by_use: bool) -> "Memory":
+    def after_loading(self, shape: Shape, inventory: ModelInventory, by_use: bool) -> "MemoryState":
         """Once it is ready for that shape."""
         model = shape.model
         if self.models[-1:] == (model,) and not shape.loras:
             return self
-        gone = self.evicted_by(model, shelf, by_use)
+        gone = self.evicted_by(model, inventory, by_use)
         models = (*(name for name in self.models if name != model and name not in gone), model)
         own = [(model, lora) for lora in shape.loras]
         loras = [pair for pair in self.loras if pair[0] in models and pair not in own] + own
-        return Memory(models, tuple(loras[-max(KEPT_LORAS, len(own)) :]), self.use)
+        return MemoryState(models, tuple(loras[-max(KEPT_LORAS, len(own)) :]), self.use)
 
-    def counting(self, model: str) -> "Memory":
+    def counting(self, model: str) -> "MemoryState":
         use = {name: count * _KEPT_USE for name, count in self.use.items() if count > _FORGOTTEN}
-        return Memory(self.models, self.loras, use | {model: use.get(model, 0.0) + 1})
+        return MemoryState(self.models, self.loras, use | {model: use.get(model, 0.0) + 1})

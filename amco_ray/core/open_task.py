@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from amco_ray.core.cost import Shape
-from amco_ray.core.fairness import Standing
-from amco_ray.core.queue import Helper, Queueing, Ticket
+from amco_ray.core.fairness import UserPriority
+from amco_ray.core.queue import Queueing
+from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.core.task import Task
-from amco_ray.core.turns import Entry
 
 _MOST_STRIKES = 2
 
@@ -28,10 +28,10 @@ class OpenTask:
     """The workers that broke while running it."""
     unable: set[int] = field(default_factory=set)
     """The workers that could not load what it needs."""
-    lend_s: float | None = None
+    max_yield_s: float | None = None
     """As in an Entry."""
     user: str = ""
-    standing: Standing = field(default_factory=Standing)
+    priority: UserPriority = field(default_factory=UserPriority)
     image_s: float = 0.0
     """A typical worker's time for one of its images, where turns are fair."""
     strikes: int = 0
@@ -39,16 +39,16 @@ class OpenTask:
     taken_over: int = 0
 
     @property
-    def poisonous(self) -> bool:
+    def breaks_pipelines(self) -> bool:
         return self.strikes >= _MOST_STRIKES
 
-    def blame(self, batch: "Batch") -> None:
+    def blame(self, batch: "SentBatch") -> None:
         """One worker's first failure counts once, however many of the task's batches it held."""
         self.strikes += batch.on_trial or batch.worker not in self.suspects
         self.suspects.add(batch.worker)
 
 
-class Batch(NamedTuple):
+class SentBatch(NamedTuple):
     id: str
     task: OpenTask
     worker: int
@@ -57,22 +57,28 @@ class Batch(NamedTuple):
     sent_at: float
     on_trial: bool
     """Its task had already broken a worker."""
-    helpers: tuple[Helper, ...] = ()
+    helpers: tuple[HelperCandidate, ...] = ()
 
     @property
     def size_mbit(self) -> float:
         return self.task.asked.size_mbit * len(self.images) / self.task.asked.images
 
-    def entry(self) -> Entry:
-        task, images = self.task, len(self.images)
-        return Entry(
-            task.turn_at, self.id, task.id, images, self.cost_s, task.shape, task.lend_s, task.user
+    def as_queued(self) -> QueuedBatch:
+        """With its times on the station's clock."""
+        task = self.task
+        return QueuedBatch(
+            id=self.id,
+            task=task.id,
+            images=len(self.images),
+            shape=task.shape,
+            turn_s=task.turn_at,
+            expires_s=task.arrived_at + task.asked.deadline_s,
+            max_yield_s=task.max_yield_s,
+            user=task.user,
+            helpers=self.helpers,
+            cost_s=self.cost_s,
         )
 
-    def ticket(self, now: float) -> Ticket:
-        task = self.task
-        expires_s = task.arrived_at + task.asked.deadline_s - now
-        times = (task.turn_at - now, expires_s, task.lend_s)
-        return Ticket(
-            self.id, task.id, len(self.images), task.shape, *times, task.user, self.helpers
-        )
+    def as_message(self, now: float) -> QueuedBatch:
+        """With its times counted from now, to be sent to its worker."""
+        return self.as_queued().shifted(-now)

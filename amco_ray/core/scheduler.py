@@ -11,28 +11,28 @@ from typing import Protocol
 import numpy as np
 
 from amco_ray.core import admission, fairness
+from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.cost import Shape
-from amco_ray.core.fairness import Standing, Users
+from amco_ray.core.fairness import FairShareTracker, UserPriority
 from amco_ray.core.helping import shortlist
-from amco_ray.core.open_task import Batch, OpenTask
-from amco_ray.core.outlook import Outlook
+from amco_ray.core.open_task import OpenTask, SentBatch
 from amco_ray.core.planning import best_plan, make_plan
-from amco_ray.core.queue import MANAGED, Queueing, Report
+from amco_ray.core.queue import MANAGED, Queueing, WorkerReport
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import Takeovers
 from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
-from amco_ray.core.turns import Entry
 
 
 class Transport(Protocol):
     """Carries messages to workers. None of these calls back before it returns."""
 
-    def send(self, batch: Batch) -> None: ...
+    def send(self, batch: SentBatch) -> None: ...
 
-    def recall(self, batch: Batch) -> None:
+    def recall(self, batch: SentBatch) -> None:
         """Ask for the batch back, if it has not started."""
 
-    def cancel(self, batch: Batch) -> None:
+    def cancel(self, batch: SentBatch) -> None:
         """Stop the batch, started or not. No answer is wanted."""
 
 
@@ -41,16 +41,16 @@ class Scheduler:
         self, station: int, nodes: int, transport: Transport, rng: np.random.Generator
     ) -> None:
         self.station = station
-        self.outlook = Outlook(nodes, rng)
+        self.cluster = ClusterState(nodes, rng)
         self._transport = transport
-        self._users = Users()
+        self._users = FairShareTracker()
         self._serials = itertools.count()
-        self._sent: dict[int, dict[str, Batch]] = {}  # unanswered batches, by worker
-        self.shared = SharedQueue(self.outlook)
+        self._sent: dict[int, dict[str, SentBatch]] = {}  # unanswered batches, by worker
+        self.shared = SharedQueue(self.cluster)
         self._held: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
-        self._takeovers = Takeovers(self.outlook)
+        self._takeovers = Takeovers(self.cluster)
 
-    def open(
+    def open_task(
         self,
         task_id: str,
         images: int,
@@ -63,31 +63,40 @@ class Scheduler:
         user: str = "",
     ) -> tuple[OpenTask, View]:
         """A task, and the view to plan it with. This sends nothing. Some worker must be able."""
-        turn_at, lend_s = now, math.inf if queueing in MANAGED else None
-        standing, image_s = Standing(), 0.0
+        turn_at, max_yield_s = now, math.inf if queueing in MANAGED else None
+        priority, image_s = UserPriority(), 0.0
         if queueing == "fair":
-            per_image_s = self.outlook.prices(shape)[1][self.outlook.able(shape)]
+            per_image_s = self.cluster.prices(shape)[1][self.cluster.able_workers(shape)]
             image_s = len(per_image_s) / float((1 / per_image_s).sum())
-            standing = self._users.standing(user, self.outlook.lines, image_s, now)
-            turn_at += admission.patience_s(images - standing.credit, image_s)
-        view = self.outlook.view(
-            Entry(turn_at, "", task_id, images, 0, shape, lend_s), size_mbit, now
+            priority = self._users.priority(user, self.cluster.workers, image_s, now)
+            turn_at += admission.patience_s(images - priority.credit, image_s)
+        view = self.cluster.view(
+            QueuedBatch("", task_id, images, shape, turn_at, max_yield_s=max_yield_s),
+            size_mbit,
+            now,
         )
-        view = fairness.view_for(standing, view)
+        view = fairness.view_for(priority, view)
         deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
         asked = Task(self.station, size_mbit, images, deadline_s)
         missing = set(range(images))
         task = OpenTask(task_id, asked, shape, queueing, now, turn_at, missing)
-        task.lend_s, task.user, task.standing, task.image_s = lend_s, user, standing, image_s
+        task.max_yield_s, task.user, task.priority, task.image_s = (
+            max_yield_s,
+            user,
+            priority,
+            image_s,
+        )
         return task, view
 
-    def start(self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True) -> Plan:
+    def start_task(
+        self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True
+    ) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
         if task.queueing in MANAGED and admit:
-            plan = admission.admit(task.asked, view, plan, task.image_s, task.standing)
-            task.lend_s = admission.lendable_s(task.asked, plan)
-            credit_s = admission.patience_s(task.standing.credit, task.image_s)
-            task.turn_at = min(task.turn_at, task.arrived_at + task.lend_s - credit_s)
+            plan = admission.admit(task.asked, view, plan, task.image_s, task.priority)
+            task.max_yield_s = admission.max_yield_s(task.asked, plan)
+            credit_s = admission.patience_s(task.priority.credit, task.image_s)
+            task.turn_at = min(task.turn_at, task.arrived_at + task.max_yield_s - credit_s)
         images = list(range(task.asked.images))
         if task.queueing == "shared":
             self.shared.add(task, images)
@@ -96,7 +105,7 @@ class Scheduler:
             self._send(task, images, plan, view, now)
         return plan
 
-    def close(self, task: OpenTask) -> None:
+    def close_task(self, task: OpenTask) -> None:
         """Give up what is left of a task."""
         task.missing.clear()
         self._held.pop(task, None)
@@ -106,61 +115,65 @@ class Scheduler:
                 self._forget(batch)
                 self._transport.cancel(batch)
 
-    def batches(self) -> list[Batch]:
+    def batches(self) -> list[SentBatch]:
         return [batch for batches in self._sent.values() for batch in batches.values()]
 
     @property
     def busy(self) -> bool:
         return bool(self._sent or self._held or self.shared)
 
-    def heard(self, worker: int, report: Report, now: float) -> None:
-        sent = (batch.entry() for batch in self._sent.get(worker, {}).values())
-        self.outlook.heard(worker, report, sent, now)
+    def on_report(self, worker: int, report: WorkerReport, now: float) -> None:
+        sent = (batch.as_queued() for batch in self._sent.get(worker, {}).values())
+        self.cluster.apply_report(worker, report, sent, now)
 
-    def finished(self, batch: Batch, report: Report, held_s: float, now: float) -> bool:
+    def on_batch_done(
+        self, batch: SentBatch, report: WorkerReport, held_s: float, now: float
+    ) -> bool:
         """A batch's images are back. False if they are no longer wanted."""
         if not self._forget(batch):
             return False
-        line = self.outlook.lines[batch.worker]
-        line.link = line.link.after(batch.size_mbit, now - batch.sent_at - held_s)
-        self.heard(batch.worker, report, now)
+        line = self.cluster.workers[batch.worker]
+        line.link_cost = line.link_cost.after_transfer(
+            batch.size_mbit, now - batch.sent_at - held_s
+        )
+        self.on_report(batch.worker, report, now)
         batch.task.missing.difference_update(batch.images)
         return True
 
-    def returned(self, batch: Batch, report: Report, now: float) -> None:
+    def on_batch_recalled(self, batch: SentBatch, report: WorkerReport, now: float) -> None:
         """A recalled batch is back unstarted. Share it between its worker and the taker."""
         taker = self._takeovers.takers.get(batch.id, batch.worker)
         if self._forget(batch):
-            self.heard(batch.worker, report, now)
+            self.on_report(batch.worker, report, now)
             plan = self._place(batch.task, batch.images, now, among=[batch.worker, taker])
             moved = (shard.images for shard in plan.shards if shard.worker != batch.worker)
             batch.task.taken_over += sum(moved)
 
-    def broke(self, batch: Batch, report: Report, now: float) -> None:
+    def on_pipeline_error(self, batch: SentBatch, report: WorkerReport, now: float) -> None:
         """The pipeline raised on this batch."""
         if self._forget(batch):
-            self.heard(batch.worker, report, now)
+            self.on_report(batch.worker, report, now)
             batch.task.blame(batch)
             self._retry(batch.task, batch.images, now)
 
-    def unable(self, batch: Batch, report: Report, now: float) -> bool:
+    def on_load_failed(self, batch: SentBatch, report: WorkerReport, now: float) -> bool:
         """The worker cannot load what the batch needs. False if no other can be asked."""
         task = batch.task
         if self._forget(batch):
-            self.heard(batch.worker, report, now)
+            self.on_report(batch.worker, report, now)
             task.unable.add(batch.worker)
-            if not self.outlook.able(task.shape, task.unable):
+            if not self.cluster.able_workers(task.shape, task.unable):
                 return False
             self._retry(task, batch.images, now)
         return True
 
-    def lost(self, worker: int, now: float, blame: bool) -> list[OpenTask]:
+    def on_worker_lost(self, worker: int, now: float, blame: bool) -> list[OpenTask]:
         """A worker is gone: plan its images again, and return the tasks that this touched.
 
         With `blame`, it died or hung in a way that the batch it was running could have caused.
         """
-        running = self.outlook.lines[worker].running
-        self.outlook.lost(worker)
+        running = self.cluster.workers[worker].running
+        self.cluster.mark_down(worker)
         images: dict[OpenTask, list[int]] = {}
         for batch in list(self._sent.get(worker, {}).values()):
             self._forget(batch)
@@ -174,7 +187,9 @@ class Scheduler:
 
     def balance(self, now: float) -> None:
         """Find work for idle workers. Call this after any news."""
-        for task in [task for task in self._held if self.outlook.able(task.shape, task.unable)]:
+        for task in [
+            task for task in self._held if self.cluster.able_workers(task.shape, task.unable)
+        ]:
             self._place(task, self._held.pop(task), now)
         for task, image, worker in self.shared.deal(now):
             self._send_batch(task, worker, [image], now)
@@ -185,7 +200,7 @@ class Scheduler:
                 self._transport.recall(batch)
 
     def _retry(self, task: OpenTask, images: list[int], now: float) -> None:
-        if not task.poisonous:
+        if not task.breaks_pipelines:
             task.retried += len(images)
             self._place(task, images, now)
 
@@ -210,10 +225,12 @@ class Scheduler:
 
     def _part(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
         size_mbit = task.asked.size_mbit * images / task.asked.images
-        entry = Entry(task.turn_at, "", task.id, images, 0, task.shape, task.lend_s)
-        view = self.outlook.view(entry, size_mbit, now, task.unable)
+        entry = QueuedBatch(
+            "", task.id, images, task.shape, task.turn_at, max_yield_s=task.max_yield_s
+        )
+        view = self.cluster.view(entry, size_mbit, now, task.unable)
         return task.asked._replace(images=images, size_mbit=size_mbit), fairness.view_for(
-            task.standing, view
+            task.priority, view
         )
 
     def _send(self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float) -> None:
@@ -225,20 +242,22 @@ class Scheduler:
                 self._send_batch(task, shard.worker, shard_images[start : start + size], now)
 
     def _send_batch(self, task: OpenTask, worker: int, images: list[int], now: float) -> None:
-        outlook, batch_id = self.outlook, f"{task.id}.{next(self._serials)}"
-        setup_s, per_image_s, _ = outlook.prices(task.shape)
+        cluster, batch_id = self.cluster, f"{task.id}.{next(self._serials)}"
+        setup_s, per_image_s, _ = cluster.prices(task.shape)
         batch_s = setup_s + len(images) * per_image_s
-        batch = Batch(
+        batch = SentBatch(
             batch_id, task, worker, images, float(batch_s[worker]), now, bool(task.suspects)
         )
-        if outlook.lines[worker].shelf.kind is not None and not task.suspects:
-            helpers = shortlist(worker, task.shape, batch_s, outlook.lines, outlook.backlog_s(now))
+        if cluster.workers[worker].inventory.kind is not None and not task.suspects:
+            helpers = shortlist(
+                worker, task.shape, batch_s, cluster.workers, cluster.backlog_s(now)
+            )
             batch = batch._replace(helpers=helpers)
         self._sent.setdefault(worker, {})[batch.id] = batch
-        self.outlook.sent(worker, batch.entry(), now)
+        self.cluster.add_batch(worker, batch.as_queued(), now)
         self._transport.send(batch)
 
-    def _forget(self, batch: Batch) -> bool:
+    def _forget(self, batch: SentBatch) -> bool:
         self._takeovers.takers.pop(batch.id, None)
         batches = self._sent.get(batch.worker, {})
         known = batches.pop(batch.id, None) is not None

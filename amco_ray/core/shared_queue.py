@@ -6,8 +6,8 @@ It is kinder than the real one, which knows no speeds and commits two images to 
 from collections import Counter
 from collections.abc import Iterator
 
+from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.open_task import OpenTask
-from amco_ray.core.outlook import Outlook
 
 _PATIENCE_S = 1.5  # before a model is loaded
 _PATIENCE_LOADS = 0.375  # the same, where loads are so quick that this is less
@@ -15,8 +15,8 @@ _SCORE_OF_AN_IMAGE = 10  # against one for each second waited
 
 
 class SharedQueue:
-    def __init__(self, outlook: Outlook) -> None:
-        self._outlook = outlook
+    def __init__(self, cluster: ClusterState) -> None:
+        self._cluster = cluster
         self._images: dict[OpenTask, list[int]] = {}
         self.due_at: float | None = None
         """When to call `deal` again, even if there is no news."""
@@ -33,7 +33,7 @@ class SharedQueue:
     def deal(self, now: float) -> Iterator[tuple[OpenTask, int, int]]:
         """Tasks, images and workers. Send each before taking the next."""
         self.due_at = None
-        while self._images and (choice := self._choose(set(self._outlook.idle()), now)):
+        while self._images and (choice := self._choose(set(self._cluster.idle_workers()), now)):
             task, worker = choice
             image = self._images[task].pop(0)
             if not self._images[task]:
@@ -41,16 +41,16 @@ class SharedQueue:
             yield task, image, worker
 
     def _choose(self, idle: set[int], now: float) -> tuple[OpenTask, int] | None:
-        lines, waiting, scored = self._outlook.lines, Counter[str](), []
+        workers, waiting, scored = self._cluster.workers, Counter[str](), []
         for task, images in self._images.items() if idle else ():
             model = task.shape.model
             waiting[model] += len(images)
-            free = [j for j in self._outlook.able(task.shape, task.unable) if j in idle]
-            free.sort(key=self._outlook.prices(task.shape)[1].__getitem__)
-            if holding := [j for j in free if lines[j].holds(model)]:
+            free = [j for j in self._cluster.able_workers(task.shape, task.unable) if j in idle]
+            free.sort(key=self._cluster.prices(task.shape)[1].__getitem__)
+            if holding := [j for j in free if workers[j].holds(model)]:
                 return task, holding[0]
             if free:
-                load_s = lines[free[0]].shelf.load_s(lines[free[0]].cost, model)
+                load_s = workers[free[0]].inventory.load_s(workers[free[0]].cost, model)
                 patience_s = max(min(_PATIENCE_S, _PATIENCE_LOADS * load_s), 1e-9)
                 if now >= (due_at := task.arrived_at + patience_s):
                     scored.append(

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from amco_ray.core.open_task import Batch
-from amco_ray.core.outlook import Outlook
+from amco_ray.core.cluster_state import ClusterState
+from amco_ray.core.open_task import SentBatch
 from amco_ray.core.planning import make_plan
 from amco_ray.core.queue import MANAGED
+from amco_ray.core.queued_batch import by_turn
 from amco_ray.core.rounding import shard_s
 from amco_ray.core.task import Task, View
 
@@ -16,24 +17,26 @@ _LOAD_PENALTY = 1.0  # and this many times any load that it adds
 
 
 class Takeovers:
-    def __init__(self, outlook: Outlook) -> None:
-        self._outlook = outlook
+    def __init__(self, cluster: ClusterState) -> None:
+        self._cluster = cluster
         self.takers: dict[str, int] = {}
         """Who gets each batch that is being recalled."""
 
     def due(
-        self, sent: Mapping[int, Mapping[str, Batch]], priced: Callable[[Batch], tuple[Task, View]]
-    ) -> Iterator[Batch]:
+        self,
+        sent: Mapping[int, Mapping[str, SentBatch]],
+        priced: Callable[[SentBatch], tuple[Task, View]],
+    ) -> Iterator[SentBatch]:
         """Each queued batch that an idle worker would help to finish sooner."""
         queued = [
             (entry, batches[entry.id])
             for worker, batches in sent.items()
-            for entry in self._outlook.lines[worker].queued
+            for entry in self._cluster.workers[worker].queued
             if entry.id in batches
         ]
         self.takers = {e.id: self.takers[e.id] for e, _ in queued if e.id in self.takers}
-        idle = set(self._outlook.idle()) - set(self.takers.values()) if queued else None
-        for entry, batch in sorted(queued, key=lambda pair: pair[0]):
+        idle = set(self._cluster.idle_workers()) - set(self.takers.values()) if queued else None
+        for entry, batch in sorted(queued, key=lambda pair: by_turn(pair[0])):
             if not idle:
                 return
             if batch.task.queueing not in MANAGED or batch.task.suspects or batch.id in self.takers:

@@ -4,8 +4,8 @@ import math
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
-from amco_ray.core.memory import Shelf
-from amco_ray.core.queue import Report
+from amco_ray.core.memory import ModelInventory
+from amco_ray.core.queue import WorkerReport
 from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.framing import Canvas
@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # it loads numba, for which workers have no use
 APP_PREFIX = "amco"
 ROSTER_APP = APP_PREFIX
 DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
-ROLL_CALL_S = 10  # the longest that the roster keeps a station waiting for news
+LONG_POLL_S = 10  # the longest that the roster keeps a station waiting for news
 HEARTBEAT_S = 1.0
 SILENCE_S = 2.5  # after which a worker counts as lost
 
@@ -32,7 +32,7 @@ def worker_app(node: str) -> str:
     return f"{APP_PREFIX}-worker-{node}"
 
 
-class Spec(NamedTuple):
+class DeploymentSpec(NamedTuple):
     """What every deployment is built from."""
 
     config: ServiceConfig
@@ -48,7 +48,7 @@ class Node(NamedTuple):
     worker: Address | None = None
 
 
-class Roll(NamedTuple):
+class Membership(NamedTuple):
     """The roster's word to the stations. A node keeps its place in the list for good."""
 
     serial: int
@@ -63,7 +63,7 @@ class Lora(NamedTuple):
     scale: float = 1.0
 
 
-class Order(NamedTuple):
+class DrawRequest(NamedTuple):
     """What to draw. There is a seed for each image, and a source for each or none.
 
     A source's own size overrides the order's.
@@ -92,7 +92,7 @@ class Order(NamedTuple):
         areas = [math.prod(source.size) for source in self.sources] or [self.width * self.height]
         return Shape(sum(areas) // len(areas), steps, self.model, loras)
 
-    def part(self, indices: list[int] | range) -> "Order":
+    def part(self, indices: list[int] | range) -> "DrawRequest":
         sources = tuple(self.sources[i] for i in indices) if self.sources else ()
         return self._replace(seeds=tuple(self.seeds[i] for i in indices), sources=sources)
 
@@ -103,10 +103,18 @@ class EncodedImage(NamedTuple):
     warnings: tuple[str, ...]
 
 
-class Reply(NamedTuple):
-    outcome: Literal["done", "recalled", "dropped", "broke", "unable", "mismatched", "away"]
+class BatchReply(NamedTuple):
+    outcome: Literal[
+        "done",
+        "recalled",
+        "cancelled",
+        "pipeline_error",
+        "load_failed",
+        "lora_mismatch",
+        "server_unavailable",
+    ]
     """The last three: a file would not load, a LoRA does not fit, or a remote server is gone."""
-    report: Report
+    report: WorkerReport
     images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
     """From its arrival at the worker until this reply."""
@@ -138,9 +146,9 @@ class ModelInfo(NamedTuple):
         return round(math.sqrt(math.prod(self.size)))
 
 
-def default_order(model: str, info: ModelInfo) -> Order:
+def default_request(model: str, info: ModelInfo) -> DrawRequest:
     size = Canvas(info.side, info.grid).for_shape(info.size)
-    order = Order("a picture", "", *size, info.steps, info.guidance_scale, (0,))
+    order = DrawRequest("a picture", "", *size, info.steps, info.guidance_scale, (0,))
     return order._replace(model=model, sampler=info.sampler)
 
 
@@ -149,7 +157,7 @@ class LoraInfo(NamedTuple):
     problem: str = ""
 
 
-class Profile(NamedTuple):
+class WorkerProfile(NamedTuple):
     """What a worker can run."""
 
     model: str
@@ -169,11 +177,11 @@ class Profile(NamedTuple):
     """Why its server cannot be used now."""
 
     @property
-    def shelf(self) -> Shelf:
+    def inventory(self) -> ModelInventory:
         sizes = {name: info.memory_bytes for name, info in self.models.items() if not info.problem}
         sound = frozenset(name for name, info in (self.loras or {}).items() if not info.problem)
         loras = None if self.loras is None else sound
-        return Shelf(sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.kind)
+        return ModelInventory(sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.kind)
 
 
 class PastRun(NamedTuple):
@@ -187,7 +195,7 @@ class PastRun(NamedTuple):
 class Heartbeat(NamedTuple):
     """It travels pickled, so that a station with no use for it pays little."""
 
-    report: Report
-    edition: int
+    report: WorkerReport
+    profile_version: int
     """Of the worker's profile."""
     stalled: bool

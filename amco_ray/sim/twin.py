@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from amco_ray.core.admission import Refused
-from amco_ray.core.cost import Cost, Link, Shape
-from amco_ray.core.memory import Shelf
-from amco_ray.core.open_task import Batch, OpenTask
-from amco_ray.core.queue import Queueing, Report
+from amco_ray.core.cost import CostModel, LinkCost, Shape
+from amco_ray.core.memory import ModelInventory
+from amco_ray.core.open_task import OpenTask, SentBatch
+from amco_ray.core.queue import Queueing, WorkerReport
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Task, View
 from amco_ray.policy.planner import Planner
@@ -38,7 +38,7 @@ class Twin:
         self._noise, self._rng = episode.rng("noise"), episode.rng("policy")
         self.models = served_models(self.tasks, self.cluster)
         sizes = dict.fromkeys(sorted(set(self.models)), 1.0)
-        self._shelf = Shelf(
+        self._inventory = ModelInventory(
             sizes, max_loaded=self.cluster.max_loaded, kind="" if scenario.helpers else None
         )
         self.runs: list[list[Run]] = [[] for _ in self.cluster.per_image_s]
@@ -67,12 +67,12 @@ class Twin:
             self._clock.advance(arrival_s)
             self._step += 1
             station = self._station(index)
-            if not len(station.outlook.up()):
+            if not len(station.cluster.up_workers()):
                 self.tasks.deadline_s[i] = deadline_s or images * scenario.deadline_per_image_s
                 self._fail(i, refused=True)
                 continue
             loras = (f"lora-{i}",) if self.tasks.loras[i] and self.cluster.lora_load_s else ()
-            task, view = self._opened = station.open(
+            task, view = self._opened = station.open_task(
                 str(i),
                 images,
                 Shape(_PIXELS, steps, self.models[i], loras),
@@ -94,7 +94,7 @@ class Twin:
         plan = self._planner.split(task.asked, view, subset)
         station = self._stations[task.asked.station]
         try:
-            station.start(task, view, plan, self._clock.now, self._scenario.admission)
+            station.start_task(task, view, plan, self._clock.now, self._scenario.admission)
         except Refused:
             self._fail(int(task.id), refused=True)
         else:
@@ -115,31 +115,33 @@ class Twin:
 
     # The stations' transport.
 
-    def send(self, batch: Batch) -> None:
+    def send(self, batch: SentBatch) -> None:
         self._tell(TwinWorker.receive, batch)
 
-    def recall(self, batch: Batch) -> None:
+    def recall(self, batch: SentBatch) -> None:
         self._tell(TwinWorker.give_back, batch)
 
-    def cancel(self, batch: Batch) -> None:
+    def cancel(self, batch: SentBatch) -> None:
         self._tell(TwinWorker.abort, batch)
 
-    def _tell(self, method: Callable[[TwinWorker, Batch], None], batch: Batch) -> None:
+    def _tell(self, method: Callable[[TwinWorker, SentBatch], None], batch: SentBatch) -> None:
         latency_s = self._scenario.latency_s
         self._clock.after(latency_s / 2, lambda: method(self.workers[batch.worker], batch))
 
     # What the workers call.
 
-    def on_report(self, worker: int, report: Report) -> None:
+    def on_report(self, worker: int, report: WorkerReport) -> None:
         for station in self._stations.values():
             if station.busy:
-                station.heard(worker, report, self._clock.now)
+                station.on_report(worker, report, self._clock.now)
                 self._balance(station)
 
-    def on_reply(self, batch: Batch, report: Report, held_s: float, compute_s: float) -> None:
+    def on_reply(
+        self, batch: SentBatch, report: WorkerReport, held_s: float, compute_s: float
+    ) -> None:
         task, i, now = batch.task, int(batch.task.id), self._clock.now
         station = self._stations[task.asked.station]
-        if station.finished(batch, report, held_s, now):
+        if station.on_batch_done(batch, report, held_s, now):
             self._used[i].add(batch.worker)
             if not task.missing:
                 self.makespan_s[i] = now - task.arrived_at
@@ -147,8 +149,8 @@ class Twin:
                 self._transfer_s[i] = now - batch.sent_at - held_s
             self._balance(station)
 
-    def on_return(self, batch: Batch, report: Report) -> None:
-        self._stations[batch.task.asked.station].returned(batch, report, self._clock.now)
+    def on_return(self, batch: SentBatch, report: WorkerReport) -> None:
+        self._stations[batch.task.asked.station].on_batch_recalled(batch, report, self._clock.now)
 
     # The stations.
 
@@ -156,16 +158,16 @@ class Twin:
         """A station with nothing in hand has no use for reports, so it catches up only here."""
         if index not in self._stations:
             new = self._stations[index] = Scheduler(index, len(self.workers), self, self._rng)
-            for j, line in enumerate(new.outlook.lines):
-                line.link = Link(self._scenario.latency_s, 1 / self._scenario.link_mbit_s)
-                new.outlook.stock(j, self._shelf)
+            for j, line in enumerate(new.cluster.workers):
+                line.link_cost = LinkCost(self._scenario.latency_s, 1 / self._scenario.link_mbit_s)
+                new.cluster.set_inventory(j, self._inventory)
         station = self._stations[index]
         if not station.busy:
             for j, worker in enumerate(self.workers):
                 if worker.published is None:
-                    station.outlook.lost(j)
-                elif worker.published is not station.outlook.lines[j].report:
-                    station.heard(j, worker.published, worker.published_at)
+                    station.cluster.mark_down(j)
+                elif worker.published is not station.cluster.workers[j].report:
+                    station.on_report(j, worker.published, worker.published_at)
         return station
 
     def _balance(self, station: Scheduler) -> None:
@@ -179,7 +181,7 @@ class Twin:
 
     def _expire(self, task: OpenTask) -> None:
         if task.missing:
-            self._stations[task.asked.station].close(task)
+            self._stations[task.asked.station].close_task(task)
             self._fail(int(task.id), refused=False)
 
     def _fail(self, i: int, refused: bool) -> None:
@@ -190,8 +192,8 @@ class Twin:
 
     def _new_worker(self, j: int) -> TwinWorker:
         """As in the service, it starts with the first model by name."""
-        scenario, cluster, model = self._scenario, self.cluster, min(self._shelf.sizes)
-        cost = Cost(
+        scenario, cluster, model = self._scenario, self.cluster, min(self._inventory.sizes)
+        cost = CostModel(
             float(cluster.setup_s[j]),
             float(cluster.per_image_s[j]),
             Shape(_PIXELS, scenario.steps, model),
@@ -200,7 +202,7 @@ class Twin:
             lora_load_s=cluster.lora_load_s,
         )
         return TwinWorker(
-            j, cost, self._shelf, scenario, self._clock, self, self._noise, self.runs[j].append
+            j, cost, self._inventory, scenario, self._clock, self, self._noise, self.runs[j].append
         )
 
     def _die(self, j: int) -> None:
@@ -210,7 +212,7 @@ class Twin:
     def _notice(self, j: int, worker: TwinWorker) -> None:
         worker.published = None
         for station in self._stations.values():
-            station.lost(j, self._clock.now, blame=False)
+            station.on_worker_lost(j, self._clock.now, blame=False)
 
     def _revive(self, j: int) -> None:
         if not self.workers[j].alive:

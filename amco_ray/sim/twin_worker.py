@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from amco_ray.core.cost import Cost, Link
-from amco_ray.core.helping import PASS, Step
-from amco_ray.core.memory import Shelf
-from amco_ray.core.open_task import Batch
-from amco_ray.core.queue import Report, Ticket, WorkerQueue
+from amco_ray.core.cost import CostModel, LinkCost
+from amco_ray.core.helping import SINGLE_PASS_SHARE, StepTime
+from amco_ray.core.memory import ModelInventory
+from amco_ray.core.open_task import SentBatch
+from amco_ray.core.queue import WorkerQueue, WorkerReport
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.sim.clock import Clock
 from amco_ray.sim.scenario import EventScenario
 
@@ -29,18 +30,20 @@ class Run(NamedTuple):
 class Surroundings(Protocol):
     workers: list["TwinWorker"]
 
-    def on_report(self, worker: int, report: Report) -> None: ...
+    def on_report(self, worker: int, report: WorkerReport) -> None: ...
 
-    def on_reply(self, batch: Batch, report: Report, held_s: float, compute_s: float) -> None: ...
+    def on_reply(
+        self, batch: SentBatch, report: WorkerReport, held_s: float, compute_s: float
+    ) -> None: ...
 
-    def on_return(self, batch: Batch, report: Report) -> None: ...
+    def on_return(self, batch: SentBatch, report: WorkerReport) -> None: ...
 
 
 @dataclass
 class _Drawing:
     """Steps are not events. A batch has a pace, which changes as helpers come and go."""
 
-    ticket: Ticket
+    ticket: QueuedBatch
     alone_s: float
     began_at: float
     ends_at: float
@@ -58,8 +61,8 @@ class TwinWorker:
     def __init__(
         self,
         index: int,
-        true_cost: Cost,
-        shelf: Shelf,
+        true_cost: CostModel,
+        inventory: ModelInventory,
         scenario: EventScenario,
         clock: Clock,
         stations: Surroundings,
@@ -68,30 +71,30 @@ class TwinWorker:
     ) -> None:
         self._index, self._true_cost, self._scenario = index, true_cost, scenario
         self._clock, self._stations, self._noise, self._on_run = clock, stations, noise, on_run
-        self._queue = WorkerQueue(true_cost, clock.now, shelf)
-        self._held: dict[str, tuple[Batch, float]] = {}
+        self._queue = WorkerQueue(true_cost, clock.now, inventory)
+        self._held: dict[str, tuple[SentBatch, float]] = {}
         self._publishing = False
         self._drawing: _Drawing | None = None
         self._helping: TwinWorker | None = None
         self._free_at = 0.0  # from the last pass that it runs for another
         self.alive = True
-        self.published: Report | None = self._queue.report(clock.now)
+        self.published: WorkerReport | None = self._queue.report(clock.now)
         self.published_at = clock.now
 
-    def receive(self, batch: Batch) -> None:
+    def receive(self, batch: SentBatch) -> None:
         if self.alive:
             self._held[batch.id] = (batch, self._clock.now)
-            self._queue.push(batch.ticket(self._clock.now), self._clock.now)
+            self._queue.push(batch.as_message(self._clock.now), self._clock.now)
             self.changed()
 
-    def give_back(self, batch: Batch) -> None:
+    def give_back(self, batch: SentBatch) -> None:
         if self.alive and self._queue.withdraw(batch.id):
             del self._held[batch.id]
             self.changed()
             report = self._queue.report(self._clock.now)
             self._clock.after(self._scenario.latency_s / 2, self._stations.on_return, batch, report)
 
-    def abort(self, batch: Batch) -> None:
+    def abort(self, batch: SentBatch) -> None:
         if self.alive and batch.id in self._held:
             del self._held[batch.id]
             if not self._queue.withdraw(batch.id):
@@ -103,7 +106,7 @@ class TwinWorker:
         self.alive = False
         self._stop_drawing()
         if owner := self._helping:
-            owner._let_go(lost_steps=PASS)
+            owner._let_go(lost_steps=SINGLE_PASS_SHARE)
 
     def changed(self) -> None:
         queue, noise, now = self._queue, self._scenario.noise, self._clock.now
@@ -142,13 +145,15 @@ class TwinWorker:
         if not drawing or drawing.helper or now < drawing.began_at:
             return
         _, _, images, shape, *_ = drawing.ticket
-        step = Step(drawing.step_s, images * _STEP_MBIT)
+        step = StepTime(drawing.step_s, images * _STEP_MBIT)
         for other in (self._stations.workers[each.worker] for each in drawing.ticket.helpers):
             if other.alive and not other._helping and other._queue.can_help(shape):
                 ratio = other._true_cost.batch_s(shape, images) / self._true_cost.batch_s(
                     shape, images
                 )
-                shared_s = step.shared_s(ratio, Link(scenario.latency_s, 1 / scenario.link_mbit_s))
+                shared_s = step.shared_s(
+                    ratio, LinkCost(scenario.latency_s, 1 / scenario.link_mbit_s)
+                )
                 if step.gains(shared_s):
                     drawing.helper, other._helping = other, self
                     # In mid-batch it joins at the next step, and after the offer has come back.

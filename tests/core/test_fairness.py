@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from amco_ray import load_scenario, simulate
-from amco_ray.core.cost import Cost, Shape
-from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.cost import CostModel, Shape
+from amco_ray.core.queue import WorkerQueue
+from amco_ray.core.queued_batch import QueuedBatch
 from benchmarks.fairness import run
 
 SHAPE = Shape(1, 1)
@@ -49,7 +50,7 @@ def test_overload_turns_away_large_tasks_first_but_not_all_of_them():
 
 @pytest.mark.parametrize(("expires_s", "first"), [(100, "early"), (9, "urgent")])
 def test_a_batch_goes_ahead_of_its_turn_rather_than_be_late(expires_s, first):
-    queue = WorkerQueue(Cost(0, 1, SHAPE, 8), 0)
-    queue.push(Ticket("early", "a", 8, SHAPE, 0, 500, lend_s=1), 0)
-    queue.push(Ticket("urgent", "b", 2, SHAPE, 50, expires_s, lend_s=1), 0)
+    queue = WorkerQueue(CostModel(0, 1, SHAPE, 8), 0)
+    queue.push(QueuedBatch("early", "a", 8, SHAPE, 0, 500, max_yield_s=1), 0)
+    queue.push(QueuedBatch("urgent", "b", 2, SHAPE, 50, expires_s, max_yield_s=1), 0)
     assert queue.start_next(0).id == first

@@ -6,19 +6,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amco_ray import load_scenario, simulate
-from amco_ray.core.cost import Cost, Shape
-from amco_ray.core.memory import Memory, Shelf
-from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.batch_order import foresee
+from amco_ray.core.cost import CostModel, Shape
+from amco_ray.core.memory import MemoryState, ModelInventory
+from amco_ray.core.queue import WorkerQueue
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.scheduler import Scheduler
-from amco_ray.core.turns import foresee
 from amco_ray.policy.catalogue import load_planner
 
-SHELF = Shelf(dict.fromkeys("abc", 1.0), max_loaded=1)
-COST = Cost(0, 1, Shape(64, 1, "a"), 8, loads_s={"a": 4}, lora_load_s=0.5)
+INVENTORY = ModelInventory(dict.fromkeys("abc", 1.0), max_loaded=1)
+COST = CostModel(0, 1, Shape(64, 1, "a"), 8, loads_s={"a": 4}, lora_load_s=0.5)
 
 
-def ticket(name, turn_s, lend_s=99):
-    return Ticket(name, name, 1, Shape(64, 1, name[0]), turn_s, 1e9, lend_s)
+def ticket(name, turn_s, max_yield_s=99):
+    return QueuedBatch(name, name, 1, Shape(64, 1, name[0]), turn_s, 1e9, max_yield_s)
 
 
 def order_of(queue):
@@ -34,63 +35,68 @@ def station(*queues):
     transport = type("Transport", (), {"send": staticmethod(sent.append)})
     scheduler = Scheduler(0, len(queues), transport, np.random.default_rng(0))
     for j, queue in enumerate(queues):
-        scheduler.outlook.stock(j, queue.shelf)
-        scheduler.heard(j, queue.report(0), 0)
+        scheduler.cluster.set_inventory(j, queue.inventory)
+        scheduler.on_report(j, queue.report(0), 0)
     return scheduler, sent
 
 
-def holding(model, per_image_s=1, shelf=SHELF):
-    return WorkerQueue(Cost(0, per_image_s, Shape(64, 1, model), 8, loads_s={model: 4}), 0, shelf)
+def holding(model, per_image_s=1, inventory=INVENTORY):
+    return WorkerQueue(
+        CostModel(0, per_image_s, Shape(64, 1, model), 8, loads_s={model: 4}), 0, inventory
+    )
 
 
 @pytest.mark.parametrize(("by_use", "gone"), [(True, ["b"]), (False, ["a"])])
 def test_the_least_used_model_goes_or_else_the_least_recent(by_use, gone):
-    memory = Memory(("a", "b"), (), {"a": 5, "b": 1})
-    assert memory.evicted_by("c", SHELF._replace(max_loaded=2), by_use) == gone
+    memory = MemoryState(("a", "b"), (), {"a": 5, "b": 1})
+    assert memory.evicted_by("c", INVENTORY._replace(max_loaded=2), by_use) == gone
 
 
 def test_models_go_until_the_new_one_fits():
-    shelf = Shelf({"a": 2, "b": 2, "c": 1, "big": 5}, room=6)
-    assert Memory(("a", "b", "c")).evicted_by("big", shelf, False) == ["a", "b"]
+    inventory = ModelInventory({"a": 2, "b": 2, "c": 1, "big": 5}, room=6)
+    assert MemoryState(("a", "b", "c")).evicted_by("big", inventory, False) == ["a", "b"]
 
 
 @pytest.mark.parametrize(
-    ("turn_s", "lend_s", "first"), [(11, 99, "a"), (13, 99, "b"), (3, 2, "b"), (1, None, "b")]
+    ("turn_s", "max_yield_s", "first"), [(11, 99, "a"), (13, 99, "b"), (3, 2, "b"), (1, None, "b")]
 )
-def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, lend_s, first):
-    queue = WorkerQueue(COST, 0, SHELF)
-    queue.push(ticket("b", 0, lend_s), 0)
-    queue.push(ticket("a", turn_s, lend_s), 0)
+def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, max_yield_s, first):
+    queue = WorkerQueue(COST, 0, INVENTORY)
+    queue.push(ticket("b", 0, max_yield_s), 0)
+    queue.push(ticket("a", turn_s, max_yield_s), 0)
     assert order_of(queue)[0] == first
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 40)), max_size=8))
 def test_a_station_foresees_the_order_that_the_worker_follows(batches):
-    queue = WorkerQueue(COST, 0, SHELF)
+    queue = WorkerQueue(COST, 0, INVENTORY)
     for index, (model, turn_s) in enumerate(batches):
         queue.push(ticket(f"{model}{index}", turn_s), 0)
     report = queue.report(0)
-    foreseen = [entry.id for entry, *_ in foresee(report.queued, report.memory, COST, SHELF)]
+    foreseen = [entry.id for entry, *_ in foresee(report.queued, report.memory, COST, INVENTORY)]
     assert order_of(queue) == foreseen
 
 
 def test_a_wait_counts_the_loads_ahead_and_the_tasks_own():
-    busy, lacking = WorkerQueue(COST, 0, SHELF), holding("b", shelf=Shelf({"b": 1.0}))
+    busy, lacking = (
+        WorkerQueue(COST, 0, INVENTORY),
+        holding("b", inventory=ModelInventory({"b": 1.0})),
+    )
     busy.push(ticket("b", 0, None), 0)
-    scheduler, _ = station(busy, WorkerQueue(COST, 0, SHELF), lacking)
-    view = scheduler.open("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
+    scheduler, _ = station(busy, WorkerQueue(COST, 0, INVENTORY), lacking)
+    view = scheduler.open_task("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
     assert view.wait_s == pytest.approx([4 + 1 + 4 + 0.5, 0.5, np.inf], abs=0.01)
 
 
 def test_a_model_is_priced_by_what_it_took_elsewhere():
     timed = holding("a")
-    timed.cost = timed.cost.after(Shape(64, 1, "b"), 1, 3)
+    timed.cost = timed.cost.after_batch(Shape(64, 1, "b"), 1, 3)
     scheduler, _ = station(timed, holding("a", per_image_s=2))
-    assert scheduler.outlook.prices(Shape(64, 1, "b"))[1] == pytest.approx([3, 6])
+    assert scheduler.cluster.prices(Shape(64, 1, "b"))[1] == pytest.approx([3, 6])
 
 
 def test_time_is_foreseen_to_grow_with_pixels_as_it_did():
-    cost = COST.after(Shape(128, 1, "a"), 1, 2**1.5)
+    cost = COST.after_batch(Shape(128, 1, "a"), 1, 2**1.5)
     assert cost.batch_s(Shape(1024, 1, "a"), 1) == pytest.approx(16**1.5)
 
 
@@ -99,7 +105,7 @@ def test_time_is_foreseen_to_grow_with_pixels_as_it_did():
 )
 def test_the_rules_prefer_a_slower_worker_that_has_the_model(policy, worker):
     scheduler, _ = station(holding("a"), holding("b", per_image_s=2))
-    task, view = scheduler.open("t", 2, Shape(64, 1, "b"), 0, "first-come", 0)
+    task, view = scheduler.open_task("t", 2, Shape(64, 1, "b"), 0, "first-come", 0)
     assert [shard.worker for shard in load_planner(policy).plan(task.asked, view).shards] == [
         worker
     ]
@@ -107,8 +113,8 @@ def test_the_rules_prefer_a_slower_worker_that_has_the_model(policy, worker):
 
 def test_the_shared_queue_waits_before_it_loads_a_model():
     scheduler, sent = station(holding("a"))
-    task, view = scheduler.open("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
-    scheduler.start(task, view, load_planner("shared-queue").plan(task.asked, view), 0)
+    task, view = scheduler.open_task("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
+    scheduler.start_task(task, view, load_planner("shared-queue").plan(task.asked, view), 0)
     assert (sent, scheduler.shared.due_at) == ([], 1.5)
     scheduler.balance(1.5)
     assert len(sent) == 1

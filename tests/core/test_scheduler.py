@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from amco_ray.core.admission import Refused
-from amco_ray.core.cost import Cost, Shape
+from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.planning import make_plan
-from amco_ray.core.queue import Ticket, WorkerQueue
+from amco_ray.core.queue import WorkerQueue
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.scheduler import Scheduler
 
 SHAPE = Shape(64 * 64, 20)
@@ -16,26 +17,28 @@ class Bench:
     """One station over workers that do nothing until told."""
 
     def __init__(self, *per_image_s, max_batch=8):
-        self.queues = [WorkerQueue(Cost(0.5, each, SHAPE, max_batch), 0) for each in per_image_s]
+        self.queues = [
+            WorkerQueue(CostModel(0.5, each, SHAPE, max_batch), 0) for each in per_image_s
+        ]
         self.sent, self.recalled, self.cancelled = [], [], []
         self.send, self.recall = self.sent.append, self.recalled.append
         self.cancel = self.cancelled.append
         self.scheduler = Scheduler(0, len(self.queues), self, np.random.default_rng(0))
         for j in range(len(self.queues)):
-            self.scheduler.heard(j, self.report(j), 0)
+            self.scheduler.on_report(j, self.report(j), 0)
 
     def report(self, j, now=0):
         return self.queues[j].report(now)
 
     def open(self, images, now=0, deadline_s=None, queueing="fair"):
-        return self.scheduler.open(
+        return self.scheduler.open_task(
             f"t{len(self.sent)}", images, SHAPE, 0, queueing, now, deadline_s
         )
 
     def submit(self, images, workers, now=0, **options):
         task, view = self.open(images, now, **options)
         plan = make_plan(task.asked, view, np.array(workers), "exact")
-        self.scheduler.start(task, view, plan, now)
+        self.scheduler.start_task(task, view, plan, now)
         return task
 
     def placed(self, since=0):
@@ -45,7 +48,7 @@ class Bench:
 def test_a_view_counts_what_was_sent_before_any_report_shows_it():
     bench = Bench(1, 1)
     bench.submit(4, [0])
-    bench.scheduler.heard(0, bench.report(0), 0)
+    bench.scheduler.on_report(0, bench.report(0), 0)
     assert bench.open(4)[1].backlog_s == pytest.approx([4.5, 0])
 
 
@@ -60,19 +63,19 @@ def test_a_small_task_waits_only_for_the_running_batch_of_a_large_one():
 
 
 def test_a_stream_of_small_tasks_cannot_starve_a_large_one():
-    queue = WorkerQueue(Cost(0, 1, SHAPE, 8), 0)
-    queue.push(Ticket("large", "large", 8, SHAPE, turn_s=48, expires_s=1e9), 0)
+    queue = WorkerQueue(CostModel(0, 1, SHAPE, 8), 0)
+    queue.push(QueuedBatch("large", "large", 8, SHAPE, turn_s=48, expires_s=1e9), 0)
     started = []
     for now in range(60):
-        queue.push(Ticket(f"small{now}", "small", 1, SHAPE, turn_s=6, expires_s=1e9), now)
+        queue.push(QueuedBatch(f"small{now}", "small", 1, SHAPE, turn_s=6, expires_s=1e9), now)
         started.append(queue.start_next(now).id)
         queue.finish(now + 1, learn=False)
     assert started.index("large") == 42
 
 
 def test_expired_work_is_dropped_unstarted():
-    queue = WorkerQueue(Cost(0, 1, SHAPE, 8), 0)
-    queue.push(Ticket("a", "a", 1, SHAPE, 0, expires_s=2), 0)
+    queue = WorkerQueue(CostModel(0, 1, SHAPE, 8), 0)
+    queue.push(QueuedBatch("a", "a", 1, SHAPE, 0, expires_s=2), 0)
     assert [ticket.id for ticket in queue.drop_expired(3)] == ["a"]
     assert queue.start_next(3) is None
 
@@ -103,13 +106,13 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     bench.submit(6, [0])
     bench.submit(4, [0])
     for batch in bench.sent[:1]:
-        bench.queues[0].push(batch.ticket(0), 0)
+        bench.queues[0].push(batch.as_message(0), 0)
         bench.queues[0].start_next(0)
     bench.scheduler.balance(0)
     bench.scheduler.balance(0)
     assert bench.recalled == bench.sent[1:2] * bool(after)
     for batch in bench.recalled:
-        bench.scheduler.returned(batch, bench.report(0), 0)
+        bench.scheduler.on_batch_recalled(batch, bench.report(0), 0)
     assert bench.placed(2) == after
 
 
@@ -117,7 +120,7 @@ def test_the_shared_queue_feeds_single_images_to_free_workers():
     bench = Bench(4, 1)
     bench.submit(3, [0, 1], queueing="shared")
     assert bench.placed() == [(1, 1), (0, 1)]
-    bench.scheduler.finished(bench.sent[0], bench.report(1), 1.5, 1.5)
+    bench.scheduler.on_batch_done(bench.sent[0], bench.report(1), 1.5, 1.5)
     bench.scheduler.balance(1.5)
     assert bench.placed(2) == [(1, 1)]
 
@@ -126,19 +129,22 @@ def test_lost_images_go_elsewhere_and_their_late_copies_are_ignored():
     bench = Bench(1, 1)
     task = bench.submit(4, [0, 1])
     lost = bench.sent[1]
-    bench.scheduler.lost(1, 1, blame=False)
+    bench.scheduler.on_worker_lost(1, 1, blame=False)
     assert (bench.sent[2].worker, bench.sent[2].images) == (0, lost.images)
-    assert not bench.scheduler.finished(lost, bench.report(1), 1, 2)
+    assert not bench.scheduler.on_batch_done(lost, bench.report(1), 1, 2)
     assert len(task.missing) == 4
-    assert [bench.scheduler.finished(bench.sent[0], bench.report(0), 1, 3) for _ in "12"] == [1, 0]
+    assert [bench.scheduler.on_batch_done(bench.sent[0], bench.report(0), 1, 3) for _ in "12"] == [
+        1,
+        0,
+    ]
 
 
 def test_images_wait_while_every_worker_is_down():
     bench = Bench(1)
     bench.submit(2, [0])
-    bench.scheduler.lost(0, 1, blame=False)
+    bench.scheduler.on_worker_lost(0, 1, blame=False)
     assert len(bench.sent) == 1
-    bench.scheduler.heard(0, bench.report(0), 5)
+    bench.scheduler.on_report(0, bench.report(0), 5)
     bench.scheduler.balance(5)
     assert bench.placed(1) == [(0, 2)]
 
@@ -146,28 +152,28 @@ def test_images_wait_while_every_worker_is_down():
 def test_a_task_that_kills_workers_gets_one_more_and_no_third():
     bench = Bench(1, 1, 1, 1)
     task = bench.submit(6, [0])
-    bench.scheduler.lost(0, 1, blame=True)
+    bench.scheduler.on_worker_lost(0, 1, blame=True)
     assert bench.placed(1) == [(1, 6)]
-    bench.scheduler.lost(1, 2, blame=True)
-    assert task.poisonous
+    bench.scheduler.on_worker_lost(1, 2, blame=True)
+    assert task.breaks_pipelines
     assert len(bench.sent) == 2
 
 
 def test_a_lone_worker_that_died_gets_one_more_try():
     bench = Bench(1)
     task = bench.submit(2, [0])
-    bench.scheduler.lost(0, 1, blame=True)
-    bench.scheduler.heard(0, bench.report(0), 5)
+    bench.scheduler.on_worker_lost(0, 1, blame=True)
+    bench.scheduler.on_report(0, bench.report(0), 5)
     bench.scheduler.balance(5)
-    assert (bench.placed(1), task.poisonous) == ([(0, 2)], False)
-    bench.scheduler.lost(0, 6, blame=True)
-    assert task.poisonous
+    assert (bench.placed(1), task.breaks_pipelines) == ([(0, 2)], False)
+    bench.scheduler.on_worker_lost(0, 6, blame=True)
+    assert task.breaks_pipelines
 
 
 def test_an_old_report_does_not_undo_a_newer_one():
     bench = Bench(1)
     old = bench.report(0)
-    bench.queues[0].push(Ticket("a", "a", 2, SHAPE, 0, 99), 0)
-    bench.scheduler.heard(0, bench.report(0), 0)
-    bench.scheduler.heard(0, old, 0)
+    bench.queues[0].push(QueuedBatch("a", "a", 2, SHAPE, 0, 99), 0)
+    bench.scheduler.on_report(0, bench.report(0), 0)
+    bench.scheduler.on_report(0, old, 0)
     assert bench.open(1)[1].backlog_s == pytest.approx([2.5])

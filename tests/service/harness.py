@@ -11,8 +11,8 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
-from amco_ray.service.messages import Node, Roll
-from amco_ray.service.station.jobs.desk import Desk
+from amco_ray.service.messages import Membership, Node
+from amco_ray.service.station.jobs.desk import JobRouter
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
@@ -82,15 +82,15 @@ class Local:
         await asyncio.gather(*(worker.start() for worker in workers.values()))
 
         async def swap(policy):
-            self.station.follow(self.station.roll._replace(policy=policy))
+            self.station.follow(self.station.membership._replace(policy=policy))
 
         self._listener = Listener("127.0.0.1", 0)
         self.url = self._listener.url("")
         nodes = tuple(Node(name, self.url) for name in workers)
         self.station = Station(
-            "w0", config, Roll(0, nodes, PolicySource.find(config.policy)), connect
+            "w0", config, Membership(0, nodes, PolicySource.find(config.policy)), connect
         )
-        self.desk, key_digest = Desk(self.station), self.key and digest(self.key.encode())
+        self.desk, key_digest = JobRouter(self.station), self.key and digest(self.key.encode())
         self._listener.start(build_app(self.station, key_digest, swap, self.desk))
 
     async def _stop(self):

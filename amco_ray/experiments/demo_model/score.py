@@ -11,7 +11,7 @@ from amco_ray.experiments.demo_model.scenes import SHAPES, SIDE, Scene
 from amco_ray.files.disk import write_bytes
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import Order
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.library.families import DEMO_GUIDANCE
 
 _SHOWN = 12
@@ -28,7 +28,7 @@ def sample(count: int, seed: int = 1) -> list[tuple[Scene, Image.Image]]:
     samples = []
     for index in range(count):
         scene, guidance = Scene.random(rng), DEMO_GUIDANCE
-        order = Order(scene.prompt(), "", SIDE, SIDE, config.steps, guidance, (index,))
+        order = DrawRequest(scene.prompt(), "", SIDE, SIDE, config.steps, guidance, (index,))
         samples.append((scene, backend.draw(order, lambda: None)[0][0]))
     return samples
 

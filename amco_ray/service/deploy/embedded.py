@@ -14,7 +14,7 @@ from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.launch import POLL_S, announce, open_policy, start, stop
 from amco_ray.service.http.listener import bind
-from amco_ray.service.messages import Node, Spec, worker_app
+from amco_ray.service.messages import DeploymentSpec, Node, worker_app
 from amco_ray.service.station.warm_up import is_cached, warm_up
 
 _DEFAULT_CPU_NODES = 2
@@ -70,7 +70,7 @@ def embedded_service(
         config = divide_machine(config, _gpus(config, ray.cluster_resources()), usable_cores())
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
-        nodes = start(Spec(config, key_digest, embedded=True), policy)
+        nodes = start(DeploymentSpec(config, key_digest, embedded=True), policy)
         _settle(
             [
                 node

@@ -15,10 +15,10 @@ from amco_ray.service.deploy import record
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
-    ROLL_CALL_S,
+    LONG_POLL_S,
     ROSTER_APP,
+    DeploymentSpec,
     Node,
-    Spec,
     station_app,
     worker_app,
 )
@@ -42,7 +42,7 @@ def serve_app(args: dict[str, Any]) -> Any:
     policy, planner = open_policy(config)
     if config.nodes:
         planner.check_fits(len(config.nodes))
-    return roster_app(Spec(config, config.key_digest(), embedded=False), policy)
+    return roster_app(DeploymentSpec(config, config.key_digest(), embedded=False), policy)
 
 
 def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
@@ -60,9 +60,9 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
         from amco_ray.service.deploy.roster import living_nodes
 
         planner.check_fits(len({*living_nodes(), *(node.name for node in config.nodes)}))
-        spec = Spec(config, key_digest, embedded=False)
+        spec = DeploymentSpec(config, key_digest, embedded=False)
         if _our_apps():
-            if ROSTER_APP in _our_apps() and _ask_roster("standing").settings == record.settings_of(
+            if ROSTER_APP in _our_apps() and _ask_roster("status").settings == record.settings_of(
                 spec
             ):
                 say("This service already runs there")
@@ -85,13 +85,13 @@ def restore(folder: Path, address: str, ip: str | None) -> bool:
     return True
 
 
-def start(spec: Spec, policy: PolicySource) -> list[Node]:
+def start(spec: DeploymentSpec, policy: PolicySource) -> list[Node]:
     """On the Ray that this process is connected to. Returns once the present nodes run."""
     _deploy_roster(spec, policy)
     return _wait_until_running()
 
 
-def _deploy_roster(spec: Spec, policy: PolicySource) -> None:
+def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
     from ray import serve
     from ray.experimental import internal_kv
 
@@ -123,15 +123,15 @@ def _wait_until_running() -> list[Node]:
     from ray import serve
 
     while True:
-        standing = _ask_roster("standing")
-        if standing.problems:
-            raise UserError(standing.problems[0])
+        status = _ask_roster("status")
+        if status.problems:
+            raise UserError(status.problems[0])
         statuses = serve.status().applications
-        apps = {name: statuses.get(name) for name in standing.apps}
+        apps = {name: statuses.get(name) for name in status.apps}
         for name in filter(apps.get, apps):
             _check(name, apps[name])
         if apps and all(app and app.status == "RUNNING" for app in apps.values()):
-            return _ask_roster("standing").nodes
+            return _ask_roster("status").nodes
         time.sleep(POLL_S * max(1, len(apps) // 5))  # asking costs more with each application
 
 
@@ -148,7 +148,7 @@ def stop() -> bool:
 
     if ROSTER_APP in (apps := _our_apps()):
         with contextlib.suppress(Exception):  # one that never started has recorded nothing
-            _ask_roster("forget", timeout_s=ROLL_CALL_S)
+            _ask_roster("forget", timeout_s=LONG_POLL_S)
         serve.delete(ROSTER_APP)
     for prefix in (station_app(""), worker_app("")):
         doomed = [app for app in _our_apps() if app.startswith(prefix)]

@@ -16,7 +16,7 @@ from amco_ray.files.state import private_folder, write_durably
 from amco_ray.files.versions import VERSIONS, check_version
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import Spec
+from amco_ray.service.messages import DeploymentSpec
 
 FILE_NAME = "service.json"
 
@@ -29,26 +29,28 @@ def unpack(packed: dict[str, Any]) -> PolicySource:
     return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
 
 
-def settings_of(spec: Spec) -> dict[str, Any]:
+def settings_of(spec: DeploymentSpec) -> dict[str, Any]:
     config = spec.config.model_dump(mode="json", exclude_unset=True)
     return {"config": config, "key_digest": spec.key_digest}
 
 
-def save(folder: Path, spec: Spec, policy: PolicySource) -> None:
+def save(folder: Path, spec: DeploymentSpec, policy: PolicySource) -> None:
     record = {"format_version": VERSIONS["service record"], **settings_of(spec)}
     if not folder.is_dir():
         private_folder(folder)
     write_durably(folder / FILE_NAME, json.dumps(record | {"policy": pack(policy)}).encode())
 
 
-def load(folder: Path) -> tuple[Spec, PolicySource] | None:
+def load(folder: Path) -> tuple[DeploymentSpec, PolicySource] | None:
     if not (path := folder / FILE_NAME).exists():
         return None
     try:
         record = json.loads(read_bytes(path))
         check_version("service record", record["format_version"], path)
         config = validate(ServiceConfig, record["config"], path)
-        return Spec(config, record["key_digest"], embedded=False), unpack(record["policy"])
+        return DeploymentSpec(config, record["key_digest"], embedded=False), unpack(
+            record["policy"]
+        )
     except UserError:
         raise
     except (ValueError, KeyError, TypeError):

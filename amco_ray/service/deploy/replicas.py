@@ -11,7 +11,7 @@ from ray import serve
 from amco_ray.errors import UserError
 from amco_ray.runtime.node import WORKER_PORTS
 from amco_ray.service import wire
-from amco_ray.service.messages import ROSTER_APP, Node, Spec
+from amco_ray.service.messages import ROSTER_APP, DeploymentSpec, Node
 
 Part = Literal["station", "worker"]
 
@@ -40,7 +40,7 @@ async def call_roster(method: str, *arguments: Any) -> Any:
 
 
 async def open_wire(
-    target: object, part: Part, spec: Spec, secret: bytes
+    target: object, part: Part, spec: DeploymentSpec, secret: bytes
 ) -> tuple[asyncio.Server, wire.Address]:
     """In a cluster it takes one of Ray's worker ports, which firewalls already let through."""
     host = "127.0.0.1" if spec.embedded else ray.util.get_node_ip_address()
@@ -54,7 +54,7 @@ def peer(node: Callable[[], Node], part: Part, secret: bytes) -> wire.Peer:
     return wire.Peer(lambda: getattr(node(), part), secret + part.encode())
 
 
-def keep_to_loopback(spec: Spec) -> None:
+def keep_to_loopback(spec: DeploymentSpec) -> None:
     """Once its constructor returns, every replica opens a gRPC port on all interfaces.
 
     Serve has no setting for that address, and an embedded service must not listen there.

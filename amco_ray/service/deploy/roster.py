@@ -22,21 +22,21 @@ from amco_ray.service.deploy.replicas import keep_to_loopback, options, peer
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
-    ROLL_CALL_S,
+    LONG_POLL_S,
+    DeploymentSpec,
+    Membership,
     Node,
-    Roll,
-    Spec,
     station_app,
     worker_app,
 )
-from amco_ray.service.news import News
+from amco_ray.service.notifier import Notifier
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"
 _PERIOD_S = 0.5
 
 
-class Standing(NamedTuple):
+class ServiceStatus(NamedTuple):
     """How far the service has come up."""
 
     apps: list[str]
@@ -66,7 +66,7 @@ def _fingerprint(value: object) -> str:
 class Roster:
     """What it knows is kept in Ray's store, so that it can be restarted."""
 
-    async def __init__(self, spec: Spec) -> None:  # type: ignore[misc]
+    async def __init__(self, spec: DeploymentSpec) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         self._spec = spec
         stored = await asyncio.to_thread(internal_kv._internal_kv_get, MEMORY_KEY)
@@ -83,7 +83,7 @@ class Roster:
         self._drained: list[str] = self._memory.setdefault("drained", [])
         self._present: dict[str, str] = {}
         self._problems: dict[str, str] = {}
-        self._news = News()
+        self._changed = Notifier()
         self._keeping: asyncio.Task[None] | None = None
 
     async def reconfigure(self, user_config: dict[str, Any]) -> None:
@@ -96,7 +96,7 @@ class Roster:
             await self.swap(source)
         self._keeping = self._keeping or asyncio.create_task(self._keep())
 
-    async def swap(self, policy: PolicySource) -> Roll:
+    async def swap(self, policy: PolicySource) -> Membership:
         self._memory["policy"] = pack(policy)
         if not self._spec.embedded:
             try:
@@ -114,19 +114,19 @@ class Roster:
         self._memory["nodes"].setdefault(name, {}).update(addresses)
         await self._announce()
 
-    async def watch(self, serial: int) -> Roll:
+    async def watch(self, serial: int) -> Membership:
         """Waits a while for anything newer than `serial`."""
         if serial == self._memory["serial"]:
-            await self._news.wait(ROLL_CALL_S)
-        return self._roll()
+            await self._changed.wait(LONG_POLL_S)
+        return self._membership()
 
     async def fail(self, name: str, problem: str) -> None:
         logger.error("%s", problem)
         self._problems[name] = problem
 
-    async def standing(self) -> Standing:
-        nodes, problems = [*self._roll().nodes], [*self._problems.values()]
-        return Standing(
+    async def status(self) -> ServiceStatus:
+        nodes, problems = [*self._membership().nodes], [*self._problems.values()]
+        return ServiceStatus(
             [app for name in self._present for app in self._apps(name)],
             nodes,
             problems,
@@ -146,15 +146,17 @@ class Roster:
         own = self._memory["nodes"][name].items()
         return Node(name)._replace(**{k: tuple(v) if isinstance(v, list) else v for k, v in own})  # type: ignore[arg-type]
 
-    def _roll(self) -> Roll:
+    def _membership(self) -> Membership:
         nodes = tuple(map(self._node, self._memory["nodes"]))
-        return Roll(self._memory["serial"], nodes, unpack(self._memory["policy"]), self._secret)
+        return Membership(
+            self._memory["serial"], nodes, unpack(self._memory["policy"]), self._secret
+        )
 
-    async def _announce(self) -> Roll:
+    async def _announce(self) -> Membership:
         self._memory["serial"] += 1
-        self._news.tell()
+        self._changed.notify()
         internal_kv._internal_kv_put(MEMORY_KEY, json.dumps(self._memory))
-        return self._roll()
+        return self._membership()
 
     async def _keep(self) -> None:
         while True:
@@ -234,7 +236,7 @@ class Roster:
         ]
 
 
-def roster_app(spec: Spec, policy: PolicySource) -> Any:
+def roster_app(spec: DeploymentSpec, policy: PolicySource) -> Any:
     on_head = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
     settings = options(
         name="roster", ray_actor_options=on_head, user_config={"policy": pack(policy)}

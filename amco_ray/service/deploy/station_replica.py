@@ -20,8 +20,15 @@ from amco_ray.service.deploy.replicas import (
 )
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
-from amco_ray.service.messages import DRAIN_S, ROLL_CALL_S, SILENCE_S, Node, Roll, Spec
-from amco_ray.service.station.jobs.desk import Desk
+from amco_ray.service.messages import (
+    DRAIN_S,
+    LONG_POLL_S,
+    SILENCE_S,
+    DeploymentSpec,
+    Membership,
+    Node,
+)
+from amco_ray.service.station.jobs.desk import JobRouter
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.wire import Call
@@ -36,27 +43,33 @@ class StationReplica:
     node's own station, which is what lets any station take requests and be scraped by itself.
     """
 
-    async def __init__(self, spec: Spec, name: str) -> None:  # type: ignore[misc]
+    async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         async with reporting(name, "start its station"):
-            roll, _ = await asyncio.gather(call_roster("watch", -1), asyncio.to_thread(warm_up))
-            self._listener = _listener(spec, name, roll)
-            self._station = Station(name, spec.config, roll, self._peers("worker", roll))
-            self._desk = Desk(self._station, self._peers("station", roll))
-            self._server, address = await open_wire(self._desk.own, "station", spec, roll.secret)
+            membership, _ = await asyncio.gather(
+                call_roster("watch", -1), asyncio.to_thread(warm_up)
+            )
+            self._listener = _listener(spec, name, membership)
+            self._station = Station(
+                name, spec.config, membership, self._peers("worker", membership)
+            )
+            self._desk = JobRouter(self._station, self._peers("station", membership))
+            self._server, address = await open_wire(
+                self._desk.own, "station", spec, membership.secret
+            )
             own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
             await call_roster("enrol", name, own)
         self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
         self._following = asyncio.create_task(self._follow())
 
-    def _peers(self, part: Part, roll: Roll) -> Callable[[str], Call]:
+    def _peers(self, part: Part, membership: Membership) -> Callable[[str], Call]:
         def node(name: str) -> Node:
-            return next(each for each in self._station.roll.nodes if each.name == name)
+            return next(each for each in self._station.membership.nodes if each.name == name)
 
-        return lambda name: peer(lambda: node(name), part, roll.secret)
+        return lambda name: peer(lambda: node(name), part, membership.secret)
 
     async def _swap(self, policy: PolicySource) -> None:
-        async with asyncio.timeout(ROLL_CALL_S):
+        async with asyncio.timeout(LONG_POLL_S):
             self._station.follow(await call_roster("swap", policy))
 
     async def _follow(self) -> None:
@@ -64,12 +77,12 @@ class StationReplica:
         station = self._station
         while True:
             try:
-                async with asyncio.timeout(ROLL_CALL_S + 2 * SILENCE_S):
-                    roll = await call_roster(
-                        "watch", station.roll.serial if station.head_up else -1
+                async with asyncio.timeout(LONG_POLL_S + 2 * SILENCE_S):
+                    membership = await call_roster(
+                        "watch", station.membership.serial if station.head_up else -1
                     )
                 station.head_up = True
-                station.follow(roll)
+                station.follow(membership)
             except Exception as error:
                 if station.head_up:
                     logger.warning("cannot follow the roster: %r", error)
@@ -88,11 +101,11 @@ class StationReplica:
             await self._station.close()
 
 
-def _listener(spec: Spec, name: str, roll: Roll) -> Listener:
+def _listener(spec: DeploymentSpec, name: str, membership: Membership) -> Listener:
     """A station that may take any port takes the one that it had, where clients know it."""
     config, own = spec.config, spec.config.node(name).port
     port = config.port if own is None else own
-    if not port and (url := next(node.url for node in roll.nodes if node.name == name)):
+    if not port and (url := next(node.url for node in membership.nodes if node.name == name)):
         with contextlib.suppress(UserError):
             return Listener(config.host, urlsplit(url).port or 0)
     return Listener(config.host, port)

@@ -10,7 +10,7 @@ from amco_ray.service.deploy.replicas import (
     peer,
     reporting,
 )
-from amco_ray.service.messages import Spec
+from amco_ray.service.messages import DeploymentSpec
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.backends.slowed import SlowedBackend
@@ -19,7 +19,7 @@ from amco_ray.service.worker.worker import Worker
 _QUICK_IMAGE_S = 5.0
 
 
-def load_backend(spec: Spec, node: NodeConfig) -> Backend:
+def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
     config = spec.config
     backend: Backend
     if node.emulate:
@@ -42,7 +42,7 @@ def load_backend(spec: Spec, node: NodeConfig) -> Backend:
 
 
 class WorkerReplica(Worker):
-    async def __init__(self, spec: Spec, name: str, secret: bytes) -> None:  # type: ignore[misc]
+    async def __init__(self, spec: DeploymentSpec, name: str, secret: bytes) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
         model = "models" if node.models_dir else "demo model"

@@ -21,15 +21,15 @@ from amco_ray.service.http.sdapi.callers import Callers
 from amco_ray.service.http.sdapi.images import sdapi_image_routes
 from amco_ray.service.http.sdapi.lists import sdapi_list_routes
 from amco_ray.service.http.status import status_routes
-from amco_ray.service.station.jobs.desk import Desk
+from amco_ray.service.station.jobs.desk import JobRouter
 from amco_ray.service.station.station import Station
 
 
 def build_app(
-    station: Station, key_digest: str | None, swap: Swap, desk: Desk | None = None
+    station: Station, key_digest: str | None, swap: Swap, desk: JobRouter | None = None
 ) -> ASGIApp:
     """Without a `desk`, it knows of this station's jobs alone."""
-    desk, callers = desk or Desk(station), Callers()
+    desk, callers = desk or JobRouter(station), Callers()
     MultiPartParser.spool_max_size = sys.maxsize  # or uploads would pass through temporary files
     # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
     app = FastAPI(

@@ -10,8 +10,8 @@ from amco_ray.core.task import Task, View
 from amco_ray.pictures.framing import parse_size
 from amco_ray.service.http.bodies import SizeText, Strict, Text
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.station.brief import Brief
-from amco_ray.service.station.orders import prepare
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.preparation import prepare
 from amco_ray.service.station.station import Station
 
 _LONGEST_S = 1e6
@@ -73,7 +73,7 @@ def plan_routes(station: Station) -> APIRouter:
             task, view = Task(body.view.station, 0.0, images, np.inf), body.view.priced(images)
         else:
             names = [link.name for link in station.links]
-            brief = Brief(
+            spec = ImageSpec(
                 "",
                 0,
                 images,
@@ -81,7 +81,7 @@ def plan_routes(station: Station) -> APIRouter:
                 steps=body.task.steps,
                 model=body.task.model,
             )
-            order = prepare(brief, station.config, await station.look_up(brief.model)).order
+            order = prepare(spec, station.config, await station.look_up(spec.model)).order
             drafted, view = station.draft("plan", order, None)
             task = drafted.asked
         shards, makespan_s = planner.plan(task, view)

@@ -31,7 +31,7 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
     @router.get("/policy")
     async def get_policy() -> dict[str, str | None]:
         """The policy in use, in the form that PUT takes."""
-        source = station.roll.policy
+        source = station.membership.policy
         file = base64.b64encode(source.data).decode()
         return {"name": source.name, "file": file, "split": source.split}
 

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from amco_ray.core.line import Line
+from amco_ray.core.worker_state import WorkerState
 from amco_ray.runtime.access import is_loopback
 from amco_ray.service.messages import PastRun
 from amco_ray.service.samplers import SAMPLERS
@@ -24,13 +24,13 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/v1/cluster")
     async def cluster(timeline: bool = False) -> dict[str, Any]:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
-        outlook = station.outlook
-        asked = [j for j in outlook.up().tolist() if timeline]
+        cluster = station.cluster
+        asked = [j for j in cluster.up_workers().tolist() if timeline]
         found = await asyncio.gather(*(station.links[j].runs() for j in asked))
         nodes = [_describe_node(station, j) for j in range(len(station.links))]
         runs = dict(zip(asked, found, strict=True))
         for j, node in enumerate(nodes if timeline else ()):
-            node["timeline"] = _timeline(outlook.lines[j], runs.get(j, []))
+            node["timeline"] = _timeline(cluster.workers[j], runs.get(j, []))
         catalogue = station.catalogue
         default = catalogue.default if station.ready else None
         info = catalogue.models[default] if default else None
@@ -63,7 +63,7 @@ def status_routes(station: Station) -> APIRouter:
 
         return [
             {"targets": [target(node.url)], "labels": {"station": node.name}}
-            for node in station.roll.nodes
+            for node in station.membership.nodes
             if node.url
         ]
 
@@ -75,7 +75,7 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/readyz")
     async def readyz() -> JSONResponse:
         """200 while any worker is up, and 503 otherwise."""
-        up = len(station.outlook.up())
+        up = len(station.cluster.up_workers())
         away = [link.name for link in station.links if link.profile and link.profile.problem]
         return JSONResponse({"ready": up > 0, "workers_up": up, "away": away}, 200 if up else 503)
 
@@ -89,27 +89,27 @@ def status_routes(station: Station) -> APIRouter:
 
 
 def _describe_node(station: Station, worker: int) -> dict[str, Any]:
-    now, link, outlook = time.monotonic(), station.links[worker], station.outlook
-    line = outlook.lines[worker]
+    now, link, cluster = time.monotonic(), station.links[worker], station.cluster
+    line = cluster.workers[worker]
     report, profile = line.report, link.profile
     files: list[Any] = (
         [*profile.models.values(), *(profile.loras or {}).values()] if profile else []
     )
     return {
         "name": link.name,
-        "url": station.roll.nodes[worker].url,
+        "url": station.membership.nodes[worker].url,
         "up": report is not None,
         "device": profile and profile.device,
         "emulated": bool(profile and profile.emulated),
         "setup_s": report and report.cost.setup_s,
         "per_image_s": report and report.cost.per_image_s,
         "max_batch": report and report.cost.price(report.cost.shape).batch,
-        "latency_s": report and line.link.latency_s,
+        "latency_s": report and line.link_cost.latency_s,
         "load": report and report.load,
-        "backlog_s": float(outlook.backlog_s(now)[worker]),
+        "backlog_s": float(cluster.backlog_s(now)[worker]),
         "backlog_images": sum(entry.images for entry in (line.running, *line.queued) if entry),
-        "models": list(line.shelf.sizes) if profile else [],
-        "loras": sorted(line.shelf.loras or ()),
+        "models": list(line.inventory.sizes) if profile else [],
+        "loras": sorted(line.inventory.loras or ()),
         "loaded": list(report.memory.models) if report else [],
         "max_loaded": profile and profile.max_loaded,
         "load_s": report.cost.loads_s if report else {},
@@ -120,7 +120,7 @@ def _describe_node(station: Station, worker: int) -> dict[str, Any]:
     }
 
 
-def _timeline(line: Line, runs: list[PastRun]) -> list[dict[str, Any]]:
+def _timeline(line: WorkerState, runs: list[PastRun]) -> list[dict[str, Any]]:
     spans = [(*run[:4], "helping" if run.helping else "done") for run in runs]
     if running := line.running:
         started_s = running.turn_s - time.monotonic()

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from amco_ray.errors import NotFound
-from amco_ray.service.messages import LoraInfo, ModelInfo, Profile
+from amco_ray.service.messages import LoraInfo, ModelInfo, WorkerProfile
 
 _OPENAI_NAME = re.compile(r"dall-e-\d|(chat)?gpt-image\S*|default", re.IGNORECASE)
 _LONGEST_NAME = 300
@@ -15,7 +15,7 @@ Info = TypeVar("Info", ModelInfo, LoraInfo)
 
 
 class Catalogue:
-    def __init__(self, profiles: Sequence[Profile], has_default: bool) -> None:
+    def __init__(self, profiles: Sequence[WorkerProfile], has_default: bool) -> None:
         """Nodes that are down count, so that the default stays. `has_default`: one was named."""
         self.models = _merged([profile.models for profile in profiles])
         self.loras = _merged([profile.loras or {} for profile in profiles])

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar
 
 from amco_ray.pictures.chunks import with_text
 from amco_ray.pictures.picture import Size
-from amco_ray.service.station.brief import Brief
-from amco_ray.service.station.live_task import Made
-from amco_ray.service.station.orders import Prepared, crops_of, prepare
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.live_task import DrawnCrop
 from amco_ray.service.station.parameters import parameters_text
+from amco_ray.service.station.preparation import PreparedRequest, crops_of, prepare
 from amco_ray.service.station.station import Station
 
 T = TypeVar("T")
@@ -32,12 +32,12 @@ class Finished(NamedTuple):
     warnings: list[str]
 
 
-async def prepared_for(station: Station, brief: Brief) -> Prepared:
+async def prepared_for(station: Station, spec: ImageSpec) -> PreparedRequest:
     """Raises UserError or TaskError."""
-    brief = brief.with_tags_read()
-    loras = [lora.name for lora in brief.loras[: station.config.limits.loras]]
-    arguments = (brief, station.config, await station.look_up(brief.model, loras))
-    return await in_thread(prepare, *arguments) if brief.images else prepare(*arguments)
+    spec = spec.with_tags_read()
+    loras = [lora.name for lora in spec.loras[: station.config.limits.loras]]
+    arguments = (spec, station.config, await station.look_up(spec.model, loras))
+    return await in_thread(prepare, *arguments) if spec.images else prepare(*arguments)
 
 
 def described(task: dict[str, Any], pictures: Iterable[Finished]) -> dict[str, Any]:
@@ -53,23 +53,23 @@ class Delivery:
         self,
         station: Station,
         task_id: str,
-        prepared: Prepared,
+        prepared: PreparedRequest,
         done: Collection[int] | None = None,
     ) -> None:
         """Sends out all but the pictures in `done`, or raises TaskError."""
         again, done = done is not None, done or ()
-        self._station, self._prepared, brief = station, prepared, prepared.brief
+        self._station, self._prepared, spec = station, prepared, prepared.spec
         owners = [index for index, edit in enumerate(prepared.edits) for _ in crops_of(edit)]
         order = prepared.order.part([i for i, owner in enumerate(owners) if owner not in done])
         self._owners = [owner for owner in owners if owner not in done]
-        self.live = station.submit(task_id, order, brief.deadline_s, brief.user, again)
+        self.live = station.submit(task_id, order, spec.deadline_s, spec.user, again)
 
     @classmethod
-    async def start(cls, station: Station, task_id: str, brief: Brief) -> "Delivery":
+    async def start(cls, station: Station, task_id: str, spec: ImageSpec) -> "Delivery":
         """Raises UserError or TaskError. Call `close` however it ends."""
-        if brief.count <= station.config.limits.images:  # more is a mistake, not overload
-            station.check_room(brief.count)
-        return cls(station, task_id, await prepared_for(station, brief))
+        if spec.count <= station.config.limits.images:  # more is a mistake, not overload
+            station.check_room(spec.count)
+        return cls(station, task_id, await prepared_for(station, spec))
 
     def close(self) -> None:
         self._station.end(self.live, "cancelled")
@@ -77,14 +77,14 @@ class Delivery:
     async def pictures(self) -> AsyncIterator[Finished]:
         """Each as soon as its last crop is back, in any order."""
         edits = self._prepared.edits
-        waiting: dict[int, list[Made]] = defaultdict(list)
+        waiting: dict[int, list[DrawnCrop]] = defaultdict(list)
         async for made in self.live.images():
             index = self._owners[made.position]
             waiting[index].append(made)
             if len(waiting[index]) == len(crops_of(edits[index])):
                 yield await self._finish(index, sorted(waiting.pop(index)))
 
-    async def _finish(self, index: int, crops: list[Made]) -> Finished:
+    async def _finish(self, index: int, crops: list[DrawnCrop]) -> Finished:
         prepared, drawn = self._prepared, [crop.image.data for crop in crops]
         data, lost = (
             (drawn[0], ())
@@ -92,7 +92,7 @@ class Delivery:
             else await in_thread(prepared.finish, index, drawn)
         )
         edit, seed = prepared.edits[index], self.live.order.seeds[crops[0].position]
-        wanted = self._station.config.png_parameters and prepared.brief.output_format == "png"
+        wanted = self._station.config.png_parameters and prepared.spec.output_format == "png"
         if wanted and not edit.sources:  # an edited picture keeps its own
             data = with_text(data, "parameters", parameters_text(prepared.order, seed, edit.size))
         origin = {

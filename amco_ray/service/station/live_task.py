@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 from amco_ray.core.open_task import OpenTask
 from amco_ray.core.task import Plan
-from amco_ray.service.messages import EncodedImage, Order
+from amco_ray.service.messages import DrawRequest, EncodedImage
 
 Outcome = Literal["ok", "refused", "expired", "failed", "cancelled", "unavailable", "invalid"]
 
@@ -19,7 +19,7 @@ class TaskError(Exception):
         self.outcome, self.retry_after_s = outcome, retry_after_s
 
 
-class Made(NamedTuple):
+class DrawnCrop(NamedTuple):
     position: int
     image: EncodedImage
     node: str
@@ -29,11 +29,11 @@ class Made(NamedTuple):
 @dataclass
 class LiveTask:
     task: OpenTask
-    order: Order
+    order: DrawRequest
     plan: Plan
     policy: str
     log_row: dict[str, object]
-    made: "asyncio.Queue[Made | TaskError]" = field(default_factory=asyncio.Queue)
+    made: "asyncio.Queue[DrawnCrop | TaskError]" = field(default_factory=asyncio.Queue)
     makespan_s: float | None = None
     """Set when the task ends."""
     expiry: asyncio.TimerHandle | None = None
@@ -43,7 +43,7 @@ class LiveTask:
     def age_s(self) -> float:
         return time.monotonic() - self.task.arrived_at
 
-    async def images(self) -> AsyncIterator[Made]:
+    async def images(self) -> AsyncIterator[DrawnCrop]:
         """Each image as it comes back, in any order. Raises TaskError if the task fails."""
         for _ in self.order.seeds:
             made = await self.made.get()

@@ -8,10 +8,10 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.metrics import disable_created_metrics
 
-from amco_ray.core.outlook import Outlook
+from amco_ray.core.cluster_state import ClusterState
 from amco_ray.policy.planner import Planner
-from amco_ray.service.station.link import WorkerLink
 from amco_ray.service.station.live_task import LiveTask, Outcome
+from amco_ray.service.station.worker_client import WorkerClient
 
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
 _DECISION_SECONDS = (25e-6, 50e-6, 1e-4, 25e-5, 5e-4, 1e-3, 25e-4, 1e-2)
@@ -23,12 +23,12 @@ _PARTS = ("wait", "transfer", "compute")
 class Metrics:
     def __init__(
         self,
-        outlook: Callable[[], Outlook],
-        links: list[WorkerLink],
+        cluster: Callable[[], ClusterState],
+        links: list[WorkerClient],
         planner: Callable[[], Planner],
     ) -> None:
         disable_created_metrics()
-        self._outlook, self._links, self._planner = outlook, links, planner
+        self._cluster, self._links, self._planner = cluster, links, planner
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
 
@@ -98,7 +98,7 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         """The workers as this station sees them now."""
-        outlook, planner = self._outlook(), self._planner()
+        cluster, planner = self._cluster(), self._planner()
 
         def gauge(name: str, text: str, *more: str) -> GaugeMetricFamily:
             return GaugeMetricFamily(f"amco_worker_{name}", text, labels=("worker", *more))
@@ -116,8 +116,8 @@ class Metrics:
         loaded = gauge("model_loaded", "1 if the model is in memory, and 0 if on disk.", "model")
         load_time = gauge("model_load_seconds", "Measured time to load the model.", "model")
         loads = CounterMetricFamily("amco_worker_loads", "Models loaded.", labels=["worker"])
-        backlogs = outlook.backlog_s(time.monotonic())
-        for link, line, backlog_s in zip(self._links, outlook.lines, backlogs, strict=True):
+        backlogs = cluster.backlog_s(time.monotonic())
+        for link, line, backlog_s in zip(self._links, cluster.workers, backlogs, strict=True):
             up.add_metric([link.name], line.report is not None)
             if line.report and (profile := link.profile):
                 emulated = str(profile.emulated).lower()
@@ -127,7 +127,7 @@ class Metrics:
                 per_image.add_metric([link.name], line.report.cost.per_image_s)
                 busy.add_metric([link.name], line.report.busy_s)
                 loads.add_metric([link.name], line.report.loads)
-                for model in line.shelf.sizes:
+                for model in line.inventory.sizes:
                     loaded.add_metric([link.name, model], model in line.report.memory.models)
                     if model in line.cost.loads_s:
                         load_time.add_metric([link.name, model], line.cost.loads_s[model])

@@ -4,12 +4,12 @@ import json
 import re
 
 from amco_ray.pictures.picture import Size
-from amco_ray.service.messages import Order
+from amco_ray.service.messages import DrawRequest
 
 _LABELS = re.compile(r"(Steps|Negative prompt):", re.IGNORECASE)
 
 
-def parameters_text(order: Order, seed: int, size: Size) -> str:
+def parameters_text(order: DrawRequest, seed: int, size: Size) -> str:
     tags = "".join(f" <lora:{name}:{scale:g}>" for name, scale in order.loras)
     settings = {
         "Steps": order.steps,

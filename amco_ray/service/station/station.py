@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from amco_ray.core.admission import Refused
-from amco_ray.core.open_task import Batch, OpenTask
-from amco_ray.core.outlook import Outlook
-from amco_ray.core.queue import Report
+from amco_ray.core.cluster_state import ClusterState
+from amco_ray.core.open_task import OpenTask, SentBatch
+from amco_ray.core.queue import WorkerReport
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import Order, Profile, Reply, Roll
+from amco_ray.service.messages import BatchReply, DrawRequest, Membership, WorkerProfile
 from amco_ray.service.station.catalogue import Catalogue
-from amco_ray.service.station.link import WorkerLink
-from amco_ray.service.station.live_task import LiveTask, Made, Outcome, TaskError
+from amco_ray.service.station.live_task import DrawnCrop, LiveTask, Outcome, TaskError
 from amco_ray.service.station.metrics import Metrics
-from amco_ray.service.station.recorder import Recorder
+from amco_ray.service.station.task_log import TaskLog
+from amco_ray.service.station.worker_client import WorkerClient
 from amco_ray.service.wire import Call
 
 logger = logging.getLogger("ray.serve")
@@ -32,52 +32,58 @@ class Station:
     """All methods run on one event loop."""
 
     def __init__(
-        self, name: str, config: ServiceConfig, roll: Roll, connect: Callable[[str], Call]
+        self,
+        name: str,
+        config: ServiceConfig,
+        membership: Membership,
+        connect: Callable[[str], Call],
     ) -> None:
-        self.name, self.config, self.roll, self._connect = name, config, roll, connect
-        index = [node.name for node in roll.nodes].index(name)
+        self.name, self.config, self.membership, self._connect = name, config, membership, connect
+        index = [node.name for node in membership.nodes].index(name)
         self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
-        self.links: list[WorkerLink] = []
-        self.planner = roll.policy.load()
-        self.metrics = Metrics(lambda: self.outlook, self.links, lambda: self.planner)
-        self.recorder = Recorder(config.log_dir, name)
+        self.links: list[WorkerClient] = []
+        self.planner = membership.policy.load()
+        self.metrics = Metrics(lambda: self.cluster, self.links, lambda: self.planner)
+        self.task_log = TaskLog(config.log_dir, name)
         self._live_tasks: dict[str, LiveTask] = {}
         self.head_up = True
         self.metrics.watch("head_up", "1 if the head answers this station.", lambda: self.head_up)
         self.catalogue = Catalogue([], False)
         self._rescan: asyncio.Future[Any] | None = None
         self._alarm: asyncio.TimerHandle | None = None
-        self.follow(roll)
+        self.follow(membership)
 
     @property
-    def outlook(self) -> Outlook:
+    def cluster(self) -> ClusterState:
         for link in self.links:
             link.catch_up()
-        return self.scheduler.outlook
+        return self.scheduler.cluster
 
     def user_id(self, user: str) -> str:
         """All that is ever kept of who asked."""
-        return hmac.digest(self.roll.secret, user.encode(errors="replace"), "sha256")[:8].hex()
+        return hmac.digest(self.membership.secret, user.encode(errors="replace"), "sha256")[
+            :8
+        ].hex()
 
-    def follow(self, roll: Roll) -> None:
+    def follow(self, membership: Membership) -> None:
         """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
-        if roll.serial < self.roll.serial:
+        if membership.serial < self.membership.serial:
             return
-        if roll.policy != self.roll.policy:
-            self.planner = roll.policy.load()
-        self.roll = roll
-        self.scheduler.outlook.grow(len(roll.nodes))
-        for node in roll.nodes[len(self.links) :]:
-            self.links.append(WorkerLink(len(self.links), node.name, self._connect, self))
+        if membership.policy != self.membership.policy:
+            self.planner = membership.policy.load()
+        self.membership = membership
+        self.scheduler.cluster.grow(len(membership.nodes))
+        for node in membership.nodes[len(self.links) :]:
+            self.links.append(WorkerClient(len(self.links), node.name, self._connect, self))
 
     async def close(self) -> None:
         for link in self.links:
             link.close()
-        await self.recorder.close()
+        await self.task_log.close()
 
     @property
     def ready(self) -> bool:
-        return len(self.outlook.up()) > 0
+        return len(self.cluster.up_workers()) > 0
 
     async def look_up(self, model: str | None = None, loras: Sequence[str] = ()) -> Catalogue:
         """For a new name, the workers look at their disks. Raises TaskError if none is up."""
@@ -90,31 +96,31 @@ class Station:
     async def rescan(self) -> None:
         """Callers share one, so a flood of wrong names costs the workers little."""
         if not self._rescan or self._rescan.done():
-            up = self.scheduler.outlook.up()
+            up = self.scheduler.cluster.up_workers()
             self._rescan = asyncio.gather(*(self.links[worker].rescan() for worker in up))
         await asyncio.shield(self._rescan)
 
     def check_room(self, images: int) -> None:
         """A quick refusal, for before any picture is decoded."""
-        outlook, limit = self.outlook, self.config.limits.queued_images
+        cluster, limit = self.cluster, self.config.limits.queued_images
         own = sum(len(live.task.missing) for live in self._live_tasks.values())
-        queued = max(own, outlook.queued_images())
+        queued = max(own, cluster.queued_images())
         if queued and queued + images > limit:
-            wait_s = outlook.backlog_s(time.monotonic()).mean() * images / queued
+            wait_s = cluster.backlog_s(time.monotonic()).mean() * images / queued
             message = f"{queued} images are queued, and the limit is {limit}"
             raise TaskError("refused", message, float(wait_s))
 
     def draft(
-        self, task_id: str, order: Order, deadline_s: float | None, user: str = ""
+        self, task_id: str, order: DrawRequest, deadline_s: float | None, user: str = ""
     ) -> tuple[OpenTask, View]:
         """A task and its view, with nothing sent yet."""
-        if not self.outlook.able(order.shape):
+        if not self.cluster.able_workers(order.shape):
             needs = " and ".join(repr(name) for name in (order.model, *order.shape.loras))
             raise TaskError("unavailable", f"no worker that is up has {needs}")
         images = len(order.seeds)
         bits = images * order.width * order.height * _BITS_PER_PIXEL[order.output_format]
         bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in order.sources)
-        return self.scheduler.open(
+        return self.scheduler.open_task(
             task_id,
             images,
             order.shape,
@@ -127,17 +133,22 @@ class Station:
         )
 
     def submit(
-        self, task_id: str, order: Order, deadline_s: float | None, user: str, again: bool = False
+        self,
+        task_id: str,
+        order: DrawRequest,
+        deadline_s: float | None,
+        user: str,
+        again: bool = False,
     ) -> LiveTask:
         """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
         self.check_room(len(order.seeds))
         task, view = self.draft(task_id, order, deadline_s, user)
         plan = self.planner.plan(task.asked, view)
         self.metrics.decided(time.monotonic() - task.arrived_at)
-        row = self.recorder.describe(task, view, self.scheduler.outlook)
+        row = self.task_log.describe(task, view, self.scheduler.cluster)
         live = self._live_tasks[task_id] = LiveTask(task, order, plan, self.planner.name, row)
         try:
-            live.plan = self.scheduler.start(task, view, plan, time.monotonic())
+            live.plan = self.scheduler.start_task(task, view, plan, time.monotonic())
         except Refused as refusal:
             if again:  # a job that waits is one task, however often it asks
                 del self._live_tasks[task_id]
@@ -159,10 +170,10 @@ class Station:
         if live.expiry:
             live.expiry.cancel()
         if outcome != "ok":
-            self.scheduler.close(live.task)
+            self.scheduler.close_task(live.task)
             live.made.put_nowait(TaskError(outcome, problem))
         self.metrics.ended(live, outcome)
-        self.recorder.add(live, outcome)
+        self.task_log.add(live, outcome)
         logger.info("request %s: %s after %.3f s", live.task.id, outcome, live.makespan_s)
 
     def shards_of(self, plan: Plan) -> dict[str, int]:
@@ -170,15 +181,15 @@ class Station:
 
     # The scheduler's transport.
 
-    def send(self, batch: Batch) -> None:
+    def send(self, batch: SentBatch) -> None:
         order = self._live_tasks[batch.task.id].order.part(batch.images)
-        helpers = {each.worker: self.roll.nodes[each.worker] for each in batch.helpers}
+        helpers = {each.worker: self.membership.nodes[each.worker] for each in batch.helpers}
         self.links[batch.worker].send(batch, order, helpers)
 
-    def recall(self, batch: Batch) -> None:
+    def recall(self, batch: SentBatch) -> None:
         self.links[batch.worker].recall(batch)
 
-    def cancel(self, batch: Batch) -> None:
+    def cancel(self, batch: SentBatch) -> None:
         self.links[batch.worker].cancel(batch)
 
     # What the links call.
@@ -187,47 +198,51 @@ class Station:
     def listening(self) -> bool:
         return bool(self._live_tasks)
 
-    def on_report(self, worker: int, report: Report, at: float) -> None:
-        self.scheduler.heard(worker, report, at)
+    def on_report(self, worker: int, report: WorkerReport, at: float) -> None:
+        self.scheduler.on_report(worker, report, at)
         self._balance()
 
-    def on_stalled(self, worker: int, report: Report, at: float) -> None:
+    def on_stalled(self, worker: int, report: WorkerReport, at: float) -> None:
         """A remote server may just be busy, so it is waited for if nobody else can do its work."""
         profile, running = self.links[worker].profile, report.running
         remote = bool(profile and profile.remote)
-        if remote and running and not self.scheduler.outlook.able(running.shape, [worker]):
+        if remote and running and not self.scheduler.cluster.able_workers(running.shape, [worker]):
             self.on_report(worker, report, at)
         else:
             self.on_lost(worker, blame=not remote)
 
-    def on_profile(self, worker: int, profile: Profile) -> None:
-        shelf = profile.shelf if self.config.helpers else profile.shelf._replace(kind=None)
-        self.scheduler.outlook.stock(worker, shelf)
+    def on_profile(self, worker: int, profile: WorkerProfile) -> None:
+        inventory = (
+            profile.inventory if self.config.helpers else profile.inventory._replace(kind=None)
+        )
+        self.scheduler.cluster.set_inventory(worker, inventory)
         # What a node has read in a model's files comes before what a server's names suggest.
         profiles = sorted((k.profile for k in self.links if k.profile), key=lambda p: p.remote)
         self.catalogue = Catalogue(profiles, has_default=bool(self.config.model))
 
-    def on_reply(self, batch: Batch, reply: Reply) -> None:
+    def on_reply(self, batch: SentBatch, reply: BatchReply) -> None:
         now, live = time.monotonic(), self._live_tasks.get(batch.task.id)
         if live is None:
             return
         if reply.outcome == "recalled":
-            self.scheduler.returned(batch, reply.report, now)
-        elif reply.outcome == "away":
+            self.scheduler.on_batch_recalled(batch, reply.report, now)
+        elif reply.outcome == "server_unavailable":
             self.on_lost(batch.worker, blame=False)
-        elif reply.outcome == "broke":
+        elif reply.outcome == "pipeline_error":
             live.last_error = reply.error
-            self.scheduler.broke(batch, reply.report, now)
-            self._give_up_if_poisonous(live)
-        elif reply.outcome in ("unable", "mismatched"):
-            if not self.scheduler.unable(batch, reply.report, now):
-                self.end(live, "failed" if reply.outcome == "unable" else "invalid", reply.error)
-        elif reply.outcome == "dropped":
+            self.scheduler.on_pipeline_error(batch, reply.report, now)
+            self._fail_if_it_breaks_pipelines(live)
+        elif reply.outcome in ("load_failed", "lora_mismatch"):
+            if not self.scheduler.on_load_failed(batch, reply.report, now):
+                self.end(
+                    live, "failed" if reply.outcome == "load_failed" else "invalid", reply.error
+                )
+        elif reply.outcome == "cancelled":
             self.end(live, "expired", "the deadline passed while this was queued")
-        elif self.scheduler.finished(batch, reply.report, reply.held_s, now):
+        elif self.scheduler.on_batch_done(batch, reply.report, reply.held_s, now):
             node = self.links[batch.worker].name
             for position, image in zip(batch.images, reply.images, strict=True):
-                live.made.put_nowait(Made(position, image, node, tuple(dict(reply.helpers))))
+                live.made.put_nowait(DrawnCrop(position, image, node, tuple(dict(reply.helpers))))
             self.metrics.made(node, live.order.model, len(batch.images), reply.helpers)
             if not batch.task.missing:
                 transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
@@ -236,8 +251,8 @@ class Station:
         self._balance()
 
     def on_lost(self, worker: int, blame: bool) -> None:
-        for task in self.scheduler.lost(worker, time.monotonic(), blame):
-            self._give_up_if_poisonous(self._live_tasks[task.id])
+        for task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
+            self._fail_if_it_breaks_pipelines(self._live_tasks[task.id])
 
     def _balance(self) -> None:
         if self.scheduler.busy:
@@ -252,7 +267,7 @@ class Station:
                 due_at - time.monotonic(), self._balance
             )
 
-    def _give_up_if_poisonous(self, live: LiveTask) -> None:
-        if live.task.poisonous:
+    def _fail_if_it_breaks_pipelines(self, live: LiveTask) -> None:
+        if live.task.breaks_pipelines:
             problem = f"this request broke the pipeline, and is not retried: {live.last_error}"
             self.end(live, "failed", problem)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.compiled import is_in_cache
-from amco_ray.core.cost import Cost, Shape
-from amco_ray.core.outlook import Outlook
+from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.queue import WorkerQueue
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.rounding import place_images, shard_s
 from amco_ray.core.splitters import SPLITTERS, split
 from amco_ray.core.task import Task
-from amco_ray.core.turns import Entry
 from amco_ray.policy import rank
 from amco_ray.policy.file import METHODS, Design
 from amco_ray.policy.network import Layer
@@ -26,9 +26,9 @@ def is_cached() -> bool:
 @quick_imports("scipy.linalg")  # which numba loads for matrix products, and we have none
 def warm_up() -> None:
     """Covers every kind of policy, since compiling at a swap would silence the heartbeats."""
-    shape, outlook = Shape(1, 1), Outlook(1, np.random.default_rng())
-    outlook.heard(0, WorkerQueue(Cost(1.0, 1.0, shape, 1), 0.0).report(0.0), [], 0.0)
-    task, view = Task(0, 1.0, 1, 1.0), outlook.view(Entry(0.0, "", "", 1, 0.0, shape), 1.0, 0.0)
+    shape, cluster = Shape(1, 1), ClusterState(1, np.random.default_rng())
+    cluster.apply_report(0, WorkerQueue(CostModel(1.0, 1.0, shape, 1), 0.0).report(0.0), [], 0.0)
+    task, view = Task(0, 1.0, 1, 1.0), cluster.view(QueuedBatch("", "", 1, shape, 0.0), 1.0, 0.0)
     shard_s(1, 1.0, 1.0, 1)
     for method in METHODS:
         for splitter in SPLITTERS:

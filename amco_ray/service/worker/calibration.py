@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from amco_ray.core.cost import Cost
-from amco_ray.core.memory import Memory
-from amco_ray.service.messages import ModelInfo, Order, default_order
+from amco_ray.core.cost import CostModel
+from amco_ray.core.memory import MemoryState
+from amco_ray.service.messages import DrawRequest, ModelInfo, default_request
 from amco_ray.service.worker.backends.protocol import Backend
 
 _PROBE_STEPS = 3
@@ -19,37 +19,37 @@ _SLOW_S = 20.0  # after a probe this long, no more are worth the wait
 _LEAST_PART = 0.02  # of one image's batch, for each of the two times
 
 
-def plain_order(backend: Backend, steps: int | None = None) -> Order:
+def simplest_request(backend: Backend, steps: int | None = None) -> DrawRequest:
     """For the model that was used last, at its defaults."""
     profile = backend.profile
     name = (profile.model, *backend.held().models)[-1]
-    order = default_order(name, profile.models.get(name) or ModelInfo(name))
-    return order._replace(steps=steps or order.steps)
+    request = default_request(name, profile.models.get(name) or ModelInfo(name))
+    return request._replace(steps=steps or request.steps)
 
 
-def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> Cost:
+def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
-    order = plain_order(backend)
+    request = simplest_request(backend)
     if backend.profile.remote:
-        return _calibrate_whole(backend, order, max_batch, on_step)
-    steps, held = order.steps, backend.held()
-    load_s = backend.hold(order, held if held.models else Memory((order.model,))).model_s
-    loads_s = {} if load_s is None else {order.model: load_s}
+        return _calibrate_whole(backend, request, max_batch, on_step)
+    steps, held = request.steps, backend.held()
+    load_s = backend.hold(request, held if held.models else MemoryState((request.model,))).model_s
+    loads_s = {} if load_s is None else {request.model: load_s}
 
-    def timed(images: int, probe_steps: int, order: Order = order) -> float:
+    def timed(images: int, probe_steps: int, request: DrawRequest = request) -> float:
         marks = [time.monotonic()]
 
         def mark() -> None:
             marks.append(time.monotonic())
             on_step()
 
-        backend.draw(order._replace(seeds=(0,) * images, steps=probe_steps), mark)
+        backend.draw(request._replace(seeds=(0,) * images, steps=probe_steps), mark)
         step_s = float(np.median(np.diff(marks)))
         return time.monotonic() - marks[0] + (steps - probe_steps) * step_s
 
     started = time.monotonic()
     one_s = timed(1, 1)  # also the warm-up
-    cost = Cost(0.1 * one_s, 0.9 * one_s, order.shape, max_batch, loads_s=loads_s)
+    cost = CostModel(0.1 * one_s, 0.9 * one_s, request.shape, max_batch, loads_s=loads_s)
     if time.monotonic() - started > _SLOW_S:
         return cost
     few = min(steps, _PROBE_STEPS)
@@ -61,37 +61,39 @@ def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> 
         try:
             many_s = timed(images, steps if images * one_s < _QUICK_S else few)
         except MemoryError:
-            cost, images = cost.out_of_memory(order.shape, images), images // 2
+            cost, images = cost.out_of_memory(request.shape, images), images // 2
         else:
             per_image_s = (many_s - one_s) / (images - 1)
             break
     per_image_s = float(np.clip(per_image_s, _LEAST_PART * one_s, (1 - _LEAST_PART) * one_s))
     cost = replace(cost, setup_s=one_s - per_image_s, per_image_s=per_image_s)
     if time.monotonic() - started < _SLOW_S:  # a second size shows how time grows with pixels
-        large = order._replace(width=2 * order.width)
+        large = request._replace(width=2 * request.width)
         with contextlib.suppress(MemoryError):
             timed(1, 1, large)
-            cost = cost.after(large.shape, 1, timed(1, steps if one_s < _QUICK_S else few, large))
+            cost = cost.after_batch(
+                large.shape, 1, timed(1, steps if one_s < _QUICK_S else few, large)
+            )
     return cost
 
 
 def _calibrate_whole(
-    backend: Backend, order: Order, max_batch: int, on_step: Callable[[], None]
-) -> Cost:
+    backend: Backend, request: DrawRequest, max_batch: int, on_step: Callable[[], None]
+) -> CostModel:
     """For a backend whose steps cannot be seen."""
 
     def timed(images: int, steps: int) -> float:
         started = time.monotonic()
-        backend.draw(order._replace(seeds=tuple(range(images)), steps=steps), on_step)
+        backend.draw(request._replace(seeds=tuple(range(images)), steps=steps), on_step)
         on_step()
         return time.monotonic() - started
 
     timed(1, 1)  # the warm-up
-    first_s, few = timed(1, 1), min(order.steps, _PROBE_STEPS)
+    first_s, few = timed(1, 1), min(request.steps, _PROBE_STEPS)
     step_s = max(timed(1, few) - first_s, 0.0) / max(few - 1, 1)
-    one_s, share = first_s + (order.steps - 1) * step_s, 0.9
+    one_s, share = first_s + (request.steps - 1) * step_s, 0.9
     if one_s < _QUICK_S:
-        one_s = timed(1, order.steps)
-        share = timed(2, order.steps) / one_s - 1 if max_batch > 1 else share
+        one_s = timed(1, request.steps)
+        share = timed(2, request.steps) / one_s - 1 if max_batch > 1 else share
     per_image_s = one_s * min(max(share, _LEAST_PART), 1 - _LEAST_PART)
-    return Cost(one_s - per_image_s, per_image_s, order.shape, max_batch)
+    return CostModel(one_s - per_image_s, per_image_s, request.shape, max_batch)

@@ -4,21 +4,21 @@ import itertools
 from collections.abc import Callable
 
 from amco_ray.pictures.encoding import plain
-from amco_ray.service.messages import EncodedImage, Order
+from amco_ray.service.messages import DrawRequest, EncodedImage
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
 
 
 def draw_in_parts(
-    backend: Backend, order: Order, on_step: Callable[[], None]
+    backend: Backend, request: DrawRequest, on_step: Callable[[], None]
 ) -> tuple[list[Drawing], int]:
     """The images, and the batch size that fitted in memory."""
     drawn: list[Drawing] = []
-    most = len(order.seeds)
-    sizes = [source.size for source in order.sources] or [(order.width, order.height)] * most
+    most = len(request.seeds)
+    sizes = [source.size for source in request.sources] or [(request.width, request.height)] * most
     while rest := sizes[len(drawn) :]:
         (width, height), alike = next(itertools.groupby(rest[:most]))
         count = len(list(alike))
-        part = order.part(range(len(drawn), len(drawn) + count))
+        part = request.part(range(len(drawn), len(drawn) + count))
         try:
             drawn += backend.draw(part._replace(width=width, height=height), on_step)
         except MemoryError:
@@ -28,12 +28,12 @@ def draw_in_parts(
     return drawn, most
 
 
-def encode_all(order: Order, drawn: list[Drawing]) -> tuple[EncodedImage, ...]:
+def encode_all(request: DrawRequest, drawn: list[Drawing]) -> tuple[EncodedImage, ...]:
     return tuple(
         EncodedImage(
             png
-            if png and order.output_format == "png"
-            else plain(image, order.output_format, order.quality),
+            if png and request.output_format == "png"
+            else plain(image, request.output_format, request.quality),
             flagged,
             warnings,
         )

@@ -6,7 +6,7 @@ A worker that was measured in a slow moment gets no work, so nothing else would 
 import math
 from dataclasses import replace
 
-from amco_ray.core.cost import Cost
+from amco_ray.core.cost import CostModel
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 5.0, 600.0
 _SLOWED = 1.5
@@ -14,18 +14,18 @@ _LONG_CALIBRATION_S = 15  # one this long is not repeated merely to make sure
 
 
 class Rechecks:
-    def __init__(self, first: Cost, took_s: float) -> None:
+    def __init__(self, first: CostModel, took_s: float) -> None:
         self.wait_s = FIRST_WAIT_S
         """How long to be idle before the next."""
         self._fastest_s = first.one_image_s if took_s > _LONG_CALIBRATION_S else 0.0
 
-    def due(self, known: Cost) -> bool:
+    def due(self, known: CostModel) -> bool:
         if known.one_image_s <= _SLOWED * self._fastest_s:
             self.wait_s = FIRST_WAIT_S
             return False
         return True
 
-    def after(self, known: Cost, probe: Cost) -> Cost:
+    def after(self, known: CostModel, probe: CostModel) -> CostModel:
         """Only real batches may raise the times.
 
         One slow probe would keep all work away, and with it every chance to learn better.
@@ -45,6 +45,6 @@ class Rechecks:
         )
 
 
-def forgetting(known: Cost, first: Cost) -> Cost:
+def forgetting(known: CostModel, first: CostModel) -> CostModel:
     """After a long rest, one freak timing of a shape must keep no work away."""
     return replace(known, corrections=first.corrections)

@@ -5,12 +5,12 @@ import logging
 import time
 from collections.abc import Callable
 
-from amco_ray.core.cost import UNMEASURED, Cost
-from amco_ray.core.memory import Memory
+from amco_ray.core.cost import UNMEASURED, CostModel
+from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.worker import rechecks
-from amco_ray.service.worker.backends.protocol import Away, CannotLoad
-from amco_ray.service.worker.easel import Aborted, Easel
+from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.worker.model_runner import Aborted, ModelRunner
 
 logger = logging.getLogger("ray.serve")
 
@@ -19,9 +19,11 @@ _RETURN_S = 1.0  # between tries of a server that is away
 
 
 class Upkeep:
-    def __init__(self, easel: Easel, queue: WorkerQueue, on_change: Callable[[], None]) -> None:
-        self._easel, self._queue, self._on_change = easel, queue, on_change
-        self.profile, self.edition = easel.backend.profile, time.time_ns()
+    def __init__(
+        self, runner: ModelRunner, queue: WorkerQueue, on_change: Callable[[], None]
+    ) -> None:
+        self._runner, self._queue, self._on_change = runner, queue, on_change
+        self.profile, self.profile_version = runner.backend.profile, time.time_ns()
         self.rechecks = rechecks.Rechecks(UNMEASURED, 0.0)
         self._first = UNMEASURED
 
@@ -32,18 +34,18 @@ class Upkeep:
 
     def publish(self, problem: str | None = None) -> None:
         problem = self.profile.problem if problem is None else problem
-        if (profile := self._easel.backend.profile._replace(problem=problem)) != self.profile:
-            self.profile, self._queue.shelf = profile, profile.shelf
-            self.edition += 1
-            self._changed()
+        if (profile := self._runner.backend.profile._replace(problem=problem)) != self.profile:
+            self.profile, self._queue.inventory = profile, profile.inventory
+            self.profile_version += 1
+            self._publish_change()
 
     def note_memory(self) -> None:
-        self._queue.memory = self._easel.backend.held()._replace(use=self._queue.memory.use)
+        self._queue.memory = self._runner.backend.held()._replace(use=self._queue.memory.use)
 
     async def rescan(self) -> None:
         try:
-            await asyncio.to_thread(self._easel.backend.rescan)
-        except Away as error:
+            await asyncio.to_thread(self._runner.backend.rescan)
+        except ServerUnavailable as error:
             if not self._queue.running:  # a busy server may be slow to answer
                 self.publish(str(error))
         self.publish()
@@ -59,9 +61,9 @@ class Upkeep:
     async def try_server(self) -> None:
         """It is back once it has drawn something."""
         try:
-            await asyncio.to_thread(self._easel.backend.rescan)
-            await (self.measure() if self._first is UNMEASURED else self._easel.probe())
-        except (Away, CannotLoad) as error:
+            await asyncio.to_thread(self._runner.backend.rescan)
+            await (self.measure() if self._first is UNMEASURED else self._runner.probe())
+        except (ServerUnavailable, CannotLoad) as error:
             self.publish(str(error))
             await asyncio.sleep(_RETURN_S)
         else:
@@ -70,8 +72,8 @@ class Upkeep:
 
     async def measure(self) -> None:
         started = time.monotonic()
-        self._queue.cost = self._first = await self._easel.calibrate()
-        self._queue.memory = Memory((self._first.shape.model,))
+        self._queue.cost = self._first = await self._runner.calibrate()
+        self._queue.memory = MemoryState((self._first.shape.model,))
         self.rechecks = rechecks.Rechecks(self._first, time.monotonic() - started)
 
     async def recheck(self, idle_s: float) -> None:
@@ -82,21 +84,21 @@ class Upkeep:
 
     async def recalibrate(self) -> bool:
         """False if real work cut it short, which that does at the next step."""
-        async with self._easel.aside:
+        async with self._runner.device_lock:
             if not (self._queue.idle and self._queue.memory.models):
                 return False
             try:
-                probe = await self._easel.calibrate()
-            except (Aborted, Away, CannotLoad, MemoryError):
+                probe = await self._runner.calibrate()
+            except (Aborted, ServerUnavailable, CannotLoad, MemoryError):
                 return False
         self._believe(self.rechecks.after(self._queue.cost, probe))
         return True
 
-    def _believe(self, cost: Cost) -> None:
+    def _believe(self, cost: CostModel) -> None:
         if cost != self._queue.cost:
             self._queue.cost = cost
-            self._changed()
+            self._publish_change()
 
-    def _changed(self) -> None:
+    def _publish_change(self) -> None:
         self._queue.serial += 1
         self._on_change()

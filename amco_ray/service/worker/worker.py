@@ -10,15 +10,30 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import UNMEASURED
-from amco_ray.core.queue import Report, Ticket, WorkerQueue
-from amco_ray.service.messages import HEARTBEAT_S, Heartbeat, Node, Order, PastRun, Profile, Reply
-from amco_ray.service.news import News
+from amco_ray.core.queue import WorkerQueue, WorkerReport
+from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.service.messages import (
+    HEARTBEAT_S,
+    BatchReply,
+    DrawRequest,
+    Heartbeat,
+    Node,
+    PastRun,
+    WorkerProfile,
+)
+from amco_ray.service.notifier import Notifier
 from amco_ray.service.wire import Call, Peer
-from amco_ray.service.worker.asking import Asking
-from amco_ray.service.worker.backends.protocol import Away, Backend, CannotLoad, Drawing, Mismatch
+from amco_ray.service.worker.backends.protocol import (
+    Backend,
+    CannotLoad,
+    Drawing,
+    Mismatch,
+    ServerUnavailable,
+)
 from amco_ray.service.worker.drawing import encode_all
-from amco_ray.service.worker.easel import Aborted, Easel
-from amco_ray.service.worker.helping import Helping
+from amco_ray.service.worker.helper_client import HelperClient
+from amco_ray.service.worker.helper_server import HelperServer
+from amco_ray.service.worker.model_runner import Aborted, ModelRunner
 from amco_ray.service.worker.upkeep import Upkeep
 
 logger = logging.getLogger("ray.serve")
@@ -31,10 +46,10 @@ _SERVER_S = 20.0  # the longest that a start waits for a remote server to be mea
 
 
 class _Held(NamedTuple):
-    order: Order
+    request: DrawRequest
     helpers: Mapping[int, Node]
     received_at: float
-    reply: "asyncio.Future[Reply]"
+    reply: "asyncio.Future[BatchReply]"
 
 
 class Worker:
@@ -48,14 +63,18 @@ class Worker:
         connect: Callable[[Node], Call] = lambda node: Peer(lambda: None, b""),
     ) -> None:
         """`connect` reaches the workers that may help."""
-        self._easel, self._stall_s, self._news = Easel(backend, max_batch), stall_s, News()
-        self._queue = WorkerQueue(UNMEASURED, time.monotonic(), backend.profile.shelf)
+        self._runner, self._stall_s, self._changed = (
+            ModelRunner(backend, max_batch),
+            stall_s,
+            Notifier(),
+        )
+        self._queue = WorkerQueue(UNMEASURED, time.monotonic(), backend.profile.inventory)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
-        self.upkeep = Upkeep(self._easel, self._queue, self._news.tell)
+        self.upkeep = Upkeep(self._runner, self._queue, self._changed.notify)
         self._runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
-        self._asking = Asking(connect)
-        backend.run_step = self._asking.run
-        self._helping = helping = Helping(self._queue, self._easel, self._runs.append)
+        self._helper_client = HelperClient(connect)
+        backend.run_step = self._helper_client.run
+        self._helping = helping = HelperServer(self._queue, self._runner, self._runs.append)
         self.offer, self.help, self.release = helping.offer, helping.help, helping.release
         self._encoder = ThreadPoolExecutor(1, "encode")
         self._deliveries: set[asyncio.Task[None]] = set()
@@ -71,29 +90,31 @@ class Worker:
         loops = (self._work(), self._keep_reporting(), self.upkeep.keep_scanning())
         self._loops = [asyncio.create_task(each) for each in loops]
         if self.upkeep.away:
-            await self._news.wait(_SERVER_S)
+            await self._changed.wait(_SERVER_S)
 
     # What stations call.
 
-    async def run(self, ticket: Ticket, order: Order, helpers: Mapping[int, Node] = {}) -> Reply:
+    async def run(
+        self, batch: QueuedBatch, request: DrawRequest, helpers: Mapping[int, Node] = {}
+    ) -> BatchReply:
         """Cancelling this call gives the batch up, started or not."""
         if self.upkeep.away:
-            return Reply("away", self._report())
-        held = self._held[ticket.id] = _Held(order, helpers, time.monotonic(), asyncio.Future())
-        self._queue.push(ticket, held.received_at)
-        if self._easel.aside.locked():
-            self._easel.abort()
-        self._news.tell()
+            return BatchReply("server_unavailable", self._report())
+        held = self._held[batch.id] = _Held(request, helpers, time.monotonic(), asyncio.Future())
+        self._queue.push(batch, held.received_at)
+        if self._runner.device_lock.locked():
+            self._runner.abort()
+        self._changed.notify()
         try:
             return await held.reply
         except asyncio.CancelledError:
-            self._withdraw(ticket.id, "dropped")
-            if self._queue.running is ticket:
-                self._easel.abort()
+            self._withdraw(batch.id, "cancelled")
+            if self._queue.running and self._queue.running.id == batch.id:
+                self._runner.abort()
             raise
 
-    async def recall(self, ticket_id: str) -> None:
-        self._withdraw(ticket_id, "recalled")
+    async def recall(self, batch_id: str) -> None:
+        self._withdraw(batch_id, "recalled")
 
     async def follow(self, send: Callable[[bytes], None]) -> None:
         """Send a heartbeat now, after every change, and once a second anyway."""
@@ -104,10 +125,10 @@ class Worker:
         finally:
             self._followers.remove(send)
 
-    async def describe(self) -> tuple[int, Profile]:
-        return self.upkeep.edition, self.upkeep.profile
+    async def describe(self) -> tuple[int, WorkerProfile]:
+        return self.upkeep.profile_version, self.upkeep.profile
 
-    async def rescan(self) -> tuple[int, Profile]:
+    async def rescan(self) -> tuple[int, WorkerProfile]:
         await self.upkeep.rescan()
         return await self.describe()
 
@@ -123,12 +144,12 @@ class Worker:
 
     async def drain(self) -> None:
         """Take no new work, and return once the queue is empty."""
-        self._queue.closing = True
+        self._queue.draining = True
         self._queue.serial += 1
-        self._news.tell()
+        self._changed.notify()
         await asyncio.sleep(HEARTBEAT_S)  # for batches that were already on their way
         while self._held:
-            await self._news.wait(HEARTBEAT_S)
+            await self._changed.wait(HEARTBEAT_S)
 
     async def check_health(self) -> None:
         """Serve replaces a worker that raises here."""
@@ -144,23 +165,23 @@ class Worker:
     # Reports.
 
     def _stalled(self, patience: float = 1) -> bool:
-        if not (ticket := self._queue.running):
+        if not (batch := self._queue.running):
             return False
-        limit_s = max(self._stall_s, _STALL_BATCHES * self._queue.batch_s(ticket))
-        if self._easel.loading:
+        limit_s = max(self._stall_s, _STALL_BATCHES * self._queue.batch_s(batch))
+        if self._runner.loading:
             limit_s = max(_STALL_LOAD_S, _STALL_LOADS * self._queue.load_s)
-        return self._easel.quiet_s > patience * limit_s
+        return self._runner.quiet_s > patience * limit_s
 
-    def _report(self) -> Report:
+    def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
-        return report._replace(closing=True) if self.upkeep.away else report
+        return report._replace(draining=True) if self.upkeep.away else report
 
     def _heartbeat(self) -> bytes:
-        return pickle.dumps(Heartbeat(self._report(), self.upkeep.edition, self._stalled()))
+        return pickle.dumps(Heartbeat(self._report(), self.upkeep.profile_version, self._stalled()))
 
     async def _keep_reporting(self) -> None:
         while True:
-            await self._news.wait(HEARTBEAT_S)
+            await self._changed.wait(HEARTBEAT_S)
             await asyncio.sleep(_SETTLE_S)
             heartbeat = self._heartbeat()
             for send in list(self._followers):
@@ -171,98 +192,102 @@ class Worker:
     async def _work(self) -> None:
         while True:
             if self.upkeep.away and not self._queue.running:
-                for ticket_id in list(self._held):
-                    self._withdraw(ticket_id, "away")
+                for batch_id in list(self._held):
+                    self._withdraw(batch_id, "server_unavailable")
                 await self.upkeep.try_server()
                 continue
-            async with self._easel.aside:
-                ticket = self._queue.running or self._start_next()
-            if ticket:
-                await self._run_batch(ticket)
-            elif not (await self._news.wait(self.upkeep.rechecks.wait_s) or self._helping.active):
+            async with self._runner.device_lock:
+                batch = self._queue.running or self._start_next()
+            if batch:
+                await self._run_batch(batch)
+            elif not (
+                await self._changed.wait(self.upkeep.rechecks.wait_s) or self._helping.active
+            ):
                 await self.upkeep.recheck(
                     time.monotonic() - self._runs[-1].ended_s if self._runs else 0
                 )
 
-    def _start_next(self) -> Ticket | None:
-        for ticket in self._queue.drop_expired(now := time.monotonic()):
-            self._answer(ticket.id, Reply("dropped", self._report()))
-        self._easel.begin()
+    def _start_next(self) -> QueuedBatch | None:
+        for batch in self._queue.drop_expired(now := time.monotonic()):
+            self._answer(batch.id, BatchReply("cancelled", self._report()))
+        self._runner.begin()
         return None if self.upkeep.away else self._queue.start_next(now)
 
-    async def _run_batch(self, ticket: Ticket) -> None:
-        order, helpers, _, answer = self._held[ticket.id]
-        reply, drawn, fitted = Reply("done", self._report()), list[Drawing](), ticket.images
-        self._asking.begin(ticket, order, helpers)
+    async def _run_batch(self, batch: QueuedBatch) -> None:
+        request, helpers, _, answer = self._held[batch.id]
+        reply, drawn, fitted = BatchReply("done", self._report()), list[Drawing](), batch.images
+        self._helper_client.begin(batch, request, helpers)
         try:
-            self._queue.loaded(*(loaded := await self._easel.load(order, self._queue.memory)))
+            self._queue.loaded(*(loaded := await self._runner.load(request, self._queue.memory)))
             if loaded.model_s and answer.cancelled():
                 raise Aborted
-            drawn, fitted = await self._easel.draw(order)
+            drawn, fitted = await self._runner.draw(request)
         except Exception as error:
-            reply = self._failure(reply, ticket, error)
-        helped, saved_s = self._asking.end()
-        if reply.outcome == "broke":
+            reply = self._failure(reply, batch, error)
+        helped, saved_s = self._helper_client.end()
+        if reply.outcome == "pipeline_error":
             await self._examine()
 
         self.upkeep.note_memory()
-        now, whole = time.monotonic(), reply.outcome == "done" and fitted == ticket.images
+        now, whole = time.monotonic(), reply.outcome == "done" and fitted == batch.images
         compute_s = self._queue.finish(now, whole, saved_s)
-        if fitted < ticket.images:
-            self._queue.cost = self._queue.cost.out_of_memory(ticket.shape, 2 * fitted)
-        self._runs.append(PastRun(ticket.task, ticket.images, now - compute_s, now))
-        summary = (ticket.task, ticket.images, reply.outcome, compute_s)
+        if fitted < batch.images:
+            self._queue.cost = self._queue.cost.out_of_memory(batch.shape, 2 * fitted)
+        self._runs.append(PastRun(batch.task, batch.images, now - compute_s, now))
+        summary = (batch.task, batch.images, reply.outcome, compute_s)
         logger.info("request %s: batch of %d %s in %.3f s", *summary)
 
         self._start_next()  # before reporting, so that no station takes this worker for idle
         reply = reply._replace(compute_s=compute_s, helpers=helped)
         self._deliveries.add(
-            task := asyncio.create_task(self._deliver(ticket, reply, order, drawn))
+            task := asyncio.create_task(self._deliver(batch, reply, request, drawn))
         )
         task.add_done_callback(self._deliveries.discard)
 
-    def _failure(self, reply: Reply, ticket: Ticket, error: Exception) -> Reply:
+    def _failure(self, reply: BatchReply, batch: QueuedBatch, error: Exception) -> BatchReply:
         if isinstance(error, Aborted):
-            return reply._replace(outcome="dropped")
-        if isinstance(error, Away):
+            return reply._replace(outcome="cancelled")
+        if isinstance(error, ServerUnavailable):
             self.upkeep.publish(str(error))
-            return reply._replace(outcome="away")
+            return reply._replace(outcome="server_unavailable")
         if isinstance(error, CannotLoad):
-            logger.warning("request %s: %s", ticket.task, error)
+            logger.warning("request %s: %s", batch.task, error)
             self.upkeep.publish()
             mismatched = isinstance(error, Mismatch)
             return reply._replace(
-                outcome="mismatched" if mismatched else "unable", error=str(error)
+                outcome="lora_mismatch" if mismatched else "load_failed", error=str(error)
             )
-        logger.error("request %s: the pipeline raised", ticket.task, exc_info=error)
-        return reply._replace(outcome="broke", error=f"{type(error).__name__}: {error}")
+        logger.error("request %s: the pipeline raised", batch.task, exc_info=error)
+        return reply._replace(outcome="pipeline_error", error=f"{type(error).__name__}: {error}")
 
     async def _examine(self) -> None:
         """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
         try:
-            await self._easel.probe()
-        except (Away, CannotLoad):
+            await self._runner.probe()
+        except (ServerUnavailable, CannotLoad):
             pass
         except Exception as error:
-            self._fault, self._queue.closing = error, True
+            self._fault, self._queue.draining = error, True
 
     async def _deliver(
-        self, ticket: Ticket, reply: Reply, order: Order, drawn: list[Drawing]
+        self, batch: QueuedBatch, reply: BatchReply, request: DrawRequest, drawn: list[Drawing]
     ) -> None:
         """The next batch is being drawn meanwhile."""
         try:
-            images = await asyncio.wrap_future(self._encoder.submit(encode_all, order, drawn))
+            images = await asyncio.wrap_future(self._encoder.submit(encode_all, request, drawn))
             reply = reply._replace(images=images)
         except Exception as error:
-            reply = self._failure(reply, ticket, error)
-        self._answer(ticket.id, reply._replace(report=self._report()))
+            reply = self._failure(reply, batch, error)
+        self._answer(batch.id, reply._replace(report=self._report()))
 
-    def _withdraw(self, ticket_id: str, outcome: Literal["recalled", "dropped", "away"]) -> None:
-        if self._queue.withdraw(ticket_id):
-            self._answer(ticket_id, Reply(outcome, self._report()))
+    def _withdraw(
+        self, batch_id: str, outcome: Literal["recalled", "cancelled", "server_unavailable"]
+    ) -> None:
+        if self._queue.withdraw(batch_id):
+            self._answer(batch_id, BatchReply(outcome, self._report()))
 
-    def _answer(self, ticket_id: str, reply: Reply) -> None:
-        held = self._held.pop(ticket_id)
+    def _answer(self, batch_id: str, reply: BatchReply) -> None:
+        held = self._held.pop(batch_id)
         if not held.reply.done():
             held.reply.set_result(reply._replace(held_s=time.monotonic() - held.received_at))
-        self._news.tell()
+        self._changed.notify()

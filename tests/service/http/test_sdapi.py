@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from amco_ray.service.config import Emulation
-from amco_ray.service.messages import Lora, Order
+from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.station.parameters import parameters_text
 from tests.builders import box_mask, difference, noise
 from tests.commands import eventually
@@ -163,7 +163,7 @@ TEXTS = st.lists(
 
 @given(TEXTS, TEXTS, TEXTS)
 def test_no_text_can_forge_a_line_of_the_parameters(prompt, negative, name):
-    order = Order(prompt, negative, 8, 8, 20, 7.5, (5,), model=name, loras=(Lora(name),))
+    order = DrawRequest(prompt, negative, 8, 8, 20, 7.5, (5,), model=name, loras=(Lora(name),))
     text = parameters_text(order, 5, (8, 8))
     assert len(text.splitlines()) == 2 + bool(negative)
     assert (text.count("Steps:"), text.count("Negative prompt:")) == (1, bool(negative))

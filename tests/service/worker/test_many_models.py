@@ -9,9 +9,9 @@ import pytest
 import torch
 from diffusers import DiffusionPipeline, EulerAncestralDiscreteScheduler
 
-from amco_ray.core.memory import Memory
+from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import Lora, Order
+from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
@@ -21,7 +21,7 @@ from tests.service.harness import Local, metric, result
 from tests.service.worker import tiny_models
 
 PROMPT = "a red circle"
-ORDER = Order(PROMPT, "", 32, 32, 2, 5.0, (1,), model="base")
+ORDER = DrawRequest(PROMPT, "", 32, 32, 2, 5.0, (1,), model="base")
 PATHS = {"base": "base", "My XL v1.5": "big ones/My XL v1.5", "three": "three", "flux": "flux"}
 
 
@@ -55,7 +55,7 @@ def backend_on(disk, **more):
 
 
 def draw(backend, order):
-    backend.hold(order, backend.held().after(order.shape, backend.profile.shelf, True))
+    backend.hold(order, backend.held().after_loading(order.shape, backend.profile.inventory, True))
     return [each.image for each in backend.draw(order, lambda: None)]
 
 
@@ -167,7 +167,7 @@ def test_loras_count_at_their_scales_and_leave_no_trace(disk, model, loras):
     (styled,) = draw(backend, order._replace(loras=tuple(Lora(*each) for each in loras)))
     assert difference(styled, plainly(disk, model, 1, loras)) <= 2 < difference(styled, before)
     assert difference(draw(backend, order)[0], before) == 0
-    backend.hold(order, Memory((model,)))
+    backend.hold(order, MemoryState((model,)))
     assert not backend.held().loras and difference(draw(backend, order)[0], before) == 0
 
 
@@ -195,7 +195,7 @@ def test_a_model_too_big_for_the_memory_is_named_and_not_loaded(disk, monkeypatc
     monkeypatch.setattr(devices, "free_bytes", lambda device: 1000)
     with pytest.raises(CannotLoad, match=r"'three' cannot be loaded: it needs"):
         draw(backend, ORDER._replace(model="three"))
-    assert "three" not in backend.profile.shelf.sizes
+    assert "three" not in backend.profile.inventory.sizes
 
 
 def test_switching_frees_the_models_that_go(disk):

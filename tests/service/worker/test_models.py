@@ -8,13 +8,13 @@ from amco_ray.assets import DEMO_MODEL
 from amco_ray.errors import UserError
 from amco_ray.experiments.demo_model import score, train
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import Order, Source
+from amco_ray.service.messages import DrawRequest, Source
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.devices import choose_device
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
 
-ORDER = Order("a red circle", "", 32, 32, 3, 5.0, (1, 2, 3))
+ORDER = DrawRequest("a red circle", "", 32, 32, 3, 5.0, (1, 2, 3))
 SOURCES = [Source(saved(noise(32, 32, seed)), saved(box_mask((32, 32)))) for seed in range(3)]
 
 

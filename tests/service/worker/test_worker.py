@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from amco_ray.core.cost import Cost, Shape
-from amco_ray.core.queue import Ticket
+from amco_ray.core.cost import CostModel, Shape
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.config import Emulation
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
-from amco_ray.service.worker.calibration import plain_order
+from amco_ray.service.worker.calibration import simplest_request
 from amco_ray.service.worker.worker import Worker
 from tests.service.harness import Scripted
 
@@ -20,8 +20,10 @@ def timed_at(monkeypatch):
     """Starts a worker whose calibrations give these times, one after another."""
 
     async def start(*timings):
-        costs = (Cost(*each, Shape(1, 1), 8) for each in timings)
-        monkeypatch.setattr("amco_ray.service.worker.easel.calibrate", lambda *_: next(costs))
+        costs = (CostModel(*each, Shape(1, 1), 8) for each in timings)
+        monkeypatch.setattr(
+            "amco_ray.service.worker.model_runner.calibrate", lambda *_: next(costs)
+        )
         worker = Worker(BACKEND, 8, 10)
         await worker.start()
         return worker
@@ -57,18 +59,18 @@ def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
 def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, monkeypatch):
     monkeypatch.setattr("amco_ray.service.worker.rechecks.FIRST_WAIT_S", 0.01)
     monkeypatch.setattr("amco_ray.service.worker.rechecks.LONGEST_WAIT_S", 0.05)
-    order = plain_order(BACKEND, steps=1)
+    order = simplest_request(BACKEND, steps=1)
 
     async def corrections():
         worker = await timed_at((1, 0.2), (1, 0.2))
-        report = (await worker.run(Ticket("a", "a", 1, order.shape, 0, 60), order)).report
+        report = (await worker.run(QueuedBatch("a", "a", 1, order.shape, 0, 60), order)).report
         assert list(report.cost.corrections) == [order.shape.bucket]
         async with asyncio.timeout(30):
             while worker._queue.cost.corrections:
                 await asyncio.sleep(0.01)
         return worker._queue.cost
 
-    assert asyncio.run(corrections()) == Cost(1, 0.2, Shape(1, 1), 8, loads_s={"emulated": 0})
+    assert asyncio.run(corrections()) == CostModel(1, 0.2, Shape(1, 1), 8, loads_s={"emulated": 0})
 
 
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
@@ -78,8 +80,10 @@ def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
 
     async def both():
         await (worker := Worker(backend, 8, 10)).start()
-        orders = [plain_order(backend, 1)._replace(prompt=name) for name in ("first", "second")]
-        runs = (worker.run(Ticket(o.prompt, "t", 1, o.shape, 0, 60), o) for o in orders)
+        orders = [
+            simplest_request(backend, 1)._replace(prompt=name) for name in ("first", "second")
+        ]
+        runs = (worker.run(QueuedBatch(o.prompt, "t", 1, o.shape, 0, 60), o) for o in orders)
         return [reply.images[0].data for reply in await asyncio.gather(*runs)]
 
     assert asyncio.run(both()) == [True, True]

@@ -21,7 +21,7 @@ from amco_ray.service.http.openai.requests import (
     RepairRequest,
 )
 from amco_ray.service.station.delivery import Delivery, in_thread
-from amco_ray.service.station.jobs.desk import Desk, Following
+from amco_ray.service.station.jobs.desk import Following, JobRouter
 from amco_ray.service.station.station import Station
 
 _DOCUMENTED: dict[str, Any] = {
@@ -31,21 +31,21 @@ _DOCUMENTED: dict[str, Any] = {
 _MULTIPART = Form(media_type="multipart/form-data")
 
 
-def image_routes(station: Station, desk: Desk) -> APIRouter:
+def image_routes(station: Station, desk: JobRouter) -> APIRouter:
     router = APIRouter(prefix="/v1/images", tags=["images"])
 
     async def respond(body: ImageRequest, request: Request) -> Response:
         plain = type(body) is GenerationRequest
-        brief = body.brief() if plain else await in_thread(body.brief)
+        spec = body.spec() if plain else await in_thread(body.spec)
         user = user_of(station, request, body.user or body.safety_identifier)
-        brief = replace(brief, user=user)
+        spec = replace(spec, user=user)
         delivery: Delivery | Following
-        if job := await keep(desk, body, brief, request):
+        if job := await keep(desk, body, spec, request):
             if wants_job(request):
                 return accepted(job)
             delivery = Following(desk, job)
         else:
-            delivery = await Delivery.start(station, request.state.id, brief)
+            delivery = await Delivery.start(station, request.state.id, spec)
             request.state.cleanup.callback(delivery.close)
         if not body.stream:
             return await whole_reply(delivery, body.output_format, request)

@@ -12,10 +12,10 @@ from pydantic import BaseModel, Field
 from amco_ray.service.http.errors import ApiError, ErrorDetail
 from amco_ray.service.http.openai.replies import ImageData, TaskInfo, image_data
 from amco_ray.service.http.openai.requests import ImageRequest
-from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.delivery import described, in_thread
-from amco_ray.service.station.jobs.desk import Desk, Following
-from amco_ray.service.station.jobs.job import Standing, Status, Terms
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.desk import Following, JobRouter
+from amco_ray.service.station.jobs.job import JobOptions, Standing, Status
 from amco_ray.service.station.live_task import TaskError
 
 _LONGEST_KEY = 255
@@ -43,7 +43,9 @@ def wants_job(request: Request) -> bool:
     return "respond-async" in map(str.strip, re.split("[,;]", preferences))
 
 
-async def keep(desk: Desk, body: ImageRequest, brief: Brief, request: Request) -> Standing | None:
+async def keep(
+    desk: JobRouter, body: ImageRequest, spec: ImageSpec, request: Request
+) -> Standing | None:
     """The request's job, if it needs one: to be polled, for its links, or for a retry to find."""
     detached, links = wants_job(request), body.response_format == "url"
     key = request.headers.get("idempotency-key")
@@ -51,28 +53,28 @@ async def keep(desk: Desk, body: ImageRequest, brief: Brief, request: Request) -
         return None
     if detached and body.stream:
         raise ApiError("a job cannot be streamed; leave out stream, or respond-async", "stream")
-    terms = Terms(detached or links, links)
+    terms = JobOptions(detached or links, links)
     if key is not None:
         if not 0 < len(key := key.strip('"')) <= _LONGEST_KEY:
             message = f"an Idempotency-Key has 1 to {_LONGEST_KEY} characters"
             raise ApiError(message, "Idempotency-Key")
-        fingerprint = await in_thread(_fingerprint, request.url.path, body, brief, terms)
+        fingerprint = await in_thread(_fingerprint, request.url.path, body, spec, terms)
         terms = terms._replace(
             key=hashlib.sha256(key.encode()).hexdigest(), fingerprint=fingerprint
         )
-    waits = detached and not brief.deadline_s
-    job = await desk.accept(request.state.id, brief, terms, waits)
+    waits = detached and not spec.deadline_s
+    job = await desk.accept(request.state.id, spec, terms, waits)
     if not detached and key is None:
         request.state.cleanup.callback(desk.own.abandon, job.id)
     return job
 
 
-def _fingerprint(path: str, body: ImageRequest, brief: Brief, terms: Terms) -> str:
+def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, terms: JobOptions) -> str:
     """Of what was asked, and so without any seed that was drawn for it."""
-    uploads = [hashlib.sha256(each.data).hexdigest() for each in (*brief.images, *brief.masks)]
-    plain = replace(brief, seed=0, seeds=(), images=(), masks=(), user="")
+    uploads = [hashlib.sha256(each.data).hexdigest() for each in (*spec.images, *spec.masks)]
+    plain = replace(spec, seed=0, seeds=(), images=(), masks=(), user="")
     asked = (path, terms[:2], plain, body.seed, getattr(body, "seeds", ()), uploads)
-    return hashlib.sha256(ascii(asked).encode()).hexdigest()
+    return hashlib.sha256(ascii(asked).replace("ImageSpec(", "Brief(", 1).encode()).hexdigest()
 
 
 def accepted(job: Standing) -> Response:
@@ -93,7 +95,7 @@ def _describe(job: Standing) -> dict[str, Any]:
     }
 
 
-def job_routes(desk: Desk) -> APIRouter:
+def job_routes(desk: JobRouter) -> APIRouter:
     router = APIRouter(tags=["jobs"])
 
     @router.get("/v1/jobs/{job_id}", response_model=JobReply)

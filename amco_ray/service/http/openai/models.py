@@ -5,8 +5,8 @@ from typing import Any
 
 from fastapi import APIRouter
 
-from amco_ray.service.station.link import WorkerLink
 from amco_ray.service.station.station import Station
+from amco_ray.service.station.worker_client import WorkerClient
 
 
 def model_routes(station: Station) -> APIRouter:
@@ -14,7 +14,7 @@ def model_routes(station: Station) -> APIRouter:
     started = int(time.time())
 
     def describe(name: str) -> dict[str, Any]:
-        info, lines = station.catalogue.models[name], station.outlook.lines
+        info, lines = station.catalogue.models[name], station.cluster.workers
         own = [(link.name, line) for link, line in zip(station.links, lines, strict=True)]
         return {
             "id": name,
@@ -26,7 +26,7 @@ def model_routes(station: Station) -> APIRouter:
             "size": "{}x{}".format(*info.size),
             "steps": info.steps,
             "guidance_scale": info.guidance_scale,
-            "nodes": [node for node, line in own if line.report and name in line.shelf.sizes],
+            "nodes": [node for node, line in own if line.report and name in line.inventory.sizes],
             "loaded": [node for node, line in own if line.report and name in line.memory.models],
         }
 
@@ -52,6 +52,6 @@ def model_routes(station: Station) -> APIRouter:
     return router
 
 
-def _has(link: WorkerLink, lora: str) -> bool:
+def _has(link: WorkerClient, lora: str) -> bool:
     info = link.profile and (link.profile.loras or {}).get(lora)
     return bool(info and not info.problem)

@@ -20,7 +20,13 @@ from amco_ray.pictures.framing import parse_size
 from amco_ray.service.http.bodies import ANY_CASE, SizeText, Strict, Text, decode_data
 from amco_ray.service.messages import Lora
 from amco_ray.service.samplers import SAMPLERS, sampler_named
-from amco_ray.service.station.brief import MOST_LORA_SCALE, MOST_SEED, Brief, Upload, fixed_seed
+from amco_ray.service.station.image_spec import (
+    MOST_LORA_SCALE,
+    MOST_SEED,
+    ImageSpec,
+    Upload,
+    fixed_seed,
+)
 
 _MOST_REFERENCES = 16
 _IGNORED = "Ignored, with a warning."
@@ -109,14 +115,14 @@ class ImageRequest(Strict):
     def _lacking(cls, value: Any) -> None:
         raise ValueError("is not supported: there are no animations, vector images or markup")
 
-    def brief(self) -> Brief:
+    def spec(self) -> ImageSpec:
         """For uploads this reads the files, which can be slow."""
         ignored = [
             name for name, own in _NEUTRAL.items() if getattr(self, name) not in (None, *own)
         ]
         if self.output_format == "png" and self.output_compression != 100:
             ignored.append("output_compression")
-        return Brief(
+        return ImageSpec(
             self.prompt,
             fixed_seed(self.seed),
             negative_prompt=self.negative_prompt,
@@ -136,8 +142,8 @@ class GenerationRequest(ImageRequest):
     n: int = Field(1, ge=1)
     size: SizeText = Field("auto", description="WIDTHxHEIGHT")
 
-    def brief(self) -> Brief:
-        return replace(super().brief(), count=self.n, size=parse_size(self.size))
+    def spec(self) -> ImageSpec:
+        return replace(super().spec(), count=self.n, size=parse_size(self.size))
 
 
 class _FromPictures(ImageRequest):
@@ -148,12 +154,12 @@ class _FromPictures(ImageRequest):
         """The images and the masks."""
         raise NotImplementedError
 
-    def brief(self) -> Brief:
+    def spec(self) -> ImageSpec:
         images, masks = self.files()
         if not images:
             raise FieldError("image: a file is required", "image")
         options: dict[str, Any] = {"strength": self.strength, "soft_mask": self.soft_mask}
-        return replace(super().brief(), images=tuple(images), masks=tuple(masks), **options)
+        return replace(super().spec(), images=tuple(images), masks=tuple(masks), **options)
 
 
 class _Uploads(_FromPictures):
@@ -174,16 +180,14 @@ class _Uploads(_FromPictures):
 
 
 class _Edit(GenerationRequest, _FromPictures):
-    def brief(self) -> Brief:
-        brief = super().brief()
-        if len(brief.masks) > 1:
+    def spec(self) -> ImageSpec:
+        spec = super().spec()
+        if len(spec.masks) > 1:
             raise FieldError("an edit takes one mask; /v1/images/repairs takes many", "mask")
-        if (count := len(brief.images)) > _MOST_REFERENCES:
+        if (count := len(spec.images)) > _MOST_REFERENCES:
             raise FieldError(f"image: {count} is above the limit of {_MOST_REFERENCES}", "image")
         unused = (f"The first of the {count} images was edited, and the others were not used.",)
-        return replace(
-            brief, images=brief.images[:1], warnings=brief.warnings + unused * (count > 1)
-        )
+        return replace(spec, images=spec.images[:1], warnings=spec.warnings + unused * (count > 1))
 
 
 class EditRequest(_Edit, _Uploads):
@@ -214,11 +218,11 @@ class RepairRequest(_Uploads):
     prompt: Text = ""
     seeds: list[Seed] = Field([], description="One for each image, in place of seed + i.")
 
-    def brief(self) -> Brief:
-        brief = super().brief()
-        count, masks = len(brief.images), len(brief.masks)
+    def spec(self) -> ImageSpec:
+        spec = super().spec()
+        count, masks = len(spec.images), len(spec.masks)
         if masks not in (1, count):
             raise FieldError(f"{count} images need one mask, or one each, not {masks}", "mask")
         if self.seeds and len(self.seeds) != count:
             raise FieldError(f"seeds must be one for each of the {count} images", "seeds")
-        return replace(brief, count=count, seeds=tuple(map(fixed_seed, self.seeds)))
+        return replace(spec, count=count, seeds=tuple(map(fixed_seed, self.seeds)))

@@ -23,11 +23,11 @@ def sdapi_image_routes(station: Station, callers: Callers) -> APIRouter:
         caller.works.append(work)
         request.state.cleanup.callback(caller.works.remove, work)
         asked = (caller.model, station.config.limits)
-        brief = (
-            await in_thread(body.brief, *asked) if isinstance(body, Img2Img) else body.brief(*asked)
+        spec = (
+            await in_thread(body.spec, *asked) if isinstance(body, Img2Img) else body.spec(*asked)
         )
-        brief = replace(brief, user=station.user_id(caller.name))
-        work.delivery = delivery = await Delivery.start(station, request.state.id, brief)
+        spec = replace(spec, user=station.user_id(caller.name))
+        work.delivery = delivery = await Delivery.start(station, request.state.id, spec)
         request.state.cleanup.callback(delivery.close)
         if work.interrupted:
             delivery.close()

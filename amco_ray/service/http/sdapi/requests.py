@@ -13,7 +13,7 @@ from amco_ray.pictures.encoding import plain
 from amco_ray.service.config import Limits
 from amco_ray.service.http.bodies import Text, decode_data
 from amco_ray.service.samplers import SAMPLERS, sampler_named
-from amco_ray.service.station.brief import MOST_SEED, Brief, Upload, fixed_seed
+from amco_ray.service.station.image_spec import MOST_SEED, ImageSpec, Upload, fixed_seed
 
 # What is refused unless it is empty, or has one of these values.
 _LACKING: dict[str, tuple[object, ...]] = {
@@ -75,7 +75,7 @@ class Txt2Img(BaseModel):
             else values
         )
 
-    def brief(self, chosen: str | None, limits: Limits) -> Brief:
+    def spec(self, chosen: str | None, limits: Limits) -> ImageSpec:
         """`chosen` is the caller's model, from /options."""
         overrides = dict(self.override_settings)
         model = overrides.pop("sd_model_checkpoint", None) or chosen
@@ -86,7 +86,7 @@ class Txt2Img(BaseModel):
         if _WEIGHT.search(f"{self.prompt} {self.negative_prompt}"):
             warnings.append("Weights such as (word:1.2) are plain text, except to remote servers.")
         sized = self.width or self.height
-        return Brief(
+        return ImageSpec(
             self.prompt,
             fixed_seed(self.seed),
             self.batch_size * self.n_iter,
@@ -122,24 +122,24 @@ class Img2Img(Txt2Img):
     inpainting_fill: int = Field(1, ge=0, le=3)
     inpaint_full_res: bool = Field(True, description="With a mask, keep the picture's own size.")
 
-    def brief(self, chosen: str | None, limits: Limits) -> Brief:
+    def spec(self, chosen: str | None, limits: Limits) -> ImageSpec:
         """This decodes the mask, which is slow."""
-        brief, given = super().brief(chosen, limits), len(self.init_images)
+        spec, given = super().spec(chosen, limits), len(self.init_images)
         if given > 1 and (self.n_iter > 1 or self.batch_size < given):
             message = f"{given} init_images need a batch_size of {given}, and an n_iter of 1"
             raise FieldError(message, "init_images")
         images = tuple(Upload("", decode_data(each, "init_images")) for each in self.init_images)
-        brief = replace(brief, images=images, strength=self.denoising_strength)
-        brief = replace(brief, count=given) if given > 1 else brief
+        spec = replace(spec, images=images, strength=self.denoising_strength)
+        spec = replace(spec, count=given) if given > 1 else spec
         if not self.mask:
-            return brief
+            return spec
         if self.inpainting_fill != 1 and self.denoising_strength < 1:
             warning = (
                 "inpainting_fill has no effect here: the masked part starts from the original."
             )
-            brief = replace(brief, warnings=(*brief.warnings, warning))
-        size = None if self.inpaint_full_res else brief.size
-        return replace(brief, masks=(Upload("", self._mask(limits)),), soft_mask=True, size=size)
+            spec = replace(spec, warnings=(*spec.warnings, warning))
+        size = None if self.inpaint_full_res else spec.size
+        return replace(spec, masks=(Upload("", self._mask(limits)),), soft_mask=True, size=size)
 
     def _mask(self, limits: Limits) -> bytes:
         """In this dialect what is opaque repaints, which is the reverse of OpenAI's."""

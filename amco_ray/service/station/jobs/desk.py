@@ -7,9 +7,9 @@ from typing import Any
 
 from amco_ray.errors import FieldError, NotFound
 from amco_ray.service.messages import SILENCE_S
-from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.delivery import Finished
-from amco_ray.service.station.jobs.job import UNFINISHED, Standing, Terms, station_of
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.job import UNFINISHED, JobOptions, Standing, station_of
 from amco_ray.service.station.jobs.own import OwnJobs
 from amco_ray.service.station.live_task import TaskError
 from amco_ray.service.station.station import Station
@@ -23,22 +23,26 @@ class KeyReused(FieldError):
     pass
 
 
-class Desk:
+class JobRouter:
     def __init__(self, station: Station, connect: Callable[[str], Call] | None = None) -> None:
         self.own = OwnJobs(station)
         self._station, self._connect = station, connect
         self._peers: dict[str, Call] = {}
         self._keys = weakref.WeakValueDictionary[str, asyncio.Lock]()
 
-    async def accept(self, task_id: str, brief: Brief, terms: Terms, waits: bool) -> Standing:
+    async def accept(
+        self, task_id: str, spec: ImageSpec, terms: JobOptions, waits: bool
+    ) -> Standing:
         """The job, or the earlier one that has its key. No disconnect cuts this short."""
-        accepting = asyncio.create_task(self._accept(task_id, brief, terms, waits))
+        accepting = asyncio.create_task(self._accept(task_id, spec, terms, waits))
         return await asyncio.shield(accepting)
 
-    async def _accept(self, task_id: str, brief: Brief, terms: Terms, waits: bool) -> Standing:
+    async def _accept(
+        self, task_id: str, spec: ImageSpec, terms: JobOptions, waits: bool
+    ) -> Standing:
         async with self._keys.setdefault(terms.key or task_id, asyncio.Lock()):
             if not terms.key or not (known := await self._keyed(terms.key)):
-                return await self.own.accept(task_id, brief, terms, waits)
+                return await self.own.accept(task_id, spec, terms, waits)
         if known.terms.fingerprint != terms.fingerprint:
             raise KeyReused("this Idempotency-Key came with another request", "Idempotency-Key")
         return known
@@ -57,7 +61,7 @@ class Desk:
 
     async def _keyed(self, key: str) -> Standing | None:
         """Stations that do not answer are passed over."""
-        names = [node.name for node in self._station.roll.nodes]
+        names = [node.name for node in self._station.membership.nodes]
         asked = (self._call(name, _KEY_S, "keyed", key) for name in names)
         found = await asyncio.gather(*asked, return_exceptions=True)
         return next((each for each in found if isinstance(each, Standing)), None)
@@ -66,7 +70,9 @@ class Desk:
         self, what: str, name: str, method: str, *more: Any, timeout_s: float = 2 * SILENCE_S
     ) -> Any:
         station = station_of(name)
-        known = name.count("_") > 1 and any(n.name == station for n in self._station.roll.nodes)
+        known = name.count("_") > 1 and any(
+            n.name == station for n in self._station.membership.nodes
+        )
         if not known or not (found := await self._call(station, timeout_s, method, name, *more)):
             raise NotFound(f"there is no such {what}; it may have expired or been deleted", what)
         return found
@@ -86,7 +92,7 @@ class Desk:
 class Following:
     """A job, followed as a Delivery is."""
 
-    def __init__(self, desk: Desk, standing: Standing) -> None:
+    def __init__(self, desk: JobRouter, standing: Standing) -> None:
         self._desk, self.standing = desk, standing
 
     def summary(self) -> dict[str, Any]:

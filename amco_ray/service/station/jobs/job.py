@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from amco_ray.pictures.encoding import ImageFormat
-from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.delivery import Finished
+from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.live_task import Outcome
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED = ("queued", "running")
 
 
-class Terms(NamedTuple):
+class JobOptions(NamedTuple):
     """How a request wants to be kept."""
 
     stored: bool
@@ -35,7 +35,7 @@ class Standing(NamedTuple):
     created: float
     expires: float
     output_format: ImageFormat
-    terms: Terms
+    terms: JobOptions
     summary: dict[str, Any]
     pictures: list[Finished]
     error: tuple[Outcome, str] | None
@@ -44,9 +44,9 @@ class Standing(NamedTuple):
 @dataclass(eq=False)
 class Job:
     id: str
-    brief: Brief
+    spec: ImageSpec
     """Once the job is stored, its uploads have names but no data."""
-    terms: Terms
+    terms: JobOptions
     created: float
     expires: float
     """Both are Unix times."""
@@ -60,7 +60,7 @@ class Job:
 
     def standing(self) -> Standing:
         pictures = [each._replace(data=b"") for each in self.pictures.values()]
-        asked = (self.brief.count, self.created, self.expires, self.brief.output_format)
+        asked = (self.spec.count, self.created, self.expires, self.spec.output_format)
         return Standing(
             self.id, self.status, *asked, self.terms, self.summary, pictures, self.error
         )

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 from amco_ray.errors import UserError
 from amco_ray.service.config import Limits
-from amco_ray.service.station.brief import Brief
 from amco_ray.service.station.delivery import Finished
+from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.job import UNFINISHED, Job
 from amco_ray.service.station.jobs.store import FILE_NAME, Store, pack
 from amco_ray.service.station.live_task import TaskError
@@ -96,15 +96,15 @@ class Keeper:
         try:
             if await self._disk(self._store.free_bytes) < promised + job.size_bytes + _SPARE_BYTES:
                 raise OSError(0, "the disk is full")
-            job.brief = await self._disk(self._store.add, job)
+            job.spec = await self._disk(self._store.add, job)
         except OSError as error:
             del self.jobs[job.id]
             raise NoRoom(f"the job cannot be stored: {error.strerror}") from None
 
-    async def brief_of(self, job: Job) -> Brief:
+    async def brief_of(self, job: Job) -> ImageSpec:
         if self._store and job.terms.stored:
             return await self._disk(self._store.with_uploads, job)
-        return job.brief
+        return job.spec
 
     async def picture(self, job: Job, index: int) -> bytes | None:
         if not (picture := job.pictures.get(index)):

@@ -10,13 +10,20 @@ from dataclasses import replace
 
 from amco_ray.errors import NotFound, UserError
 from amco_ray.files.state import state_folder
-from amco_ray.service.news import News
-from amco_ray.service.station.brief import Brief
+from amco_ray.service.notifier import Notifier
 from amco_ray.service.station.delivery import Delivery, prepared_for
-from amco_ray.service.station.jobs.job import UNFINISHED, Job, Standing, Terms, link_token, new_id
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.job import (
+    UNFINISHED,
+    Job,
+    JobOptions,
+    Standing,
+    link_token,
+    new_id,
+)
 from amco_ray.service.station.jobs.keeper import ROW_BYTES, Keeper, NoRoom
 from amco_ray.service.station.live_task import Outcome, TaskError
-from amco_ray.service.station.orders import Prepared
+from amco_ray.service.station.preparation import PreparedRequest
 from amco_ray.service.station.station import Station
 
 logger = logging.getLogger("ray.serve")
@@ -37,7 +44,7 @@ class OwnJobs:
         self._runs: dict[Job, asyncio.Task[None]] = {}
         self._deliveries: dict[Job, Delivery] = {}
         self._links: dict[str, tuple[Job, int]] = {}
-        self._news, self._opened = News(), asyncio.Event()
+        self._changed, self._opened = Notifier(), asyncio.Event()
         self._problem = ""
         """Why a store that is there cannot be opened."""
         self._tidying = asyncio.create_task(self._keep_tidy())
@@ -46,17 +53,19 @@ class OwnJobs:
         watch("job_store_bytes", "Taken by stored jobs, or set aside for them.", keeper.used_bytes)
         watch("job_store_ratio", "That over the cap, or over the disk's room.", keeper.fullness)
 
-    async def accept(self, task_id: str, brief: Brief, terms: Terms, waits: bool) -> Standing:
+    async def accept(
+        self, task_id: str, spec: ImageSpec, terms: JobOptions, waits: bool
+    ) -> Standing:
         """Raises UserError or TaskError. A job that `waits` is not refused for overload."""
         if terms.stored:
             await self._open(create=True)
-        if not waits and brief.count <= self._station.config.limits.images:
-            self._station.check_room(brief.count)
-        prepared = await prepared_for(self._station, brief)
-        order, uploads = prepared.order, (*brief.images, *brief.masks)
+        if not waits and spec.count <= self._station.config.limits.images:
+            self._station.check_room(spec.count)
+        prepared = await prepared_for(self._station, spec)
+        order, uploads = prepared.order, (*spec.images, *spec.masks)
         # Defaults may change before it is finished, and its pictures must not.
         fixed = replace(
-            prepared.brief,
+            prepared.spec,
             model=order.model,
             loras=order.loras,
             steps=order.steps,
@@ -83,9 +92,9 @@ class OwnJobs:
         """If it has only the `seen` pictures, this waits a moment for news."""
         job = await self._find(job_id)
         if job and len(job.pictures) == seen and job.status in UNFINISHED:
-            await self._news.wait(_TIDY_S)
+            await self._changed.wait(_TIDY_S)
         if job and job.status == "queued" and (delivery := self._deliveries.get(job)):
-            running = (line.running for line in self._station.outlook.lines)
+            running = (line.running for line in self._station.cluster.workers)
             if any(each and each.task == delivery.live.task.id for each in running):
                 job.status = "running"
         return job.standing() if job else None
@@ -99,7 +108,7 @@ class OwnJobs:
         await self._opened.wait()
         job, index = self._links.get(token, (None, 0))
         data = await self.picture(job.id, index) if job else None
-        return (data, job.brief.output_format) if job and data else None
+        return (data, job.spec.output_format) if job and data else None
 
     async def keyed(self, key: str) -> Standing | None:
         """A job that failed gives its key up, so that a retry tries again."""
@@ -112,7 +121,7 @@ class OwnJobs:
             return None
         self._stop(job)
         job.status = "cancelled"
-        for index in range(job.brief.count):
+        for index in range(job.spec.count):
             self._links.pop(link_token(job.id, index), None)
         await self._keeper.remove(job)
         return job.standing()
@@ -142,7 +151,7 @@ class OwnJobs:
 
     def _take_up(self, job: Job, waits: bool) -> None:
         if job.terms.links:
-            self._links |= {link_token(job.id, i): (job, i) for i in range(job.brief.count)}
+            self._links |= {link_token(job.id, i): (job, i) for i in range(job.spec.count)}
         if job.status in UNFINISHED:
             self._runs[job] = asyncio.create_task(self._run(job, waits))
 
@@ -151,11 +160,11 @@ class OwnJobs:
             run.cancel()
         if delivery := self._deliveries.pop(job, None):
             delivery.close()
-        self._news.tell()
+        self._changed.notify()
 
     async def _run(self, job: Job, waits: bool) -> None:
         broken = False
-        while len(job.pictures) < job.brief.count and not job.error:
+        while len(job.pictures) < job.spec.count and not job.error:
             try:
                 await self._try(job)
             except TaskError as error:
@@ -183,21 +192,21 @@ class OwnJobs:
             async for picture in delivery.pictures():
                 job.status, job.summary = "running", delivery.summary()
                 await self._keeper.add_picture(job, picture)
-                self._news.tell()
+                self._changed.notify()
         finally:
             self._deliveries.pop(job, None)
             delivery.close()
 
-    async def _prepare_again(self, job: Job) -> Prepared:
-        left_s = job.brief.deadline_s and job.created + job.brief.deadline_s - time.time()
+    async def _prepare_again(self, job: Job) -> PreparedRequest:
+        left_s = job.spec.deadline_s and job.created + job.spec.deadline_s - time.time()
         if left_s is not None and left_s <= 0:
-            job.error = error = ("expired", f"the deadline of {job.brief.deadline_s:.3g} s passed")
+            job.error = error = ("expired", f"the deadline of {job.spec.deadline_s:.3g} s passed")
             raise TaskError("expired", error[1])
-        self._station.check_room(job.brief.count - len(job.pictures))
-        brief = replace(await self._keeper.brief_of(job), deadline_s=left_s)
+        self._station.check_room(job.spec.count - len(job.pictures))
+        spec = replace(await self._keeper.brief_of(job), deadline_s=left_s)
         with contextlib.suppress(NotFound):
-            prepared = await prepared_for(self._station, brief)
-            if prepared.order.model == brief.model:
+            prepared = await prepared_for(self._station, spec)
+            if prepared.order.model == spec.model:
                 return prepared
         raise TaskError("unavailable", "the nodes that have its files are not up")
 
@@ -206,9 +215,9 @@ class OwnJobs:
         self._station.metrics.job_ended(job.status)
         job.expires = self._keeper.expiry(job.terms.stored)
         if not job.terms.stored:
-            job.brief = replace(job.brief, images=(), masks=())
+            job.spec = replace(job.spec, images=(), masks=())
             job.size_bytes = ROW_BYTES + sum(len(each.data) for each in job.pictures.values())
-        self._news.tell()
+        self._changed.notify()
         await self._keeper.save(job)
 
     async def _keep_tidy(self) -> None:

@@ -15,9 +15,9 @@ from typing import Any
 from amco_ray.files.state import lock_folder, private_folder, write_durably
 from amco_ray.files.versions import VERSIONS, check_version
 from amco_ray.service.messages import Lora
-from amco_ray.service.station.brief import Brief, Upload
 from amco_ray.service.station.delivery import Finished
-from amco_ray.service.station.jobs.job import Job, Terms
+from amco_ray.service.station.image_spec import ImageSpec, Upload
+from amco_ray.service.station.jobs.job import Job, JobOptions
 
 FILE_NAME = "jobs.sqlite"
 _UPLOADS = ("images", "masks")
@@ -59,18 +59,18 @@ class Store:
                 self.remove(job.id)
         return [job for job in jobs if (self.folder / job.id).is_dir()]
 
-    def add(self, job: Job) -> Brief:
+    def add(self, job: Job) -> ImageSpec:
         """Returns its brief without the uploads' data."""
         try:
             private_folder(folder := self.folder / job.id)
             for role in _UPLOADS:
-                for index, upload in enumerate(getattr(job.brief, role)):
+                for index, upload in enumerate(getattr(job.spec, role)):
                     write_durably(folder / f"{role}-{index}", upload.data)
             self.save(job.id, row := pack(job))
         except OSError:
             shutil.rmtree(self.folder / job.id, ignore_errors=True)
             raise
-        return _unpack(json.loads(row)).brief
+        return _unpack(json.loads(row)).spec
 
     def save(self, job_id: str, row: str) -> None:
         with _as_os_error():
@@ -79,16 +79,16 @@ class Store:
                 (job_id, row),
             )
 
-    def with_uploads(self, job: Job) -> Brief:
+    def with_uploads(self, job: Job) -> ImageSpec:
         folder = self.folder / job.id
         uploads: dict[str, Any] = {
             role: tuple(
                 Upload(upload.name, (folder / f"{role}-{index}").read_bytes())
-                for index, upload in enumerate(getattr(job.brief, role))
+                for index, upload in enumerate(getattr(job.spec, role))
             )
             for role in _UPLOADS
         }
-        return replace(job.brief, **uploads)
+        return replace(job.spec, **uploads)
 
     def add_picture(self, job_id: str, index: int, data: bytes) -> None:
         write_durably(self.folder / job_id / f"picture-{index}", data)
@@ -114,23 +114,24 @@ class Store:
 
 def pack(job: Job) -> str:
     """With only those pictures that are on the disk."""
-    names = {role: [each.name for each in getattr(job.brief, role)] for role in _UPLOADS}
+    names = {role: [each.name for each in getattr(job.spec, role)] for role in _UPLOADS}
     saved = [each._asdict() | {"data": None} for each in job.pictures.values() if not each.data]
     whole = job.status != "succeeded" or len(saved) == len(job.pictures)
-    parts = {"brief": vars(job.brief) | names, "terms": job.terms._asdict(), "pictures": saved}
-    return json.dumps(vars(job) | parts | ({} if whole else {"status": "running"}))
+    parts = {"brief": vars(job.spec) | names, "terms": job.terms._asdict(), "pictures": saved}
+    plain = {name: value for name, value in vars(job).items() if name != "spec"}
+    return json.dumps(plain | parts | ({} if whole else {"status": "running"}))
 
 
 def _unpack(row: dict[str, Any]) -> Job:
-    brief: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in row["brief"].items()
+    spec: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in row.pop("brief").items()
     }
-    brief |= {role: tuple(Upload(name, b"") for name in brief[role]) for role in _UPLOADS}
-    brief["loras"] = tuple(Lora(*each) for each in brief["loras"])
+    spec |= {role: tuple(Upload(name, b"") for name in spec[role]) for role in _UPLOADS}
+    spec["loras"] = tuple(Lora(*each) for each in spec["loras"])
     pictures = [Finished(**each | {"data": b""}) for each in row["pictures"]]
     parts: dict[str, Any] = {
-        "brief": Brief(**brief),
-        "terms": Terms(**row["terms"]),
+        "spec": ImageSpec(**spec),
+        "terms": JobOptions(**row["terms"]),
         "pictures": {each.position: each for each in pictures},
     }
     return Job(**row | parts)

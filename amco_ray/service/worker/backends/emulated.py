@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from amco_ray.core.helping import PASS
-from amco_ray.core.memory import Memory
+from amco_ray.core.helping import SINGLE_PASS_SHARE
+from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import Emulation, NodeConfig
-from amco_ray.service.messages import LoraInfo, ModelInfo, Order, Profile
+from amco_ray.service.messages import DrawRequest, LoraInfo, ModelInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Drawing, Loaded, RunStep, alone
 from amco_ray.service.worker.library.finding import INDEX, LORA_FOLDER_FILE, find_weights
 
@@ -23,7 +23,7 @@ class EmulatedBackend:
         self, times: Emulation, default_steps: int, node: NodeConfig | None = None
     ) -> None:
         self._times, self._default_steps = times, default_steps
-        self._node, self._held = node or NodeConfig(name="emulated"), Memory(())
+        self._node, self._held = node or NodeConfig(name="emulated"), MemoryState(())
         self.run_step: RunStep = alone
         self.rescan()
 
@@ -34,38 +34,38 @@ class EmulatedBackend:
         loras = {name: LoraInfo(name) for name in find_weights(node.loras_dir, LORA_FOLDER_FILE)}
         models = {name: info._replace(path=name) for name in names}
         listed = loras if node.loras_dir else None
-        self.profile = Profile(
+        self.profile = WorkerProfile(
             names[0], models, listed, "emulated", True, node.max_loaded, kind="emulated"
         )
 
-    def hold(self, order: Order, keep: Memory) -> Loaded:
+    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
         times, held, self._held = self._times, self._held, keep
-        model_s = None if order.model in held.models else times.load_s
-        loras_s = (times.lora_load_s,) * held.missing_loras(order.shape)
+        model_s = None if request.model in held.models else times.load_s
+        loras_s = (times.lora_load_s,) * held.missing_loras(request.shape)
         time.sleep((model_s or 0.0) + sum(loras_s))
         return Loaded(model_s, loras_s)
 
-    def held(self) -> Memory:
+    def held(self) -> MemoryState:
         return self._held
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         """The images are random tiles that depend on the seed alone."""
-        step = _Sleep(self._tick_s(order))
-        drawn = [Drawing(_tiles(seed, order.width, order.height)) for seed in order.seeds]
-        for _ in range(min(order.steps, _STEPS_SHOWN)):
-            (self.run_step if order.guidance_scale > 1 else alone)(step)
+        step = _Sleep(self._tick_s(request))
+        drawn = [Drawing(_tiles(seed, request.width, request.height)) for seed in request.seeds]
+        for _ in range(min(request.steps, _STEPS_SHOWN)):
+            (self.run_step if request.guidance_scale > 1 else alone)(step)
             on_step()
         return drawn
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
-        time.sleep(PASS * self._tick_s(order))
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
+        time.sleep(SINGLE_PASS_SHARE * self._tick_s(request))
         return b""
 
-    def _tick_s(self, order: Order) -> float:
-        pixels, steps, *_ = order.shape
-        images_s = len(order.seeds) * self._times.per_image_s * pixels / _SIDE**2
+    def _tick_s(self, request: DrawRequest) -> float:
+        pixels, steps, *_ = request.shape
+        images_s = len(request.seeds) * self._times.per_image_s * pixels / _SIDE**2
         total_s = (self._times.setup_s + images_s) * steps / self._default_steps
-        return total_s / min(order.steps, _STEPS_SHOWN)
+        return total_s / min(request.steps, _STEPS_SHOWN)
 
 
 class _Sleep:
@@ -81,7 +81,7 @@ class _Sleep:
         time.sleep(max(0.0, self._due_at - time.monotonic()))
 
     def half(self, index: int) -> None:
-        time.sleep(PASS * self._step_s)
+        time.sleep(SINGLE_PASS_SHARE * self._step_s)
 
     def packed(self) -> dict[str, Any]:
         return {}

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 from PIL import Image
 
-from amco_ray.core.memory import Memory
-from amco_ray.service.messages import Order, Profile
+from amco_ray.core.memory import MemoryState
+from amco_ray.service.messages import DrawRequest, WorkerProfile
 
 
 class Drawing(NamedTuple):
@@ -33,7 +33,7 @@ class Mismatch(CannotLoad):
     """The LoRA is not for that model, so the request is at fault."""
 
 
-class Away(Exception):
+class ServerUnavailable(Exception):
     """A remote server cannot be used now. No request is at fault."""
 
 
@@ -71,19 +71,19 @@ class Backend(Protocol):
     """Every guided step goes through this, which the worker may replace."""
 
     @property
-    def profile(self) -> Profile: ...
+    def profile(self) -> WorkerProfile: ...
 
     def rescan(self) -> None:
         """Look for files that have come, gone or changed."""
 
-    def hold(self, order: Order, keep: Memory) -> Loaded:
+    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
         """Free all that is not in `keep`, and then load what the order needs."""
 
-    def held(self) -> Memory:
+    def held(self) -> MemoryState:
         """What is really in memory."""
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         """Make one batch, or raise MemoryError. `on_step` follows each step, and may raise."""
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
         """Run another worker's pass, with the order's model and LoRAs, which are in memory."""

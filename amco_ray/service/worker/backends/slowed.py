@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from amco_ray.service.messages import Order, Profile
+from amco_ray.service.messages import DrawRequest, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Backend, Drawing, GuidedStep, RunStep, alone
 
 
@@ -16,19 +16,19 @@ class SlowedBackend:
         backend.run_step = self._run_slowly
 
     @property
-    def profile(self) -> Profile:
+    def profile(self) -> WorkerProfile:
         own = self._backend.profile
         return own._replace(device=f"{own.device}, slowed {self._slowdown:g} times", emulated=True)
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         def after_step() -> None:
             self._idle()
             on_step()
 
-        return self._slowly(self._backend.draw)(order, after_step)
+        return self._slowly(self._backend.draw)(request, after_step)
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
-        return self._slowly(self._backend.help)(order, packed)
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
+        return self._slowly(self._backend.help)(request, packed)
 
     def _idle(self) -> None:
         time.sleep((self._slowdown - 1) * (time.monotonic() - self._resumed))

@@ -11,7 +11,6 @@ from amco_ray.errors import UserError
 from amco_ray.files.settings import read_settings, validate
 from amco_ray.service.config import ModelSettings, NodeConfig, ServiceConfig
 from amco_ray.service.messages import LoraInfo, ModelInfo
-from amco_ray.service.worker.library.facts import Architecture, Facts, read_file, read_folder
 from amco_ray.service.worker.library.finding import (
     INDEX,
     LORA_FOLDER_FILE,
@@ -19,6 +18,12 @@ from amco_ray.service.worker.library.finding import (
     find_weights,
     read_shapes,
     stamp_of,
+)
+from amco_ray.service.worker.library.metadata import (
+    Architecture,
+    ModelMetadata,
+    read_file,
+    read_folder,
 )
 
 SIDECAR = ".amco.yaml"
@@ -28,7 +33,7 @@ _DOUBT_S = 120  # after which a file that failed to load gets another try
 class Model(NamedTuple):
     stamp: object
     info: ModelInfo
-    facts: Facts | None = None
+    facts: ModelMetadata | None = None
 
 
 class LoraFile(NamedTuple):

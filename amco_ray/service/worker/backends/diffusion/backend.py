@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from amco_ray.assets import DEMO_MODEL
-from amco_ray.core.memory import Memory
+from amco_ray.core.memory import MemoryState
 from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import ModelInfo, Order, Profile, default_order
+from amco_ray.service.messages import DrawRequest, ModelInfo, WorkerProfile, default_request
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import from_hub, hub_configs, load_pipeline
 from amco_ray.service.worker.backends.diffusion.model import LoadedModel
@@ -50,7 +50,7 @@ class DiffusionBackend:
         raise UserError(problems[0] if problems else f"{node.models_dir} holds no models")
 
     @property
-    def profile(self) -> Profile:
+    def profile(self) -> WorkerProfile:
         library = self._library
         models = {name: self._info(model) for name, model in library.models.items()}
         loras = {
@@ -61,18 +61,18 @@ class DiffusionBackend:
         room_bytes = math.inf if self._node.max_loaded else self._room_bytes
         kind = f"{self._device.partition(':')[0]} {dtype}"
         limits = (self._node.max_loaded, room_bytes)
-        return Profile(self._first, models, loras, device, False, *limits, kind)
+        return WorkerProfile(self._first, models, loras, device, False, *limits, kind)
 
     def rescan(self) -> None:
         self._library.scan()
 
-    def held(self) -> Memory:
+    def held(self) -> MemoryState:
         loras = ((name, lora) for name, own in self._loaded.items() for lora in own.loras.stamps)
-        return Memory(tuple(self._loaded), tuple(loras))
+        return MemoryState(tuple(self._loaded), tuple(loras))
 
-    def hold(self, order: Order, keep: Memory) -> Loaded:
+    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
         torch.set_num_threads(self._threads)
-        started, name, models = time.monotonic(), order.model or self._first, self._library.models
+        started, name, models = time.monotonic(), request.model or self._first, self._library.models
         changed = (
             name in models
             and name in self._loaded
@@ -88,28 +88,28 @@ class DiffusionBackend:
             self._load(name)
             model_s = time.monotonic() - started
         self._loaded[name] = self._loaded.pop(name)
-        loras_s = (self._attach(name, lora.name) for lora in order.loras)
+        loras_s = (self._attach(name, lora.name) for lora in request.loras)
         return Loaded(model_s, tuple(each for each in loras_s if each is not None))
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         torch.set_num_threads(self._threads)
-        name = order.model or self._first
+        name = request.model or self._first
         while True:
             try:
-                return self._loaded[name].draw(order, on_step, self.run_step)
+                return self._loaded[name].draw(request, on_step, self.run_step)
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
             # Out here, no error holds the tensors.
             if not (others := [each for each in self._loaded if each != name]):
                 devices.release_memory(self._device)
-                images = f"{len(order.seeds)} images of {order.width}x{order.height}"
+                images = f"{len(request.seeds)} images of {request.width}x{request.height}"
                 raise MemoryError(f"out of memory for {images} with {name}")
             self._free(others[:1])
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
         torch.set_num_threads(self._threads)
-        return self._loaded[order.model].help(order, packed)
+        return self._loaded[request.model].help(request, packed)
 
     def _free(self, names: list[str]) -> None:
         for name in names:
@@ -138,7 +138,7 @@ class DiffusionBackend:
                 pipeline = load_pipeline(model.facts, self._device, self._dtype(model), checked)
                 loaded = LoadedModel(pipeline, model.facts.family, model.stamp)
                 if self._config.compile:
-                    loaded.compile(default_order(name, info))
+                    loaded.compile(default_request(name, info))
                 self._loaded[name] = loaded
                 return time.monotonic() - started
             except Exception as error:

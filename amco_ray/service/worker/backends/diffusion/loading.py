@@ -11,8 +11,8 @@ from diffusers.loaders.single_file_utils import fetch_diffusers_config
 from huggingface_hub import snapshot_download
 from safetensors import safe_open
 
-from amco_ray.service.worker.library.facts import Facts
 from amco_ray.service.worker.library.finding import INDEX, Shapes
+from amco_ray.service.worker.library.metadata import ModelMetadata
 
 _CONFIG_FILES = ["**/*.json", "*.json", "*.txt", "**/*.txt", "**/*.model"]
 
@@ -46,7 +46,9 @@ def _snapshot(repository: str, local: bool) -> Path | None:
 _download = functools.cache(functools.partial(_snapshot, local=False))
 
 
-def load_pipeline(facts: Facts, device: str, dtype: torch.dtype, safety_checker: bool) -> Any:
+def load_pipeline(
+    facts: ModelMetadata, device: str, dtype: torch.dtype, safety_checker: bool
+) -> Any:
     """For text-to-image, whatever kind it was saved as. It reads only the disk."""
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
@@ -69,7 +71,7 @@ def load_pipeline(facts: Facts, device: str, dtype: torch.dtype, safety_checker:
     return pipeline.to(device)
 
 
-def _mend_scheduler(pipeline: Any, facts: Facts) -> None:
+def _mend_scheduler(pipeline: Any, facts: ModelMetadata) -> None:
     """A single file's scheduler is borrowed, and diffusers ignores its markers and metadata."""
     if facts.family.denoiser != "unet":
         return

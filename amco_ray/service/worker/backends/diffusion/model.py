@@ -9,7 +9,7 @@ from diffusers import AutoPipelineForImage2Image, AutoPipelineForInpainting
 from PIL import Image
 
 from amco_ray.pictures.edits import open_plain
-from amco_ray.service.messages import Order
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.worker.backends.diffusion.denoiser import Denoiser, Pass
 from amco_ray.service.worker.backends.diffusion.loras import Loras
@@ -39,39 +39,42 @@ class LoadedModel:
         self.loras, self._prompts = Loras(pipeline), Prompts(pipeline, family)
         self._denoiser = Denoiser(denoiser, family.denoiser)
 
-    def compile(self, order: Order) -> None:
+    def compile(self, request: DrawRequest) -> None:
         """For the order's size, with guidance and without."""
         with self._denoiser.compiling():
             for guidance in (2.0, 1.0):
-                self.draw(order._replace(steps=1, guidance_scale=guidance), lambda: None)
+                self.draw(request._replace(steps=1, guidance_scale=guidance), lambda: None)
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
-        self._prepare(order, alone)
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
+        self._prepare(request, alone)
         return self._denoiser.help(packed)
 
-    def _prepare(self, order: Order, run_step: RunStep) -> None:
-        self.loras.use(order.loras)
-        identity = (self._denoiser.fingerprint, self.loras.fingerprints(order.loras))
-        self._denoiser.now = Pass(len(order.seeds), run_step, identity, not self.loras.stamps)
+    def _prepare(self, request: DrawRequest, run_step: RunStep) -> None:
+        self.loras.use(request.loras)
+        identity = (self._denoiser.fingerprint, self.loras.fingerprints(request.loras))
+        self._denoiser.now = Pass(len(request.seeds), run_step, identity, not self.loras.stamps)
 
     def draw(
-        self, order: Order, on_step: Callable[[], None], run_step: RunStep = alone
+        self, request: DrawRequest, on_step: Callable[[], None], run_step: RunStep = alone
     ) -> list[Drawing]:
         def after_step(pipeline: Any, step: int, timestep: Any, tensors: Any) -> Any:
             on_step()
             return tensors
 
-        self._prepare(order, run_step)
-        count, prompts = len(order.seeds), self._prompts.encode(order, self.loras.key(order.loras))
-        pipeline, inputs = self._inputs(order)
-        pipeline.scheduler = self._sampler(order.sampler)
-        pipeline.vae.use_slicing = count * order.shape.pixels > _DECODED_TOGETHER
+        self._prepare(request, run_step)
+        count, prompts = (
+            len(request.seeds),
+            self._prompts.encode(request, self.loras.key(request.loras)),
+        )
+        pipeline, inputs = self._inputs(request)
+        pipeline.scheduler = self._sampler(request.sampler)
+        pipeline.vae.use_slicing = count * request.shape.pixels > _DECODED_TOGETHER
         try:
             # An input and a generator for each image make it independent of its batch.
             output = pipeline(
-                num_inference_steps=order.steps,
-                guidance_scale=order.guidance_scale,
-                generator=[generator_for(seed) for seed in order.seeds],
+                num_inference_steps=request.steps,
+                guidance_scale=request.guidance_scale,
+                generator=[generator_for(seed) for seed in request.seeds],
                 callback_on_step_end=after_step,
                 **prompts.arguments(count),
                 **inputs,
@@ -90,22 +93,24 @@ class LoadedModel:
         own = {k: v for k, v in self._scheduler.config.items() if k not in _NOT_INHERITED}
         return getattr(diffusers, kind).from_config(own, **settings)
 
-    def _inputs(self, order: Order) -> tuple[Any, dict[str, Any]]:
-        size = {"width": order.width, "height": order.height}
-        images = [open_plain(source.image) for source in order.sources]
-        masks = [open_plain(source.mask) for source in order.sources if source.mask]
+    def _inputs(self, request: DrawRequest) -> tuple[Any, dict[str, Any]]:
+        size = {"width": request.width, "height": request.height}
+        images = [open_plain(source.image) for source in request.sources]
+        masks = [open_plain(source.mask) for source in request.sources if source.mask]
         if self._inpaint_only:  # such a UNet does the other two jobs with everything masked
-            blank = [Image.new("RGB", (order.width, order.height), "white")] * len(order.seeds)
+            blank = [Image.new("RGB", (request.width, request.height), "white")] * len(
+                request.seeds
+            )
             images, masks = images or blank, masks or blank
         if masks:
-            most = self._family.full_strength if order.steps > 1 else 1  # less costs one step
+            most = self._family.full_strength if request.steps > 1 else 1  # less costs one step
             pictures = {"image": images, "mask_image": masks}
-            return self._inpaint, {**pictures, "strength": min(order.strength, most), **size}
+            return self._inpaint, {**pictures, "strength": min(request.strength, most), **size}
         if images:
             sized = "width" in inspect.signature(self._image.__call__).parameters
             return self._image, {
                 "image": images,
-                "strength": order.strength,
+                "strength": request.strength,
                 **(size if sized else {}),
             }
         return self._text, size

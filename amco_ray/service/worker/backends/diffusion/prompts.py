@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from amco_ray.service.messages import Order
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.library.families import Family
 
 _KEPT = 32
@@ -34,10 +34,10 @@ class Prompts:
         self._pipeline, self._family = pipeline, family
         self._recent: OrderedDict[tuple[object, ...], Encoded] = OrderedDict()
 
-    def encode(self, order: Order, loras: tuple[object, ...]) -> Encoded:
+    def encode(self, request: DrawRequest, loras: tuple[object, ...]) -> Encoded:
         """`loras` names those in use, since they can change the text encoders."""
-        guided = order.guidance_scale > 1 and not self._family.embedded_guidance
-        asked = (order.prompt, order.negative_prompt, guided)
+        guided = request.guidance_scale > 1 and not self._family.embedded_guidance
+        asked = (request.prompt, request.negative_prompt, guided)
         encoded = self._recent.pop((*asked, loras), None) or self._encode(*asked)
         self._recent[*asked, loras] = encoded
         if len(self._recent) > _KEPT:

@@ -12,23 +12,28 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageOps
 
-from amco_ray.core.memory import Memory
+from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.chunks import pixels_only
 from amco_ray.pictures.edits import open_plain
 from amco_ray.pictures.encoding import plain
 from amco_ray.pictures.picture import Size
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import LoraInfo, Order, Profile
+from amco_ray.service.messages import DrawRequest, LoraInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
-    Away,
     CannotLoad,
     Drawing,
     Loaded,
     RunStep,
+    ServerUnavailable,
     alone,
 )
+from amco_ray.service.worker.backends.remote.inventory import (
+    GRID,
+    RemoteInventory,
+    fetch_inventory,
+    info_of,
+)
 from amco_ray.service.worker.backends.remote.server import Rejected, Server
-from amco_ray.service.worker.backends.remote.stock import GRID, Stock, info_of, take_stock
 
 _DRAWING_S = 3600.0  # stations move a late batch long before this
 _MOST_FAILURES = 3  # in a row, after which the fault is the server's
@@ -40,12 +45,12 @@ class RemoteBackend:
         assert node.remote
         self._config, self._name = config, node.name
         self._server = Server(node.remote, node.remote_key_file)
-        self._stock, self._held, self._failures = Stock(), "", 0
-        self.profile = Profile("", {}, {}, "remote", False, 1, remote=True)
+        self._stock, self._held, self._failures = RemoteInventory(), "", 0
+        self.profile = WorkerProfile("", {}, {}, "remote", False, 1, remote=True)
         self.run_step: RunStep = alone
 
     def rescan(self) -> None:
-        self._stock = stock = take_stock(self._server)
+        self._stock = stock = fetch_inventory(self._server)
         self._held = stock.current
         named = Path(self._config.model or "")
         self.profile = self.profile._replace(
@@ -54,58 +59,60 @@ class RemoteBackend:
             loras={name: LoraInfo(name) for name in stock.loras},
         )
 
-    def held(self) -> Memory:
-        return Memory((self._held,) if self._held else ())
+    def held(self) -> MemoryState:
+        return MemoryState((self._held,) if self._held else ())
 
-    def hold(self, order: Order, keep: Memory) -> Loaded:
+    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
         stock, started = self._stock, time.monotonic()
-        missing = {order.model} - stock.titles.keys() or set(order.shape.loras) - stock.loras.keys()
+        missing = {request.model} - stock.titles.keys() or set(
+            request.shape.loras
+        ) - stock.loras.keys()
         if missing:
             raise CannotLoad(f"{self._name}'s server no longer lists {min(missing)!r}")
-        if order.model == self._held:
+        if request.model == self._held:
             return Loaded()
         try:
-            choice = {"sd_model_checkpoint": stock.titles[order.model]}
+            choice = {"sd_model_checkpoint": stock.titles[request.model]}
             self._server.call("options", choice, _DRAWING_S)
         except Rejected as error:
             raise CannotLoad(
-                f"{self._name}'s server cannot load {order.model!r}: {error}"
+                f"{self._name}'s server cannot load {request.model!r}: {error}"
             ) from None
-        self._held = order.model
+        self._held = request.model
         return Loaded(time.monotonic() - started)
 
-    def help(self, order: Order, packed: dict[str, Any]) -> bytes:
+    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
         raise ValueError("a server draws only whole images")
 
-    def draw(self, order: Order, on_step: Callable[[], None]) -> list[Drawing]:
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         """A server is never interrupted, since that could stop someone else's work."""
         drawn: list[Drawing] = []
         try:
-            while (first := len(drawn)) < len(order.seeds):
+            while (first := len(drawn)) < len(request.seeds):
                 if drawn:
                     on_step()
-                drawn += self._draw_run(order.part(range(first, _end_of_run(order, first))))
+                drawn += self._draw_run(request.part(range(first, _end_of_run(request, first))))
         except Rejected as error:
             self._failures += 1
             if self._failures >= _MOST_FAILURES:
-                raise Away(f"it keeps failing: {error}") from None
+                raise ServerUnavailable(f"it keeps failing: {error}") from None
             raise CannotLoad(f"{self._name}'s server did not draw this: {error}") from None
         self._failures = 0
         return drawn
 
-    def _draw_run(self, order: Order) -> list[Drawing]:
+    def _draw_run(self, request: DrawRequest) -> list[Drawing]:
         """A batch with any fault is asked for again, an image at a time."""
         with contextlib.suppress(Rejected):
-            return self._ask(order, lenient=False)
-        singles = (order.part([index]) for index in range(len(order.seeds)))
+            return self._ask(request, lenient=False)
+        singles = (request.part([index]) for index in range(len(request.seeds)))
         return [self._ask(single, lenient=True)[0] for single in singles]
 
-    def _ask(self, order: Order, lenient: bool) -> list[Drawing]:
-        size = (order.width, order.height)
+    def _ask(self, request: DrawRequest, lenient: bool) -> list[Drawing]:
+        size = (request.width, request.height)
         asked = (-(-size[0] // GRID) * GRID, -(-size[1] // GRID) * GRID)
-        body, warnings = self._body(order, asked)
-        reply = self._server.call("img2img" if order.sources else "txt2img", body, _DRAWING_S)
-        found, count = _images_in(reply, asked), len(order.seeds)
+        body, warnings = self._body(request, asked)
+        reply = self._server.call("img2img" if request.sources else "txt2img", body, _DRAWING_S)
+        found, count = _images_in(reply, asked), len(request.seeds)
         fitting = [each for each in found if each.image.size == asked]
         if len(fitting) != count and not (lenient and found):
             raise Rejected(f"it sent {len(fitting)} usable images for {count}")
@@ -116,54 +123,58 @@ class RemoteBackend:
             warnings += (f"{self._name}'s server drew {width}x{height}, which was resized.",)
             fitting = [Drawing(ImageOps.fit(image, asked))]
         return [
-            _cut(each, size, bool(order.sources))._replace(warnings=warnings)
+            _cut(each, size, bool(request.sources))._replace(warnings=warnings)
             for each in fitting[:count]
         ]
 
-    def _body(self, order: Order, size: Size) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def _body(self, request: DrawRequest, size: Size) -> tuple[dict[str, Any], tuple[str, ...]]:
         stock, warnings = self._stock, list[str]()
         # Servers read <name:…> and <sd_cpp_extra_args> in a prompt as commands.
         prompt, negative = (
-            text.replace("<", "< ") for text in (order.prompt, order.negative_prompt)
+            text.replace("<", "< ") for text in (request.prompt, request.negative_prompt)
         )
         body: dict[str, Any] = {
             "prompt": prompt or " ",
             "negative_prompt": negative,
             "width": size[0],
             "height": size[1],
-            "steps": order.steps,
-            "cfg_scale": max(order.guidance_scale, 1),
-            "seed": order.seeds[0],
-            "batch_size": len(order.seeds),
+            "steps": request.steps,
+            "cfg_scale": max(request.guidance_scale, 1),
+            "seed": request.seeds[0],
+            "batch_size": len(request.seeds),
         }
-        loras = [(stock.loras.get(name, name), scale) for name, scale in order.loras]
+        loras = [(stock.loras.get(name, name), scale) for name, scale in request.loras]
         if stock.is_cpp:
             body["lora"] = [{"path": path, "multiplier": scale} for path, scale in loras]
         else:
             body["prompt"] += "".join(f" <lora:{name}:{scale:g}>" for name, scale in loras)
             # Someone else may have switched it since.
-            body["override_settings"] = {"sd_model_checkpoint": stock.titles.get(order.model)}
+            body["override_settings"] = {"sd_model_checkpoint": stock.titles.get(request.model)}
             body["override_settings_restore_afterwards"] = False
-        if order.sampler in stock.samplers:
-            body["sampler_name"] = order.sampler
-        elif order.sampler and (base := order.sampler.removesuffix(" Karras")) in stock.samplers:
+        if request.sampler in stock.samplers:
+            body["sampler_name"] = request.sampler
+        elif (
+            request.sampler and (base := request.sampler.removesuffix(" Karras")) in stock.samplers
+        ):
             body |= {"sampler_name": base, "scheduler": "karras"}
-        elif order.sampler:
-            warnings.append(f"{self._name}'s server has no {order.sampler}, and used its default.")
-        for source in order.sources[:1]:
+        elif request.sampler:
+            warnings.append(
+                f"{self._name}'s server has no {request.sampler}, and used its default."
+            )
+        for source in request.sources[:1]:
             body |= {"init_images": [_padded(source.image, size)], **_WHOLE_PICTURE}
-            body["denoising_strength"] = order.strength
+            body["denoising_strength"] = request.strength
             body |= {"mask": _padded(source.mask, size)} if source.mask else {}
         return body, tuple(warnings)
 
 
-def _end_of_run(order: Order, first: int) -> int:
+def _end_of_run(request: DrawRequest, first: int) -> int:
     """One request takes one source, and seeds that count up."""
-    for index in range(first + 1, len(order.seeds)):
-        same = not order.sources or order.sources[index] == order.sources[first]
-        if not same or order.seeds[index] != order.seeds[index - 1] + 1:
+    for index in range(first + 1, len(request.seeds)):
+        same = not request.sources or request.sources[index] == request.sources[first]
+        if not same or request.seeds[index] != request.seeds[index - 1] + 1:
             return index
-    return len(order.seeds)
+    return len(request.seeds)
 
 
 def _padded(png: bytes, size: Size) -> str:

@@ -11,7 +11,7 @@ import httpx
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
 from amco_ray.files.text import decode
-from amco_ray.service.worker.backends.protocol import Away
+from amco_ray.service.worker.backends.protocol import ServerUnavailable
 
 LISTING_S = 10.0
 _CONNECT_S = 3.0
@@ -60,10 +60,10 @@ class Server:
                     if len(data) > _MOST_BYTES:
                         raise Rejected(f"its reply is above {_MOST_BYTES // 2**20} MB")
         except httpx.HTTPError as error:
-            raise Away(f"it does not answer ({type(error).__name__})") from None
+            raise ServerUnavailable(f"it does not answer ({type(error).__name__})") from None
         if (status := response.status_code) in _GONE:
             cause = "refuses the credentials in remote_key_file" if status < 404 else "is busy"
-            raise Away(f"it {cause}, with status {status}")
+            raise ServerUnavailable(f"it {cause}, with status {status}")
         if not response.is_success:
             raise Rejected(f"it answered {status}: {self._safe(data)}")
         try:

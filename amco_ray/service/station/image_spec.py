@@ -21,7 +21,7 @@ class Upload(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Brief:
+class ImageSpec:
     """None leaves a setting to the service."""
 
     prompt: str
@@ -49,7 +49,7 @@ class Brief:
     warnings: tuple[str, ...] = ()
     """What the dialect left out."""
 
-    def with_tags_read(self) -> "Brief":
+    def with_tags_read(self) -> "ImageSpec":
         """With each `<lora:name:scale>` moved from the prompt to the LoRAs."""
         warnings, loras = list(self.warnings), list(self.loras)
         for tag in _LORA_TAG.finditer(self.prompt):

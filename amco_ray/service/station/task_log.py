@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.open_task import OpenTask
-from amco_ray.core.outlook import Outlook
 from amco_ray.core.task import View
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder
@@ -21,7 +21,7 @@ _FLUSH_S = 2.0
 _PART_ROWS = 1000
 
 
-class Recorder:
+class TaskLog:
     """The open part is rewritten whole at each flush, so a crash loses only the last seconds."""
 
     def __init__(self, folder: Path | None, station: str) -> None:
@@ -33,7 +33,7 @@ class Recorder:
             make_folder(folder)
             self._task = asyncio.create_task(self._keep_flushing(folder))
 
-    def describe(self, task: OpenTask, view: View, outlook: Outlook) -> dict[str, Any]:
+    def describe(self, task: OpenTask, view: View, cluster: ClusterState) -> dict[str, Any]:
         """What is known of a task when it arrives."""
         if not self._folder:
             return {}
@@ -43,12 +43,12 @@ class Recorder:
                 "setup_s": line.report.cost.setup_s,
                 "per_image_s": line.report.cost.per_image_s,
                 "max_batch": line.report.cost.max_batch,
-                "latency_s": line.link.latency_s,
+                "latency_s": line.link_cost.latency_s,
                 "backlog_s": backlog_s,
             }
-            for line, backlog_s in zip(outlook.lines, view.backlog_s.tolist(), strict=True)
+            for line, backlog_s in zip(cluster.workers, view.backlog_s.tolist(), strict=True)
         ]
-        able, model = [outlook.lines[j] for j in view.up], task.shape.model
+        able, model = [cluster.workers[j] for j in view.up], task.shape.model
         cost = able[0].cost
         return {
             "id": task.id,
@@ -57,7 +57,7 @@ class Recorder:
             **task.shape._asdict(),
             "loras": len(task.shape.loras),
             "user": task.user,
-            "load_s": float(np.median([line.shelf.load_s(line.cost, model) for line in able])),
+            "load_s": float(np.median([line.inventory.load_s(line.cost, model) for line in able])),
             "lora_load_s": max(line.cost.lora_load_s for line in able),
             "loaded": max(len(line.memory.models) for line in able),
             "relative_cost": cost.price(task.shape).per_image_s / cost.per_image_s,

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from amco_ray.core.cost import Cost
-from amco_ray.core.memory import Memory
-from amco_ray.service.messages import Order
+from amco_ray.core.cost import CostModel
+from amco_ray.core.memory import MemoryState
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.backends.protocol import Backend, Drawing, Loaded
-from amco_ray.service.worker.calibration import calibrate, plain_order
+from amco_ray.service.worker.calibration import calibrate, simplest_request
 from amco_ray.service.worker.drawing import draw_in_parts
 
 T = TypeVar("T")
@@ -21,10 +21,10 @@ class Aborted(Exception):
     pass
 
 
-class Easel:
+class ModelRunner:
     def __init__(self, backend: Backend, max_batch: int) -> None:
         self.backend, self._max_batch = backend, max_batch
-        self.aside = asyncio.Lock()
+        self.device_lock = asyncio.Lock()
         """Held to calibrate or to help, so that no batch starts meanwhile."""
         self.loading = False
         self._thread, self._abort = ThreadPoolExecutor(1, "draw"), threading.Event()
@@ -43,28 +43,28 @@ class Easel:
         """What is running raises Aborted after its next step."""
         self._abort.set()
 
-    async def load(self, order: Order, keep: Memory) -> Loaded:
+    async def load(self, request: DrawRequest, keep: MemoryState) -> Loaded:
         self.loading = True
         try:
-            return await self._on_thread(self.backend.hold, order, keep)
+            return await self._on_thread(self.backend.hold, request, keep)
         finally:
             self.loading, self._stepped_at = False, time.monotonic()
 
-    async def draw(self, order: Order) -> tuple[list[Drawing], int]:
-        return await self._on_thread(draw_in_parts, self.backend, order, self._on_step)
+    async def draw(self, request: DrawRequest) -> tuple[list[Drawing], int]:
+        return await self._on_thread(draw_in_parts, self.backend, request, self._on_step)
 
-    async def help(self, order: Order, packed: dict[str, Any]) -> bytes:
-        return await self._on_thread(self.backend.help, order, packed)
+    async def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
+        return await self._on_thread(self.backend.help, request, packed)
 
-    async def calibrate(self) -> Cost:
+    async def calibrate(self) -> CostModel:
         self.begin()
         return await self._on_thread(calibrate, self.backend, self._max_batch, self._on_step)
 
     async def probe(self) -> None:
         """Draw the simplest order."""
-        order = plain_order(self.backend, steps=1)
-        await self._on_thread(self.backend.hold, order, self.backend.held())
-        await self._on_thread(self.backend.draw, order, lambda: None)
+        request = simplest_request(self.backend, steps=1)
+        await self._on_thread(self.backend.hold, request, self.backend.held())
+        await self._on_thread(self.backend.draw, request, lambda: None)
 
     async def _on_thread(self, function: Callable[..., T], *arguments: Any) -> T:
         return await asyncio.wrap_future(self._thread.submit(function, *arguments))

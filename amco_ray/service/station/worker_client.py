@@ -8,9 +8,17 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Protocol
 
-from amco_ray.core.open_task import Batch
-from amco_ray.core.queue import Report
-from amco_ray.service.messages import SILENCE_S, Heartbeat, Node, Order, PastRun, Profile, Reply
+from amco_ray.core.open_task import SentBatch
+from amco_ray.core.queue import WorkerReport
+from amco_ray.service.messages import (
+    SILENCE_S,
+    BatchReply,
+    DrawRequest,
+    Heartbeat,
+    Node,
+    PastRun,
+    WorkerProfile,
+)
 from amco_ray.service.wire import Call, Died
 
 logger = logging.getLogger("ray.serve")
@@ -19,33 +27,33 @@ _RETRY_S = 0.25
 _TIMELINE_S = 0.3
 
 
-class LinkOwner(Protocol):
+class WorkerObserver(Protocol):
     @property
     def listening(self) -> bool:
         """Whether reports are wanted at once. If not, it calls `catch_up` before it looks."""
 
-    def on_report(self, worker: int, report: Report, at: float) -> None: ...
+    def on_report(self, worker: int, report: WorkerReport, at: float) -> None: ...
 
-    def on_stalled(self, worker: int, report: Report, at: float) -> None: ...
+    def on_stalled(self, worker: int, report: WorkerReport, at: float) -> None: ...
 
-    def on_profile(self, worker: int, profile: Profile) -> None: ...
+    def on_profile(self, worker: int, profile: WorkerProfile) -> None: ...
 
-    def on_reply(self, batch: Batch, reply: Reply) -> None: ...
+    def on_reply(self, batch: SentBatch, reply: BatchReply) -> None: ...
 
     def on_lost(self, worker: int, blame: bool) -> None: ...
 
 
-class WorkerLink:
+class WorkerClient:
     """A worker that is frozen or cut off gives no error, so silence is what counts."""
 
     def __init__(
-        self, index: int, name: str, connect: Callable[[str], Call], owner: LinkOwner
+        self, index: int, name: str, connect: Callable[[str], Call], owner: WorkerObserver
     ) -> None:
         self.index, self.name = index, name
-        self.profile: Profile | None = None
+        self.profile: WorkerProfile | None = None
         # Heartbeats have a connection to themselves, so that they never wait behind pictures.
         self._call, self._beats = connect(name), connect(name)
-        self._owner, self._edition = owner, 0
+        self._owner, self._profile_version = owner, 0
         self._unread: bytes | None = None
         self._heard_at = 0.0
         self._describing: asyncio.Task[None] | None = None
@@ -53,13 +61,13 @@ class WorkerLink:
         self._batches: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch())
 
-    def send(self, batch: Batch, order: Order, helpers: dict[int, Node]) -> None:
+    def send(self, batch: SentBatch, order: DrawRequest, helpers: dict[int, Node]) -> None:
         self._batches[batch.id] = self._spawn(self._run(batch, order, helpers))
 
-    def recall(self, batch: Batch) -> None:
+    def recall(self, batch: SentBatch) -> None:
         self._spawn(self._ask("recall", batch.id))
 
-    def cancel(self, batch: Batch) -> None:
+    def cancel(self, batch: SentBatch) -> None:
         if task := self._batches.pop(batch.id, None):
             task.cancel()
 
@@ -73,7 +81,7 @@ class WorkerLink:
         if not (data := self._unread):
             return
         beat: Heartbeat = pickle.loads(data)
-        if beat.edition > self._edition:
+        if beat.profile_version > self._profile_version:
             if not self._describing or self._describing.done():
                 self._describing = self._spawn(self._take_profile("describe"))
             if not self.profile:
@@ -94,9 +102,9 @@ class WorkerLink:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _run(self, batch: Batch, order: Order, helpers: dict[int, Node]) -> None:
+    async def _run(self, batch: SentBatch, order: DrawRequest, helpers: dict[int, Node]) -> None:
         try:
-            reply = await self._call("run", batch.ticket(time.monotonic()), order, helpers)
+            reply = await self._call("run", batch.as_message(time.monotonic()), order, helpers)
         except Exception as error:
             if self._batches.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)
@@ -112,14 +120,14 @@ class WorkerLink:
         return None
 
     async def _take_profile(self, method: str) -> None:
-        if (answer := await self._ask(method)) and answer[0] > self._edition:
-            self._edition, self.profile = answer
+        if (answer := await self._ask(method)) and answer[0] > self._profile_version:
+            self._profile_version, self.profile = answer
             self._owner.on_profile(self.index, answer[1])
             self.catch_up()
 
     def _hear(self, heartbeat: bytes) -> None:
         self._unread, self._heard_at = heartbeat, time.monotonic()
-        if self._owner.listening or not self._edition:
+        if self._owner.listening or not self._profile_version:
             self.catch_up()
 
     def _lose(self, error: BaseException | None) -> None:
@@ -128,7 +136,7 @@ class WorkerLink:
 
     async def _watch(self) -> None:
         while True:
-            self._edition, self._heard_at = 0, time.monotonic()
+            self._profile_version, self._heard_at = 0, time.monotonic()
             following = self._spawn(self._follow())
             while not following.done():
                 if (left_s := self._heard_at + SILENCE_S - time.monotonic()) < 0:

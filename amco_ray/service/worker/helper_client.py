@@ -10,10 +10,10 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
-from amco_ray.core.cost import Link
-from amco_ray.core.helping import Step
-from amco_ray.core.queue import Helper, Ticket
-from amco_ray.service.messages import Node, Order
+from amco_ray.core.cost import LinkCost
+from amco_ray.core.helping import StepTime
+from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
+from amco_ray.service.messages import DrawRequest, Node
 from amco_ray.service.wire import Call
 from amco_ray.service.worker.backends.protocol import GuidedStep
 
@@ -25,10 +25,10 @@ _REST_STEPS, _LONGEST_REST = 10, 64  # the rest doubles with each failure, up to
 
 
 @dataclass
-class _Acquaintance:
+class HelperState:
     node: Node
     call: Call
-    link: Link | None = None
+    link_cost: LinkCost | None = None
     """As measured."""
     failures: int = 0
     rests_until: float = 0.0
@@ -37,32 +37,32 @@ class _Acquaintance:
 @dataclass
 class _Lease:
     id: str
-    helper: _Acquaintance
+    helper: HelperState
     sent: dict[str, Any] = field(default_factory=dict)
     poor_steps: int = 0
 
 
-class Asking:
+class HelperClient:
     """`run` is for the drawing thread, and the rest for the event loop."""
 
     def __init__(self, connect: Callable[[Node], Call]) -> None:
         self._connect, self._loop = connect, asyncio.get_running_loop()
-        self._known: dict[str, _Acquaintance] = {}
+        self._known: dict[str, HelperState] = {}
         self._alone_s: dict[object, list[float]] = {}  # the last few steps of each shape
-        self._batch: tuple[Ticket, Order] | None = None
-        self._candidates: list[tuple[Helper, _Acquaintance]] = []
+        self._batch: tuple[QueuedBatch, DrawRequest] | None = None
+        self._candidates: list[tuple[HelperCandidate, HelperState]] = []
         self._lease: _Lease | None = None
         self._seeking: Future[_Lease | None] | None = None
         self._steps, self._saved_s, self._shared = 0, 0.0, Counter[str]()
 
-    def begin(self, ticket: Ticket, order: Order, nodes: Mapping[int, Node]) -> None:
+    def begin(self, batch: QueuedBatch, request: DrawRequest, nodes: Mapping[int, Node]) -> None:
         for node in nodes.values():
             if node.name not in self._known or self._known[node.name].node != node:
-                self._known[node.name] = _Acquaintance(node, self._connect(node))
+                self._known[node.name] = HelperState(node, self._connect(node))
         self._candidates = [
-            (each, self._known[nodes[each.worker].name]) for each in ticket.helpers if nodes
+            (each, self._known[nodes[each.worker].name]) for each in batch.helpers if nodes
         ]
-        self._batch = (ticket, order._replace(prompt="", negative_prompt="", sources=()))
+        self._batch = (batch, request._replace(prompt="", negative_prompt="", sources=()))
         self._steps, self._saved_s, self._shared = 0, 0.0, Counter()
 
     def end(self) -> tuple[tuple[tuple[str, int], ...], float]:
@@ -78,12 +78,12 @@ class Asking:
     def run(self, step: GuidedStep) -> Any:
         if not self._batch:
             return step.whole()
-        ticket, self._steps = self._batch[0], self._steps + 1
+        batch, self._steps = self._batch[0], self._steps + 1
         if len(self._alone_s) > _MOST_SHAPES:
             self._alone_s.clear()
-        timed = self._alone_s.setdefault((ticket.shape[::2], ticket.images, step.size_mbit), [])
+        timed = self._alone_s.setdefault((batch.shape[::2], batch.images, step.size_mbit), [])
         if len(timed) > 1:  # a shape's first step is slow
-            own = Step(min(timed), step.size_mbit)
+            own = StepTime(min(timed), step.size_mbit)
             if lease := self._lease or self._seek(own):
                 return self._share(step, own, lease, timed)
         started = time.monotonic()
@@ -91,13 +91,13 @@ class Asking:
         timed[:] = [*timed[-2:], time.monotonic() - started]
         return result
 
-    def _seek(self, own: Step) -> _Lease | None:
+    def _seek(self, own: StepTime) -> _Lease | None:
         now = time.monotonic()
         worthwhile = [
             other
             for helper, other in self._candidates
             if now >= other.rests_until
-            and own.gains(own.shared_s(helper.ratio, other.link or helper.link))
+            and own.gains(own.shared_s(helper.ratio, other.link_cost or helper.link_cost))
         ]
         if worthwhile and not self._seeking:
             self._seeking = asyncio.run_coroutine_threadsafe(self._ask(worthwhile, own), self._loop)
@@ -107,27 +107,27 @@ class Asking:
                 self._seeking = None
         return self._lease
 
-    async def _ask(self, others: list[_Acquaintance], own: Step) -> _Lease | None:
-        batch, lease_id = self._batch, secrets.token_hex(8)
-        for other in others if batch else ():
-            assert batch
+    async def _ask(self, others: list[HelperState], own: StepTime) -> _Lease | None:
+        current, lease_id = self._batch, secrets.token_hex(8)
+        for other in others if current else ():
+            assert current
             try:
                 async with asyncio.timeout(_OFFER_S):
                     lasts_s = _OFFER_S + 3 * own.alone_s
-                    if await other.call("offer", lease_id, batch[0], lasts_s):
+                    if await other.call("offer", lease_id, current[0], lasts_s):
                         return _Lease(lease_id, other)
             except Exception:
                 self._rest(other, own)
         return None
 
-    def _share(self, step: GuidedStep, own: Step, lease: _Lease, timed: list[float]) -> Any:
+    def _share(self, step: GuidedStep, own: StepTime, lease: _Lease, timed: list[float]) -> Any:
         assert self._batch
         started, helper, packed = time.monotonic(), lease.helper, step.packed()
         changed = {name: value for name, value in packed.items() if lease.sent.get(name) != value}
         first, lease.sent = not lease.sent, packed
 
-        async def ask(order: Order) -> tuple[Any, float]:
-            return await helper.call("help", lease.id, order, changed), time.monotonic()
+        async def ask(request: DrawRequest) -> tuple[Any, float]:
+            return await helper.call("help", lease.id, request, changed), time.monotonic()
 
         asked = asyncio.run_coroutine_threadsafe(ask(self._batch[1]), self._loop)
         second = step.half(1)
@@ -151,7 +151,9 @@ class Asking:
             self._shared[helper.node.name] += 1
             if not first:  # which also carries the prompt
                 link_s = back_at - started - answer[1]
-                helper.link = (helper.link or Link()).after(own.size_mbit, link_s)
+                helper.link_cost = (helper.link_cost or LinkCost()).after_transfer(
+                    own.size_mbit, link_s
+                )
             lease.poor_steps = 0 if own.gains(took_s) else lease.poor_steps + 1
             helper.failures *= bool(lease.poor_steps)
         if lease.poor_steps == _POOR_STEPS:
@@ -162,9 +164,9 @@ class Asking:
             timed[:] = timed if not lease.poor_steps else []
         return result
 
-    def _rest(self, helper: _Acquaintance, own: Step) -> None:
+    def _rest(self, helper: HelperState, own: StepTime) -> None:
         rest_s = _REST_STEPS * own.alone_s * min(2**helper.failures, _LONGEST_REST)
-        helper.rests_until, helper.link = time.monotonic() + rest_s, None
+        helper.rests_until, helper.link_cost = time.monotonic() + rest_s, None
         helper.failures = min(helper.failures + 1, _LONGEST_REST)
 
     def _release(self, lease: _Lease | None) -> None:

@@ -14,18 +14,18 @@ from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
 from amco_ray.service.config import Limits, ServiceConfig
-from amco_ray.service.messages import Lora, Order
-from amco_ray.service.station.brief import Brief, Upload
+from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.station.catalogue import Catalogue
+from amco_ray.service.station.image_spec import ImageSpec, Upload
 from amco_ray.service.station.live_task import TaskError
 
 _IMAGE_TO_IMAGE_STRENGTH = 0.75
 _SMALLEST_SIDE = 16
 
 
-class Prepared(NamedTuple):
-    brief: Brief
-    order: Order
+class PreparedRequest(NamedTuple):
+    spec: ImageSpec
+    order: DrawRequest
     """It has an image for each crop of each picture, in turn."""
     edits: list[Edit]
     """One for each picture."""
@@ -35,36 +35,36 @@ class Prepared(NamedTuple):
 
     def finish(self, picture: int, drawn: Sequence[bytes]) -> Encoded:
         result = self.edits[picture].finish(drawn)
-        return encode(result, self.brief.output_format, self.brief.quality)
+        return encode(result, self.spec.output_format, self.spec.quality)
 
 
-def prepare(brief: Brief, config: ServiceConfig, catalogue: Catalogue) -> Prepared:
+def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) -> PreparedRequest:
     """This decodes the pictures, which is slow."""
-    model, warnings = catalogue.model(brief.model)
-    info, loras = catalogue.models[model], _loras(brief, catalogue, config.limits, warnings)
+    model, warnings = catalogue.model(spec.model)
+    info, loras = catalogue.models[model], _loras(spec, catalogue, config.limits, warnings)
     for what, file in (("model", info), *(("LoRA", catalogue.loras.get(n)) for n, _ in loras)):
         if file and file.problem:
             raise TaskError("failed", f"the {what} {file.path!r} cannot be loaded: {file.problem}")
-    steps = brief.steps or info.steps
-    _check_limits(brief, steps, config.limits)
+    steps = spec.steps or info.steps
+    _check_limits(spec, steps, config.limits)
     canvas = Canvas(info.side, info.grid, config.area_range)
-    if not brief.images and not brief.size and info.size != (info.side, info.side):
-        brief = replace(brief, size=info.size)
-    made = [_edit(brief, i, canvas, config.limits) for i in range(max(1, len(brief.images)))]
-    first, edits = made[0], made * (brief.count // len(made))
+    if not spec.images and not spec.size and info.size != (info.side, info.side):
+        spec = replace(spec, size=info.size)
+    made = [_edit(spec, i, canvas, config.limits) for i in range(max(1, len(spec.images)))]
+    first, edits = made[0], made * (spec.count // len(made))
     with _about("output_format"):
         for edit in made:
-            check_fits(edit.size, brief.output_format)
+            check_fits(edit.size, spec.output_format)
     usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(first, Redrawing) else 1.0
-    strength = brief.strength or usual_strength
+    strength = spec.strength or usual_strength
     if int(steps * strength) < 1:
         message = f"steps × strength is {steps} × {strength:g}, which is less than one step"
         raise FieldError(message, "strength")
-    guidance = info.guidance_scale if brief.guidance_scale is None else brief.guidance_scale
-    seeds = brief.seeds or range(brief.seed, brief.seed + brief.count)
-    order = Order(
-        brief.prompt,
-        brief.negative_prompt,
+    guidance = info.guidance_scale if spec.guidance_scale is None else spec.guidance_scale
+    seeds = spec.seeds or range(spec.seed, spec.seed + spec.count)
+    order = DrawRequest(
+        spec.prompt,
+        spec.negative_prompt,
         *first.frame,
         steps,
         guidance,
@@ -73,27 +73,25 @@ def prepare(brief: Brief, config: ServiceConfig, catalogue: Catalogue) -> Prepar
         tuple(source for edit in edits for source in edit.sources),
         model=model,
         loras=loras,
-        sampler=(brief.sampler or info.sampler) if info.takes_sampler else None,
+        sampler=(spec.sampler or info.sampler) if info.takes_sampler else None,
     )
     if ready_made := not order.sources and first.frame == first.size:
-        order = order._replace(output_format=brief.output_format, quality=brief.quality)
-    if brief.negative_prompt and not (info.takes_negative and guidance > 1):
+        order = order._replace(output_format=spec.output_format, quality=spec.quality)
+    if spec.negative_prompt and not (info.takes_negative and guidance > 1):
         reason = "it needs guidance above 1" if info.takes_negative else f"{model} takes none"
         warnings.append(f"The negative prompt was not used, since {reason}.")
-    if brief.sampler not in (None, "Euler") and not info.takes_sampler:
-        warnings.append(
-            f"{model} has only its own sampler, Euler, so {brief.sampler} was not used."
-        )
-    return Prepared(brief, order, edits, ready_made, [*brief.warnings, *warnings])
+    if spec.sampler not in (None, "Euler") and not info.takes_sampler:
+        warnings.append(f"{model} has only its own sampler, Euler, so {spec.sampler} was not used.")
+    return PreparedRequest(spec, order, edits, ready_made, [*spec.warnings, *warnings])
 
 
 def _loras(
-    brief: Brief, catalogue: Catalogue, limits: Limits, warnings: list[str]
+    spec: ImageSpec, catalogue: Catalogue, limits: Limits, warnings: list[str]
 ) -> tuple[Lora, ...]:
-    if (count := len(brief.loras)) > limits.loras:
+    if (count := len(spec.loras)) > limits.loras:
         raise FieldError(f"loras: {count} is above the limit of {limits.loras}", "loras")
     scales: dict[str, float] = {}
-    for asked, scale in brief.loras:
+    for asked, scale in spec.loras:
         if (name := catalogue.lora(asked)) in scales:
             warnings.append(f"The LoRA {name} was named twice, and its first scale was used.")
         scales.setdefault(name, scale)
@@ -104,16 +102,16 @@ def crops_of(edit: Edit) -> range:
     return range(len(edit.sources) or 1)
 
 
-def _check_limits(brief: Brief, steps: int, limits: Limits) -> None:
+def _check_limits(spec: ImageSpec, steps: int, limits: Limits) -> None:
     for name, value, limit, unit in (
-        ("image" if len(brief.images) > 1 else "n", brief.count, limits.images, "images"),
+        ("image" if len(spec.images) > 1 else "n", spec.count, limits.images, "images"),
         ("steps", steps, limits.steps, "steps"),
-        ("prompt", len(brief.prompt), limits.prompt_characters, "characters"),
-        ("negative_prompt", len(brief.negative_prompt), limits.prompt_characters, "characters"),
+        ("prompt", len(spec.prompt), limits.prompt_characters, "characters"),
+        ("negative_prompt", len(spec.negative_prompt), limits.prompt_characters, "characters"),
     ):
         if value > limit:
             raise FieldError(f"{name}: {value} {unit} is above the limit of {limit}", name)
-    if not (size := brief.size):
+    if not (size := spec.size):
         return
     if size[0] * size[1] > limits.output_pixels:
         message = f"{size[0]}x{size[1]} is above the limit of {limits.output_pixels} pixels"
@@ -123,19 +121,19 @@ def _check_limits(brief: Brief, steps: int, limits: Limits) -> None:
         raise FieldError(f"size: {rule}", "size")
 
 
-def _edit(brief: Brief, index: int, canvas: Canvas, limits: Limits) -> Edit:
-    if not brief.images:
-        return Generation(canvas, brief.size)
-    image = brief.images[index]
-    mask = brief.masks[index % len(brief.masks)] if brief.masks else None
+def _edit(spec: ImageSpec, index: int, canvas: Canvas, limits: Limits) -> Edit:
+    if not spec.images:
+        return Generation(canvas, spec.size)
+    image = spec.images[index]
+    mask = spec.masks[index % len(spec.masks)] if spec.masks else None
     if not mask:
         picture = _open(image, "image", limits)
-        if brief.strength or not hole_in(picture, "it", brief.soft_mask):
-            return Redrawing(picture, canvas, brief.size)
+        if spec.strength or not hole_in(picture, "it", spec.soft_mask):
+            return Redrawing(picture, canvas, spec.size)
     # One request's crops must fit in the queue.
-    crops = max(1, min(limits.crops, limits.queued_images // brief.count))
-    read = functools.partial(_masked, image, mask, brief.soft_mask, limits)
-    return Repainting(read, canvas, brief.size, crops, fill=not mask)
+    crops = max(1, min(limits.crops, limits.queued_images // spec.count))
+    read = functools.partial(_masked, image, mask, spec.soft_mask, limits)
+    return Repainting(read, canvas, spec.size, crops, fill=not mask)
 
 
 def _masked(image: Upload, mask: Upload | None, soft: bool, limits: Limits) -> tuple[Picture, Mask]:

@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 
 
-class News:
+class Notifier:
     def __init__(self) -> None:
         self._event = asyncio.Event()
 
-    def tell(self) -> None:
+    def notify(self) -> None:
         self._event.set()
         self._event = asyncio.Event()
 

@@ -18,7 +18,7 @@ Architecture = tuple[object, ...]
 """Equal for models that can share their configs."""
 
 
-class Facts(NamedTuple):
+class ModelMetadata(NamedTuple):
     path: Path
     configs: Path
     """The diffusers folder that describes it; its own, if it is one."""
@@ -31,7 +31,7 @@ class Facts(NamedTuple):
     info: ModelInfo
 
 
-def read_folder(path: Path, name: str) -> Facts:
+def read_folder(path: Path, name: str) -> ModelMetadata:
     index = _json(path / INDEX)
     if not (family := families.family_of_pipeline(str(index.get("_class_name")))):
         kind = index.get("_class_name")
@@ -49,7 +49,7 @@ def read_folder(path: Path, name: str) -> Facts:
 
 def read_file(
     path: Path, name: str, find_configs: Callable[[Architecture, Shapes], Path | None]
-) -> Facts:
+) -> ModelMetadata:
     shapes = read_shapes(path)
     if any("lora" in tensor.lower() for tensor in shapes):
         raise UserError("it is a LoRA, which belongs in the folder of LoRAs")
@@ -90,7 +90,7 @@ def _facts(
     pickled: bool,
     weights: int,
     shapes: Shapes | None,
-) -> Facts:
+) -> ModelMetadata:
     denoiser = _json(configs / family.denoiser / "config.json")
     scheduler = _json(configs / "scheduler" / "scheduler_config.json")
     scale = 2 ** (len(_json(configs / "vae" / "config.json")["block_out_channels"]) - 1)
@@ -127,7 +127,9 @@ def _facts(
         takes_negative=not (embedded or family.embedded_guidance),
         takes_sampler=family.denoiser == "unet",
     )
-    return Facts(path, configs, family, architecture, variant, pickled, weights, distilled, info)
+    return ModelMetadata(
+        path, configs, family, architecture, variant, pickled, weights, distilled, info
+    )
 
 
 def _weights(part: Path, variant: str | None) -> list[Path]:

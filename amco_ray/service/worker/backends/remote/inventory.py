@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import ModelInfo
-from amco_ray.service.worker.backends.protocol import Away
+from amco_ray.service.worker.backends.protocol import ServerUnavailable
 from amco_ray.service.worker.backends.remote.server import Rejected, Server
 from amco_ray.service.worker.library import families
 
@@ -17,7 +17,7 @@ _CPP_SAMPLERS = ("Euler", "Euler a", "DPM++ 2M", "DDIM", "LCM")
 _ENDINGS = re.compile(r"(\.(safetensors|ckpt|pt|gguf|sft))?( \[\w+\])?$", re.IGNORECASE)
 
 
-class Stock(NamedTuple):
+class RemoteInventory(NamedTuple):
     titles: Mapping[str, str] = {}
     """What the server calls each model."""
     loras: Mapping[str, str] = {}
@@ -27,7 +27,7 @@ class Stock(NamedTuple):
     is_cpp: bool = False
 
 
-def take_stock(server: Server) -> Stock:
+def fetch_inventory(server: Server) -> RemoteInventory:
     """Raises Away."""
 
     def listed(path: str) -> list[dict[str, Any]]:
@@ -45,13 +45,15 @@ def take_stock(server: Server) -> Stock:
         chosen = _ENDINGS.sub("", str(server.call("options").get("sd_model_checkpoint")), 1)
     except (Rejected, TypeError, LookupError, AttributeError) as error:
         cause = error if isinstance(error, Rejected) else "its lists are in another form"
-        raise Away(f"it has no /sdapi/v1, which AUTOMATIC1111 needs --api for ({cause})") from None
+        raise ServerUnavailable(
+            f"it has no /sdapi/v1, which AUTOMATIC1111 needs --api for ({cause})"
+        ) from None
     if not titles:
-        raise Away("it lists no models")
+        raise ServerUnavailable("it lists no models")
     loras = {str(e["name"]): str(e.get("path") if is_cpp else e["name"]) for e in listed("loras")}
     samplers = _CPP_SAMPLERS if is_cpp else tuple(str(each["name"]) for each in listed("samplers"))
     alike = (name for name, title in titles.items() if _ENDINGS.sub("", title, 1) == chosen)
-    return Stock(titles, loras, samplers, next(alike, min(titles)), is_cpp)
+    return RemoteInventory(titles, loras, samplers, next(alike, min(titles)), is_cpp)
 
 
 def info_of(name: str, config: ServiceConfig) -> ModelInfo:
