@@ -12,7 +12,7 @@ from PIL import Image, ImageCms
 
 from amco_ray.errors import UserError
 from amco_ray.pictures.metadata import Tag, read_metadata
-from amco_ray.pictures.picture import Picture
+from amco_ray.pictures.picture import Picture, format_size
 
 pillow_heif.register_heif_opener()
 _FORMATS = ("PNG", "JPEG", "AVIF", "HEIF", "WEBP", "GIF", "BMP", "TIFF")
@@ -45,7 +45,7 @@ def open_picture(data: bytes, name: str, most_pixels: int) -> Picture:
         raise UserError(f"{name} is truncated, or is not an image in one of {_NAMES}") from None
     if file.width * file.height > most_pixels:
         raise UserError(
-            f"{name} is {file.width}x{file.height}, above the limit of {most_pixels} pixels"
+            f"{name} is {format_size(file.size)}, above the limit of {most_pixels} pixels"
         )
     try:
         return _decode(file, data, name[0].upper() + name[1:])

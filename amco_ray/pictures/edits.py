@@ -15,7 +15,7 @@ from amco_ray.pictures.decoding import in_srgb
 from amco_ray.pictures.encoding import plain
 from amco_ray.pictures.framing import Canvas, crop_to_shape, framed, unframed
 from amco_ray.pictures.masks import Mask
-from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size
+from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size, format_size
 from amco_ray.pictures.regions import find_regions
 
 
@@ -154,18 +154,16 @@ def open_plain(data: bytes) -> Image.Image:
 def _resizing(canvas: Canvas, frame: Size, size: Size) -> list[str]:
     if frame == size:
         return []
-    reason = f"draws well only near its own {canvas.side}x{canvas.side}"
+    reason = f"draws well only near its own {format_size((canvas.side, canvas.side))}"
     if canvas.suits(size) and frame == canvas.for_size(size):
         reason = f"draws in multiples of {canvas.grid} pixels"
-    return [f"Drawn at {_text(frame)} and resized to {_text(size)}, because the model {reason}."]
+    change = f"Drawn at {format_size(frame)} and resized to {format_size(size)}"
+    return [f"{change}, because the model {reason}."]
 
 
 def _cropping(own: Size, box: Box, size: Size) -> list[str]:
     kept = box[2] - box[0], box[3] - box[1]
     if kept == own:
         return []
-    return [f"The picture was cropped from {_text(own)} to {_text(kept)}, to fit {_text(size)}."]
-
-
-def _text(size: Size) -> str:
-    return f"{size[0]}x{size[1]}"
+    change = f"cropped from {format_size(own)} to {format_size(kept)}"
+    return [f"The picture was {change}, to fit {format_size(size)}."]

@@ -13,7 +13,7 @@ from amco_ray.errors import UserError
 from amco_ray.pictures.chunks import HEAD, chunk
 from amco_ray.pictures.decoding import in_srgb
 from amco_ray.pictures.metadata import IPTC_KEY, XMP_KEY, Metadata, Tag
-from amco_ray.pictures.picture import Picture
+from amco_ray.pictures.picture import Picture, format_size
 
 ImageFormat = Literal["png", "jpeg", "webp"]
 _PNG_LEVEL = 3
@@ -38,7 +38,7 @@ class Encoded(NamedTuple):
 
 def check_fits(size: tuple[int, int], output_format: ImageFormat) -> None:
     if max(size) > (most := _LONGEST_SIDE[output_format]):
-        raise UserError(f"{size[0]}x{size[1]} cannot be {output_format}, whose sides end at {most}")
+        raise UserError(f"{format_size(size)} cannot be {output_format}, whose sides end at {most}")
 
 
 def plain(image: Image.Image, output_format: ImageFormat = "png", quality: int = 100) -> bytes:

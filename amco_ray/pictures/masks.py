@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from amco_ray.errors import UserError
-from amco_ray.pictures.picture import Picture
+from amco_ray.pictures.picture import Picture, format_size
 
 _HALF = 128
 _NEARLY = 32  # within this of black or white is compression noise, not a grey that was meant
@@ -56,6 +56,6 @@ def check_same_size(picture: Picture, name: str, mask: Mask, mask_name: str) -> 
     if (width, height) != size:
         turned = ", once both are turned upright" if (height, width) == size else ""
         raise UserError(
-            f"{mask_name} is {width}x{height}, but {name} is {size[0]}x{size[1]}{turned}; "
-            "a mask must have its image's size"
+            f"{mask_name} is {format_size((width, height))}, but {name} is {format_size(size)}"
+            f"{turned}; a mask must have its image's size"
         )

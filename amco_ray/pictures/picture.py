@@ -12,6 +12,11 @@ Box = tuple[int, int, int, int]
 SMOOTH = Image.Resampling.LANCZOS
 
 
+def format_size(size: Size) -> str:
+    """As WIDTHxHEIGHT."""
+    return f"{size[0]}x{size[1]}"
+
+
 @dataclass(frozen=True)
 class Picture:
     pixels: np.ndarray
