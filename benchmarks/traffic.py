@@ -3,11 +3,10 @@
 Each goes to every station. `overhead` measures what that costs.
 """
 
-import pickle
-
 from amco_ray import load_scenario
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.service.messages import HEARTBEAT_S, Heartbeat
+from amco_ray.service.rpc.interface import encode
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
 
@@ -17,7 +16,7 @@ class Counting(Twin):
 
     def on_report(self, worker, report):
         self.reports += 1
-        self.size += len(pickle.dumps(Heartbeat(report, 0, False)))
+        self.size += len(encode(Heartbeat(report, 0, False)))
         super().on_report(worker, report)
 
 

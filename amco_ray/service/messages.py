@@ -1,17 +1,20 @@
 """What stations, workers and the roster send each other."""
 
 import math
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import ModelInventory
 from amco_ray.core.queue import WorkerReport
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.picture import Size
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.wire import Address
+from amco_ray.service.rpc.frames import Address
+from amco_ray.service.rpc.interface import Interface
 
 if TYPE_CHECKING:  # it loads numba, for which workers have no use
     from amco_ray.policy.catalogue import PolicySource
@@ -19,7 +22,7 @@ if TYPE_CHECKING:  # it loads numba, for which workers have no use
 APP_PREFIX = "amco"
 ROSTER_APP = APP_PREFIX
 DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
-LONG_POLL_S = 10  # the longest that the roster keeps a station waiting for news
+LONG_POLL_S = 10  # the longest that the roster keeps a station waiting for a change
 HEARTBEAT_S = 1.0
 SILENCE_S = 2.5  # after which a worker counts as lost
 
@@ -33,7 +36,7 @@ def worker_app(node: str) -> str:
 
 
 class DeploymentSpec(NamedTuple):
-    """What every deployment is built from."""
+    """What every Serve deployment of the service is built from."""
 
     config: ServiceConfig
     key_digest: str | None
@@ -42,6 +45,8 @@ class DeploymentSpec(NamedTuple):
 
 
 class Node(NamedTuple):
+    """A node's name, and where it listens: for clients, and for other nodes' calls."""
+
     name: str
     url: str | None = None
     station: Address | None = None
@@ -49,24 +54,32 @@ class Node(NamedTuple):
 
 
 class Membership(NamedTuple):
-    """The roster's word to the stations. A node keeps its place in the list for good."""
+    """What the roster tells every station: the nodes, and the choices that they all share."""
 
     serial: int
     nodes: tuple[Node, ...]
+    """A node keeps its place in the list for good."""
     policy: "PolicySource"
-    secret: bytes = b""
-    """Admits calls between the nodes, and keys the hashes of users."""
+    user_hash_key: bytes = b""
 
 
 class Lora(NamedTuple):
+    """A LoRA that a request uses, and how strongly."""
+
     name: str
     scale: float = 1.0
 
 
-class DrawRequest(NamedTuple):
-    """What to draw. There is a seed for each image, and a source for each or none.
+def lora_tags(loras: Iterable[tuple[str, float]]) -> str:
+    """As AUTOMATIC1111 reads them at the end of a prompt."""
+    return "".join(f" <lora:{name}:{scale:g}>" for name, scale in loras)
 
-    A source's own size overrides the order's.
+
+class DrawRequest(NamedTuple):
+    """What a worker is asked to draw, with every default filled in.
+
+    There is a seed for each image, and a source for each or for none. A source's own size
+    overrides `width` and `height`.
     """
 
     prompt: str
@@ -92,28 +105,36 @@ class DrawRequest(NamedTuple):
         areas = [math.prod(source.size) for source in self.sources] or [self.width * self.height]
         return Shape(sum(areas) // len(areas), steps, self.model, loras)
 
-    def part(self, indices: list[int] | range) -> "DrawRequest":
+    def part(self, indices: Sequence[int]) -> "DrawRequest":
+        """The request for only these of its images."""
         sources = tuple(self.sources[i] for i in indices) if self.sources else ()
         return self._replace(seeds=tuple(self.seeds[i] for i in indices), sources=sources)
 
 
 class EncodedImage(NamedTuple):
+    """One image, as a worker sends it back."""
+
     data: bytes
     flagged: bool
+    """By the safety checker."""
     warnings: tuple[str, ...]
 
 
+BatchOutcome = Literal[
+    "done",
+    "recalled",  # the station asked for it back before it started
+    "cancelled",  # the station gave it up, or its deadline passed in the queue
+    "pipeline_error",
+    "load_failed",  # its model or a LoRA would not load
+    "lora_mismatch",  # a LoRA does not fit its model
+    "server_unavailable",  # the worker's remote server is gone
+]
+
+
 class BatchReply(NamedTuple):
-    outcome: Literal[
-        "done",
-        "recalled",
-        "cancelled",
-        "pipeline_error",
-        "load_failed",
-        "lora_mismatch",
-        "server_unavailable",
-    ]
-    """The last three: a file would not load, a LoRA does not fit, or a remote server is gone."""
+    """A worker's answer for one batch."""
+
+    outcome: BatchOutcome
     report: WorkerReport
     images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
@@ -135,6 +156,7 @@ class ModelInfo(NamedTuple):
     guidance_scale: float = 7.5
     sampler: str | None = None
     grid: int = 8
+    """Its pictures' sides are multiples of this."""
     takes_negative: bool = True
     takes_sampler: bool = True
     memory_bytes: float = 1.0
@@ -147,18 +169,31 @@ class ModelInfo(NamedTuple):
 
 
 def default_request(model: str, info: ModelInfo) -> DrawRequest:
-    size = Canvas(info.side, info.grid).for_shape(info.size)
-    order = DrawRequest("a picture", "", *size, info.steps, info.guidance_scale, (0,))
-    return order._replace(model=model, sampler=info.sampler)
+    """For one image, at the model's own defaults."""
+    width, height = Canvas(info.side, info.grid).for_shape(info.size)
+    return DrawRequest(
+        prompt="a picture",
+        negative_prompt="",
+        width=width,
+        height=height,
+        steps=info.steps,
+        guidance_scale=info.guidance_scale,
+        seeds=(0,),
+        model=model,
+        sampler=info.sampler,
+    )
 
 
 class LoraInfo(NamedTuple):
+    """A LoRA on a worker's disk."""
+
     path: str
     problem: str = ""
+    """Why it cannot be used."""
 
 
 class WorkerProfile(NamedTuple):
-    """What a worker can run."""
+    """What a worker can run, and on what. It changes rarely, so stations ask for it."""
 
     model: str
     """The one that it started with."""
@@ -170,21 +205,26 @@ class WorkerProfile(NamedTuple):
     """Its images or its slowness are not real."""
     max_loaded: int | None = None
     room_bytes: float = math.inf
+    """The memory that its models may take together."""
     kind: str | None = None
-    """As in a Shelf."""
+    """Workers of one kind can help each other. None takes no part."""
     remote: bool = False
     problem: str = ""
-    """Why its server cannot be used now."""
+    """Why its remote server cannot be used now."""
 
     @property
     def inventory(self) -> ModelInventory:
+        """Its usable files, as the scheduler knows them."""
         sizes = {name: info.memory_bytes for name, info in self.models.items() if not info.problem}
-        sound = frozenset(name for name, info in (self.loras or {}).items() if not info.problem)
-        loras = None if self.loras is None else sound
+        loras = None
+        if self.loras is not None:
+            loras = frozenset(name for name, info in self.loras.items() if not info.problem)
         return ModelInventory(sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.kind)
 
 
 class PastRun(NamedTuple):
+    """A batch that a worker drew or helped with, for the console's timeline."""
+
     task: str
     images: int
     started_s: float
@@ -193,9 +233,58 @@ class PastRun(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
-    """It travels pickled, so that a station with no use for it pays little."""
+    """What a worker sends every station after each change, and once a second anyway."""
 
     report: WorkerReport
     profile_version: int
-    """Of the worker's profile."""
     stalled: bool
+    """Its device makes no progress."""
+
+
+class WorkerApi(Protocol):
+    """All that other nodes may ask of a worker."""
+
+    # What stations call.
+
+    async def run(
+        self, batch: QueuedBatch, request: DrawRequest, helpers: dict[int, Node]
+    ) -> BatchReply:
+        """Queue a batch, and draw it. Cancelling the call gives it up, started or not."""
+
+    async def recall(self, batch_id: str) -> None:
+        """Give a batch back, unless it has started."""
+
+    async def follow(self, send: Callable[[Heartbeat], None]) -> None:
+        """Send heartbeats until the call is cancelled."""
+
+    async def describe(self) -> tuple[int, WorkerProfile]:
+        """Its profile, after the profile's version."""
+
+    async def rescan(self) -> tuple[int, WorkerProfile]:
+        """Look at the disk again, and then answer as `describe` does."""
+
+    async def past_runs(self) -> list[PastRun]:
+        """With times counted from now."""
+
+    # What the roster calls.
+
+    async def drain(self) -> None:
+        """Take no new work, and return once the queue is empty."""
+
+    # What a worker calls, to have an idle one run one of each step's two passes.
+
+    async def start_helping(self, lease_id: str, batch: QueuedBatch, lasts_s: float) -> bool:
+        """Whether it will help. The lease lapses after `lasts_s` with no call."""
+
+    async def run_pass(
+        self, lease_id: str, request: DrawRequest, changed: dict[str, Any]
+    ) -> tuple[bytes, float] | None:
+        """The pass's result and its time, or None if it has stopped helping.
+
+        `changed` has those of the pass's inputs that differ from the last pass's.
+        """
+
+    async def stop_helping(self, lease_id: str) -> None: ...
+
+
+WORKER = Interface[WorkerApi]("worker", WorkerApi)

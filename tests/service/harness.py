@@ -1,6 +1,7 @@
 """A real station and real workers in this process, with backends that a test can break."""
 
 import asyncio
+import contextlib
 import tempfile
 import threading
 
@@ -11,8 +12,12 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
-from amco_ray.service.messages import Membership, Node
+from amco_ray.service.messages import WORKER, Membership, Node
+from amco_ray.service.rpc.certificates import Authority, obtain_credentials
+from amco_ray.service.rpc.client import connect
+from amco_ray.service.rpc.server import RpcServer
 from amco_ray.service.station.jobs.desk import JobRouter
+from amco_ray.service.station.jobs.job import STATION
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
@@ -40,67 +45,113 @@ class Scripted(EmulatedBackend):
 
 
 class Local:
-    def __init__(self, *backends, key=None, **settings):
-        self.backends, self.key = backends, key
+    """Workers w0, w1, …, and a station on each of the first `stations` nodes.
+
+    They call each other over real connections. `url` and `http` lead to the first station.
+    """
+
+    def __init__(self, *backends, key=None, stations=1, **settings):
+        self.backends, self.key, self._station_count = backends, key, stations
         self._state = tempfile.TemporaryDirectory()
         self.config = load_service(
             **{"policy": "optimal", "state_dir": self._state.name} | settings
         )
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever)
+        self._closing = contextlib.AsyncExitStack()
+        self.workers, self.stations, self.urls = [], [], []
 
     def __enter__(self):
         warm_up()
         self._thread.start()
-        asyncio.run_coroutine_threadsafe(self._start(), self._loop).result()
-        self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
-
-        def heard():
-            state = self.http.get("/readyz").json()
-            return state["workers_up"] + len(state["away"]) == len(self.backends)
-
-        eventually(heard)
+        try:
+            self.run(self._start())
+            self.url, self.station = self.urls[0], self.stations[0]
+            self.clients = [
+                httpx.Client(base_url=url, timeout=60, trust_env=False, verify=False)
+                for url in self.urls
+            ]
+            self.http = self.clients[0]
+            for client in self.clients:
+                self._closing.callback(client.close)
+                eventually(lambda client=client: self._has_heard_from_all(client))
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *error):
-        self.http.close()
-        asyncio.run_coroutine_threadsafe(self._stop(), self._loop).result()
+        self.run(self._stop())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
+        self._loop.close()
         self._state.cleanup()
 
+    def run(self, coroutine):
+        """On the service's event loop."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    def _has_heard_from_all(self, client):
+        state = client.get("/readyz").json()
+        return state["workers_up"] + len(state["away"]) == len(self.backends)
+
     async def _start(self):
-        config, workers = self.config, {}
+        self._authority = Authority(Authority.new_key())
+        self.nodes = {f"w{i}": Node(f"w{i}") for i in range(len(self.backends))}
+        await asyncio.gather(*map(self._start_worker, self.nodes, self.backends))
+        for name in list(self.nodes)[: self._station_count]:
+            await self._start_station(name)
+        await self._announce(self.stations[0].membership.policy)
 
-        def connect(name):
-            return lambda method, *arguments: getattr(workers[name], method)(*arguments)
-
-        for index, backend in enumerate(self.backends):
-            workers[f"w{index}"] = Worker(
-                backend, config.max_batch, config.stall_s, lambda node: connect(node.name)
-            )
-        await asyncio.gather(*(worker.start() for worker in workers.values()))
-
-        async def swap(policy):
-            self.station.follow(self.station.membership._replace(policy=policy))
-
-        self._listener = Listener("127.0.0.1", 0)
-        self.url = self._listener.url("")
-        nodes = tuple(Node(name, self.url) for name in workers)
-        self.station = Station(
-            "w0", config, Membership(0, nodes, PolicySource.find(config.policy)), connect
+    async def _listen(self, interface, name, target, credentials):
+        address = await (server := RpcServer(interface, target, credentials)).listen(
+            "127.0.0.1", [0]
         )
-        self.desk, key_digest = JobRouter(self.station), self.key and digest(self.key.encode())
-        self._listener.start(build_app(self.station, key_digest, swap, self.desk))
+        self._closing.callback(server.close)
+        self.nodes[name] = self.nodes[name]._replace(**{interface.role: address})
+
+    def _connector(self, interface, credentials):
+        return lambda name: connect(
+            interface, name, lambda: getattr(self.nodes[name], interface.role), credentials
+        )
+
+    async def _start_worker(self, name, backend):
+        credentials = await obtain_credentials("worker", name, self._authority.certify)
+        to_worker = self._connector(WORKER, credentials)
+        worker = Worker(
+            backend, self.config.max_batch, self.config.stall_s, lambda node: to_worker(node.name)
+        )
+        self.workers.append(worker)
+        await worker.start()
+        await self._listen(WORKER, name, worker, credentials)
+
+    async def _start_station(self, name):
+        credentials = await obtain_credentials("station", name, self._authority.certify)
+        listener = Listener("127.0.0.1", 0)
+        self.urls.append(listener.url(""))
+        for node in [name] if self._station_count > 1 else self.nodes:
+            self.nodes[node] = self.nodes[node]._replace(url=self.urls[-1])
+        membership = Membership(0, (*self.nodes.values(),), PolicySource.find(self.config.policy))
+        station = Station(name, self.config, membership, self._connector(WORKER, credentials))
+        self.stations.append(station)
+        self._closing.push_async_callback(station.close)
+        jobs = JobRouter(station, self._connector(STATION, credentials))
+        self._closing.push_async_callback(jobs.own.close)
+        await self._listen(STATION, name, jobs.own, credentials)
+        key_digest = self.key and digest(self.key.encode())
+        listener.start(build_app(station, key_digest, self._announce, jobs))
+        self._closing.push_async_callback(listener.stop, 1)
+
+    async def _announce(self, policy):
+        for station in self.stations:
+            station.follow(Membership(0, (*self.nodes.values(),), policy))
 
     async def _stop(self):
-        await self._listener.stop(1)
-        await self.desk.own.close()
-        await self.station.close()
+        await self._closing.aclose()
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()
-        await asyncio.wait(others)
+        await asyncio.gather(*others, return_exceptions=True)
 
     def generate(self, n=1, prompt="x", headers=None, **more):
         body = {"prompt": prompt, "n": n, **more}

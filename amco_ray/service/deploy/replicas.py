@@ -1,19 +1,19 @@
 """What the Serve deployments of a service have in common."""
 
-import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
-from typing import Any, Literal
+import functools
+from collections.abc import AsyncIterator
+from typing import Any
 
 import ray
 from ray import serve
 
 from amco_ray.errors import UserError
 from amco_ray.runtime.node import WORKER_PORTS
-from amco_ray.service import wire
-from amco_ray.service.messages import ROSTER_APP, DeploymentSpec, Node
-
-Part = Literal["station", "worker"]
+from amco_ray.service.messages import ROSTER_APP, DeploymentSpec
+from amco_ray.service.rpc.certificates import Credentials, obtain_credentials
+from amco_ray.service.rpc.frames import Address
+from amco_ray.service.rpc.server import RpcServer
 
 
 def options(**more: Any) -> dict[str, Any]:
@@ -39,19 +39,16 @@ async def call_roster(method: str, *arguments: Any) -> Any:
     return result
 
 
-async def open_wire(
-    target: object, part: Part, spec: DeploymentSpec, secret: bytes
-) -> tuple[asyncio.Server, wire.Address]:
+async def credentials_from_roster(role: str, node: str) -> Credentials:
+    """For this replica's calls to other nodes, and theirs to it. They outlast the head."""
+    return await obtain_credentials(role, node, functools.partial(call_roster, "certify"))
+
+
+async def listen_for_nodes(server: RpcServer[Any], spec: DeploymentSpec) -> Address:
     """In a cluster it takes one of Ray's worker ports, which firewalls already let through."""
-    host = "127.0.0.1" if spec.embedded else ray.util.get_node_ip_address()
-    ports = [0] if spec.embedded else reversed(WORKER_PORTS)
-    server = await wire.listen(target, secret + part.encode(), host, ports)
-    return server, (host, server.sockets[0].getsockname()[1])
-
-
-def peer(node: Callable[[], Node], part: Part, secret: bytes) -> wire.Peer:
-    """After a restart, a node's station may have the port that its worker had."""
-    return wire.Peer(lambda: getattr(node(), part), secret + part.encode())
+    if spec.embedded:
+        return await server.listen("127.0.0.1", [0])
+    return await server.listen(ray.util.get_node_ip_address(), reversed(WORKER_PORTS))
 
 
 def keep_to_loopback(spec: DeploymentSpec) -> None:

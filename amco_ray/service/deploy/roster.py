@@ -18,11 +18,12 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.node import NODE_LABEL, STARTED_LABEL
 from amco_ray.service.deploy import record
 from amco_ray.service.deploy.record import pack, unpack
-from amco_ray.service.deploy.replicas import keep_to_loopback, options, peer
+from amco_ray.service.deploy.replicas import keep_to_loopback, options
 from amco_ray.service.messages import (
     APP_PREFIX,
     DRAIN_S,
     LONG_POLL_S,
+    WORKER,
     DeploymentSpec,
     Membership,
     Node,
@@ -30,6 +31,8 @@ from amco_ray.service.messages import (
     worker_app,
 )
 from amco_ray.service.notifier import Notifier
+from amco_ray.service.rpc.certificates import Authority, Certificate, obtain_credentials
+from amco_ray.service.rpc.client import connect
 
 logger = logging.getLogger("ray.serve")
 MEMORY_KEY = "amco/roster"
@@ -78,7 +81,8 @@ class Roster:
                 "serial": 0,
                 "nodes": nodes,
             }
-        self._secret = self._memory.setdefault("secret", secrets.token_hex(32)).encode()
+        self._user_hash_key = self._memory.setdefault("secret", secrets.token_hex(32)).encode()
+        self._authority = Authority(self._memory.setdefault("authority", Authority.new_key()))
         self._deployed: dict[str, str] = self._memory.setdefault("deployed", {})
         self._drained: list[str] = self._memory.setdefault("drained", [])
         self._present: dict[str, str] = {}
@@ -110,6 +114,10 @@ class Roster:
         if not self._spec.embedded:
             (state_folder() / record.FILE_NAME).unlink(missing_ok=True)
 
+    async def certify(self, name: str, public_key: str) -> Certificate:
+        """Sign a replica's key, so that the other nodes take its calls and trust its answers."""
+        return await self._authority.certify(name, public_key)
+
     async def enrol(self, name: str, addresses: dict[str, Any]) -> None:
         self._memory["nodes"].setdefault(name, {}).update(addresses)
         await self._announce()
@@ -137,8 +145,9 @@ class Roster:
         """Return once the node has finished what it had accepted. It stays out until it rejoins."""
         if node_id := self._present.get(name):
             with contextlib.suppress(Exception):  # a worker that is not running has nothing to do
-                worker = peer(lambda: self._node(name), "worker", self._secret)
-                await asyncio.wait_for(worker("drain"), DRAIN_S)
+                credentials = await obtain_credentials("roster", "", self.certify)
+                worker = connect(WORKER, name, lambda: self._node(name).worker, credentials)
+                await asyncio.wait_for(worker.drain(), DRAIN_S)
             self._drained.append(node_id)
             await asyncio.to_thread(serve.delete, station_app(name))
 
@@ -149,7 +158,7 @@ class Roster:
     def _membership(self) -> Membership:
         nodes = tuple(map(self._node, self._memory["nodes"]))
         return Membership(
-            self._memory["serial"], nodes, unpack(self._memory["policy"]), self._secret
+            self._memory["serial"], nodes, unpack(self._memory["policy"]), self._user_hash_key
         )
 
     async def _announce(self) -> Membership:
@@ -229,9 +238,7 @@ class Roster:
         )
         spec = self._spec
         return [
-            serve.RunTarget(
-                worker.bind(spec, name, self._secret), worker_app(name), route_prefix=None
-            ),
+            serve.RunTarget(worker.bind(spec, name), worker_app(name), route_prefix=None),
             serve.RunTarget(station.bind(spec, name), station_app(name), route_prefix=None),
         ]
 

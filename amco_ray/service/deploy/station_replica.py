@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable
 from urllib.parse import urlsplit
 
 import ray
@@ -11,11 +10,10 @@ import ray
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.deploy.replicas import (
-    Part,
     call_roster,
+    credentials_from_roster,
     keep_to_loopback,
-    open_wire,
-    peer,
+    listen_for_nodes,
     reporting,
 )
 from amco_ray.service.http.app import build_app
@@ -24,14 +22,17 @@ from amco_ray.service.messages import (
     DRAIN_S,
     LONG_POLL_S,
     SILENCE_S,
+    WORKER,
     DeploymentSpec,
     Membership,
-    Node,
+    WorkerApi,
 )
+from amco_ray.service.rpc.client import connect
+from amco_ray.service.rpc.server import RpcServer
 from amco_ray.service.station.jobs.desk import JobRouter
+from amco_ray.service.station.jobs.job import STATION, JobsApi
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
-from amco_ray.service.wire import Call
 
 logger = logging.getLogger("ray.serve")
 
@@ -50,23 +51,22 @@ class StationReplica:
                 call_roster("watch", -1), asyncio.to_thread(warm_up)
             )
             self._listener = _listener(spec, name, membership)
-            self._station = Station(
-                name, spec.config, membership, self._peers("worker", membership)
-            )
-            self._desk = JobRouter(self._station, self._peers("station", membership))
-            self._server, address = await open_wire(
-                self._desk.own, "station", spec, membership.secret
-            )
+            credentials = await credentials_from_roster(STATION.role, name)
+
+            def connect_to_worker(node: str) -> WorkerApi:
+                return connect(WORKER, node, lambda: self._station.node(node).worker, credentials)
+
+            def connect_to_station(node: str) -> JobsApi:
+                return connect(STATION, node, lambda: self._station.node(node).station, credentials)
+
+            self._station = Station(name, spec.config, membership, connect_to_worker)
+            self._desk = JobRouter(self._station, connect_to_station)
+            self._server = RpcServer(STATION, self._desk.own, credentials)
+            address = await listen_for_nodes(self._server, spec)
             own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
             await call_roster("enrol", name, own)
         self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
         self._following = asyncio.create_task(self._follow())
-
-    def _peers(self, part: Part, membership: Membership) -> Callable[[str], Call]:
-        def node(name: str) -> Node:
-            return next(each for each in self._station.membership.nodes if each.name == name)
-
-        return lambda name: peer(lambda: node(name), part, membership.secret)
 
     async def _swap(self, policy: PolicySource) -> None:
         async with asyncio.timeout(LONG_POLL_S):

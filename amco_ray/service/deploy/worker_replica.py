@@ -5,12 +5,14 @@ import asyncio
 from amco_ray.service.config import NodeConfig
 from amco_ray.service.deploy.replicas import (
     call_roster,
+    credentials_from_roster,
     keep_to_loopback,
-    open_wire,
-    peer,
+    listen_for_nodes,
     reporting,
 )
-from amco_ray.service.messages import DeploymentSpec
+from amco_ray.service.messages import WORKER, DeploymentSpec
+from amco_ray.service.rpc.client import connect
+from amco_ray.service.rpc.server import RpcServer
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.backends.slowed import SlowedBackend
@@ -42,22 +44,24 @@ def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
 
 
 class WorkerReplica(Worker):
-    async def __init__(self, spec: DeploymentSpec, name: str, secret: bytes) -> None:  # type: ignore[misc]
+    async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
         config, node = spec.config, spec.config.node(name)
         model = "models" if node.models_dir else "demo model"
         doing = f"load the {f'model {config.model}' if config.model else model}"
         async with reporting(name, "use its server" if node.remote else doing):
             backend = await asyncio.to_thread(load_backend, spec, node)
+            credentials = await credentials_from_roster(WORKER.role, name)
             Worker.__init__(
                 self,
                 backend,
                 node.max_batch or config.max_batch,
                 config.stall_s,
-                lambda other: peer(lambda: other, "worker", secret),
+                lambda other: connect(WORKER, other.name, lambda: other.worker, credentials),
             )
             await self.start()
-            self._server, address = await open_wire(self, "worker", spec, secret)
+            self._server = RpcServer(WORKER, self, credentials)
+            address = await listen_for_nodes(self._server, spec)
         await call_roster("enrol", name, {"worker": address})
 
     async def settle(self) -> None:

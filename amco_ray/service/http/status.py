@@ -26,7 +26,7 @@ def status_routes(station: Station) -> APIRouter:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
         cluster = station.cluster
         asked = [j for j in cluster.up_workers().tolist() if timeline]
-        found = await asyncio.gather(*(station.links[j].runs() for j in asked))
+        found = await asyncio.gather(*(station.links[j].past_runs() for j in asked))
         nodes = [_describe_node(station, j) for j in range(len(station.links))]
         runs = dict(zip(asked, found, strict=True))
         for j, node in enumerate(nodes if timeline else ()):

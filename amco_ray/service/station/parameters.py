@@ -4,13 +4,13 @@ import json
 import re
 
 from amco_ray.pictures.picture import Size
-from amco_ray.service.messages import DrawRequest
+from amco_ray.service.messages import DrawRequest, lora_tags
 
 _LABELS = re.compile(r"(Steps|Negative prompt):", re.IGNORECASE)
 
 
 def parameters_text(order: DrawRequest, seed: int, size: Size) -> str:
-    tags = "".join(f" <lora:{name}:{scale:g}>" for name, scale in order.loras)
+    tags = lora_tags(order.loras)
     settings = {
         "Steps": order.steps,
         "Sampler": order.sampler or "Default",

@@ -12,17 +12,23 @@ import numpy as np
 from amco_ray.core.admission import Refused
 from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.open_task import OpenTask, SentBatch
-from amco_ray.core.queue import WorkerReport
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import BatchReply, DrawRequest, Membership, WorkerProfile
+from amco_ray.service.messages import (
+    BatchReply,
+    DrawRequest,
+    Heartbeat,
+    Membership,
+    Node,
+    WorkerApi,
+    WorkerProfile,
+)
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.live_task import DrawnCrop, LiveTask, Outcome, TaskError
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.task_log import TaskLog
 from amco_ray.service.station.worker_client import WorkerClient
-from amco_ray.service.wire import Call
 
 logger = logging.getLogger("ray.serve")
 _BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
@@ -36,7 +42,7 @@ class Station:
         name: str,
         config: ServiceConfig,
         membership: Membership,
-        connect: Callable[[str], Call],
+        connect: Callable[[str], WorkerApi],
     ) -> None:
         self.name, self.config, self.membership, self._connect = name, config, membership, connect
         index = [node.name for node in membership.nodes].index(name)
@@ -59,9 +65,12 @@ class Station:
             link.catch_up()
         return self.scheduler.cluster
 
+    def node(self, name: str) -> Node:
+        return next(node for node in self.membership.nodes if node.name == name)
+
     def user_id(self, user: str) -> str:
         """All that is ever kept of who asked."""
-        return hmac.digest(self.membership.secret, user.encode(errors="replace"), "sha256")[
+        return hmac.digest(self.membership.user_hash_key, user.encode(errors="replace"), "sha256")[
             :8
         ].hex()
 
@@ -195,21 +204,21 @@ class Station:
     # What the links call.
 
     @property
-    def listening(self) -> bool:
+    def busy(self) -> bool:
         return bool(self._live_tasks)
 
-    def on_report(self, worker: int, report: WorkerReport, at: float) -> None:
-        self.scheduler.on_report(worker, report, at)
+    def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None:
+        if heartbeat.stalled:
+            profile, running = self.links[worker].profile, heartbeat.report.running
+            remote = bool(profile and profile.remote)
+            # A remote server may just be busy, so it is waited for if nobody else can do its work.
+            if not (remote and running) or self.scheduler.cluster.able_workers(
+                running.shape, [worker]
+            ):
+                self.on_lost(worker, blame=not remote)
+                return
+        self.scheduler.on_report(worker, heartbeat.report, at)
         self._balance()
-
-    def on_stalled(self, worker: int, report: WorkerReport, at: float) -> None:
-        """A remote server may just be busy, so it is waited for if nobody else can do its work."""
-        profile, running = self.links[worker].profile, report.running
-        remote = bool(profile and profile.remote)
-        if remote and running and not self.scheduler.cluster.able_workers(running.shape, [worker]):
-            self.on_report(worker, report, at)
-        else:
-            self.on_lost(worker, blame=not remote)
 
     def on_profile(self, worker: int, profile: WorkerProfile) -> None:
         inventory = (

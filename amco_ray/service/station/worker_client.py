@@ -3,13 +3,11 @@
 import asyncio
 import contextlib
 import logging
-import pickle
 import time
-from collections.abc import Callable, Coroutine
-from typing import Any, Protocol
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Protocol, TypeVar
 
 from amco_ray.core.open_task import SentBatch
-from amco_ray.core.queue import WorkerReport
 from amco_ray.service.messages import (
     SILENCE_S,
     BatchReply,
@@ -17,137 +15,150 @@ from amco_ray.service.messages import (
     Heartbeat,
     Node,
     PastRun,
+    WorkerApi,
     WorkerProfile,
 )
-from amco_ray.service.wire import Call, Died
+from amco_ray.service.rpc.client import Died
 
 logger = logging.getLogger("ray.serve")
+T = TypeVar("T")
 
-_RETRY_S = 0.25
-_TIMELINE_S = 0.3
+_RECONNECT_S = 0.25
+_TIMELINE_S = 0.3  # the longest that the console waits for a worker's past runs
 
 
 class WorkerObserver(Protocol):
+    """Whoever is told what a WorkerClient hears. That is the station."""
+
     @property
-    def listening(self) -> bool:
-        """Whether reports are wanted at once. If not, it calls `catch_up` before it looks."""
+    def busy(self) -> bool:
+        """Whether it wants each heartbeat at once. If not, it calls `catch_up` before it looks."""
 
-    def on_report(self, worker: int, report: WorkerReport, at: float) -> None: ...
-
-    def on_stalled(self, worker: int, report: WorkerReport, at: float) -> None: ...
+    def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None: ...
 
     def on_profile(self, worker: int, profile: WorkerProfile) -> None: ...
 
     def on_reply(self, batch: SentBatch, reply: BatchReply) -> None: ...
 
-    def on_lost(self, worker: int, blame: bool) -> None: ...
+    def on_lost(self, worker: int, blame: bool) -> None:
+        """With `blame`, the batch that it was running may have been the cause."""
 
 
 class WorkerClient:
-    """A worker that is frozen or cut off gives no error, so silence is what counts."""
+    """Sends a station's batches to one worker, and watches that worker's heartbeats.
+
+    A worker that is frozen or cut off gives no error, so it counts as lost when it goes silent.
+    """
 
     def __init__(
-        self, index: int, name: str, connect: Callable[[str], Call], owner: WorkerObserver
+        self, index: int, name: str, connect: Callable[[str], WorkerApi], observer: WorkerObserver
     ) -> None:
-        self.index, self.name = index, name
+        self.index = index
+        self.name = name
         self.profile: WorkerProfile | None = None
+        self._profile_version = 0
+        self._observer = observer
+        self._worker = connect(name)
         # Heartbeats have a connection to themselves, so that they never wait behind pictures.
-        self._call, self._beats = connect(name), connect(name)
-        self._owner, self._profile_version = owner, 0
-        self._unread: bytes | None = None
+        self._heartbeat_source = connect(name)
+        self._unread: Heartbeat | None = None
         self._heard_at = 0.0
-        self._describing: asyncio.Task[None] | None = None
+        self._fetching_profile: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._batches: dict[str, asyncio.Task[None]] = {}
-        self._spawn(self._watch())
+        self._spawn(self._watch_heartbeats())
 
-    def send(self, batch: SentBatch, order: DrawRequest, helpers: dict[int, Node]) -> None:
-        self._batches[batch.id] = self._spawn(self._run(batch, order, helpers))
+    def send(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
+        self._batches[batch.id] = self._spawn(self._run(batch, request, helpers))
 
     def recall(self, batch: SentBatch) -> None:
-        self._spawn(self._ask("recall", batch.id))
+        self._spawn(_answer_to(lambda: self._worker.recall(batch.id)))
 
     def cancel(self, batch: SentBatch) -> None:
         if task := self._batches.pop(batch.id, None):
             task.cancel()
 
     async def rescan(self) -> None:
-        await self._take_profile("rescan")
+        await self._fetch_profile(self._worker.rescan)
 
-    async def runs(self) -> list[PastRun]:
-        return await self._ask("runs", timeout_s=_TIMELINE_S) or []
+    async def past_runs(self) -> list[PastRun]:
+        return await _answer_to(self._worker.past_runs, _TIMELINE_S) or []
 
     def catch_up(self) -> None:
-        if not (data := self._unread):
+        """Pass on the latest heartbeat, if it is still unread."""
+        if not (heartbeat := self._unread):
             return
-        beat: Heartbeat = pickle.loads(data)
-        if beat.profile_version > self._profile_version:
-            if not self._describing or self._describing.done():
-                self._describing = self._spawn(self._take_profile("describe"))
+        if heartbeat.profile_version > self._profile_version:
+            if not self._fetching_profile or self._fetching_profile.done():
+                self._fetching_profile = self._spawn(self._fetch_profile(self._worker.describe))
             if not self.profile:
                 return
         self._unread = None
-        if beat.stalled:
-            self._owner.on_stalled(self.index, beat.report, self._heard_at)
-        else:
-            self._owner.on_report(self.index, beat.report, self._heard_at)
+        self._observer.on_heartbeat(self.index, heartbeat, self._heard_at)
 
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
 
-    def _spawn(self, work: Coroutine[Any, Any, Any]) -> "asyncio.Task[Any]":
+    def _spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _run(self, batch: SentBatch, order: DrawRequest, helpers: dict[int, Node]) -> None:
+    async def _run(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
         try:
-            reply = await self._call("run", batch.as_message(time.monotonic()), order, helpers)
+            reply = await self._worker.run(batch.as_message(time.monotonic()), request, helpers)
         except Exception as error:
             if self._batches.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)
                 self._lose(error)
         else:
             if self._batches.pop(batch.id, None):
-                self._owner.on_reply(batch, reply)
+                self._observer.on_reply(batch, reply)
 
-    async def _ask(self, method: str, *arguments: Any, timeout_s: float = SILENCE_S) -> Any:
-        with contextlib.suppress(Exception):  # the heartbeat deals with a worker that is gone
-            async with asyncio.timeout(timeout_s):
-                return await self._call(method, *arguments)
-        return None
-
-    async def _take_profile(self, method: str) -> None:
-        if (answer := await self._ask(method)) and answer[0] > self._profile_version:
-            self._profile_version, self.profile = answer
-            self._owner.on_profile(self.index, answer[1])
+    async def _fetch_profile(self, ask: Callable[[], Awaitable[tuple[int, WorkerProfile]]]) -> None:
+        version, profile = await _answer_to(ask) or (0, None)
+        if profile and version > self._profile_version:
+            self._profile_version = version
+            self.profile = profile
+            self._observer.on_profile(self.index, profile)
             self.catch_up()
 
-    def _hear(self, heartbeat: bytes) -> None:
-        self._unread, self._heard_at = heartbeat, time.monotonic()
-        if self._owner.listening or not self._profile_version:
+    def _on_heartbeat(self, heartbeat: Heartbeat) -> None:
+        self._unread = heartbeat
+        self._heard_at = time.monotonic()
+        if self._observer.busy or heartbeat.profile_version > self._profile_version:
             self.catch_up()
 
     def _lose(self, error: BaseException | None) -> None:
         self._unread = None
-        self._owner.on_lost(self.index, blame=isinstance(error, Died))
+        self._observer.on_lost(self.index, blame=isinstance(error, Died))
 
-    async def _watch(self) -> None:
+    async def _watch_heartbeats(self) -> None:
         while True:
-            self._profile_version, self._heard_at = 0, time.monotonic()
-            following = self._spawn(self._follow())
-            while not following.done():
-                if (left_s := self._heard_at + SILENCE_S - time.monotonic()) < 0:
-                    # If this process was the one that stood still, heartbeats wait unread.
-                    await asyncio.sleep(_RETRY_S / 10)
-                    if time.monotonic() > self._heard_at + SILENCE_S:
-                        break
-                await asyncio.wait([following], timeout=max(left_s, 0))
-            self._lose(following.exception() if following.done() else None)
-            following.cancel()
-            await asyncio.sleep(_RETRY_S)
+            self._profile_version = 0
+            self._heard_at = time.monotonic()
+            stream = self._spawn(self._heartbeat_source.follow(self._on_heartbeat))
+            await self._until_silent_or_ended(stream)
+            self._lose(stream.exception() if stream.done() else None)
+            stream.cancel()
+            await asyncio.sleep(_RECONNECT_S)
 
-    async def _follow(self) -> None:
-        await self._beats("follow", self._hear)
+    async def _until_silent_or_ended(self, stream: "asyncio.Task[None]") -> None:
+        while not stream.done():
+            left_s = self._heard_at + SILENCE_S - time.monotonic()
+            if left_s < 0:
+                # If this process was the one that stood still, heartbeats wait unread.
+                await asyncio.sleep(_RECONNECT_S / 10)
+                if time.monotonic() > self._heard_at + SILENCE_S:
+                    return
+            await asyncio.wait([stream], timeout=max(left_s, 0))
+
+
+async def _answer_to(call: Callable[[], Awaitable[T]], timeout_s: float = SILENCE_S) -> T | None:
+    """None if the call fails. The watch on heartbeats deals with a worker that is gone."""
+    with contextlib.suppress(Exception):
+        async with asyncio.timeout(timeout_s):
+            return await call()
+    return None

@@ -13,8 +13,7 @@ from typing import Any
 from amco_ray.core.cost import LinkCost
 from amco_ray.core.helping import StepTime
 from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
-from amco_ray.service.messages import DrawRequest, Node
-from amco_ray.service.wire import Call
+from amco_ray.service.messages import DrawRequest, Node, WorkerApi
 from amco_ray.service.worker.backends.protocol import GuidedStep
 
 _OFFER_S = 1.0
@@ -27,7 +26,7 @@ _REST_STEPS, _LONGEST_REST = 10, 64  # the rest doubles with each failure, up to
 @dataclass
 class HelperState:
     node: Node
-    call: Call
+    api: WorkerApi
     link_cost: LinkCost | None = None
     """As measured."""
     failures: int = 0
@@ -45,7 +44,7 @@ class _Lease:
 class HelperClient:
     """`run` is for the drawing thread, and the rest for the event loop."""
 
-    def __init__(self, connect: Callable[[Node], Call]) -> None:
+    def __init__(self, connect: Callable[[Node], WorkerApi]) -> None:
         self._connect, self._loop = connect, asyncio.get_running_loop()
         self._known: dict[str, HelperState] = {}
         self._alone_s: dict[object, list[float]] = {}  # the last few steps of each shape
@@ -114,7 +113,7 @@ class HelperClient:
             try:
                 async with asyncio.timeout(_OFFER_S):
                     lasts_s = _OFFER_S + 3 * own.alone_s
-                    if await other.call("offer", lease_id, current[0], lasts_s):
+                    if await other.api.start_helping(lease_id, current[0], lasts_s):
                         return _Lease(lease_id, other)
             except Exception:
                 self._rest(other, own)
@@ -127,7 +126,7 @@ class HelperClient:
         first, lease.sent = not lease.sent, packed
 
         async def ask(request: DrawRequest) -> tuple[Any, float]:
-            return await helper.call("help", lease.id, request, changed), time.monotonic()
+            return await helper.api.run_pass(lease.id, request, changed), time.monotonic()
 
         asked = asyncio.run_coroutine_threadsafe(ask(self._batch[1]), self._loop)
         second = step.half(1)
@@ -172,7 +171,7 @@ class HelperClient:
     def _release(self, lease: _Lease | None) -> None:
         async def tell(lease: _Lease) -> None:
             with contextlib.suppress(Exception):  # it lapses anyway
-                await asyncio.wait_for(lease.helper.call("release", lease.id), _OFFER_S)
+                await asyncio.wait_for(lease.helper.api.stop_helping(lease.id), _OFFER_S)
 
         if lease:
             asyncio.run_coroutine_threadsafe(tell(lease), self._loop)

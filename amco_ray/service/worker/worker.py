@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -19,10 +18,10 @@ from amco_ray.service.messages import (
     Heartbeat,
     Node,
     PastRun,
+    WorkerApi,
     WorkerProfile,
 )
 from amco_ray.service.notifier import Notifier
-from amco_ray.service.wire import Call, Peer
 from amco_ray.service.worker.backends.protocol import (
     Backend,
     CannotLoad,
@@ -60,7 +59,7 @@ class Worker:
         backend: Backend,
         max_batch: int,
         stall_s: float,
-        connect: Callable[[Node], Call] = lambda node: Peer(lambda: None, b""),
+        connect: Callable[[Node], WorkerApi],
     ) -> None:
         """`connect` reaches the workers that may help."""
         self._runner, self._stall_s, self._changed = (
@@ -75,11 +74,13 @@ class Worker:
         self._helper_client = HelperClient(connect)
         backend.run_step = self._helper_client.run
         self._helping = helping = HelperServer(self._queue, self._runner, self._runs.append)
-        self.offer, self.help, self.release = helping.offer, helping.help, helping.release
+        self.start_helping = helping.offer
+        self.run_pass = helping.help
+        self.stop_helping = helping.release
         self._encoder = ThreadPoolExecutor(1, "encode")
         self._deliveries: set[asyncio.Task[None]] = set()
         self._held: dict[str, _Held] = {}
-        self._followers: set[Callable[[bytes], None]] = set()
+        self._followers: set[Callable[[Heartbeat], None]] = set()
         self._fault: Exception | None = None
 
     async def start(self) -> None:
@@ -116,7 +117,7 @@ class Worker:
     async def recall(self, batch_id: str) -> None:
         self._withdraw(batch_id, "recalled")
 
-    async def follow(self, send: Callable[[bytes], None]) -> None:
+    async def follow(self, send: Callable[[Heartbeat], None]) -> None:
         """Send a heartbeat now, after every change, and once a second anyway."""
         self._followers.add(send)
         try:
@@ -132,7 +133,7 @@ class Worker:
         await self.upkeep.rescan()
         return await self.describe()
 
-    async def runs(self) -> list[PastRun]:
+    async def past_runs(self) -> list[PastRun]:
         """With times counted from now."""
         now = time.monotonic()
         return [
@@ -176,8 +177,8 @@ class Worker:
         report = self._queue.report(time.monotonic())
         return report._replace(draining=True) if self.upkeep.away else report
 
-    def _heartbeat(self) -> bytes:
-        return pickle.dumps(Heartbeat(self._report(), self.upkeep.profile_version, self._stalled()))
+    def _heartbeat(self) -> Heartbeat:
+        return Heartbeat(self._report(), self.upkeep.profile_version, self._stalled())
 
     async def _keep_reporting(self) -> None:
         while True:

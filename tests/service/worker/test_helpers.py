@@ -3,12 +3,14 @@
 import threading
 import time
 
+import msgspec
 import pytest
 
 from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import plain
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import Lora
+from amco_ray.service.rpc.interface import encode
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from tests.builders import box_mask, difference, noise
 from tests.commands import eventually
@@ -36,7 +38,8 @@ def sharing(owner, helper, order):
     def run_step(step):
         second = step.half(1)
         shared.append(step)
-        return step.joined(step.unpacked(helper.help(order, step.packed()), second), second)
+        as_sent = msgspec.msgpack.decode(encode(step.packed()))
+        return step.joined(step.unpacked(helper.help(order, as_sent), second), second)
 
     shared, owner.run_step = [], run_step
     draw(helper, order)

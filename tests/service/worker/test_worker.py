@@ -24,7 +24,7 @@ def timed_at(monkeypatch):
         monkeypatch.setattr(
             "amco_ray.service.worker.model_runner.calibrate", lambda *_: next(costs)
         )
-        worker = Worker(BACKEND, 8, 10)
+        worker = Worker(BACKEND, 8, 10, None)
         await worker.start()
         return worker
 
@@ -79,7 +79,7 @@ def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
     monkeypatch.setattr("amco_ray.service.worker.drawing.plain", lambda *_: second_began.wait(10))
 
     async def both():
-        await (worker := Worker(backend, 8, 10)).start()
+        await (worker := Worker(backend, 8, 10, None)).start()
         orders = [
             simplest_request(backend, 1)._replace(prompt=name) for name in ("first", "second")
         ]

@@ -7,13 +7,13 @@ from typing import Any
 
 from amco_ray.errors import FieldError, NotFound
 from amco_ray.service.messages import SILENCE_S
+from amco_ray.service.rpc.client import RemoteError, Unreachable
 from amco_ray.service.station.delivery import Finished
 from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.jobs.job import UNFINISHED, JobOptions, Standing, station_of
+from amco_ray.service.station.jobs.job import UNFINISHED, JobOptions, JobsApi, Standing, station_of
 from amco_ray.service.station.jobs.own import OwnJobs
 from amco_ray.service.station.live_task import TaskError
 from amco_ray.service.station.station import Station
-from amco_ray.service.wire import Call, Unreachable
 
 _PICTURE_S = 60.0
 _KEY_S = 1.0
@@ -24,10 +24,10 @@ class KeyReused(FieldError):
 
 
 class JobRouter:
-    def __init__(self, station: Station, connect: Callable[[str], Call] | None = None) -> None:
+    def __init__(self, station: Station, connect: Callable[[str], JobsApi] | None = None) -> None:
         self.own = OwnJobs(station)
         self._station, self._connect = station, connect
-        self._peers: dict[str, Call] = {}
+        self._peers: dict[str, JobsApi] = {}
         self._keys = weakref.WeakValueDictionary[str, asyncio.Lock]()
 
     async def accept(
@@ -83,8 +83,8 @@ class JobRouter:
         call = self._peers[name] = self._peers.get(name) or self._connect(name)
         try:
             async with asyncio.timeout(timeout_s):
-                return await call(method, *arguments)
-        except (Unreachable, TimeoutError, RuntimeError):
+                return await getattr(call, method)(*arguments)
+        except (Unreachable, TimeoutError, RemoteError):
             message = f"this is kept on {name}, which is down; it goes on when that is back"
             raise TaskError("unavailable", message) from None
 

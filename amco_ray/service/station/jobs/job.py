@@ -3,9 +3,10 @@
 import hashlib
 import secrets
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from amco_ray.pictures.encoding import ImageFormat
+from amco_ray.service.rpc.interface import Interface
 from amco_ray.service.station.delivery import Finished
 from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.live_task import Outcome
@@ -79,3 +80,20 @@ def link_token(job_id: str, index: int) -> str:
 def station_of(name: str) -> str:
     """Of a job's id, or of a link's token."""
     return name.split("_", 2)[-1]
+
+
+class JobsApi(Protocol):
+    """All that other stations may ask about a station's jobs."""
+
+    async def standing(self, job_id: str, seen: int) -> Standing | None: ...
+
+    async def picture(self, job_id: str, index: int) -> bytes | None: ...
+
+    async def linked(self, token: str) -> tuple[bytes, str] | None: ...
+
+    async def keyed(self, key: str) -> Standing | None: ...
+
+    async def cancel(self, job_id: str) -> Standing | None: ...
+
+
+STATION = Interface[JobsApi]("station", JobsApi)

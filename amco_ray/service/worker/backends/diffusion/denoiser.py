@@ -19,16 +19,12 @@ Arguments = dict[str, Any]
 _NAMES = {"unet": ("sample", "timestep"), "transformer": ("hidden_states",)}
 
 
-class _Packed(bytes):
-    pass
-
-
 class Pass(NamedTuple):
     """How the batch that is being drawn runs its denoiser."""
 
     images: int = 0
     run_step: RunStep = alone
-    identity: object = None
+    identity: bytes = b""
     """Equal on two workers only if they have the same weights."""
     plain: bool = True
     """No LoRA is attached."""
@@ -73,7 +69,7 @@ class Denoiser:
         arguments = dict(packed)
         if arguments.pop("identity") != self.now.identity:
             raise ValueError("this node's files of those names have other weights")
-        arguments = tree_map_only(_Packed, lambda data: _unpack(data).to(self._device), arguments)
+        arguments = tree_map_only(bytes, lambda data: _unpack(data).to(self._device), arguments)
         return _pack(self.run(arguments))
 
     def _call(self, *positional: Any, **named: Any) -> tuple[torch.Tensor]:
@@ -132,9 +128,9 @@ def _finished(tensor: torch.Tensor) -> torch.Tensor:
     return tensor
 
 
-def _pack(tensor: torch.Tensor) -> _Packed:
-    return _Packed(safetensors.torch.save({"": tensor.cpu().contiguous()}))
+def _pack(tensor: torch.Tensor) -> bytes:
+    return safetensors.torch.save({"": tensor.cpu().contiguous()})
 
 
 def _unpack(data: bytes) -> torch.Tensor:
-    return safetensors.torch.load(bytes(data))[""]
+    return safetensors.torch.load(data)[""]

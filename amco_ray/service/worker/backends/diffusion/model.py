@@ -51,7 +51,7 @@ class LoadedModel:
 
     def _prepare(self, request: DrawRequest, run_step: RunStep) -> None:
         self.loras.use(request.loras)
-        identity = (self._denoiser.fingerprint, self.loras.fingerprints(request.loras))
+        identity = b"".join((self._denoiser.fingerprint, *self.loras.fingerprints(request.loras)))
         self._denoiser.now = Pass(len(request.seeds), run_step, identity, not self.loras.stamps)
 
     def draw(

@@ -16,9 +16,9 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.chunks import pixels_only
 from amco_ray.pictures.edits import open_plain
 from amco_ray.pictures.encoding import plain
-from amco_ray.pictures.picture import Size
+from amco_ray.pictures.picture import Size, format_size
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest, LoraInfo, WorkerProfile
+from amco_ray.service.messages import DrawRequest, LoraInfo, WorkerProfile, lora_tags
 from amco_ray.service.worker.backends.protocol import (
     CannotLoad,
     Drawing,
@@ -119,8 +119,10 @@ class RemoteBackend:
         if not fitting:
             (width, height), image = found[0].image.size, found[0].image.convert("RGB")
             if min(width / asked[0], height / asked[1]) < 0.5:
-                raise Rejected(f"it drew {width}x{height} for {asked[0]}x{asked[1]}")
-            warnings += (f"{self._name}'s server drew {width}x{height}, which was resized.",)
+                raise Rejected(f"it drew {format_size(image.size)} for {format_size(asked)}")
+            warnings += (
+                f"{self._name}'s server drew {format_size(image.size)}, which was resized.",
+            )
             fitting = [Drawing(ImageOps.fit(image, asked))]
         return [
             _cut(each, size, bool(request.sources))._replace(warnings=warnings)
@@ -147,7 +149,7 @@ class RemoteBackend:
         if stock.is_cpp:
             body["lora"] = [{"path": path, "multiplier": scale} for path, scale in loras]
         else:
-            body["prompt"] += "".join(f" <lora:{name}:{scale:g}>" for name, scale in loras)
+            body["prompt"] += lora_tags(loras)
             # Someone else may have switched it since.
             body["override_settings"] = {"sd_model_checkpoint": stock.titles.get(request.model)}
             body["override_settings_restore_afterwards"] = False
