@@ -1,4 +1,7 @@
-"""The order in which a worker runs its batches. It follows it, and stations foresee it."""
+"""The order in which a worker runs its batches. Workers follow it, and stations forecast it.
+
+A queue is sorted by turn. A batch may leave that order to spare a model load, or to be on time.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,45 +9,50 @@ from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queued_batch import QueuedBatch
 
-_AHEAD_LOADS = 3.0  # a batch whose model is loaded may go this many load times ahead of its turn
-_SAFE = 0.65  # of the time to a deadline
+# A batch whose model is loaded may run ahead of its turn by this many model load times.
+_MAX_EARLY_LOAD_TIMES = 3.0
+# A batch is at risk if it would end after this share of the time that is left to its deadline.
+_SAFE_DEADLINE_SHARE = 0.65
 
 
-def next_up(
+def next_index(
     queued: Sequence[QueuedBatch], memory: MemoryState, cost: CostModel, inventory: ModelInventory
 ) -> int:
-    """The index of the batch to run now."""
+    """The index of the batch to run now: the first, unless one close behind it needs no load."""
     first = queued[0]
     if not first.max_yield_s or first.shape.model in memory.models:
         return 0
-    latest_s = first.turn_s + min(
-        first.max_yield_s, _AHEAD_LOADS * inventory.load_s(cost, first.shape.model)
-    )
-    for index, entry in enumerate(queued):
-        if entry.turn_s > latest_s:
+    load_s = inventory.load_s(cost, first.shape.model)
+    latest_turn_s = first.turn_s + min(first.max_yield_s, _MAX_EARLY_LOAD_TIMES * load_s)
+    for index, batch in enumerate(queued):
+        if batch.turn_s > latest_turn_s:
             break
-        if entry.shape.model in memory.models:
+        if batch.shape.model in memory.models:
             return index
     return 0
 
 
-def foresee(
+def forecast_order(
     queued: Sequence[QueuedBatch], memory: MemoryState, cost: CostModel, inventory: ModelInventory
 ) -> Iterator[tuple[QueuedBatch, float, MemoryState]]:
     """Each batch in the order that it would run, with its load time and the memory before it."""
     waiting = list(queued)
     while waiting:
-        entry = waiting.pop(next_up(waiting, memory, cost, inventory))
-        yield entry, memory.load_s(entry.shape, cost, inventory), memory
-        memory = memory.after_loading(entry.shape, inventory, entry.by_use)
+        batch = waiting.pop(next_index(waiting, memory, cost, inventory))
+        yield batch, memory.load_s(batch.shape, cost, inventory), memory
+        memory = memory.after_loading(batch.shape, inventory, batch.managed)
 
 
-def rescue(queued: Sequence[QueuedBatch], left_s: Sequence[float], chosen: int) -> int:
-    """`chosen`, or the most urgent batch if running `chosen` now could make any late."""
-    urgent = sorted(range(len(queued)), key=left_s.__getitem__)
-    busy_s = queued[chosen].cost_s
-    for index in urgent[: urgent.index(chosen)]:
-        busy_s += queued[index].cost_s
-        if queued[index].by_use and busy_s > _SAFE * left_s[index]:
-            return urgent[0]
+def protect_deadlines(queued: Sequence[QueuedBatch], chosen: int) -> int:
+    """The index `chosen`, or that of the most urgent batch if `chosen` could make another late.
+
+    The batches' times must count from now.
+    """
+    time_left_s = [batch.expires_s for batch in queued]
+    by_urgency = sorted(range(len(queued)), key=lambda index: time_left_s[index])
+    ends_in_s = queued[chosen].cost_s
+    for index in by_urgency[: by_urgency.index(chosen)]:
+        ends_in_s += queued[index].cost_s
+        if queued[index].managed and ends_in_s > _SAFE_DEADLINE_SHARE * time_left_s[index]:
+            return by_urgency[0]
     return chosen

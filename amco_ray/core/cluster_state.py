@@ -1,6 +1,8 @@
-"""A station's picture of the workers: their last reports, plus what it has sent since."""
+"""What a station knows of the workers: their last reports, plus what it has sent since."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,152 +14,236 @@ from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.task import Loads, View
 from amco_ray.core.worker_state import WorkerState
 
-_PRICED_SHAPES = 32
-# The rows of the totals, in the order that `_total` gives them.
-_LATENCY, _DUE_AT, _QUEUED, _LAST_TURN_AT, _IMAGES, _TASKS, _PER_MBIT, _SPEED, _LOAD = range(9)
+_MAX_CACHED_SHAPES = 32  # whose prices are kept
+
+
+class Prices(NamedTuple):
+    """One shape's `Price` on every worker, as arrays with one entry a worker."""
+
+    setup_s: np.ndarray
+    per_image_s: np.ndarray
+    batch: np.ndarray
+
+
+class _CachedPrices(NamedTuple):
+    """A shape's prices, and the workers whose entries must be worked out again before use."""
+
+    prices: Prices
+    stale_workers: set[int]
+
+
+def _empty_array() -> np.ndarray:
+    return np.empty(0)
+
+
+@dataclass(slots=True)
+class _WorkerArrays:
+    """A summary of every `WorkerState`, as arrays with one entry a worker.
+
+    With these, a view of hundreds of workers takes microseconds.
+    """
+
+    latency_s: np.ndarray = field(default_factory=_empty_array)
+    """Of its link. Infinite while it is down."""
+    per_mbit_s: np.ndarray = field(default_factory=_empty_array)
+    running_ends_at: np.ndarray = field(default_factory=_empty_array)
+    """When its running batch should end. Minus infinity if it has none."""
+    queued_s: np.ndarray = field(default_factory=_empty_array)
+    """The work that waits behind the running batch, with its loads."""
+    last_turn_at: np.ndarray = field(default_factory=_empty_array)
+    """The turn of its last queued batch. Minus infinity if it has none."""
+    images: np.ndarray = field(default_factory=_empty_array)
+    """Running or queued, as are `tasks`."""
+    tasks: np.ndarray = field(default_factory=_empty_array)
+    images_per_s: np.ndarray = field(default_factory=_empty_array)
+    load: np.ndarray = field(default_factory=_empty_array)
+
+    def extend(self, new_workers: int) -> None:
+        for array in fields(self):
+            setattr(self, array.name, np.pad(getattr(self, array.name), (0, new_workers)))
+
+    def update(self, worker: int, state: WorkerState) -> None:
+        report = state.report
+        running = state.running
+        batches = state.batches()
+        self.latency_s[worker] = state.link_cost.latency_s if report else np.inf
+        self.per_mbit_s[worker] = state.link_cost.per_mbit_s
+        self.running_ends_at[worker] = running.turn_s + running.cost_s if running else -np.inf
+        self.queued_s[worker] = state.queued_s()
+        self.last_turn_at[worker] = state.queued[-1].turn_s if state.queued else -np.inf
+        self.images[worker] = sum(batch.images for batch in batches)
+        self.tasks[worker] = len({batch.task for batch in batches})
+        self.images_per_s[worker] = 1 / report.cost.per_image_s if report else 0.0
+        self.load[worker] = report.load if report else 0.0
+
+    def cluster_load(self) -> float:
+        """The mean of the workers' loads, weighted by their speeds."""
+        return float(self.images_per_s @ self.load / (self.images_per_s.sum() or 1.0))
 
 
 class ClusterState:
-    """Totals are kept in arrays, so that a view of hundreds of workers takes microseconds."""
+    """One station's knowledge of all the workers, from which it makes a `View` for each task."""
 
     def __init__(self, nodes: int, rng: np.random.Generator) -> None:
         self.workers: list[WorkerState] = []
         self._rng = rng
-        self._totals = np.empty((9, 0))
-        self._models = {""}  # all that any shelf has ever had, or "" before any is known
-        self._prices: dict[Shape, tuple[np.ndarray, set[int]]] = {}
+        self._arrays = _WorkerArrays()
+        self._models = {""}  # all that any inventory has ever listed, or "" before any is known
+        self._price_cache: dict[Shape, _CachedPrices] = {}
         self.grow(nodes)
 
     def grow(self, nodes: int) -> None:
-        """New workers count as down until they report."""
+        """Make room for `nodes` workers in all. New ones count as down until they report."""
         known = len(self.workers)
         if nodes <= known:
             return
         self.workers += [WorkerState() for _ in range(nodes - known)]
-        self._totals = np.pad(self._totals, ((0, 0), (0, nodes - known)))
-        self._prices.clear()
+        self._arrays.extend(nodes - known)
+        self._price_cache.clear()
         for worker in range(known, nodes):
-            self._total(worker)
+            self._arrays.update(worker, self.workers[worker])
 
     def set_inventory(self, worker: int, inventory: ModelInventory) -> None:
         self.workers[worker].inventory = inventory
-        self._models = self._models - {""} | inventory.sizes.keys()
-        self._prices.clear()
+        self._models.discard("")
+        self._models.update(inventory.sizes)
+        self._price_cache.clear()
 
     def apply_report(
         self, worker: int, report: WorkerReport, sent: Iterable[QueuedBatch], now: float
     ) -> None:
-        """Take in a report. `sent` is this station's unanswered batches there."""
-        line = self.workers[worker]
-        if line.report and report.serial < line.report.serial:
+        """Take in a worker's report, unless a newer one is known.
+
+        `sent` is this station's unanswered batches there. Those that the report lacks may still
+        be on their way, so they are added to it.
+        """
+        state = self.workers[worker]
+        if state.report and report.serial < state.report.serial:
             return
         if report.draining:
             self.mark_down(worker)
             return
-        if report.cost is not line.cost:
-            for _, stale in self._prices.values():
-                stale.add(worker)
-        line.take(report, now)
-        seen = {entry.id for entry in (report.running, *report.queued) if entry}
-        for entry in sent:
-            if entry.id not in seen:
-                line.add(entry, now)
-        self._total(worker)
+        if report.cost is not state.cost:
+            for cached in self._price_cache.values():
+                cached.stale_workers.add(worker)
+        state.apply_report(report, now)
+        reported_ids = {batch.id for batch in state.batches()}
+        for batch in sent:
+            if batch.id not in reported_ids:
+                state.add_batch(batch, now)
+        self._arrays.update(worker, state)
 
-    def add_batch(self, worker: int, entry: QueuedBatch, now: float) -> None:
-        self.workers[worker].add(entry, now)
-        self._total(worker)
+    def add_batch(self, worker: int, batch: QueuedBatch, now: float) -> None:
+        """Count a batch that has just been sent, before any report shows it."""
+        self.workers[worker].add_batch(batch, now)
+        self._arrays.update(worker, self.workers[worker])
 
     def mark_down(self, worker: int) -> None:
-        line = self.workers[worker]
-        line.report, line.running, line.queued = None, None, []
-        self._total(worker)
+        self.workers[worker].mark_down()
+        self._arrays.update(worker, self.workers[worker])
 
     def up_workers(self) -> np.ndarray:
-        return np.flatnonzero(self._totals[_LATENCY] < np.inf)
+        return np.flatnonzero(self._arrays.latency_s < np.inf)
 
     def able_workers(self, shape: Shape, unable: Collection[int] = ()) -> list[int]:
-        """The workers that are up and have what the shape needs."""
-        workers = enumerate(self.workers)
+        """The workers that are up and have the shape's model and LoRAs, except those `unable`."""
         return [
-            j
-            for j, line in workers
-            if line.report and j not in unable and line.inventory.has(shape)
+            worker
+            for worker, state in enumerate(self.workers)
+            if state.report and worker not in unable and state.inventory.has(shape)
         ]
 
     def idle_workers(self) -> list[int]:
-        return [j for j, line in enumerate(self.workers) if line.report and not line.running]
+        return [
+            worker
+            for worker, state in enumerate(self.workers)
+            if state.report and not state.running
+        ]
 
     def queued_images(self) -> int:
-        return int(self._totals[_IMAGES].sum())
+        """The images that wait or are being drawn, on all workers."""
+        return int(self._arrays.images.sum())
 
     def backlog_s(self, now: float) -> np.ndarray:
-        due_at, queued_s = self._totals[_DUE_AT], self._totals[_QUEUED]
+        """The time that each worker needs to finish all that it has."""
+        ends_at = self._arrays.running_ends_at
         # An overdue batch is taken to need as long again as it has overrun.
-        return np.where(due_at > -np.inf, np.abs(due_at - now), 0.0) + queued_s
+        running_s = np.where(ends_at > -np.inf, np.abs(ends_at - now), 0.0)
+        return running_s + self._arrays.queued_s
 
-    def prices(self, shape: Shape) -> np.ndarray:
-        """Rows of set-up time, per-image time and batch size."""
-        shape = shape._replace(loras=()) if shape.loras else shape
-        if shape not in self._prices:
-            if len(self._prices) >= _PRICED_SHAPES:
-                del self._prices[next(iter(self._prices))]
-            self._prices[shape] = (np.empty((3, len(self.workers))), set(range(len(self.workers))))
-        prices, stale = self._prices[shape]
-        if stale:
-            workers = list(stale)
-            prices[:, workers] = np.array(prices_of(shape, workers, self.workers)).T
-            stale.clear()
+    def prices(self, shape: Shape) -> Prices:
+        """What a shape costs on each worker. The arrays are the cache's own: do not change them."""
+        if shape.loras:
+            shape = shape._replace(loras=())  # they add to the loads, and not to the price
+        if shape not in self._price_cache:
+            self._add_to_price_cache(shape)
+        prices, stale_workers = self._price_cache[shape]
+        if stale_workers:
+            workers = list(stale_workers)
+            for worker, price in zip(workers, prices_of(shape, workers, self.workers), strict=True):
+                prices.setup_s[worker] = price.setup_s
+                prices.per_image_s[worker] = price.per_image_s
+                prices.batch[worker] = price.batch
+            stale_workers.clear()
         return prices
 
     def view(
         self, new: QueuedBatch, size_mbit: float, now: float, unable: Collection[int] = ()
     ) -> View:
-        """The view for a task that would queue as that entry."""
-        latency_s, _, queued_s, last_turn_at, backlog, tasks, per_mbit_s, speed, load = self._totals
-        shape, images = new.shape, new.images
-        setup_s, per_image_s, batch = self.prices(shape)
+        """The view for planning a task. `new` is the whole task, as if it were one batch."""
+        arrays = self._arrays
+        prices = self.prices(new.shape)
         backlog_s = self.backlog_s(now)
-        wait_s = backlog_s + latency_s
-        if self._models == {shape.model} and not (shape.loras or unable):
-            loads = Loads.none(len(self.workers), shape.model)
-            for worker in np.flatnonzero(last_turn_at > new.turn_s).tolist():
-                for entry in reversed(self.workers[worker].queued):
-                    if entry.turn_s <= new.turn_s:
-                        break
-                    wait_s[worker] -= entry.cost_s
+        wait_s = backlog_s + arrays.latency_s
+        if self._models == {new.shape.model} and not new.shape.loras and not unable:
+            # Nothing is ever loaded, so batches run by turn and no order need be forecast.
+            loads = Loads.none(len(self.workers), new.shape.model)
+            self._subtract_overtaken_work(wait_s, new.turn_s)
         else:
-            found: list[MemoryState | None] = [None] * len(self.workers)
-            after_s = np.full(len(self.workers), np.inf)
-            for worker in self.able_workers(shape, unable):
-                after_s[worker], found[worker] = self.workers[worker].position_of(new)
-            loads = loads_of(shape, self.workers, found, new.by_use)
-            wait_s += after_s - queued_s + loads.load_s
+            ahead_s, loads = self._forecast_queues(new, unable)
+            wait_s += ahead_s - arrays.queued_s + loads.load_s
         return View(
             wait_s=wait_s,
-            whole_s=images * per_image_s + size_mbit * per_mbit_s,
-            setup_s=setup_s.copy(),
-            batch=batch.astype(np.int64),
+            whole_s=new.images * prices.per_image_s + size_mbit * arrays.per_mbit_s,
+            setup_s=prices.setup_s.copy(),
+            batch=prices.batch.copy(),
             backlog_s=backlog_s,
-            backlog=backlog.copy(),
-            tasks=tasks.copy(),
-            load=float(speed @ load / (speed.sum() or 1.0)),
+            backlog=arrays.images.copy(),
+            tasks=arrays.tasks.copy(),
+            load=arrays.cluster_load(),
             rng=self._rng,
             loads=loads,
         )
 
-    def _total(self, worker: int) -> None:
-        line = self.workers[worker]
-        report, running, queued = line.report, line.running, line.queued
-        entries = [running, *queued] if running else queued
-        self._totals[:, worker] = (
-            line.link_cost.latency_s if report else np.inf,
-            running.turn_s + running.cost_s if running else -np.inf,
-            line.queued_s(),
-            queued[-1].turn_s if queued else -np.inf,
-            sum(entry.images for entry in entries),
-            len({entry.task for entry in entries}),
-            line.link_cost.per_mbit_s,
-            1 / report.cost.per_image_s if report else 0.0,
-            report.load if report else 0.0,
+    def _subtract_overtaken_work(self, wait_s: np.ndarray, turn_at: float) -> None:
+        """Take out of each worker's wait, in place, the batches with a turn after `turn_at`."""
+        for worker in np.flatnonzero(self._arrays.last_turn_at > turn_at).tolist():
+            for batch in reversed(self.workers[worker].queued):
+                if batch.turn_s <= turn_at:
+                    break
+                wait_s[worker] -= batch.cost_s
+
+    def _forecast_queues(
+        self, new: QueuedBatch, unable: Collection[int]
+    ) -> tuple[np.ndarray, Loads]:
+        """The queued work that would run before `new` on each worker, and what `new` would load.
+
+        The work is infinite on a worker that cannot take it.
+        """
+        ahead_s = np.full(len(self.workers), np.inf)
+        memories: list[MemoryState | None] = [None] * len(self.workers)
+        for worker in self.able_workers(new.shape, unable):
+            position = self.workers[worker].position_of(new)
+            ahead_s[worker] = position.ahead_s
+            memories[worker] = position.memory
+        return ahead_s, loads_of(new.shape, self.workers, memories, new.managed)
+
+    def _add_to_price_cache(self, shape: Shape) -> None:
+        if len(self._price_cache) >= _MAX_CACHED_SHAPES:
+            oldest = next(iter(self._price_cache))
+            del self._price_cache[oldest]
+        nodes = len(self.workers)
+        prices = Prices(
+            setup_s=np.empty(nodes), per_image_s=np.empty(nodes), batch=np.empty(nodes, np.int64)
         )
+        self._price_cache[shape] = _CachedPrices(prices, stale_workers=set(range(nodes)))

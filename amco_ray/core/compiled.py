@@ -19,6 +19,7 @@ def compiled(function: F) -> F:
 
 
 def is_in_cache(function: Any) -> bool:
+    """Whether a compiled function's code is on disk, so that its first call will be quick."""
     source = Path(function.py_func.__code__.co_filename)
-    indices = Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.nbi")
-    return any(index.stat().st_mtime >= source.stat().st_mtime for index in indices)
+    index_files = Path(function.stats.cache_path).glob(f"{source.stem}.{function.__name__}-*.nbi")
+    return any(file.stat().st_mtime >= source.stat().st_mtime for file in index_files)

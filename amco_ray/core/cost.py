@@ -5,13 +5,27 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-_MOST_SURPRISE = math.log(20)  # one freak timing must not wreck an estimate
-_MOST_CORRECTIONS = 256
-_GROWTH = (-0.25, 0.5)  # so time grows with pixels to a power from 0.5 to 2
+# A timing counts as at most 20 times, or a 20th of, its prediction. So one freak timing cannot
+# wreck an estimate.
+_MAX_LOG_ERROR = math.log(20)
+_MAX_CORRECTIONS = 256  # buckets that one worker remembers; the oldest is dropped
+# Bounds on `_correction_slope`. They keep time growing with pixels to a power from 0.5 to 2.
+_MIN_SLOPE = -0.25
+_MAX_SLOPE = 0.5
+
+# The share of a timing's log error by which each estimate moves.
+_SPEED_LEARNING_RATE = 0.25  # both the set-up time and the image time
+_SETUP_LEARNING_RATE = 0.3  # the set-up time again, times its share of the batch
+_IMAGE_LEARNING_RATE = 0.1  # the image time again, times its share of the batch
+_CORRECTION_LEARNING_RATE = 0.1
+_LINK_LEARNING_RATE = 0.2
 
 
 class Bucket(NamedTuple):
-    """Shapes within about 20% of each other share a correction."""
+    """A group of shapes within about 20% of each other, which share one correction.
+
+    `pixels` and `steps` are logarithms: two more means twice as many.
+    """
 
     model: str
     pixels: int
@@ -19,7 +33,7 @@ class Bucket(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What sets an image's cost, and what must be loaded for it."""
+    """The properties of an image that set its cost, and what must be loaded to draw it."""
 
     pixels: int
     steps: float
@@ -37,39 +51,51 @@ def _bucket(model: str, pixels: int, steps: float) -> Bucket:
 
 
 class Price(NamedTuple):
+    """The predicted cost of one shape on one worker."""
+
     setup_s: float
+    """Paid once by each batch."""
     per_image_s: float
     batch: int
+    """The most images in one batch."""
 
 
-def _surprise(measured_s: float, predicted_s: float) -> float:
+def _log_error(measured_s: float, predicted_s: float) -> float:
+    """The logarithm of measured over predicted time, within bounds. Positive means slower."""
     ratio = max(measured_s, 1e-9) / predicted_s
-    return min(max(math.log(ratio), -_MOST_SURPRISE), _MOST_SURPRISE)
+    return min(max(math.log(ratio), -_MAX_LOG_ERROR), _MAX_LOG_ERROR)
 
 
-def _growth(timed: dict[Bucket, float], near: Bucket, larger: bool) -> float | None:
-    """Doublings of the correction for each bucket of pixels, beyond `near` on one side.
+def _correction_slope(
+    corrections: dict[Bucket, float], start: Bucket, towards_larger: bool
+) -> float | None:
+    """Doublings of the correction for each bucket of pixels. None if only one size was timed.
 
-    Time is not one power of the pixels: overheads rule small sizes, and attention large ones.
+    It is measured from `start` to its nearest neighbour, on the given side if there is one. Time
+    is not one power of the pixels: overheads rule small sizes, and attention large ones.
     """
-    others = [each for each in timed if each.pixels != near.pixels]
-    if not others:
+    other_sizes = [bucket for bucket in corrections if bucket.pixels != start.pixels]
+    if not other_sizes:
         return None
-    other = min(
-        others,
-        key=lambda each: (
-            (each.pixels > near.pixels) != larger,
-            abs(each.steps - near.steps),
-            abs(each.pixels - near.pixels),
-        ),
-    )
-    growth = math.log2(timed[other] / timed[near]) / (other.pixels - near.pixels)
-    return min(max(growth, _GROWTH[0]), _GROWTH[1])
+
+    def distance(bucket: Bucket) -> tuple[bool, int, int]:
+        on_wrong_side = (bucket.pixels > start.pixels) != towards_larger
+        return on_wrong_side, abs(bucket.steps - start.steps), abs(bucket.pixels - start.pixels)
+
+    neighbour = min(other_sizes, key=distance)
+    doublings = math.log2(corrections[neighbour] / corrections[start])
+    slope = doublings / (neighbour.pixels - start.pixels)
+    return min(max(slope, _MIN_SLOPE), _MAX_SLOPE)
 
 
 @dataclass(frozen=True)
 class CostModel:
-    """A worker's times at one shape. Both scale with steps, and the image's with pixels too."""
+    """One worker's measured times, from which the time of any batch there is predicted.
+
+    `setup_s` and `per_image_s` hold at the reference `shape`. For another shape, both scale with
+    the steps, the image's time with the pixels too, and then a correction is applied. Each
+    `after_…` method returns a new model that has learned from one timing.
+    """
 
     setup_s: float
     per_image_s: float
@@ -85,80 +111,106 @@ class CostModel:
 
     @property
     def one_image_s(self) -> float:
-        """A batch of one, at this cost's own shape."""
+        """The time of a batch of one image, at the reference shape."""
         return self.setup_s + self.per_image_s
 
     def correction(self, shape: Shape) -> float | None:
-        """From the model's nearest timed shape. None if the model was never timed here."""
+        """The factor on a shape's scaled time. None if its model was never timed here."""
         bucket = shape.bucket
         if bucket == self.shape.bucket:
             return 1.0
         if bucket in self.corrections:
             return self.corrections[bucket]
-        if not (timed := self._timed(shape.model)):
-            return None
-        near = min(
-            timed, key=lambda b: (abs(b.pixels - bucket.pixels), abs(b.steps - bucket.steps))
-        )
-        if near.pixels == bucket.pixels:
-            return timed[near]
-        larger = bucket.pixels > near.pixels
-        growth = _growth(timed, near, larger)
-        if growth is None:
-            growth = _growth(self._timed(self.shape.model), self.shape.bucket, larger) or 0.0
-        return timed[near] * 2 ** (growth * (bucket.pixels - near.pixels))
+        return self._extrapolated_correction(bucket)
 
-    def _timed(self, model: str) -> dict[Bucket, float]:
-        own = {self.shape.bucket: 1.0} if model == self.shape.model else {}
-        return own | {key: value for key, value in self.corrections.items() if key.model == model}
+    def _extrapolated_correction(self, bucket: Bucket) -> float | None:
+        """The correction of a bucket that was never timed, from the model's nearest that was."""
+        timed = self._corrections_of(bucket.model)
+        if not timed:
+            return None
+        nearest = min(
+            timed,
+            key=lambda other: (abs(other.pixels - bucket.pixels), abs(other.steps - bucket.steps)),
+        )
+        if nearest.pixels == bucket.pixels:
+            return timed[nearest]
+        is_larger = bucket.pixels > nearest.pixels
+        slope = _correction_slope(timed, nearest, is_larger)
+        if slope is None:
+            reference = self._corrections_of(self.shape.model)
+            slope = _correction_slope(reference, self.shape.bucket, is_larger) or 0.0
+        return timed[nearest] * 2 ** (slope * (bucket.pixels - nearest.pixels))
+
+    def _corrections_of(self, model: str) -> dict[Bucket, float]:
+        reference = {self.shape.bucket: 1.0} if model == self.shape.model else {}
+        return reference | {
+            bucket: correction
+            for bucket, correction in self.corrections.items()
+            if bucket.model == model
+        }
 
     def price(self, shape: Shape, guess: float = 1.0) -> Price:
         """`guess` stands in for the correction of a model that was never timed here."""
         scale = shape.steps / self.shape.steps * (self.correction(shape) or guess)
-        fits = self.batch_pixels // shape.pixels if self.batch_pixels else self.max_batch
+        setup_s = self.setup_s * scale
         per_image_s = self.per_image_s * scale * shape.pixels / self.shape.pixels
-        return Price(self.setup_s * scale, per_image_s, max(1, min(fits, self.max_batch)))
+        batch = self.max_batch
+        if self.batch_pixels:
+            batch = min(batch, self.batch_pixels // shape.pixels)
+        return Price(setup_s, per_image_s, max(1, batch))
 
     def batch_s(self, shape: Shape, images: int, guess: float = 1.0) -> float:
-        setup_s, per_image_s, _ = self.price(shape, guess)
-        return setup_s + images * per_image_s
+        """The predicted time of one batch, without loads."""
+        price = self.price(shape, guess)
+        return price.setup_s + images * price.per_image_s
 
     def after_load(self, model: str, measured_s: float) -> "CostModel":
-        """The mean with the last estimate, since a file may or may not be in the disk's cache."""
+        """Average with the last estimate, since a file may or may not be in the disk's cache."""
         load_s = (self.loads_s.get(model, measured_s) + measured_s) / 2
         return replace(self, loads_s=self.loads_s | {model: load_s})
 
     def after_lora_load(self, measured_s: float) -> "CostModel":
-        return replace(self, lora_load_s=0.3 * measured_s + 0.7 * (self.lora_load_s or measured_s))
+        """Update the moving average that all LoRAs share."""
+        previous_s = self.lora_load_s or measured_s
+        return replace(self, lora_load_s=0.3 * measured_s + 0.7 * previous_s)
 
     def after_batch(
         self, shape: Shape, images: int, measured_s: float, guess: float = 1.0
     ) -> "CostModel":
-        """Learn from one batch."""
+        """Learn from the time that one batch took, without its loads."""
         predicted_s = self.batch_s(shape, images, guess)
-        surprise = _surprise(measured_s, predicted_s)
-        bucket, corrections = shape.bucket, self.corrections
+        error = _log_error(measured_s, predicted_s)
+        bucket = shape.bucket
+        corrections = self.corrections
         if bucket != self.shape.bucket:
             if bucket not in corrections:  # a first timing says more of the shape than the worker
-                kept = dict(list(corrections.items())[1 - _MOST_CORRECTIONS :])
-                first = (self.correction(shape) or guess) * math.exp(surprise)
-                return replace(self, corrections=kept | {bucket: first})
-            corrections = {**corrections, bucket: corrections[bucket] * math.exp(0.1 * surprise)}
-        # Most of a surprise is put down to the worker's speed, and the rest to whichever of the
+                correction = (self.correction(shape) or guess) * math.exp(error)
+                return self._with_new_correction(bucket, correction)
+            correction = corrections[bucket] * math.exp(_CORRECTION_LEARNING_RATE * error)
+            corrections = corrections | {bucket: correction}
+        # Most of an error is put down to the worker's speed, and the rest to whichever of the
         # two times made up more of this batch.
-        setup_part = self.price(shape).setup_s / predicted_s
+        setup_share = self.price(shape).setup_s / predicted_s
+        setup_rate = _SPEED_LEARNING_RATE + _SETUP_LEARNING_RATE * setup_share
+        image_rate = _SPEED_LEARNING_RATE + _IMAGE_LEARNING_RATE * (1 - setup_share)
         return replace(
             self,
-            setup_s=self.setup_s * math.exp(surprise * (0.25 + 0.3 * setup_part)),
-            per_image_s=self.per_image_s * math.exp(surprise * (0.25 + 0.1 * (1 - setup_part))),
+            setup_s=self.setup_s * math.exp(error * setup_rate),
+            per_image_s=self.per_image_s * math.exp(error * image_rate),
             corrections=corrections,
         )
 
+    def _with_new_correction(self, bucket: Bucket, correction: float) -> "CostModel":
+        corrections = [*self.corrections.items(), (bucket, correction)]
+        return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
+
     def out_of_memory(self, shape: Shape, images: int) -> "CostModel":
+        """Learn that a batch of so many images did not fit: allow half of its pixels."""
         return replace(self, batch_pixels=max(1, images // 2) * shape.pixels)
 
 
-UNMEASURED = CostModel(0.0, 1.0, Shape(1, 1), 1)
+UNMEASURED = CostModel(setup_s=0.0, per_image_s=1.0, shape=Shape(pixels=1, steps=1), max_batch=1)
+"""Stands in for the costs of a worker that has not been timed yet."""
 
 
 class LinkCost(NamedTuple):
@@ -167,11 +219,15 @@ class LinkCost(NamedTuple):
     latency_s: float = 0.002
     per_mbit_s: float = 0.001
 
+    def transfer_s(self, size_mbit: float) -> float:
+        return self.latency_s + size_mbit * self.per_mbit_s
+
     def after_transfer(self, size_mbit: float, measured_s: float) -> "LinkCost":
-        predicted_s = self.latency_s + size_mbit * self.per_mbit_s
-        step = 0.2 * _surprise(measured_s, predicted_s)
-        latency_part = self.latency_s / predicted_s
+        """Learn from one transfer. Each of the two times moves by its share of the prediction."""
+        predicted_s = self.transfer_s(size_mbit)
+        change = _LINK_LEARNING_RATE * _log_error(measured_s, predicted_s)
+        latency_share = self.latency_s / predicted_s
         return LinkCost(
-            self.latency_s * math.exp(step * latency_part),
-            self.per_mbit_s * math.exp(step * (1 - latency_part)),
+            latency_s=self.latency_s * math.exp(change * latency_share),
+            per_mbit_s=self.per_mbit_s * math.exp(change * (1 - latency_share)),
         )

@@ -1,6 +1,5 @@
 """What a station expects of a model on each worker, from what all of them have measured."""
 
-import functools
 import statistics
 from collections.abc import Sequence
 
@@ -13,53 +12,104 @@ from amco_ray.core.worker_state import WorkerState
 
 
 def prices_of(shape: Shape, indices: Sequence[int], workers: Sequence[WorkerState]) -> list[Price]:
-    """A model that a worker never timed is taken to surprise it as it surprised the others."""
+    """The shape's price on the workers at `indices`.
 
-    @functools.cache
-    def surprise() -> float:
-        found = ((line, line.cost.correction(shape)) for line in workers)
-        ratios = [own / line.inventory.guess(line.cost, shape.model) for line, own in found if own]
-        return statistics.median(ratios or [1.0])
+    Where a worker never timed the model, it is guessed from the model's size. That guess is taken
+    to be as far off as it was on the workers that did time it.
+    """
+    prices = []
+    guess_error = None  # worked out only if it is needed, since that reads every worker
+    for worker in indices:
+        state = workers[worker]
+        if shape.model == state.cost.shape.model or state.cost.correction(shape):
+            prices.append(state.cost.price(shape))
+            continue
+        if guess_error is None:
+            guess_error = _typical_guess_error(shape, workers)
+        guess = state.inventory.guess_correction(state.cost, shape.model)
+        prices.append(state.cost.price(shape, guess * guess_error))
+    return prices
 
-    def price(line: WorkerState) -> Price:
-        if shape.model == line.cost.shape.model or line.cost.correction(shape):
-            return line.cost.price(shape)
-        return line.cost.price(shape, line.inventory.guess(line.cost, shape.model) * surprise())
 
-    return [price(workers[worker]) for worker in indices]
+def _typical_guess_error(shape: Shape, workers: Sequence[WorkerState]) -> float:
+    """The median of measured over guessed time, on the workers that have timed the model."""
+    ratios = [
+        correction / state.inventory.guess_correction(state.cost, shape.model)
+        for state in workers
+        if (correction := state.cost.correction(shape))
+    ]
+    return statistics.median(ratios) if ratios else 1.0
 
 
 def loads_of(
-    shape: Shape, workers: Sequence[WorkerState], found: Sequence[MemoryState | None], by_use: bool
+    shape: Shape,
+    workers: Sequence[WorkerState],
+    memories: Sequence[MemoryState | None],
+    by_use: bool,
 ) -> Loads:
-    """`found` is each worker's memory when the task's turn comes; None if it cannot have it."""
-    model, up = shape.model, [line for line in workers if line.report]
-    total_use = sum(sum(line.memory.use.values()) for line in up) or 1.0
-    timed_s = [line.cost.loads_s[model] for line in workers if model in line.cost.loads_s]
-    lora_s = max(line.cost.lora_load_s for line in workers)
+    """What each worker would load and evict for a task.
 
-    def demand(name: str) -> float:
-        return sum(line.memory.use.get(name, 0.0) for line in up) / total_use
+    `memories` has each worker's memory as the task would find it, or None if it cannot run there.
+    `by_use` is as in `MemoryState.evicted_by`.
+    """
+    model = shape.model
+    up_workers = [state for state in workers if state.report]
+    total_use = sum(sum(state.memory.use.values()) for state in up_workers) or 1.0
 
-    def share(name: str, line: WorkerState) -> float:
-        others = (each.cost.per_image_s for each in up if each is not line and each.holds(name))
-        return 1 / (1 + sum(line.cost.per_image_s / other_s for other_s in others))
+    def demand_for(name: str) -> float:
+        return sum(state.memory.use.get(name, 0.0) for state in up_workers) / total_use
 
-    (load_s, sole, loss), evicts = np.zeros((3, len(workers))), []
-    for j, (line, memory) in enumerate(zip(workers, found, strict=True)):
-        evicted = memory.evicted_by(model, line.inventory, by_use) if memory else []
-        evicts.append(evicted[0] if evicted else None)
+    evicts: list[str | None] = [None] * len(workers)
+    sole = np.zeros(len(workers))
+    loss = np.zeros(len(workers))
+    for worker, memory in enumerate(memories):
+        state = workers[worker]
+        if memory and (evicted := memory.evicted_by(model, state.inventory, by_use)):
+            evicts[worker] = evicted[0]
+            sole[worker] = _share_of_holders_speed(state, evicted[0], up_workers)
+            loss[worker] = sole[worker] * sum(demand_for(name) for name in evicted)
+    return Loads(
+        model=model,
+        load_s=_load_times_s(shape, workers, memories),
+        holds=np.array([state.report is not None and state.holds(model) for state in workers]),
+        held=np.array([len(state.memory.models) for state in workers], float),
+        evicts=tuple(evicts),
+        sole=sole,
+        loss=loss,
+        demand=demand_for(model),
+    )
+
+
+def _load_times_s(
+    shape: Shape, workers: Sequence[WorkerState], memories: Sequence[MemoryState | None]
+) -> np.ndarray:
+    """Each worker's time to load the model and LoRAs. What it never timed comes from the others."""
+    model = shape.model
+    measured_s = [state.cost.loads_s[model] for state in workers if model in state.cost.loads_s]
+    slowest_lora_s = max(state.cost.lora_load_s for state in workers)
+    load_s = np.zeros(len(workers))
+    for worker, memory in enumerate(memories):
         if memory is None:
             continue
-        if model not in memory.models:
-            elsewhere = timed_s and model not in line.cost.loads_s
-            load_s[j] = (
-                statistics.median(timed_s) if elsewhere else line.inventory.load_s(line.cost, model)
-            )
-        load_s[j] += (line.cost.lora_load_s or lora_s) * memory.missing_loras(shape)
-        if evicted:
-            sole[j] = share(evicted[0], line)
-            loss[j] = sole[j] * sum(map(demand, evicted))
-    holds = np.array([bool(line.report) and line.holds(model) for line in workers])
-    held = np.array([float(len(line.memory.models)) for line in workers])
-    return Loads(model, load_s, holds, held, tuple(evicts), sole, loss, demand(model))
+        state = workers[worker]
+        if model in memory.models:
+            model_s = 0.0
+        elif measured_s and model not in state.cost.loads_s:
+            model_s = statistics.median(measured_s)
+        else:
+            model_s = state.inventory.load_s(state.cost, model)
+        lora_s = state.cost.lora_load_s or slowest_lora_s
+        load_s[worker] = model_s + lora_s * memory.missing_loras(shape)
+    return load_s
+
+
+def _share_of_holders_speed(
+    holder: WorkerState, model: str, up_workers: Sequence[WorkerState]
+) -> float:
+    """One worker's share of the speed of all that hold a model. 1 if no other holds it."""
+    others_relative_speed = sum(
+        holder.cost.per_image_s / other.cost.per_image_s
+        for other in up_workers
+        if other is not holder and other.holds(model)
+    )
+    return 1 / (1 + others_relative_speed)

@@ -1,4 +1,7 @@
-"""When an idle worker is worth asking to run one of each step's two guidance passes."""
+"""When an idle worker is worth asking to run one of each step's two guidance passes.
+
+The worker that a batch was sent to is its owner. A worker that runs a pass for it is a helper.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,51 +12,64 @@ from amco_ray.core.cost import LinkCost, Shape
 from amco_ray.core.queued_batch import HelperCandidate
 from amco_ray.core.worker_state import WorkerState
 
-SINGLE_PASS_SHARE = 0.6  # one pass alone, over both together, as measured on CPUs
-_WORTHWHILE = 0.9
-_ASKED = 4
+# The time of one pass alone over that of both together, as measured on CPUs.
+SINGLE_PASS_SHARE = 0.6
+# Help is worthwhile if a shared step takes less than this share of the owner's time alone.
+_MAX_SHARED_STEP_SHARE = 0.9
+_MAX_CANDIDATES = 4  # named in one batch
 
 
 class StepTime(NamedTuple):
-    """A step's time on its own worker, and what sharing it sends there and back."""
+    """One denoising step's time on its owner, and the data that sharing it sends there and back."""
 
     alone_s: float
     size_mbit: float = 0.0
 
     def shared_s(self, ratio: float, link_cost: LinkCost) -> float:
-        link_s = link_cost.latency_s + self.size_mbit * link_cost.per_mbit_s
-        return max(
-            SINGLE_PASS_SHARE * self.alone_s, SINGLE_PASS_SHARE * self.alone_s * ratio + link_s
-        )
+        """The step's time with a helper that takes `ratio` times as long as the owner."""
+        owner_pass_s = SINGLE_PASS_SHARE * self.alone_s
+        helper_pass_s = owner_pass_s * ratio + link_cost.transfer_s(self.size_mbit)
+        return max(owner_pass_s, helper_pass_s)
 
     def gains(self, shared_s: float) -> bool:
-        return shared_s < _WORTHWHILE * self.alone_s
+        """Whether a shared step of that time saves enough to be worth a helper."""
+        return shared_s < _MAX_SHARED_STEP_SHARE * self.alone_s
 
 
-def shortlist(
+def helper_candidates(
     owner: int,
     shape: Shape,
     batch_s: np.ndarray,
     workers: Sequence[WorkerState],
     backlog_s: np.ndarray,
 ) -> tuple[HelperCandidate, ...]:
-    """Who could help with a batch that takes each worker `batch_s`, the likeliest first."""
-    own, step = workers[owner], StepTime(batch_s[owner] / shape.steps)
-    found = []
-    for j in np.flatnonzero(SINGLE_PASS_SHARE * batch_s < _WORTHWHILE * batch_s[owner]).tolist():
-        line = workers[j]
-        alike = own.inventory.kind is not None and line.inventory.kind == own.inventory.kind
-        if j == owner or not (alike and line.report and line.holds(shape.model)):
+    """Who could help with a batch that takes each worker `batch_s`, the soonest free first."""
+    owner_state = workers[owner]
+    step = StepTime(batch_s[owner] / shape.steps)
+    fast_enough = SINGLE_PASS_SHARE * batch_s < _MAX_SHARED_STEP_SHARE * batch_s[owner]
+    candidates = []
+    for worker in np.flatnonzero(fast_enough).tolist():
+        state = workers[worker]
+        if worker == owner or not _can_help(state, owner_state, shape.model):
             continue
+        ratio = float(batch_s[worker] / batch_s[owner])
         # The station knows only its own links, and takes theirs to be like the worse of the two.
-        helper = HelperCandidate(
-            j,
-            float(batch_s[j] / batch_s[owner]),
-            LinkCost(*map(max, own.link_cost, line.link_cost)),
+        link_cost = LinkCost(
+            latency_s=max(owner_state.link_cost.latency_s, state.link_cost.latency_s),
+            per_mbit_s=max(owner_state.link_cost.per_mbit_s, state.link_cost.per_mbit_s),
         )
-        if step.gains(step.shared_s(helper.ratio, helper.link_cost)):
-            found.append(helper)
-    found.sort(
-        key=lambda h: (backlog_s[h.worker], max(h.ratio, 1), (h.worker - owner) % len(workers))
-    )
-    return tuple(found[:_ASKED])
+        if step.gains(step.shared_s(ratio, link_cost)):
+            candidates.append(HelperCandidate(worker, ratio, link_cost))
+
+    def preference(candidate: HelperCandidate) -> tuple[float, float, int]:
+        # A helper gains nothing by being faster than the owner. Ties go to the next worker after
+        # the owner, so that owners do not all ask the same one.
+        places_after_owner = (candidate.worker - owner) % len(workers)
+        return backlog_s[candidate.worker], max(candidate.ratio, 1), places_after_owner
+
+    return tuple(sorted(candidates, key=preference)[:_MAX_CANDIDATES])
+
+
+def _can_help(helper: WorkerState, owner: WorkerState, model: str) -> bool:
+    same_kind = owner.inventory.kind is not None and helper.inventory.kind == owner.inventory.kind
+    return same_kind and helper.report is not None and helper.holds(model)

@@ -1,4 +1,4 @@
-"""Which models a worker can load, which it has in memory, and which it would give up."""
+"""Which models a worker can load, which it has in memory, and which it would evict."""
 
 import math
 from collections.abc import Mapping
@@ -6,80 +6,114 @@ from typing import NamedTuple
 
 from amco_ray.core.cost import CostModel, Shape
 
-KEPT_LORAS = 8
-_KEPT_USE = 0.98  # of a model's count of batches, at each batch
-_FORGOTTEN = 0.02
+KEPT_LORAS = 8  # in one worker's memory, unless a single batch needs more
+_USE_DECAY = 0.98  # every model's count of batches is multiplied by this at each batch
+_MIN_USE = 0.02  # a count of batches that has decayed to this is dropped
 
 
 class ModelInventory(NamedTuple):
-    """What a worker has on its disk, and how much of it fits in memory."""
+    """The models and LoRAs on a worker's disk, and how many of them fit in its memory."""
 
     sizes: Mapping[str, float] = {"": 1.0}
     """Of each model, in memory. Any unit will do, if `room` has the same."""
     loras: frozenset[str] | None = None
     """None stands for any."""
     max_loaded: float = math.inf
+    """The most models in memory at once."""
     room: float = math.inf
+    """The most that their sizes may add up to."""
     kind: str | None = None
-    """Workers of one kind can help each other. None takes no part."""
+    """Workers of one kind can be each other's helpers. None takes no part."""
 
     def has(self, shape: Shape) -> bool:
-        loras = self.loras
-        return shape.model in self.sizes and (loras is None or loras.issuperset(shape.loras))
+        """Whether it has the shape's model and all of its LoRAs."""
+        if shape.model not in self.sizes:
+            return False
+        return self.loras is None or self.loras.issuperset(shape.loras)
 
-    def guess(self, cost: CostModel, model: str) -> float:
-        """A model's time over that of the cost's own. Large ones work on fewer, larger patches."""
-        own = self.sizes.get(cost.shape.model)
-        return math.sqrt(self.sizes.get(model, own) / own) if own else 1.0
+    def guess_correction(self, cost: CostModel, model: str) -> float:
+        """A model's time over that of the cost's reference model, guessed from their sizes.
+
+        It grows only with the root of the size, as large models work on fewer, larger patches.
+        """
+        reference_size = self.sizes.get(cost.shape.model)
+        if not reference_size:
+            return 1.0
+        return math.sqrt(self.sizes.get(model, reference_size) / reference_size)
 
     def load_s(self, cost: CostModel, model: str) -> float:
-        """As measured, or else by its size at the pace of those that were."""
+        """A model's load time: as measured, or else from its size and the loads that were."""
         if model in cost.loads_s:
             return cost.loads_s[model]
-        timed = [name for name in cost.loads_s if name in self.sizes]
-        pace = sum(cost.loads_s[name] for name in timed) / (sum(self.sizes[n] for n in timed) or 1)
-        return pace * self.sizes.get(model, 0.0)
+        timed_models = [name for name in cost.loads_s if name in self.sizes]
+        total_s = sum(cost.loads_s[name] for name in timed_models)
+        total_size = sum(self.sizes[name] for name in timed_models)
+        return total_s / (total_size or 1) * self.sizes.get(model, 0.0)
+
+    def fits(self, models: list[str]) -> bool:
+        """Whether these models can all be in memory at once."""
+        if len(models) > self.max_loaded:
+            return False
+        return sum(self.sizes.get(name, 0.0) for name in models) <= self.room
 
 
 class MemoryState(NamedTuple):
+    """The models and LoRAs in a worker's memory, and how much each model was used of late."""
+
     models: tuple[str, ...] = ("",)
-    """The least recent first."""
+    """The least recently used first."""
     loras: tuple[tuple[str, str], ...] = ()
-    """Each with the model that it is attached to."""
+    """Pairs of a model and a LoRA that is attached to it, the least recently used first."""
     use: Mapping[str, float] = {}
-    """A fading count of each model's batches, loaded or not."""
+    """A decaying count of each model's batches, whether or not it is still loaded."""
 
     def missing_loras(self, shape: Shape) -> int:
+        """How many of the shape's LoRAs would have to be loaded."""
         return sum((shape.model, lora) not in self.loras for lora in shape.loras)
 
     def load_s(self, shape: Shape, cost: CostModel, inventory: ModelInventory) -> float:
-        model_s = 0.0 if shape.model in self.models else inventory.load_s(cost, shape.model)
-        return model_s + cost.lora_load_s * self.missing_loras(shape) if shape.loras else model_s
+        """The time to load whatever the shape needs that is not in memory."""
+        load_s = 0.0
+        if shape.model not in self.models:
+            load_s = inventory.load_s(cost, shape.model)
+        if shape.loras:
+            load_s += cost.lora_load_s * self.missing_loras(shape)
+        return load_s
 
     def evicted_by(self, model: str, inventory: ModelInventory, by_use: bool) -> list[str]:
-        """The least used of late go first; or, as in other services, the least recent."""
+        """The models that must go to make room for `model`.
+
+        With `by_use`, the least used of late go first. Without, the least recent do, as in other
+        services.
+        """
         if model in self.models:
             return []
-        kept = sorted(self.models, key=lambda name: by_use and self.use.get(name, 0.0))
+        kept = list(self.models)
+        if by_use:
+            kept.sort(key=lambda name: self.use.get(name, 0.0))
         evicted = []
-        while kept and (
-            len(kept) >= inventory.max_loaded
-            or sum(inventory.sizes.get(name, 0.0) for name in (*kept, model)) > inventory.room
-        ):
+        while kept and not inventory.fits([*kept, model]):
             evicted.append(kept.pop(0))
         return evicted
 
     def after_loading(self, shape: Shape, inventory: ModelInventory, by_use: bool) -> "MemoryState":
-        """Once it is ready for that shape."""
+        """The memory once it holds the shape's model and LoRAs."""
         model = shape.model
-        if self.models[-1:] == (model,) and not shape.loras:
+        if self.models and self.models[-1] == model and not shape.loras:
             return self
-        gone = self.evicted_by(model, inventory, by_use)
-        models = (*(name for name in self.models if name != model and name not in gone), model)
-        own = [(model, lora) for lora in shape.loras]
-        loras = [pair for pair in self.loras if pair[0] in models and pair not in own] + own
-        return MemoryState(models, tuple(loras[-max(KEPT_LORAS, len(own)) :]), self.use)
+        evicted = self.evicted_by(model, inventory, by_use)
+        other_models = [name for name in self.models if name != model and name not in evicted]
+        models = (*other_models, model)
+        needed_loras = [(model, lora) for lora in shape.loras]
+        other_loras = [
+            pair for pair in self.loras if pair[0] in models and pair not in needed_loras
+        ]
+        max_loras = max(KEPT_LORAS, len(needed_loras))
+        loras = (*other_loras, *needed_loras)[-max_loras:]
+        return MemoryState(models, loras, self.use)
 
-    def counting(self, model: str) -> "MemoryState":
-        use = {name: count * _KEPT_USE for name, count in self.use.items() if count > _FORGOTTEN}
-        return MemoryState(self.models, self.loras, use | {model: use.get(model, 0.0) + 1})
+    def after_use(self, model: str) -> "MemoryState":
+        """The memory with one more batch counted for `model`."""
+        use = {name: count * _USE_DECAY for name, count in self.use.items() if count > _MIN_USE}
+        use[model] = use.get(model, 0.0) + 1
+        return MemoryState(self.models, self.loras, use)

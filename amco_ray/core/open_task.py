@@ -9,54 +9,68 @@ from amco_ray.core.queue import Queueing
 from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.core.task import Task
 
-_MOST_STRIKES = 2
+_MAX_FAILURES = 2  # of pipelines or workers on one task, after which it is not retried
 
 
 @dataclass(eq=False, slots=True)
 class OpenTask:
-    """A task from its arrival until its last image is back."""
+    """A station's record of one task, from its arrival until its last image is back."""
 
     id: str
     asked: Task
+    """The task as policies see it."""
     shape: Shape
     queueing: Queueing
     arrived_at: float
     turn_at: float
+    """The time by which its batches are sorted in the workers' queues."""
     missing: set[int]
     """The images that are not back yet. Emptied when the task is closed."""
     suspects: set[int] = field(default_factory=set)
-    """The workers that broke while running it."""
+    """The workers that failed while running it, perhaps because of it."""
     unable: set[int] = field(default_factory=set)
     """The workers that could not load what it needs."""
     max_yield_s: float | None = None
-    """As in an Entry."""
+    """As in `QueuedBatch`."""
     user: str = ""
     priority: UserPriority = field(default_factory=UserPriority)
     image_s: float = 0.0
-    """A typical worker's time for one of its images, where turns are fair."""
-    strikes: int = 0
+    """A typical worker's time for one of its images. 0 unless its queueing is `fair`."""
+    failures: int = 0
+    """How often a pipeline or a worker failed while running it."""
     retried: int = 0
+    """How many images were sent again after a failure."""
     taken_over: int = 0
+    """How many images were moved to an idle worker."""
 
     @property
     def breaks_pipelines(self) -> bool:
-        return self.strikes >= _MOST_STRIKES
+        """Whether it has failed so often that the task itself is taken to be the cause."""
+        return self.failures >= _MAX_FAILURES
 
-    def blame(self, batch: "SentBatch") -> None:
-        """One worker's first failure counts once, however many of the task's batches it held."""
-        self.strikes += batch.on_trial or batch.worker not in self.suspects
+    def record_failure(self, batch: "SentBatch") -> None:
+        """Note that a worker failed while it ran this batch.
+
+        A worker's first failure counts once, however many of the task's batches it held.
+        """
+        if batch.on_trial or batch.worker not in self.suspects:
+            self.failures += 1
         self.suspects.add(batch.worker)
 
 
 class SentBatch(NamedTuple):
+    """A station's record of a batch that it has sent to a worker."""
+
     id: str
     task: OpenTask
     worker: int
     images: list[int]
+    """Their indices within the task."""
     cost_s: float
+    """Its predicted time on that worker, without loads."""
     sent_at: float
     on_trial: bool
-    """Its task had already broken a worker."""
+    """It was sent after a worker had failed on its task."""
     helpers: tuple[HelperCandidate, ...] = ()
 
     @property
@@ -64,7 +78,7 @@ class SentBatch(NamedTuple):
         return self.task.asked.size_mbit * len(self.images) / self.task.asked.images
 
     def as_queued(self) -> QueuedBatch:
-        """With its times on the station's clock."""
+        """The batch as it stands in a queue, with its times on the station's clock."""
         task = self.task
         return QueuedBatch(
             id=self.id,
@@ -80,5 +94,5 @@ class SentBatch(NamedTuple):
         )
 
     def as_message(self, now: float) -> QueuedBatch:
-        """With its times counted from now, to be sent to its worker."""
+        """The batch as it is sent to its worker, with its times counted from now."""
         return self.as_queued().shifted(-now)

@@ -1,48 +1,66 @@
-"""A worker's queue. Batches run in the order of their turns, one at a time."""
+"""A worker's queue. Batches run one at a time, in the order of their turns.
+
+A turn is the time by which the queue is sorted: a task's arrival, plus a delay that grows with its
+size. `batch_order` has the exceptions to that order.
+"""
 
 import bisect
 import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
-from amco_ray.core.batch_order import next_up, rescue
+from amco_ray.core.batch_order import next_index, protect_deadlines
 from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queued_batch import QueuedBatch
 
-# fair:       small tasks first, with ageing; take-overs; admission
-# arrival:    the same, but in order of arrival
+# fair:       small tasks first, but none waits for ever; with take-overs and admission
+# arrival:    in order of arrival; with take-overs and admission
 # first-come: in order of arrival, and nothing more
 # shared:     images wait at the station, and go singly to free workers
 Queueing = Literal["fair", "arrival", "first-come", "shared"]
 QUEUEINGS: tuple[Queueing, ...] = get_args(Queueing)
 MANAGED = ("fair", "arrival")
-_LOAD_MEMORY_IMAGES = 40  # load is averaged over about this many image-times
+"""The kinds of queueing that have admission, take-overs and reordering."""
+
+_LOAD_WINDOW_IMAGES = 40  # a worker's load is averaged over the time of about this many images
 
 
 class WorkerReport(NamedTuple):
-    """What a worker tells the stations, in every heartbeat and reply."""
+    """A snapshot of a worker's queue, which it sends to stations in every heartbeat and reply.
+
+    The batches' times count from the moment of the report.
+    """
 
     serial: int
+    """A newer report never has a lower one."""
     cost: CostModel
     running: QueuedBatch | None
-    """Its turn is when it started."""
+    """Its `turn_s` is when it started."""
     queued: tuple[QueuedBatch, ...]
     load: float
+    """The share of recent time for which it was busy, from 0 to 1."""
     busy_s: float
+    """The time for which it has been busy, in all."""
     draining: bool
     """It will finish what it has, and wants no more."""
     memory: MemoryState
     """With the running batch's model, even while that is loading."""
     loads: int
-    """Of models, so far."""
+    """How many times it has loaded a model."""
 
 
 class WorkerQueue:
+    """One worker's batches, with what it has in memory and what it has learned of its costs.
+
+    It decides and keeps count, but runs nothing: its owner calls `start_next` and `finish`.
+    """
+
     def __init__(
         self, cost: CostModel, now: float, inventory: ModelInventory | None = None
     ) -> None:
-        self.cost, self.inventory = cost, inventory or ModelInventory()
+        self.cost = cost
+        self.inventory = inventory or ModelInventory()
         self.memory = MemoryState((cost.shape.model,))
         self.load_s = 0.0
         """What the running batch is expected to spend on loads, or has spent."""
@@ -50,58 +68,61 @@ class WorkerQueue:
         """Rises with every change."""
         self.draining = False
         self.running: QueuedBatch | None = None
-        self._waiting: list[QueuedBatch] = []
-        self._started_at = self._counted_at = now
-        self._load = self._busy_s = 0.0
-        self._loads = 0
+        self._waiting: list[QueuedBatch] = []  # sorted by turn, on the worker's clock
+        self._started_at = now
+        self._busy_counted_at = now
+        self._busy_share = 0.0
+        self._busy_s = 0.0
+        self._model_loads = 0
 
     @property
     def idle(self) -> bool:
         return not (self.running or self._waiting)
 
     def can_help(self, shape: Shape) -> bool:
+        """Whether it could be a helper for that shape right now, without loading anything."""
         ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
         return ready and self.idle and not self.draining
 
-    def push(self, ticket: QueuedBatch, now: float) -> None:
+    def push(self, batch: QueuedBatch, now: float) -> None:
+        """Queue a batch whose times count from now, as they do in a message."""
         self.serial += 1
-        bisect.insort(self._waiting, ticket.shifted(now), key=lambda waiting: waiting.turn_s)
+        bisect.insort(self._waiting, batch.shifted(now), key=lambda waiting: waiting.turn_s)
 
-    def withdraw(self, ticket_id: str) -> bool:
-        """Take a batch out, unless it has started."""
-        for index, waiting in enumerate(self._waiting):
-            if waiting.id == ticket_id:
+    def withdraw(self, batch_id: str) -> bool:
+        """Take a batch out. False if it has started, or is not here."""
+        for index, batch in enumerate(self._waiting):
+            if batch.id == batch_id:
                 del self._waiting[index]
                 self.serial += 1
                 return True
         return False
 
     def drop_expired(self, now: float) -> list[QueuedBatch]:
-        expired = [waiting for waiting in self._waiting if waiting.expires_s <= now]
-        for ticket in expired:
-            self.withdraw(ticket.id)
+        """Take out and return the waiting batches whose deadline has passed."""
+        expired = [batch for batch in self._waiting if batch.expires_s <= now]
+        for batch in expired:
+            self.withdraw(batch.id)
         return expired
 
     def start_next(self, now: float) -> QueuedBatch | None:
+        """Mark the next batch as running and return it. None if one runs, or none waits."""
         if self.running or not self._waiting:
             return None
-        self._count_load(now)
-        index = 0
-        if len(self._waiting) > 1:
-            entries, left_s = self._entries(now), [each.expires_s - now for each in self._waiting]
-            index = rescue(
-                entries, left_s, next_up(entries, self.memory, self.cost, self.inventory)
-            )
-        self.running, self._started_at = self._waiting.pop(index), now
-        shape, by_use = self.running.shape, self.running.max_yield_s is not None
-        self._loads += shape.model not in self.memory.models
-        self.load_s = self.memory.load_s(shape, self.cost, self.inventory)
-        self.memory = self.memory.after_loading(shape, self.inventory, by_use).counting(shape.model)
+        self._count_busy_time(now)
+        batch = self._waiting.pop(self._choose_index(now))
+        self.running = batch
+        self._started_at = now
+        if batch.shape.model not in self.memory.models:
+            self._model_loads += 1
+        self.load_s = self.memory.load_s(batch.shape, self.cost, self.inventory)
+        memory = self.memory.after_loading(batch.shape, self.inventory, batch.managed)
+        self.memory = memory.after_use(batch.shape.model)
         self.serial += 1
-        return self.running
+        return batch
 
     def loaded(self, model_s: float | None, loras_s: Sequence[float]) -> None:
-        """What the running batch's loads took. None if its model was in memory."""
+        """Learn what the running batch's loads took. `model_s` is None if no model was loaded."""
         assert self.running
         if model_s is not None:
             self.cost = self.cost.after_load(self.running.shape.model, model_s)
@@ -110,41 +131,63 @@ class WorkerQueue:
         self.load_s = (model_s or 0.0) + sum(loras_s)
 
     def finish(self, now: float, learn: bool, saved_s: float = 0.0) -> float:
-        """End the running batch and return its time. A batch cut short teaches nothing.
+        """End the running batch and return its time. Do not `learn` from one that was cut short.
 
-        What helpers saved is added back, so that the cost stays that of this worker alone.
+        `saved_s` is what helpers saved. It is added back, so that the cost stays that of this
+        worker alone.
         """
-        assert self.running
-        self._count_load(now)
-        measured_s, (_, _, images, shape, *_) = now - self._started_at, self.running
+        batch = self.running
+        assert batch
+        self._count_busy_time(now)
+        measured_s = now - self._started_at
         if learn:
-            guess = self.inventory.guess(self.cost, shape.model)
-            self.cost = self.cost.after_batch(
-                shape, images, measured_s + saved_s - self.load_s, guess
-            )
+            alone_s = measured_s + saved_s - self.load_s
+            guess = self.inventory.guess_correction(self.cost, batch.shape.model)
+            self.cost = self.cost.after_batch(batch.shape, batch.images, alone_s, guess)
         self.running = None
         self.serial += 1
         return measured_s
 
-    def batch_s(self, ticket: QueuedBatch) -> float:
-        guess = self.inventory.guess(self.cost, ticket.shape.model)
-        return self.cost.batch_s(ticket.shape, ticket.images, guess)
+    def batch_s(self, batch: QueuedBatch) -> float:
+        """A batch's predicted time here, without loads."""
+        guess = self.inventory.guess_correction(self.cost, batch.shape.model)
+        return self.cost.batch_s(batch.shape, batch.images, guess)
 
     def report(self, now: float) -> WorkerReport:
-        self._count_load(now)
+        self._count_busy_time(now)
         running = None
         if self.running:
             started = self.running._replace(turn_s=self._started_at)
             running = started.shifted(-now, self.batch_s(started) + self.load_s)
-        state = (self._load, self._busy_s, self.draining, self.memory, self._loads)
-        return WorkerReport(self.serial, self.cost, running, self._entries(now), *state)
+        return WorkerReport(
+            serial=self.serial,
+            cost=self.cost,
+            running=running,
+            queued=self._priced_waiting(now),
+            load=self._busy_share,
+            busy_s=self._busy_s,
+            draining=self.draining,
+            memory=self.memory,
+            loads=self._model_loads,
+        )
 
-    def _entries(self, now: float) -> tuple[QueuedBatch, ...]:
+    def _choose_index(self, now: float) -> int:
+        """Which of the waiting batches to run now."""
+        if len(self._waiting) == 1:
+            return 0
+        waiting = self._priced_waiting(now)
+        chosen = next_index(waiting, self.memory, self.cost, self.inventory)
+        return protect_deadlines(waiting, chosen)
+
+    def _priced_waiting(self, now: float) -> tuple[QueuedBatch, ...]:
+        """The waiting batches with their present costs, and their times counted from now."""
         return tuple(batch.shifted(-now, self.batch_s(batch)) for batch in self._waiting)
 
-    def _count_load(self, now: float) -> None:
-        elapsed_s, self._counted_at = now - self._counted_at, now
-        busy = float(self.running is not None)
-        kept = math.exp(-elapsed_s / (_LOAD_MEMORY_IMAGES * self.cost.per_image_s))
-        self._load = busy + (self._load - busy) * kept
+    def _count_busy_time(self, now: float) -> None:
+        """Bring the busy time and its moving average up to now. Call before `running` changes."""
+        elapsed_s = now - self._busy_counted_at
+        self._busy_counted_at = now
+        busy = 1.0 if self.running else 0.0
+        decay = math.exp(-elapsed_s / (_LOAD_WINDOW_IMAGES * self.cost.per_image_s))
+        self._busy_share = busy + (self._busy_share - busy) * decay
         self._busy_s += busy * elapsed_s

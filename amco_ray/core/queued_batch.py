@@ -11,8 +11,9 @@ class HelperCandidate(NamedTuple):
 
     worker: int
     ratio: float
-    """Its time over that of the batch's own worker."""
+    """Its time for the batch over that of the batch's owner."""
     link_cost: LinkCost
+    """Between it and the owner, as the station estimates it."""
 
 
 class QueuedBatch(NamedTuple):
@@ -27,7 +28,7 @@ class QueuedBatch(NamedTuple):
     images: int
     shape: Shape
     turn_s: float
-    """Batches with an earlier turn go first. For a running batch, this is when it started."""
+    """The time by which its queue is sorted. For a running batch, this is when it started."""
     expires_s: float = math.inf
     """Its task's deadline."""
     max_yield_s: float | None = None
@@ -41,12 +42,15 @@ class QueuedBatch(NamedTuple):
     """Its predicted time. Loads are included only once it is running."""
 
     @property
-    def by_use(self) -> bool:
-        """Whether it evicts the least used model, and not the least recent."""
+    def managed(self) -> bool:
+        """Whether the service's own rules apply to it, and not other services' plain ones.
+
+        It may then run early to meet its deadline, and its load evicts the least used model.
+        """
         return self.max_yield_s is not None
 
     def shifted(self, by_s: float, cost_s: float | None = None) -> "QueuedBatch":
-        """On a clock that reads `by_s` more, and with a new cost if one is given."""
+        """A copy on a clock that reads `by_s` more, with a new cost if one is given."""
         # `_replace` would take three times as long, and every report calls this for every batch.
         return QueuedBatch(
             self.id,

@@ -37,7 +37,7 @@ def place_images(
     per_image_s: np.ndarray,
     batch: np.ndarray,
 ) -> np.ndarray:
-    """Give each image in turn to the one of `workers` that would finish it first.
+    """Give the images, one by one, to whichever of `workers` would finish each first.
 
     That takes the earliest of all possible finish times, so no other split ends sooner.
     """

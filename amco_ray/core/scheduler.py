@@ -1,8 +1,4 @@
-"""One station's decisions, from a task's arrival until its last image is back.
-
-The live station and the event-driven twin both drive this class. They bring the clock and the
-transport.
-"""
+"""One station's decisions, from a task's arrival until its last image is back."""
 
 import itertools
 import math
@@ -14,20 +10,24 @@ from amco_ray.core import admission, fairness
 from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.cost import Shape
 from amco_ray.core.fairness import FairShareTracker, UserPriority
-from amco_ray.core.helping import shortlist
+from amco_ray.core.helping import helper_candidates
 from amco_ray.core.open_task import OpenTask, SentBatch
-from amco_ray.core.planning import best_plan, make_plan
+from amco_ray.core.planning import make_plan
 from amco_ray.core.queue import MANAGED, Queueing, WorkerReport
-from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import Takeovers
 from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
 
 
 class Transport(Protocol):
-    """Carries messages to workers. None of these calls back before it returns."""
+    """The scheduler's way of sending messages to workers.
 
-    def send(self, batch: SentBatch) -> None: ...
+    None of these methods may call the scheduler back before it returns.
+    """
+
+    def send(self, batch: SentBatch) -> None:
+        """Queue the batch at its worker."""
 
     def recall(self, batch: SentBatch) -> None:
         """Ask for the batch back, if it has not started."""
@@ -37,18 +37,25 @@ class Transport(Protocol):
 
 
 class Scheduler:
+    """One station's scheduler: it admits tasks, sends out their batches, and moves or retries them.
+
+    The live station and the twin both drive it, and bring the clock and the transport. They call
+    `open_task`, plan with the view that it returns, and call `start_task`. Then they pass on each
+    event to an `on_…` method, and call `balance`.
+    """
+
     def __init__(
         self, station: int, nodes: int, transport: Transport, rng: np.random.Generator
     ) -> None:
         self.station = station
         self.cluster = ClusterState(nodes, rng)
-        self._transport = transport
-        self._users = FairShareTracker()
-        self._serials = itertools.count()
-        self._sent: dict[int, dict[str, SentBatch]] = {}  # unanswered batches, by worker
         self.shared = SharedQueue(self.cluster)
-        self._held: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
+        self._transport = transport
+        self._fair_share = FairShareTracker()
         self._takeovers = Takeovers(self.cluster)
+        self._batch_numbers = itertools.count()
+        self._sent: dict[int, dict[str, SentBatch]] = {}  # unanswered batches, by worker and id
+        self._unplaced: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
 
     def open_task(
         self,
@@ -62,29 +69,36 @@ class Scheduler:
         deadline_per_image_s: float = PAPER_DEADLINE_PER_IMAGE_S,
         user: str = "",
     ) -> tuple[OpenTask, View]:
-        """A task, and the view to plan it with. This sends nothing. Some worker must be able."""
-        turn_at, max_yield_s = now, math.inf if queueing in MANAGED else None
-        priority, image_s = UserPriority(), 0.0
+        """Make a task's record, and the view to plan it with. This sends nothing.
+
+        At least one worker must be able to draw the shape.
+        """
+        image_s = 0.0
+        priority = UserPriority()
+        turn_at = now
         if queueing == "fair":
-            per_image_s = self.cluster.prices(shape)[1][self.cluster.able_workers(shape)]
-            image_s = len(per_image_s) / float((1 / per_image_s).sum())
-            priority = self._users.priority(user, self.cluster.workers, image_s, now)
-            turn_at += admission.patience_s(images - priority.credit, image_s)
-        view = self.cluster.view(
-            QueuedBatch("", task_id, images, shape, turn_at, max_yield_s=max_yield_s),
-            size_mbit,
-            now,
+            image_s = self._typical_image_s(shape)
+            priority = self._fair_share.priority(user, self.cluster.workers, image_s, now)
+            turn_at += admission.turn_delay_s(images - priority.credit_images, image_s)
+        max_yield_s = math.inf if queueing in MANAGED else None  # admission sets the real bound
+        as_one_batch = QueuedBatch(
+            id="", task=task_id, images=images, shape=shape, turn_s=turn_at, max_yield_s=max_yield_s
         )
-        view = fairness.view_for(priority, view)
-        deadline_s = deadline_s or admission.default_deadline_s(images, view, deadline_per_image_s)
-        asked = Task(self.station, size_mbit, images, deadline_s)
-        missing = set(range(images))
-        task = OpenTask(task_id, asked, shape, queueing, now, turn_at, missing)
-        task.max_yield_s, task.user, task.priority, task.image_s = (
-            max_yield_s,
-            user,
-            priority,
-            image_s,
+        view = fairness.adjust_view(self.cluster.view(as_one_batch, size_mbit, now), priority)
+        if not deadline_s:
+            deadline_s = admission.default_deadline_s(images, view, deadline_per_image_s)
+        task = OpenTask(
+            id=task_id,
+            asked=Task(self.station, size_mbit, images, deadline_s),
+            shape=shape,
+            queueing=queueing,
+            arrived_at=now,
+            turn_at=turn_at,
+            missing=set(range(images)),
+            max_yield_s=max_yield_s,
+            user=user,
+            priority=priority,
+            image_s=image_s,
         )
         return task, view
 
@@ -93,22 +107,19 @@ class Scheduler:
     ) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
         if task.queueing in MANAGED and admit:
-            plan = admission.admit(task.asked, view, plan, task.image_s, task.priority)
-            task.max_yield_s = admission.max_yield_s(task.asked, plan)
-            credit_s = admission.patience_s(task.priority.credit, task.image_s)
-            task.turn_at = min(task.turn_at, task.arrived_at + task.max_yield_s - credit_s)
+            plan = self._admit(task, view, plan)
         images = list(range(task.asked.images))
         if task.queueing == "shared":
             self.shared.add(task, images)
             self.balance(now)
         else:
-            self._send(task, images, plan, view, now)
+            self._send_plan(task, images, plan, view, now)
         return plan
 
     def close_task(self, task: OpenTask) -> None:
-        """Give up what is left of a task."""
+        """Give up what is left of a task, and cancel its batches."""
         task.missing.clear()
-        self._held.pop(task, None)
+        self._unplaced.pop(task, None)
         self.shared.drop(task)
         for batch in self.batches():
             if batch.task is task:
@@ -116,11 +127,13 @@ class Scheduler:
                 self._transport.cancel(batch)
 
     def batches(self) -> list[SentBatch]:
+        """Every batch that has been sent and not answered."""
         return [batch for batches in self._sent.values() for batch in batches.values()]
 
     @property
     def busy(self) -> bool:
-        return bool(self._sent or self._held or self.shared)
+        """Whether any of this station's tasks still has images out or waiting."""
+        return bool(self._sent or self._unplaced or self.shared)
 
     def on_report(self, worker: int, report: WorkerReport, now: float) -> None:
         sent = (batch.as_queued() for batch in self._sent.get(worker, {}).values())
@@ -129,13 +142,15 @@ class Scheduler:
     def on_batch_done(
         self, batch: SentBatch, report: WorkerReport, held_s: float, now: float
     ) -> bool:
-        """A batch's images are back. False if they are no longer wanted."""
+        """A batch's images are back. False if they are no longer wanted.
+
+        `held_s` is how long the worker had the batch. The rest of its round trip was on the link.
+        """
         if not self._forget(batch):
             return False
-        line = self.cluster.workers[batch.worker]
-        line.link_cost = line.link_cost.after_transfer(
-            batch.size_mbit, now - batch.sent_at - held_s
-        )
+        state = self.cluster.workers[batch.worker]
+        transfer_s = now - batch.sent_at - held_s
+        state.link_cost = state.link_cost.after_transfer(batch.size_mbit, transfer_s)
         self.on_report(batch.worker, report, now)
         batch.task.missing.difference_update(batch.images)
         return True
@@ -145,15 +160,16 @@ class Scheduler:
         taker = self._takeovers.takers.get(batch.id, batch.worker)
         if self._forget(batch):
             self.on_report(batch.worker, report, now)
-            plan = self._place(batch.task, batch.images, now, among=[batch.worker, taker])
-            moved = (shard.images for shard in plan.shards if shard.worker != batch.worker)
-            batch.task.taken_over += sum(moved)
+            plan = self._replan(batch.task, batch.images, now, preferred=[batch.worker, taker])
+            batch.task.taken_over += sum(
+                shard.images for shard in plan.shards if shard.worker != batch.worker
+            )
 
     def on_pipeline_error(self, batch: SentBatch, report: WorkerReport, now: float) -> None:
-        """The pipeline raised on this batch."""
+        """The pipeline raised on this batch. Retry it, unless its task keeps doing that."""
         if self._forget(batch):
             self.on_report(batch.worker, report, now)
-            batch.task.blame(batch)
+            batch.task.record_failure(batch)
             self._retry(batch.task, batch.images, now)
 
     def on_load_failed(self, batch: SentBatch, report: WorkerReport, now: float) -> bool:
@@ -174,93 +190,142 @@ class Scheduler:
         """
         running = self.cluster.workers[worker].running
         self.cluster.mark_down(worker)
-        images: dict[OpenTask, list[int]] = {}
+        lost_images: dict[OpenTask, list[int]] = {}
         for batch in list(self._sent.get(worker, {}).values()):
             self._forget(batch)
             self._transport.cancel(batch)
-            images.setdefault(batch.task, []).extend(batch.images)
+            lost_images.setdefault(batch.task, []).extend(batch.images)
             if blame and running and running.id == batch.id:
-                batch.task.blame(batch)
-        for task, indices in images.items():
-            self._retry(task, indices, now)
-        return list(images)
+                batch.task.record_failure(batch)
+        for task, images in lost_images.items():
+            self._retry(task, images, now)
+        return list(lost_images)
 
     def balance(self, now: float) -> None:
-        """Find work for idle workers. Call this after any news."""
-        for task in [
-            task for task in self._held if self.cluster.able_workers(task.shape, task.unable)
-        ]:
-            self._place(task, self._held.pop(task), now)
-        for task, image, worker in self.shared.deal(now):
+        """Find work for idle workers. Call this after any report, reply or loss."""
+        for task in list(self._unplaced):
+            if self.cluster.able_workers(task.shape, task.unable):
+                self._replan(task, self._unplaced.pop(task), now)
+        for task, image, worker in self.shared.assign(now):
             self._send_batch(task, worker, [image], now)
         if self._sent:
-            for batch in self._takeovers.due(
-                self._sent, lambda b: self._part(b.task, len(b.images), now)
-            ):
-                self._transport.recall(batch)
+            self._start_takeovers(now)
+
+    def _typical_image_s(self, shape: Shape) -> float:
+        """The harmonic mean of the able workers' times for one image."""
+        per_image_s = self.cluster.prices(shape).per_image_s[self.cluster.able_workers(shape)]
+        return len(per_image_s) / float((1 / per_image_s).sum())
+
+    def _admit(self, task: OpenTask, view: View, plan: Plan) -> Plan:
+        """Raise Refused, or else bring the task's turn forward as far as its deadline needs."""
+        plan = admission.admit(task.asked, view, plan, task.image_s, task.priority)
+        task.max_yield_s = admission.max_yield_s(task.asked, plan)
+        credit_s = admission.turn_delay_s(task.priority.credit_images, task.image_s)
+        task.turn_at = min(task.turn_at, task.arrived_at + task.max_yield_s - credit_s)
+        return plan
+
+    def _start_takeovers(self, now: float) -> None:
+        def as_task(batch: SentBatch) -> tuple[Task, View]:
+            return self._part_of(batch.task, len(batch.images), now)
+
+        for batch in self._takeovers.batches_to_recall(self._sent, as_task):
+            self._transport.recall(batch)
 
     def _retry(self, task: OpenTask, images: list[int], now: float) -> None:
         if not task.breaks_pipelines:
             task.retried += len(images)
-            self._place(task, images, now)
+            self._replan(task, images, now)
 
-    def _place(
-        self, task: OpenTask, images: list[int], now: float, among: list[int] | None = None
+    def _replan(
+        self, task: OpenTask, images: list[int], now: float, preferred: list[int] | None = None
     ) -> Plan:
-        """Place some images of a task that has started, for the earliest finish."""
-        part, view = self._part(task, len(images), now)
+        """Send some images of a started task to where they will finish first.
+
+        Only the `preferred` workers are used, if any of them is up. If no worker can draw the
+        images, they wait for `balance` to find one.
+        """
+        part, view = self._part_of(task, len(images), now)
         workers = view.up
         if not len(workers):
-            self._held.setdefault(task, []).extend(images)
+            self._unplaced.setdefault(task, []).extend(images)
             return Plan((), np.inf)
         if task.suspects:
-            # A task that may break pipelines gets one more worker to try, not all of them.
-            others = [j for j in workers if j not in task.suspects] or list(workers)
-            holding = [b.worker for b in self.batches() if b.task is task and b.worker in others]
-            among = [min(holding or others, key=lambda j: view.wait_s[j] + view.whole_s[j])]
-        chosen = np.intersect1d(among, workers) if among else workers
-        plan = make_plan(part, view, chosen, "exact") if len(chosen) else best_plan(part, view)
-        self._send(task, images, plan, view, now)
+            preferred = [self._trial_worker(task, view)]
+        if preferred and len(preferred_and_up := np.intersect1d(preferred, workers)):
+            workers = preferred_and_up
+        plan = make_plan(part, view, workers, "exact")
+        self._send_plan(task, images, plan, view, now)
         return plan
 
-    def _part(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
-        size_mbit = task.asked.size_mbit * images / task.asked.images
-        entry = QueuedBatch(
-            "", task.id, images, task.shape, task.turn_at, max_yield_s=task.max_yield_s
-        )
-        view = self.cluster.view(entry, size_mbit, now, task.unable)
-        return task.asked._replace(images=images, size_mbit=size_mbit), fairness.view_for(
-            task.priority, view
-        )
+    def _trial_worker(self, task: OpenTask, view: View) -> int:
+        """The one worker to try next with a task that may break pipelines, sparing the others.
 
-    def _send(self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float) -> None:
+        If possible, it is one that has not failed on the task and already has some of it.
+        """
+        candidates = [worker for worker in view.up if worker not in task.suspects] or list(view.up)
+        already_used = [
+            batch.worker
+            for batch in self.batches()
+            if batch.task is task and batch.worker in candidates
+        ]
+        finish_s = view.wait_s + view.whole_s
+        return min(already_used or candidates, key=lambda worker: finish_s[worker])
+
+    def _part_of(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
+        """So many of a task's images as a task of their own, and the view to plan them with."""
+        size_mbit = task.asked.size_mbit * images / task.asked.images
+        as_one_batch = QueuedBatch(
+            id="",
+            task=task.id,
+            images=images,
+            shape=task.shape,
+            turn_s=task.turn_at,
+            max_yield_s=task.max_yield_s,
+        )
+        view = self.cluster.view(as_one_batch, size_mbit, now, task.unable)
+        part = task.asked._replace(images=images, size_mbit=size_mbit)
+        return part, fairness.adjust_view(view, task.priority)
+
+    def _send_plan(
+        self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float
+    ) -> None:
+        """Deal the images out to the plan's shards, and send each shard as one or more batches."""
         remaining = iter(images)
         for shard in plan.shards:
             shard_images = list(itertools.islice(remaining, shard.images))
-            size = int(view.batch[shard.worker])
-            for start in range(0, shard.images, size):
-                self._send_batch(task, shard.worker, shard_images[start : start + size], now)
+            batch_size = int(view.batch[shard.worker])
+            for start in range(0, shard.images, batch_size):
+                self._send_batch(task, shard.worker, shard_images[start : start + batch_size], now)
 
     def _send_batch(self, task: OpenTask, worker: int, images: list[int], now: float) -> None:
-        cluster, batch_id = self.cluster, f"{task.id}.{next(self._serials)}"
-        setup_s, per_image_s, _ = cluster.prices(task.shape)
-        batch_s = setup_s + len(images) * per_image_s
-        batch = SentBatch(
-            batch_id, task, worker, images, float(batch_s[worker]), now, bool(task.suspects)
-        )
-        if cluster.workers[worker].inventory.kind is not None and not task.suspects:
-            helpers = shortlist(
-                worker, task.shape, batch_s, cluster.workers, cluster.backlog_s(now)
+        prices = self.cluster.prices(task.shape)
+        batch_s = prices.setup_s + len(images) * prices.per_image_s
+        helpers: tuple[HelperCandidate, ...] = ()
+        if self.cluster.workers[worker].inventory.kind is not None and not task.suspects:
+            helpers = helper_candidates(
+                worker, task.shape, batch_s, self.cluster.workers, self.cluster.backlog_s(now)
             )
-            batch = batch._replace(helpers=helpers)
+        batch = SentBatch(
+            id=f"{task.id}.{next(self._batch_numbers)}",
+            task=task,
+            worker=worker,
+            images=images,
+            cost_s=float(batch_s[worker]),
+            sent_at=now,
+            on_trial=bool(task.suspects),
+            helpers=helpers,
+        )
         self._sent.setdefault(worker, {})[batch.id] = batch
         self.cluster.add_batch(worker, batch.as_queued(), now)
         self._transport.send(batch)
 
     def _forget(self, batch: SentBatch) -> bool:
+        """Stop waiting for a batch. False if it had already been answered or given up."""
         self._takeovers.takers.pop(batch.id, None)
         batches = self._sent.get(batch.worker, {})
-        known = batches.pop(batch.id, None) is not None
-        if known and not batches:
+        if batch.id not in batches:
+            return False
+        del batches[batch.id]
+        if not batches:
             del self._sent[batch.worker]
-        return known
+        return True

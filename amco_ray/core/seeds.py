@@ -8,7 +8,7 @@ MOST_SEED = 2**31
 
 
 def plain_seed(seed: object) -> int:
-    """NumPy's integers will do too, but cannot be saved as JSON."""
+    """Check a seed and return it as an `int`, since NumPy's integers cannot be saved as JSON."""
     if not isinstance(seed, Integral) or not 0 <= int(seed) <= MOST_SEED:
         raise UserError(f"the seed must be a whole number from 0 to {MOST_SEED}, not {seed!r}")
     return int(seed)

@@ -11,7 +11,7 @@ PAPER_DEADLINE_PER_IMAGE_S = 60.0
 
 
 class Task(NamedTuple):
-    """One request."""
+    """One request, as a policy sees it."""
 
     station: int
     """The station that took it, which is also the index of the local worker."""
@@ -23,28 +23,28 @@ class Task(NamedTuple):
 
 
 class Loads(NamedTuple):
-    """What a task's model and LoRAs mean for each worker."""
+    """What each worker would load and evict for a task. Arrays have one entry a worker."""
 
     model: str
     load_s: np.ndarray
-    """Loading them there, when the task's turn comes."""
+    """The time to load the task's model and LoRAs there, once the work ahead of it is done."""
     holds: np.ndarray
     """Whether the model is in memory there, or on its way."""
     held: np.ndarray
     """How many models are in memory there."""
     evicts: tuple[str | None, ...]
-    """The model that this one would push out."""
+    """The first model that loading this one would evict there, if any."""
     sole: np.ndarray
-    """The worker's share of the speed of all that hold that model."""
+    """The worker's share of the speed of all that hold the evicted model; 0 if none is evicted."""
     loss: np.ndarray
-    """That, times the share of recent work that used that model."""
+    """`sole`, times the share of recent work that used the evicted models."""
     demand: float
     """The share of recent work that used this model."""
 
     @classmethod
     @functools.lru_cache(64)
     def none(cls, nodes: int, model: str = "") -> "Loads":
-        """Every worker has the one model that there is."""
+        """No loads: every worker holds the one model that there is."""
         zeros, ones = np.zeros(nodes), np.ones(nodes)
         return cls(model, zeros, ones > 0, ones, (None,) * nodes, zeros, zeros, 1.0)
 
@@ -84,12 +84,18 @@ class View:
 
 
 class Shard(NamedTuple):
+    """The part of a task that goes to one worker."""
+
     worker: int
     share: float
+    """Of the task's work, from 0 to 1."""
     images: int
+    """0 for the paper's freely divisible work."""
 
 
 class Plan(NamedTuple):
+    """How a task is shared among workers."""
+
     shards: tuple[Shard, ...]
     makespan_s: float
-    """Predicted."""
+    """The predicted time until the last shard is done."""

@@ -1,4 +1,4 @@
-"""Turns between users, overload, and deadlines that overtaking must not break."""
+"""Fairness between users, overload, and deadlines that overtaking must not break."""
 
 import numpy as np
 import pytest
@@ -36,7 +36,7 @@ def test_a_lone_user_is_treated_as_if_there_were_no_users(tmp_path):
     assert named.tolist() == plain.tolist()
 
 
-def test_turns_take_most_of_a_floods_cost_off_the_others():
+def test_fairness_takes_most_of_a_floods_cost_off_the_others():
     calm_s, fair_s, unfair_s = (run(0, *case)[0] for case in ((), (0,), (0, False)))
     assert fair_s < 1.7 * calm_s and fair_s < unfair_s / 2
 

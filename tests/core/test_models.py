@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amco_ray import load_scenario, simulate
-from amco_ray.core.batch_order import foresee
+from amco_ray.core.batch_order import forecast_order
 from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queue import WorkerQueue
@@ -18,7 +18,7 @@ INVENTORY = ModelInventory(dict.fromkeys("abc", 1.0), max_loaded=1)
 COST = CostModel(0, 1, Shape(64, 1, "a"), 8, loads_s={"a": 4}, lora_load_s=0.5)
 
 
-def ticket(name, turn_s, max_yield_s=99):
+def queued_batch(name, turn_s, max_yield_s=99):
     return QueuedBatch(name, name, 1, Shape(64, 1, name[0]), turn_s, 1e9, max_yield_s)
 
 
@@ -62,8 +62,8 @@ def test_models_go_until_the_new_one_fits():
 )
 def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, max_yield_s, first):
     queue = WorkerQueue(COST, 0, INVENTORY)
-    queue.push(ticket("b", 0, max_yield_s), 0)
-    queue.push(ticket("a", turn_s, max_yield_s), 0)
+    queue.push(queued_batch("b", 0, max_yield_s), 0)
+    queue.push(queued_batch("a", turn_s, max_yield_s), 0)
     assert order_of(queue)[0] == first
 
 
@@ -71,9 +71,10 @@ def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, max_yield_s, f
 def test_a_station_foresees_the_order_that_the_worker_follows(batches):
     queue = WorkerQueue(COST, 0, INVENTORY)
     for index, (model, turn_s) in enumerate(batches):
-        queue.push(ticket(f"{model}{index}", turn_s), 0)
+        queue.push(queued_batch(f"{model}{index}", turn_s), 0)
     report = queue.report(0)
-    foreseen = [entry.id for entry, *_ in foresee(report.queued, report.memory, COST, INVENTORY)]
+    order = forecast_order(report.queued, report.memory, COST, INVENTORY)
+    foreseen = [batch.id for batch, *_ in order]
     assert order_of(queue) == foreseen
 
 
@@ -82,7 +83,7 @@ def test_a_wait_counts_the_loads_ahead_and_the_tasks_own():
         WorkerQueue(COST, 0, INVENTORY),
         holding("b", inventory=ModelInventory({"b": 1.0})),
     )
-    busy.push(ticket("b", 0, None), 0)
+    busy.push(queued_batch("b", 0, None), 0)
     scheduler, _ = station(busy, WorkerQueue(COST, 0, INVENTORY), lacking)
     view = scheduler.open_task("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
     assert view.wait_s == pytest.approx([4 + 1 + 4 + 0.5, 0.5, np.inf], abs=0.01)
@@ -92,7 +93,7 @@ def test_a_model_is_priced_by_what_it_took_elsewhere():
     timed = holding("a")
     timed.cost = timed.cost.after_batch(Shape(64, 1, "b"), 1, 3)
     scheduler, _ = station(timed, holding("a", per_image_s=2))
-    assert scheduler.cluster.prices(Shape(64, 1, "b"))[1] == pytest.approx([3, 6])
+    assert scheduler.cluster.prices(Shape(64, 1, "b")).per_image_s == pytest.approx([3, 6])
 
 
 def test_time_is_foreseen_to_grow_with_pixels_as_it_did():

@@ -76,7 +76,7 @@ def test_a_stream_of_small_tasks_cannot_starve_a_large_one():
 def test_expired_work_is_dropped_unstarted():
     queue = WorkerQueue(CostModel(0, 1, SHAPE, 8), 0)
     queue.push(QueuedBatch("a", "a", 1, SHAPE, 0, expires_s=2), 0)
-    assert [ticket.id for ticket in queue.drop_expired(3)] == ["a"]
+    assert [batch.id for batch in queue.drop_expired(3)] == ["a"]
     assert queue.start_next(3) is None
 
 
