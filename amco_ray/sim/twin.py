@@ -18,14 +18,18 @@ from amco_ray.sim.twin_worker import Run, TwinWorker
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks, served_models
 
 _PIXELS = 512 * 512
-_NOTICE_S = 2.5  # until the stations give up on a worker that has gone silent
+_LOSS_DETECTION_S = 2.5  # until the stations give up on a worker that has gone silent
 
 
 class Twin:
-    """Step with `next_task` and `place`, or call `run`."""
+    """A simulation of the whole service for one episode, event by event.
+
+    Step it with `next_task` and `place`, or call `run`.
+    """
 
     def __init__(self, scenario: EventScenario, episode: Episode, planner: Planner) -> None:
-        self._scenario, self._planner = scenario, planner
+        self._scenario = scenario
+        self._planner = planner
         self.cluster = draw_cluster(scenario, episode)
         self.tasks = image_tasks(scenario, self.cluster, episode)
         self._queueing: Queueing = planner.queueing
@@ -34,8 +38,10 @@ class Twin:
         elif scenario.order == "arrival":
             self._queueing = "arrival"
         self.order = np.argsort(self.tasks.arrival_s, kind="stable")
-        self._clock, self._step = Clock(), 0
-        self._noise, self._rng = episode.rng("noise"), episode.rng("policy")
+        self._clock = Clock()
+        self._arrived = 0  # tasks so far
+        self._noise = episode.rng("noise")
+        self._rng = episode.rng("policy")
         self.models = served_models(self.tasks, self.cluster)
         sizes = dict.fromkeys(sorted(set(self.models)), 1.0)
         self._inventory = ModelInventory(
@@ -45,14 +51,14 @@ class Twin:
         self.workers = [self._new_worker(j) for j in range(len(self.runs))]
         self._stations: dict[int, Scheduler] = {}
         self._opened: tuple[OpenTask, View] | None = None
-        self._due_at: float | None = None
+        self._alarm_at: float | None = None
         count = len(self.order)
         self.makespan_s, self._compute_s, self._transfer_s = np.zeros((3, count))
         self.failed, self._refused = np.zeros((2, count), bool)
-        self._used: list[set[int]] = [set() for _ in range(count)]
+        self._workers_used: list[set[int]] = [set() for _ in range(count)]
         for outage in scenario.outages:
             self._clock.after(outage.at_s, self._die, outage.node)
-            back_at = outage.at_s + max(outage.for_s, _NOTICE_S * 1.01)
+            back_at = outage.at_s + max(outage.for_s, _LOSS_DETECTION_S * 1.01)
             self._clock.after(back_at, self._revive, outage.node)
 
     def run(self, planner: Planner) -> None:
@@ -61,11 +67,11 @@ class Twin:
 
     def next_task(self) -> tuple[Task, View] | None:
         scenario = self._scenario
-        while self._step < len(self.order):
-            i = self.current = int(self.order[self._step])
+        while self._arrived < len(self.order):
+            i = self.current = int(self.order[self._arrived])
             arrival_s, index, images, steps, deadline_s = (c[i].item() for c in self.tasks[:5])
             self._clock.advance(arrival_s)
-            self._step += 1
+            self._arrived += 1
             station = self._station(index)
             if not len(station.cluster.up_workers()):
                 self.tasks.deadline_s[i] = deadline_s or images * scenario.deadline_per_image_s
@@ -110,21 +116,23 @@ class Twin:
             "wait_s": self.makespan_s - self._compute_s - self._transfer_s,
             "compute_s": self._compute_s,
             "transfer_s": self._transfer_s,
-            "workers": np.array([len(used) for used in self._used]),
+            "workers": np.array([len(used) for used in self._workers_used]),
         }
 
     # The stations' transport.
 
     def send(self, batch: SentBatch) -> None:
-        self._tell(TwinWorker.receive, batch)
+        self._call_worker(TwinWorker.receive, batch)
 
     def recall(self, batch: SentBatch) -> None:
-        self._tell(TwinWorker.give_back, batch)
+        self._call_worker(TwinWorker.recall, batch)
 
     def cancel(self, batch: SentBatch) -> None:
-        self._tell(TwinWorker.abort, batch)
+        self._call_worker(TwinWorker.cancel, batch)
 
-    def _tell(self, method: Callable[[TwinWorker, SentBatch], None], batch: SentBatch) -> None:
+    def _call_worker(
+        self, method: Callable[[TwinWorker, SentBatch], None], batch: SentBatch
+    ) -> None:
         latency_s = self._scenario.latency_s
         self._clock.after(latency_s / 2, lambda: method(self.workers[batch.worker], batch))
 
@@ -136,30 +144,32 @@ class Twin:
                 station.on_report(worker, report, self._clock.now)
                 self._balance(station)
 
-    def on_reply(
+    def on_batch_done(
         self, batch: SentBatch, report: WorkerReport, held_s: float, compute_s: float
     ) -> None:
-        task, i, now = batch.task, int(batch.task.id), self._clock.now
+        task = batch.task
+        i = int(task.id)
+        now = self._clock.now
         station = self._stations[task.asked.station]
         if station.on_batch_done(batch, report, held_s, now):
-            self._used[i].add(batch.worker)
+            self._workers_used[i].add(batch.worker)
             if not task.missing:
                 self.makespan_s[i] = now - task.arrived_at
                 self._compute_s[i] = compute_s
                 self._transfer_s[i] = now - batch.sent_at - held_s
             self._balance(station)
 
-    def on_return(self, batch: SentBatch, report: WorkerReport) -> None:
+    def on_recalled(self, batch: SentBatch, report: WorkerReport) -> None:
         self._stations[batch.task.asked.station].on_batch_recalled(batch, report, self._clock.now)
 
     # The stations.
 
     def _station(self, index: int) -> Scheduler:
-        """A station with nothing in hand has no use for reports, so it catches up only here."""
+        """A station's scheduler. One with no task skips reports, and catches up on them here."""
         if index not in self._stations:
             new = self._stations[index] = Scheduler(index, len(self.workers), self, self._rng)
-            for j, line in enumerate(new.cluster.workers):
-                line.link_cost = LinkCost(self._scenario.latency_s, 1 / self._scenario.link_mbit_s)
+            for j, state in enumerate(new.cluster.workers):
+                state.link_cost = LinkCost(self._scenario.latency_s, 1 / self._scenario.link_mbit_s)
                 new.cluster.set_inventory(j, self._inventory)
         station = self._stations[index]
         if not station.busy:
@@ -175,8 +185,9 @@ class Twin:
         self._set_alarm(station)
 
     def _set_alarm(self, station: Scheduler) -> None:
-        if (due_at := station.shared.due_at) and due_at != self._due_at:
-            self._due_at = due_at
+        """Balance again when the station's shared queue asks for it."""
+        if (due_at := station.shared.due_at) and due_at != self._alarm_at:
+            self._alarm_at = due_at
             self._clock.after(due_at - self._clock.now + 1e-9, self._balance, station)
 
     def _expire(self, task: OpenTask) -> None:
@@ -185,19 +196,22 @@ class Twin:
             self._fail(int(task.id), refused=False)
 
     def _fail(self, i: int, refused: bool) -> None:
-        self.makespan_s[i], self.failed[i] = self.tasks.deadline_s[i], True
+        self.makespan_s[i] = self.tasks.deadline_s[i]
+        self.failed[i] = True
         self._refused[i] = refused
 
-    # The workers' lives.
+    # Workers' starts and outages.
 
     def _new_worker(self, j: int) -> TwinWorker:
         """As in the service, it starts with the first model by name."""
-        scenario, cluster, model = self._scenario, self.cluster, min(self._inventory.sizes)
+        scenario = self._scenario
+        cluster = self.cluster
+        model = min(self._inventory.sizes)
         cost = CostModel(
-            float(cluster.setup_s[j]),
-            float(cluster.per_image_s[j]),
-            Shape(_PIXELS, scenario.steps, model),
-            scenario.max_batch,
+            setup_s=float(cluster.setup_s[j]),
+            per_image_s=float(cluster.per_image_s[j]),
+            shape=Shape(_PIXELS, scenario.steps, model),
+            max_batch=scenario.max_batch,
             loads_s={model: cluster.load_s},
             lora_load_s=cluster.lora_load_s,
         )
@@ -207,9 +221,9 @@ class Twin:
 
     def _die(self, j: int) -> None:
         self.workers[j].die()
-        self._clock.after(_NOTICE_S, self._notice, j, self.workers[j])
+        self._clock.after(_LOSS_DETECTION_S, self._detect_loss, j, self.workers[j])
 
-    def _notice(self, j: int, worker: TwinWorker) -> None:
+    def _detect_loss(self, j: int, worker: TwinWorker) -> None:
         worker.published = None
         for station in self._stations.values():
             station.on_worker_lost(j, self._clock.now, blame=False)
