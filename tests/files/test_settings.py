@@ -1,6 +1,9 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from amco_ray import UserError, load_scenario, simulate
+from amco_ray.files.settings import parse_yaml
 from amco_ray.service.config import load_service
 from amco_ray.training.recipe import load_recipe
 
@@ -64,6 +67,86 @@ def test_yaml_as_people_save_it_reads_as_the_clean_file(file, content):
 def test_a_mistake_is_named(file, load, content, message):
     with pytest.raises(UserError, match=message):
         load(file(content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "nodes:\n\t- name: a\n\t  emulate:\n\t\tper_image_s: 2\n",
+        "nodes:\n\t-\tname: a\n\t\temulate:\n\t\t\tper_image_s:\t2\t# slow\n",
+        "nodes:\n\t- emulate:\n\t\tper_image_s: 2\n\t  name: a\n",
+        "nodes:\n  # a comment\n\t-\n\t\tname: a\n\t\temulate: {per_image_s: 2}\n",
+        "nodes:\n  - name: a\n\temulate:\n\t  per_image_s: 2\n",
+    ],
+)
+def test_tabs_that_can_mean_only_one_thing_are_read(file, content):
+    (node,) = load_service(file(content)).nodes
+    assert (node.name, node.emulate.per_image_s) == ("a", 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("nodes:\n\t- name: a\n\tdevice: cpu\n", 3),
+        ("nodes:\n\t- name: a\n\t\tdevice: cpu\n", 3),
+        ("nodes:\n\t- name: a\n    device: cpu\n", 2),
+        ("nodes:\n-\tname: a\n  device: cpu\n", 2),
+        ("limits:\n  images: 4\n\tsteps: 9\n", 3),
+        ("limits:\r\n\timages: 4\r\n\r\n  steps: 9\r\n", 2),
+    ],
+)
+def test_a_tab_that_breaks_the_layout_is_named_with_its_line(file, content, line):
+    with pytest.raises(UserError, match=f"line {line}: this line has a tab.* with spaces only"):
+        load_service(file(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("model_settings:\n  a:\n\tb:\n", 3),  # beside `a` at a width of 2, under it at 4
+        ("a:\n    b:\n        c: 1\n\td: 2\n", 4),  # beside `c` at 8, beside `b` at 4
+        ("a:\n\tb:\n    c: 1\n", 2),
+    ],
+)
+def test_a_key_whose_parent_depends_on_a_tabs_width_is_refused(content, line):
+    with pytest.raises(UserError, match=f"line {line}: this line has a tab.* a tab's width"):
+        parse_yaml(content, "s.yaml")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("nodes:\n  - name: a\n  device: cpu", "line 3: this line does not line up"),
+        ("port: 1\n  host: a", "line 2: this line does not line up"),
+        ("port: 1\n- a", "line 2: this line does not line up"),
+        ("port:1\nhost: a", "line 1: expected 'key: value', with a space"),
+        ("host: a\nport=1\nsteps: 2", "line 2: expected 'key: value'"),
+        ("limits\n  images: 1", "line 1: expected 'key: value'"),
+        ("a:\n\tmodel: b: c", "line 2: this value has a colon in it; put it in quotes"),
+        ("nodes: - a", "line 1: a list cannot start after its key"),
+        ("model: 'a\nport: 1\n", "line 1: a quote opens here and is never closed"),
+        ("model: 'it's'", "line 1: there is text after a closing quote"),
+        ('model: "C:\\Users\\me"', "line 1: a backslash is special"),
+        ("nodes: [a, b\n", r"line 1: the \[ on line 1 is not closed"),
+        ("nodes: [a,", r"line 1: a \[ or { is not closed"),
+        ("model: {{ name }}", "line 1: .* fill in any {{ template }}"),
+        ("port: 1\nhost: a\x1b", r"line 2: .* invisible character U\+001B"),
+        *((f"host: {symbol}a", "line 1: .* put the value in quotes") for symbol in "*@%!|>`,]"),
+        ("%a\n ", "line 1: "),
+        ("a: 1\nalias: 1\nalias: 2", "line 3: 'alias' is given twice"),
+    ],
+)
+def test_broken_yaml_gets_its_cause_and_not_the_parsers_words(content, message):
+    with pytest.raises(UserError, match=message):
+        parse_yaml(content, "s.yaml")
+
+
+@given(st.lists(st.sampled_from(["a", "b: ", "c:", "- ", "\n", "\n\t", "\n  ", *"\t'\"[]{},#?*"])))
+def test_no_error_speaks_of_the_parsers_tokens(pieces):
+    try:
+        parse_yaml("".join(pieces), "s.yaml")
+    except UserError as error:
+        assert not any(word in str(error) for word in ("<", "found", "allowed", "\n"))
 
 
 def test_choices_are_read_in_any_case():
