@@ -1,5 +1,6 @@
 """Repairing many pictures through the service."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,6 +33,8 @@ class _Upload(NamedTuple):
     item: Item
     image: bytes
     mask: bytes
+    pixels: int
+    """Of the picture, and so of its result."""
     stand_in: bool
     """The file was too large to send, so this is a plain copy with eight bits."""
 
@@ -41,35 +44,51 @@ class _Upload(NamedTuple):
 
 
 class FolderRepair:
+    """One run of `amco repair`: it checks pictures, sends them in groups, and saves the results."""
+
     def __init__(self, client: Client, fields: dict[str, Any]) -> None:
         self._client, self._fields = client, fields
         self._limits = limits = client.cluster()["limits"]
         self._room = limits["body_mb"] * 2**20 - 16 * limits["prompt_characters"]
+        self._max_request_pixels = limits.get("request_pixels") or math.inf
+        # More, and a picture would get fewer crops than it does alone.
+        pictures_in_queue = limits["queued_images"] // limits.get("crops", 1)
+        self._max_request_pictures = max(1, min(limits["images"], pictures_in_queue))
 
     def run(self, items: list[Item]) -> Iterator[Repaired]:
         """Send as many at once as the service takes, and save each result as it arrives."""
-        limits, waiting = self._limits, list[_Upload]()
-        # More, and a picture would get fewer crops than it does alone.
-        most = max(1, min(limits["images"], limits["queued_images"] // limits.get("crops", 1)))
+        waiting: list[_Upload] = []
         for item in items:
             try:
                 upload = self._upload(item)
             except UserError as error:
                 yield Repaired(item, problem=str(error))
                 continue
-            if len(waiting) == most or sum(each.size for each in (*waiting, upload)) > self._room:
+            if not self._fit_one_request([*waiting, upload]):
                 yield from self._send(waiting)
                 waiting = []
             waiting.append(upload)
         if waiting:
             yield from self._send(waiting)
 
+    def _fit_one_request(self, uploads: list[_Upload]) -> bool:
+        return (
+            len(uploads) <= self._max_request_pictures
+            and sum(upload.size for upload in uploads) <= self._room
+            and sum(upload.pixels for upload in uploads) <= self._max_request_pixels
+        )
+
     def _upload(self, item: Item) -> _Upload:
         """Checked here as the service would, since one bad file there fails its whole task."""
         upload, picture, mask = self._read(item)
+        if upload.pixels > self._max_request_pixels:
+            raise UserError(
+                f"its {upload.pixels} pixels are above the service's limit of "
+                f"{self._max_request_pixels} for a request (limits.request_pixels)"
+            )
         if upload.size > self._room:
             copies = plain(picture.image()), plain(Picture(mask.weights[..., None]).image())
-            upload = _Upload(item, *copies, stand_in=True)
+            upload = _Upload(item, *copies, pixels=upload.pixels, stand_in=True)
         if upload.size > self._room:
             raise UserError(f"it is above the service's limit of {self._limits['body_mb']:g} MB")
         return upload
@@ -77,12 +96,14 @@ class FolderRepair:
     def _read(self, item: Item) -> tuple[_Upload, Picture, Mask]:
         if item.mask is None:
             raise UserError("the masks have none of its name")
-        upload = _Upload(item, read_bytes(item.image), read_bytes(item.mask), stand_in=False)
+        image_file = read_bytes(item.image)
+        mask_file = read_bytes(item.mask)
         name, most_pixels = f"its mask {item.mask.name}", self._limits["input_pixels"]
-        picture = open_picture(upload.image, "it", most_pixels)
+        picture = open_picture(image_file, "it", most_pixels)
         soft = bool(self._fields.get("soft_mask"))
-        mask = mask_of(open_picture(upload.mask, name, most_pixels), name, soft)
+        mask = mask_of(open_picture(mask_file, name, most_pixels), name, soft)
         check_same_size(picture, "the picture", mask, name)
+        upload = _Upload(item, image_file, mask_file, math.prod(picture.size), stand_in=False)
         return upload, picture, mask
 
     def _send(self, uploads: list[_Upload]) -> Iterator[Repaired]:

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image, ImageFilter
 
 from tests.builders import box_mask, deep_pixels, deep_png, noise, saved
+from tests.client.proxy import Proxy
 from tests.service.harness import Local, Scripted
 
 
@@ -56,6 +57,31 @@ def test_a_file_too_large_to_send_is_still_repaired_at_full_depth(amco, tmp_path
         amco("repair", "in", "--mask", "mask.png", "--out", "out", "--url", local.url)
     changed = (deep_pixels((tmp_path / "out" / "scan.png").read_bytes()) != pixels).any(2)
     assert (changed == np.asarray(mask, bool)).all()
+
+
+@pytest.mark.parametrize(
+    ("limit", "pictures_in_requests", "summary"),
+    [(None, [6], "6 repaired"), (2 * 64 * 64, [2, 2, 1], "5 repaired")],
+)
+def test_requests_stay_within_the_pixels_that_the_service_names(
+    amco, local, tmp_path, limit, pictures_in_requests, summary
+):
+    def name_the_limit(cluster):
+        cluster["limits"].pop("request_pixels", None)
+        if limit:
+            cluster["limits"]["request_pixels"] = limit
+
+    for folder in ("in", "masks"):
+        (tmp_path / folder).mkdir()
+    for name, side in zip("abcdef", (64, 64, 64, 96, 64, 64), strict=True):
+        noise().resize((side, side)).save(tmp_path / "in" / f"{name}.png")
+        box_mask((side, side)).save(tmp_path / "masks" / f"{name}.png")
+    with Proxy(local.url) as proxy:
+        proxy.edit_cluster = name_the_limit
+        done = amco("repair", "in", "--mask", "masks", "--out", "out", "--url", proxy.url)
+    assert [body.count(b'; name="image"') for body in proxy.posts] == pictures_in_requests
+    assert done.out.startswith(summary)
+    assert ("'d.png': its 9216 pixels are above" in done.err) == bool(limit)
 
 
 def test_generate_prints_each_warning_once(amco, local):
