@@ -22,6 +22,7 @@ def bench(
         list[str] | None,
         Option(help="A running service. Default: start one with emulated workers."),
     ] = None,
+    ca_file: o.CaFile = None,
     paper: Annotated[
         bool, Option("--paper", help="The paper's test-bed experiment, with all its methods.")
     ] = False,
@@ -63,7 +64,8 @@ def bench(
     make_folder(out)
     with contextlib.ExitStack() as stack:
         if url:
-            loaded = live.as_measured(loaded, client := Client(*url))
+            client = Client(*url, ca_file=ca_file)
+            loaded = live.as_measured(loaded, client)
         if paper:
             note("Training the paper's methods on the twin")
             stack.enter_context(ray_session())

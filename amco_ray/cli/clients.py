@@ -47,6 +47,7 @@ def generate(
     output_format: Annotated[str, Option("--format", help="png, jpeg or webp.")] = "png",
     out: Annotated[Path, Option(help="The folder to save in.")] = Path(),
     urls: o.Urls = None,
+    ca_file: o.CaFile = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Make images from a prompt, and print where each is saved."""
@@ -58,7 +59,7 @@ def generate(
     body |= o.given(model=model, loras=_lora_fields(loras), sampler=sampler)
     body["output_format"] = output_format = output_format.strip().lower()
     origins, warn = [], Warnings()
-    for picture, task in o.client(urls).generate(body):
+    for picture, task in o.client(urls, ca_file).generate(body):
         warn(task.get("warnings", ()))
         origins.append(origin := task["images"][0])
         if origin["flagged"]:
@@ -99,6 +100,7 @@ def repair(
     loras: Loras = None,
     sampler: Sampler = None,
     urls: o.Urls = None,
+    ca_file: o.CaFile = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Repaint the masked part of every picture in a folder. Exits with 1 if any could not be."""
@@ -113,9 +115,10 @@ def repair(
     fields = o.given(prompt=prompt, steps=steps, strength=strength, guidance_scale=guidance_scale)
     fields |= o.given(negative_prompt=negative_prompt, soft_mask=soft_mask or None)
     fields |= o.given(model=model, loras=loras and json.dumps(_lora_fields(loras)), sampler=sampler)
+    folder_repair = FolderRepair(o.client(urls, ca_file), fields)
     nodes = []
     with progress("Repairing", len(wanted)) as update:
-        for item, node, problem, warnings in FolderRepair(o.client(urls), fields).run(wanted):
+        for item, node, problem, warnings in folder_repair.run(wanted):
             warn(warnings, item.name)
             if problem:
                 note(f"{item.name!r}: {problem}")
@@ -130,10 +133,15 @@ def repair(
         raise Exit(1)
 
 
-def status(urls: o.Urls = None, as_json: o.AsJson = False, verbose: o.Verbose = False) -> None:
+def status(
+    urls: o.Urls = None,
+    ca_file: o.CaFile = None,
+    as_json: o.AsJson = False,
+    verbose: o.Verbose = False,
+) -> None:
     """Show a service's nodes, their measured speeds and their backlogs."""
 
-    cluster = o.client(urls).cluster()
+    cluster = o.client(urls, ca_file).cluster()
     (show_json if as_json else show_cluster)(cluster)
 
 
@@ -181,10 +189,11 @@ def swap(
     policy: Annotated[str, Argument(help="A built-in name or a policy file.")],
     split: o.Split = None,
     urls: o.Urls = None,
+    ca_file: o.CaFile = None,
     verbose: o.Verbose = False,
 ) -> None:
     """Change a running service's policy. No request is dropped, and a bad file changes nothing."""
     from amco_ray.policy.catalogue import PolicySource
 
-    reply = o.client(urls).swap(PolicySource.find(policy, split))
+    reply = o.client(urls, ca_file).swap(PolicySource.find(policy, split))
     print(f"Now serving {reply['policy']} with the {reply['split']} splitter")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from amco_ray.core.seeds import MOST_SEED
+from amco_ray.runtime.access import CA_FILE_VARIABLE
 from amco_ray.runtime.verbosity import set_verbosity
 
 if TYPE_CHECKING:
@@ -41,6 +42,14 @@ Urls = Annotated[
         help=f"Any station; repeatable. Default: {DEFAULT_URL}. Its key goes in AMCO_API_KEY.",
     ),
 ]
+CaFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        envvar=CA_FILE_VARIABLE,
+        help="For https:// stations, trust only the certificate authorities in this PEM file.",
+    ),
+]
 Verbose = Annotated[
     bool, Option("--verbose", "-v", help="Show Ray's logs, and warnings.", callback=set_verbosity)
 ]
@@ -50,7 +59,7 @@ def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def client(urls: list[str] | None) -> "Client":
+def client(urls: list[str] | None, ca_file: Path | None) -> "Client":
     from amco_ray.client.stations import Client
 
-    return Client(*urls or [DEFAULT_URL])
+    return Client(*urls or [DEFAULT_URL], ca_file=ca_file)

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from amco_ray.client.tls import Trust, speaks_tls
 from amco_ray.errors import UserError
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
 
@@ -19,21 +20,27 @@ _ALIVE_S = 8.0
 
 
 class StationLost(UserError):
-    """Another station may do."""
+    """The error for a station that cannot be used now. Another station may do."""
+
+
+class TlsMismatch(StationLost):
+    """The error for a station whose certificate or scheme does not fit. Waiting will not help."""
 
 
 class ServiceError(UserError):
+    """The error for a request that the service refused or failed."""
+
     def __init__(self, message: str, retry_after_s: float | None = None) -> None:
         super().__init__(message)
         self.retry_after_s = retry_after_s
 
 
-def connection_options(url: str) -> dict[str, Any]:
+def connection_options(url: str, trust: Trust) -> dict[str, Any]:
     """For httpx. There is no read timeout, since the service enforces each task's deadline."""
     url = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v1")
     key = os.environ.get(API_KEY_VARIABLE, "").strip()
     try:
-        httpx.URL(url)
+        scheme = httpx.URL(url).scheme
         host = urlsplit(url).hostname or ""
     except (httpx.InvalidURL, ValueError) as error:
         raise UserError(f"{url} is not a URL: {error}") from None
@@ -41,15 +48,25 @@ def connection_options(url: str) -> dict[str, Any]:
         "base_url": url,
         "headers": {"Authorization": f"Bearer {key}".encode()} if key else {},
         "timeout": httpx.Timeout(None, connect=10),
+        "verify": trust.context_for(scheme),
         "trust_env": not is_loopback(host),  # a proxy cannot reach our loopback
     }
 
 
 class Connection:
-    def __init__(self, url: str) -> None:
-        options = connection_options(url)
+    """An HTTP client of one station, whose errors say what went wrong and whether to go on."""
+
+    def __init__(self, url: str, trust: Trust) -> None:
+        options = connection_options(url, trust)
         self.url: str = options["base_url"]
         self._http = httpx.Client(**options)
+        self._trust = trust
+        self._has_answered = False
+
+    def check_alive(self) -> None:
+        """Raise unless the station answers its health check in time."""
+        with self._request("GET", "/healthz", timeout=_ALIVE_S):
+            pass
 
     def read(self, method: str, path: str, **request: Any) -> bytes:
         return b"\n".join(line.encode() for line in self.lines(method, path, **request))
@@ -75,8 +92,8 @@ class Connection:
                 try:
                     line = lines.get(timeout=_QUIET_S)
                 except queue.Empty:
-                    with self._request("GET", "/healthz", timeout=_ALIVE_S):
-                        continue
+                    self.check_alive()
+                    continue
                 if isinstance(line, Exception):
                     raise line
                 if line is None:
@@ -91,9 +108,25 @@ class Connection:
             with self._http.stream(method, path, **request) as response:
                 if not response.is_success:
                     raise self._error(response)
+                self._has_answered = True
                 yield response
         except httpx.TransportError as error:
-            raise StationLost(f"cannot reach the service at {self.url}: {error}") from None
+            raise self._transport_error(error) from None
+
+    def _transport_error(self, error: httpx.TransportError) -> StationLost:
+        if problem := self._trust.explain(error, self.url):
+            return TlsMismatch(problem)
+        hung_up = isinstance(error, httpx.ReadError | httpx.WriteError | httpx.RemoteProtocolError)
+        if hung_up and (mismatch := self._needs_https()):
+            return mismatch
+        return StationLost(f"cannot reach the service at {self.url}: {error}")
+
+    def _needs_https(self) -> TlsMismatch | None:
+        """An HTTPS port hangs up on plain HTTP as a dying station does. A handshake tells which."""
+        url = self._http.base_url
+        if url.scheme != "http" or self._has_answered or not speaks_tls(url.host, url.port or 80):
+            return None
+        return TlsMismatch(f"{self.url} expects HTTPS; use https://{self.url.partition('://')[2]}")
 
     def _error(self, response: httpx.Response) -> UserError:
         if response.status_code == 401:
@@ -101,6 +134,9 @@ class Connection:
         try:
             message = json.loads(response.read())["error"]["message"]
         except (ValueError, KeyError, TypeError):
+            # Proxies such as nginx answer plain HTTP on an HTTPS port with a page of their own.
+            if response.status_code == 400 and (mismatch := self._needs_https()):
+                return mismatch
             message = f"{self.url} answered {response.status_code}, and is not an amco service"
         if response.status_code in (502, 503):  # the second may be cut off from the workers
             return StationLost(message)

@@ -7,10 +7,12 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from amco_ray.client.connection import Connection, ServiceError, StationLost
+from amco_ray.client.connection import Connection, ServiceError, StationLost, TlsMismatch
+from amco_ray.client.tls import Trust
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.runtime.access import is_loopback
@@ -25,8 +27,12 @@ Image = tuple[bytes, dict[str, Any]]
 
 
 class Client:
-    def __init__(self, *urls: str) -> None:
-        self._stations = [Connection(url) for url in urls]
+    """A client of a service, through the given stations and any others that they name."""
+
+    def __init__(self, *urls: str, ca_file: Path | None = None) -> None:
+        self.trust = Trust(ca_file)
+        self._stations = [Connection(url, self.trust) for url in urls]
+        self._warned: set[str] = set()
         self._reached = False
 
     @property
@@ -37,8 +43,27 @@ class Client:
         cluster = self._json("GET", "/v1/cluster")
         known, self._reached = {station.url for station in self._stations}, True
         others = [n["url"] for n in cluster["nodes"] if n["name"] != cluster["station"]]
-        self._stations += [Connection(u) for u in others if u not in known and self._may_use(u)]
+        self._stations += [
+            Connection(url, self.trust) for url in others if url not in known and self._may_use(url)
+        ]
         return cluster
+
+    def usable_urls(self, urls: list[str]) -> list[str]:
+        """Those of the service's stations that may be sent the key, and whose TLS fits.
+
+        This is for callers that connect by themselves. A station that is merely down is kept.
+        """
+        usable = []
+        for url in filter(self._may_use, urls):
+            try:
+                Connection(url, self.trust).check_alive()
+            except TlsMismatch as error:
+                self._warn_if_mismatch(error)
+                continue
+            except UserError:
+                pass
+            usable.append(url)
+        return usable
 
     def policy(self) -> PolicySource:
         body = self._json("GET", "/v1/policy")
@@ -74,7 +99,7 @@ class Client:
 
         Given the missing indices, `request` returns those that it asks for, and httpx's arguments.
         """
-        missing, stations = list(range(count)), self._in_turn(_OUTAGE_S * self._reached)
+        missing, stations = list(range(count)), self._failover(_OUTAGE_S * self._reached)
         station = next(stations)
         while missing:
             asked, arguments = request(list(missing))
@@ -86,7 +111,7 @@ class Client:
                             raise ServiceError(event["error"]["message"])
                         missing.remove(index := asked[event["amco"]["images"][0]["index"]])
                         yield index, (base64.b64decode(event["b64_json"]), event["amco"])
-                        stations = self._in_turn(_OUTAGE_S)
+                        stations = self._failover(_OUTAGE_S)
                         next(stations)
                 if set(asked) & set(missing):
                     raise StationLost(f"the reply from {station.url} was cut short")
@@ -94,7 +119,7 @@ class Client:
                 station = stations.throw(error)
 
     def _json(self, method: str, path: str, **request: Any) -> dict[str, Any]:
-        station = next(stations := self._in_turn(0))
+        station = next(stations := self._failover(0))
         while True:
             try:
                 data = station.read(method, path, timeout=60, **request)
@@ -105,21 +130,43 @@ class Client:
                     return json.loads(data)
                 raise UserError(f"{station.url} is not an amco service")
 
-    def _in_turn(self, patience_s: float) -> Generator[Connection, None, None]:
-        """Throw each failure in, to get the next station. The last one comes back out."""
-        failures, since = 0, None
+    def _failover(self, patience_s: float) -> Generator[Connection, None, None]:
+        """Yield the station to use. Throw each failure in, to get the next.
+
+        After a round in which every station failed, a failure comes back out: at once if TLS is
+        what is wrong with them all, and otherwise when `patience_s` has passed.
+        """
+        give_up_at = None
         while True:
-            try:
-                yield self._stations[0]
-            except StationLost as error:
-                failures, since = failures + 1, since or time.monotonic()
+            outage = None  # the round's last failure that waiting might mend
+            for tried in range(1, len(self._stations) + 1):
+                try:
+                    yield self._stations[0]
+                except StationLost as error:
+                    failure = error
+                is_first_failure = give_up_at is None
+                if give_up_at is None:
+                    give_up_at = time.monotonic() + patience_s
+                if not isinstance(failure, TlsMismatch):
+                    outage = failure
                 self._stations.append(self._stations.pop(0))
-                if failures % len(self._stations) == 0:
-                    if time.monotonic() - since >= patience_s:
-                        raise
-                    time.sleep(_ROUND_S)
-                if failures == 1:
-                    logger.warning("%s; trying %s", error, self.url)
+                if tried == len(self._stations):
+                    if outage is None:
+                        raise failure
+                    if time.monotonic() >= give_up_at:
+                        self._warn_if_mismatch(failure)
+                        raise outage
+                if isinstance(failure, TlsMismatch):
+                    self._warn_if_mismatch(failure)
+                elif is_first_failure:
+                    logger.warning("%s; trying %s", failure, self.url)
+            time.sleep(_ROUND_S)
+
+    def _warn_if_mismatch(self, failure: StationLost) -> None:
+        """Once for each station, though it is tried again in every round."""
+        if isinstance(failure, TlsMismatch) and str(failure) not in self._warned:
+            self._warned.add(str(failure))
+            logger.warning("Passing over a station: %s", failure)
 
     def _may_use(self, url: str | None) -> bool:
         """The key must not leave TLS, nor go to this machine for a service on another."""

@@ -133,7 +133,7 @@ def bench(
     usual_s = tasks.images * scenario.deadline_per_image_s
     deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, usual_s)
     nodes = [node for node in service["nodes"] if node["up"]]
-    urls = [node["url"] for node in nodes if node["url"]] or [client.url]
+    urls = client.usable_urls([node["url"] for node in nodes if node["url"]]) or [client.url]
     before, rows = client.policy(), list[Row]()
     try:
         for label, source in policies.items():
@@ -156,7 +156,7 @@ def bench(
                     strict=True,
                 )
             ]
-            status, seconds, workers = np.array(send_all(requests, on_answer)).T
+            status, seconds, workers = np.array(send_all(requests, on_answer, client.trust)).T
             if len(odd := np.setdiff1d(status, _EXPECTED)):
                 raise UserError(f"the service answered {odd[0]:.0f}; are the tasks in its limits?")
             failed = (status != 200) | (seconds * time_scale > deadline_s)

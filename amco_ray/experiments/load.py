@@ -7,6 +7,7 @@ from typing import NamedTuple
 import httpx
 
 from amco_ray.client.connection import connection_options
+from amco_ray.client.tls import Trust
 
 _GRACE_S = 30.0  # past a request's deadline, until the client gives up too
 
@@ -30,15 +31,19 @@ class Answer(NamedTuple):
 
 
 def send_all(
-    requests: Sequence[Request], on_answer: Callable[[], None] = lambda: None
+    requests: Sequence[Request],
+    on_answer: Callable[[], None] = lambda: None,
+    trust: Trust | None = None,
 ) -> list[Answer]:
-    return asyncio.run(_send_all(requests, on_answer))
+    return asyncio.run(_send_all(requests, on_answer, trust or Trust()))
 
 
-async def _send_all(requests: Sequence[Request], on_answer: Callable[[], None]) -> list[Answer]:
+async def _send_all(
+    requests: Sequence[Request], on_answer: Callable[[], None], trust: Trust
+) -> list[Answer]:
     unlimited = httpx.Limits(max_connections=None)
     clients = {
-        url: httpx.AsyncClient(limits=unlimited, **connection_options(url))
+        url: httpx.AsyncClient(limits=unlimited, **connection_options(url, trust))
         for url in {request.url for request in requests}
     }
     clock = asyncio.get_running_loop().time

@@ -3,6 +3,7 @@
 import ipaddress
 
 API_KEY_VARIABLE = "AMCO_API_KEY"
+CA_FILE_VARIABLE = "AMCO_CA_FILE"
 
 
 def is_loopback(host: str) -> bool:
