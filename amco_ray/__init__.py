@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from amco_ray.core.task import Task, View
-    from amco_ray.errors import UserError
+    from amco_ray.errors import TaskError, UserError
     from amco_ray.policy.protocol import Policy
+    from amco_ray.service.deploy.handle import station_handle
     from amco_ray.service.deploy.launch import serve_app
     from amco_ray.sim.results import Results
     from amco_ray.sim.scenario import load_scenario
@@ -23,12 +24,14 @@ __all__ = [
     "Results",
     "SchedulingEnv",
     "Task",
+    "TaskError",
     "UserError",
     "View",
     "load_recipe",
     "load_scenario",
     "serve_app",
     "simulate",
+    "station_handle",
     "train",
 ]
 _MODULES = {
@@ -36,12 +39,14 @@ _MODULES = {
     "Results": "sim.results",
     "SchedulingEnv": "training.env",
     "Task": "core.task",
+    "TaskError": "errors",
     "UserError": "errors",
     "View": "core.task",
     "load_recipe": "training.recipe",
     "load_scenario": "sim.scenario",
     "serve_app": "service.deploy.launch",
     "simulate": "sim.simulate",
+    "station_handle": "service.deploy.handle",
     "train": "training.train",
 }
 

@@ -1,4 +1,9 @@
-"""The errors for mistakes that a user can mend."""
+"""The errors that users see: mistakes that they can mend, and requests that were not served."""
+
+from typing import Any, Literal
+
+Outcome = Literal["ok", "refused", "expired", "failed", "cancelled", "unavailable", "invalid"]
+"""How a request for images ended."""
 
 
 class UserError(ValueError):
@@ -15,3 +20,16 @@ class FieldError(UserError):
 
 class NotFound(FieldError):
     """A name that nothing has."""
+
+
+class TaskError(Exception):
+    """A request that the service did not draw. `outcome` says why, and the message says more."""
+
+    def __init__(self, outcome: Outcome, message: str, retry_after_s: float = 1.0) -> None:
+        super().__init__(message)
+        self.outcome = outcome
+        self.retry_after_s = retry_after_s
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that it reaches a caller in another Ray process."""
+        return TaskError, (self.outcome, str(self), self.retry_after_s)

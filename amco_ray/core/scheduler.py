@@ -77,7 +77,7 @@ class Scheduler:
         priority = UserPriority()
         turn_at = now
         if queueing == "fair":
-            image_s = self._typical_image_s(shape)
+            image_s = self.typical_image_s(shape)
             priority = self._fair_share.priority(user, self.cluster.workers, image_s, now)
             turn_at += admission.turn_delay_s(images - priority.credit_images, image_s)
         max_yield_s = math.inf if queueing in MANAGED else None  # admission sets the real bound
@@ -211,7 +211,7 @@ class Scheduler:
         if self._sent:
             self._start_takeovers(now)
 
-    def _typical_image_s(self, shape: Shape) -> float:
+    def typical_image_s(self, shape: Shape) -> float:
         """The harmonic mean of the able workers' times for one image."""
         per_image_s = self.cluster.prices(shape).per_image_s[self.cluster.able_workers(shape)]
         return len(per_image_s) / float((1 / per_image_s).sum())

@@ -13,7 +13,8 @@ VERSIONS = {
     "results": 1,
     "summary": 1,
     "log": 1,
-    "job store": 1,
+    "job store": 2,
+    "caller choices": 1,
     "service record": 1,
 }
 

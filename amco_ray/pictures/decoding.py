@@ -12,7 +12,7 @@ from PIL import Image, ImageCms
 
 from amco_ray.errors import UserError
 from amco_ray.pictures.metadata import Tag, read_metadata
-from amco_ray.pictures.picture import Picture, format_size
+from amco_ray.pictures.picture import Picture, Size, format_size
 
 pillow_heif.register_heif_opener()
 _FORMATS = ("PNG", "JPEG", "AVIF", "HEIF", "WEBP", "GIF", "BMP", "TIFF")
@@ -51,6 +51,13 @@ def open_picture(data: bytes, name: str, most_pixels: int) -> Picture:
         return _decode(file, data, name[0].upper() + name[1:])
     except _ERRORS as error:
         raise UserError(f"{name} is truncated or damaged: {error}") from None
+
+
+def size_in_header(data: bytes) -> Size | None:
+    """None if `open_picture` would refuse it unread."""
+    with contextlib.suppress(Image.DecompressionBombError, *_ERRORS):
+        return Image.open(io.BytesIO(data), formats=_FORMATS).size
+    return None
 
 
 def _decode(file: Image.Image, data: bytes, name: str) -> Picture:

@@ -1,5 +1,6 @@
 """The service file. Importing this loads neither Ray nor torch."""
 
+import contextlib
 import hashlib
 import os
 import re
@@ -22,6 +23,7 @@ from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes
 from amco_ray.files.settings import Settings, plain_name, read_settings, validate
+from amco_ray.files.state import state_folder
 from amco_ray.files.text import decode
 from amco_ray.pictures.framing import parse_size
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
@@ -56,7 +58,7 @@ LocalPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolu
 
 
 class Emulation(Settings):
-    """A worker that computes nothing, and takes this long at the default size and steps."""
+    """The times of a worker that computes nothing, at the default size and steps."""
 
     per_image_s: PositiveFloat
     setup_s: NonNegativeFloat = 0.0
@@ -66,20 +68,17 @@ class Emulation(Settings):
 
 
 def _size(value: Any) -> Any:
-    return (
-        (value, value)
-        if isinstance(value, int)
-        else parse_size(value)
-        if isinstance(value, str)
-        else value
-    )
+    """One number is a square's side."""
+    if isinstance(value, int):
+        return value, value
+    return parse_size(value) if isinstance(value, str) else value
 
 
 Side = Annotated[int, Field(ge=16, le=4096)]
 
 
 class ModelSettings(Settings):
-    """For one model, in its sidecar or in the service file."""
+    """One model's defaults, from its sidecar or from the service file."""
 
     size: Annotated[tuple[Side, Side] | None, BeforeValidator(_size)] = None
     steps: PositiveInt | None = None
@@ -103,7 +102,19 @@ def _server_url(text: str) -> str:
     return text.rstrip("/").removesuffix("/sdapi/v1")
 
 
+def _host_name(text: str) -> str:
+    """People also paste an address from their browser, with its scheme and port."""
+    name = re.sub(r"^https?://|:\d+/?$|/$", "", text.strip().lower()).removesuffix(".")
+    with contextlib.suppress(UnicodeError):
+        name = name.encode("idna").decode()  # as a browser sends it
+    if not re.fullmatch(r"\*|(\*\.)?[\w-]+(\.[\w-]+)*", name):
+        raise ValueError(f"must be a name such as pc.example.com or *.example.com, not {text!r}")
+    return name
+
+
 class NodeConfig(Settings):
+    """One node's own settings. None leaves a setting to the service's."""
+
     name: Annotated[str, AfterValidator(check_node_name)]
     port: Port | None = None
     device: Device | None = None
@@ -118,17 +129,23 @@ class NodeConfig(Settings):
     emulate: Emulation | None = None
     remote: Annotated[str, AfterValidator(_server_url)] | None = None
     remote_key_file: LocalPath | None = None
+    tls_cert_file: LocalPath | None = None
+    tls_key_file: LocalPath | None = None
 
     @model_validator(mode="after")
-    def _one_backend(self) -> "NodeConfig":
+    def _consistent(self) -> "NodeConfig":
         if self.remote and (self.emulate or self.slowdown > 1):
             raise ValueError("a remote node cannot be emulated or slowed too")
         if self.remote_key_file and not self.remote:
             raise ValueError("remote_key_file needs remote")
+        if self.tls_key_file and not self.tls_cert_file:
+            raise ValueError("tls_key_file needs tls_cert_file")
         return self
 
 
 class Limits(Settings):
+    """The most that one request may ask for, and that a station queues and keeps."""
+
     body_mb: PositiveFloat = 64
     images: PositiveInt = 64
     steps: PositiveInt = 150
@@ -137,12 +154,16 @@ class Limits(Settings):
     crops: PositiveInt = 64
     output_pixels: PositiveInt = 2048 * 2048
     input_pixels: PositiveInt = 50_000_000
+    request_pixels: PositiveInt = 800_000_000
     queued_images: PositiveInt = 2048
     stored_mb: PositiveFloat = 4096
     stored_s: PositiveFloat = 24 * 3600
+    retry_mb: PositiveFloat = 1024
 
 
 class ServiceConfig(Settings):
+    """All the settings of a service, as its file and flags give them."""
+
     host: str = "127.0.0.1"
     port: Port = 8000
     model: str | None = None
@@ -168,6 +189,9 @@ class ServiceConfig(Settings):
     stall_s: PositiveFloat = 10.0
     api_key_file: LocalPath | None = None
     allow_no_key: bool = False
+    allowed_hosts: tuple[Annotated[str, AfterValidator(_host_name)], ...] = ()
+    tls_cert_file: LocalPath | None = None
+    tls_key_file: LocalPath | None = None
     log_dir: LocalPath | None = None
     state_dir: LocalPath | None = None
     limits: Limits = Limits()
@@ -195,6 +219,18 @@ class ServiceConfig(Settings):
             raise ValueError(f"two nodes have the remote {twice}")
         return nodes
 
+    @field_validator("allowed_hosts", mode="before")
+    @classmethod
+    def _listed(cls, hosts: Any) -> Any:
+        """Takes one name too, or several with commas between."""
+        return hosts.replace(",", " ").split() if isinstance(hosts, str) else hosts
+
+    @model_validator(mode="after")
+    def _key_has_a_certificate(self) -> "ServiceConfig":
+        if self.tls_key_file and not self.tls_cert_file:
+            raise ValueError("tls_key_file needs tls_cert_file")
+        return self
+
     @field_validator("area_range")
     @classmethod
     def _rising(cls, areas: tuple[float, float]) -> tuple[float, float]:
@@ -211,16 +247,24 @@ class ServiceConfig(Settings):
 
     def node(self, name: str) -> NodeConfig:
         """With the service's settings where it has none of its own."""
-        own = next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
-        shared = ("device", "dtype", "max_batch", "models_dir", "loras_dir", "max_loaded")
-        return own.model_copy(
-            update={key: getattr(own, key) or getattr(self, key) for key in shared}
+        node = next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
+        shared = ["device", "dtype", "max_batch", "models_dir", "loras_dir", "max_loaded"]
+        if not node.tls_cert_file:  # a certificate and its key go together
+            shared += ["tls_cert_file", "tls_key_file"]
+        return node.model_copy(
+            update={key: getattr(node, key) or getattr(self, key) for key in shared}
         )
 
     @property
     def has_folders(self) -> bool:
-        own = any(node.models_dir or node.loras_dir or node.remote for node in self.nodes)
-        return bool(own or self.models_dir or self.loras_dir)
+        """Whether models or LoRAs can come and go while the service runs."""
+        on_a_node = any(node.models_dir or node.loras_dir or node.remote for node in self.nodes)
+        return bool(on_a_node or self.models_dir or self.loras_dir)
+
+    @property
+    def state_folder(self) -> Path:
+        """On the machine that asks."""
+        return self.state_dir or state_folder()
 
     def key_digest(self) -> str | None:
         """What stations check keys against, so that the key itself never enters the cluster."""
@@ -245,19 +289,25 @@ def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
     """Paths in a file count from its folder."""
     values = read_settings(path, "service") if path else {}
     if path:
-        nested = [values.get("nodes"), values.get("model_settings")]
-        lists = [list(each.values()) if isinstance(each, dict) else each for each in nested]
-        for own in [values, *(one for each in lists if isinstance(each, list) for one in each)]:
-            _anchor(own, path.parent)
+        _resolve_paths(values, path.parent)
+        for section in (values.get("nodes"), values.get("model_settings")):
+            if isinstance(section, dict | list):
+                for entry in section.values() if isinstance(section, dict) else section:
+                    _resolve_paths(entry, path.parent)
     return validate(ServiceConfig, values | settings, path or "settings")
 
 
-def _anchor(values: Any, folder: Path) -> None:
-    for key, value in values.items() if isinstance(values, dict) else ():
-        if isinstance(value, str):
-            name, beside = plain_name(key), folder / Path(value).expanduser()
-            maybe_hub = name in ("model", "model_config_dir", "policy")
-            if (maybe_hub and beside.exists()) or (
-                not maybe_hub and name.endswith(("_dir", "_file"))
-            ):
-                values[key] = str(beside.absolute())
+def _resolve_paths(values: Any, folder: Path) -> None:
+    """Make the paths among these settings count from the folder."""
+    if not isinstance(values, dict):
+        return
+    for key, value in values.items():
+        if not isinstance(value, str):
+            continue
+        path = folder / Path(value).expanduser()
+        if plain_name(key) in ("model", "model_config_dir", "policy"):
+            is_path = path.exists()  # or else it is a hub id, or a built-in name
+        else:
+            is_path = plain_name(key).endswith(("_dir", "_file"))
+        if is_path:
+            values[key] = str(path.absolute())

@@ -61,6 +61,7 @@ class Membership(NamedTuple):
     """A node keeps its place in the list for good."""
     policy: "PolicySource"
     user_hash_key: bytes = b""
+    default_model: str | None = None
 
 
 class Lora(NamedTuple):

@@ -5,6 +5,8 @@ import contextlib
 
 
 class Notifier:
+    """Wakes all who are waiting whenever something changes. It remembers no earlier change."""
+
     def __init__(self) -> None:
         self._event = asyncio.Event()
 
@@ -13,8 +15,13 @@ class Notifier:
         self._event = asyncio.Event()
 
     async def wait(self, timeout_s: float) -> bool:
-        """False if there was none in that time."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                return await self._event.wait()
-        return False
+        """False if nothing changed in that time."""
+        return await wait_for(self._event, timeout_s)
+
+
+async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:
+    """False if it was not set in that time."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            return await event.wait()
+    return False

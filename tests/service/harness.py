@@ -12,12 +12,13 @@ from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
+from amco_ray.service.http.tls import https_context
 from amco_ray.service.messages import WORKER, Membership, Node
 from amco_ray.service.rpc.certificates import Authority, obtain_credentials
 from amco_ray.service.rpc.client import connect
 from amco_ray.service.rpc.server import RpcServer
-from amco_ray.service.station.jobs.desk import JobRouter
-from amco_ray.service.station.jobs.job import STATION
+from amco_ray.service.station.jobs.api import STATION
+from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
@@ -127,7 +128,7 @@ class Local:
 
     async def _start_station(self, name):
         credentials = await obtain_credentials("station", name, self._authority.certify)
-        listener = Listener("127.0.0.1", 0)
+        listener = Listener("127.0.0.1", 0, https_context(self.config.node(name)))
         self.urls.append(listener.url(""))
         for node in [name] if self._station_count > 1 else self.nodes:
             self.nodes[node] = self.nodes[node]._replace(url=self.urls[-1])
@@ -136,10 +137,10 @@ class Local:
         self.stations.append(station)
         self._closing.push_async_callback(station.close)
         jobs = JobRouter(station, self._connector(STATION, credentials))
-        self._closing.push_async_callback(jobs.own.close)
-        await self._listen(STATION, name, jobs.own, credentials)
+        self._closing.push_async_callback(jobs.local.close)
+        await self._listen(STATION, name, jobs.local, credentials)
         key_digest = self.key and digest(self.key.encode())
-        listener.start(build_app(station, key_digest, self._announce, jobs))
+        listener.start(build_app(station, jobs, key_digest, self._announce))
         self._closing.push_async_callback(listener.stop, 1)
 
     async def _announce(self, policy):

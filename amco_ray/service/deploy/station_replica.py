@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import logging
+from typing import Any
 from urllib.parse import urlsplit
 
 import ray
 
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.config import ServiceConfig
 from amco_ray.service.deploy.replicas import (
     call_roster,
     credentials_from_roster,
@@ -16,8 +18,10 @@ from amco_ray.service.deploy.replicas import (
     listen_for_nodes,
     reporting,
 )
+from amco_ray.service.deploy.station_calls import StationCalls
 from amco_ray.service.http.app import build_app
 from amco_ray.service.http.listener import Listener
+from amco_ray.service.http.tls import https_context
 from amco_ray.service.messages import (
     DRAIN_S,
     LONG_POLL_S,
@@ -25,23 +29,23 @@ from amco_ray.service.messages import (
     WORKER,
     DeploymentSpec,
     Membership,
-    WorkerApi,
 )
 from amco_ray.service.rpc.client import connect
+from amco_ray.service.rpc.interface import Api, Interface
 from amco_ray.service.rpc.server import RpcServer
-from amco_ray.service.station.jobs.desk import JobRouter
-from amco_ray.service.station.jobs.job import STATION, JobsApi
+from amco_ray.service.station.jobs.api import STATION
+from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
 
 logger = logging.getLogger("ray.serve")
 
 
-class StationReplica:
-    """It listens for HTTP itself.
+class StationReplica(StationCalls):
+    """The Serve replica that runs one node's station, its jobs and its HTTP server.
 
-    Serve's proxies all share one routing table, so they could not give each node's port to that
-    node's own station, which is what lets any station take requests and be scraped by itself.
+    It listens for HTTP itself. Serve's proxies all share one routing table, so they could not give
+    each node's port to that node's own station.
     """
 
     async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
@@ -50,37 +54,56 @@ class StationReplica:
             membership, _ = await asyncio.gather(
                 call_roster("watch", -1), asyncio.to_thread(warm_up)
             )
-            self._listener = _listener(spec, name, membership)
-            credentials = await credentials_from_roster(STATION.role, name)
+            self._listener = _listener(spec.config, name, membership)
+            self._credentials = await credentials_from_roster(STATION.role, name)
+            self._station = Station(
+                name, spec.config, membership, lambda node: self._connect(WORKER, node)
+            )
+            self._jobs = JobRouter(self._station, lambda node: self._connect(STATION, node))
+            self._rpc_server = RpcServer(STATION, self._jobs.local, self._credentials)
+            addresses = {
+                "url": self._listener.url(ray.util.get_node_ip_address()),
+                "station": await listen_for_nodes(self._rpc_server, spec),
+            }
+            await call_roster("enrol", name, addresses)
+        app = build_app(self._station, self._jobs, spec.key_digest, self._swap_policy)
+        self._listener.start(app)
+        self._roster_tasks = [
+            asyncio.create_task(self._follow_roster()),
+            asyncio.create_task(self._propose_default_model()),
+        ]
 
-            def connect_to_worker(node: str) -> WorkerApi:
-                return connect(WORKER, node, lambda: self._station.node(node).worker, credentials)
+    async def check_health(self) -> None:
+        self._listener.check()
 
-            def connect_to_station(node: str) -> JobsApi:
-                return connect(STATION, node, lambda: self._station.node(node).station, credentials)
+    async def __del__(self) -> None:
+        """Serve awaits this when the station is taken down."""
+        if roster_tasks := vars(self).pop("_roster_tasks", None):
+            await self._listener.stop(DRAIN_S)
+            for task in roster_tasks:
+                task.cancel()
+            self._rpc_server.close()
+            await self._jobs.local.close()
+            await self._station.close()
 
-            self._station = Station(name, spec.config, membership, connect_to_worker)
-            self._desk = JobRouter(self._station, connect_to_station)
-            self._server = RpcServer(STATION, self._desk.own, credentials)
-            address = await listen_for_nodes(self._server, spec)
-            own = {"url": self._listener.url(ray.util.get_node_ip_address()), "station": address}
-            await call_roster("enrol", name, own)
-        self._listener.start(build_app(self._station, spec.key_digest, self._swap, self._desk))
-        self._following = asyncio.create_task(self._follow())
+    def _connect(self, interface: Interface[Api], node: str) -> Api:
+        def address() -> Any:
+            return getattr(self._station.node(node), interface.role)
 
-    async def _swap(self, policy: PolicySource) -> None:
+        return connect(interface, node, address, self._credentials)
+
+    async def _swap_policy(self, policy: PolicySource) -> None:
         async with asyncio.timeout(LONG_POLL_S):
             self._station.follow(await call_roster("swap", policy))
 
-    async def _follow(self) -> None:
+    async def _follow_roster(self) -> None:
         """No request depends on this, so the station serves on while the head is away."""
         station = self._station
         while True:
+            known_serial = station.membership.serial if station.head_up else -1
             try:
                 async with asyncio.timeout(LONG_POLL_S + 2 * SILENCE_S):
-                    membership = await call_roster(
-                        "watch", station.membership.serial if station.head_up else -1
-                    )
+                    membership = await call_roster("watch", known_serial)
                 station.head_up = True
                 station.follow(membership)
             except Exception as error:
@@ -89,23 +112,24 @@ class StationReplica:
                 station.head_up = False
                 await asyncio.sleep(SILENCE_S)
 
-    async def check_health(self) -> None:
-        self._listener.check()
+    async def _propose_default_model(self) -> None:
+        station = self._station
+        default_model = station.workers.default_model
+        await default_model.settled.wait()
+        while not station.membership.default_model:
+            with contextlib.suppress(Exception):  # the head is away
+                async with asyncio.timeout(LONG_POLL_S):
+                    station.follow(await call_roster("choose_default_model", default_model.name))
+            await asyncio.sleep(SILENCE_S)
 
-    async def __del__(self) -> None:
-        """Serve awaits this when the station is taken down."""
-        if following := vars(self).pop("_following", None):
-            await self._listener.stop(DRAIN_S)
-            following.cancel()
-            await self._desk.own.close()
-            await self._station.close()
 
-
-def _listener(spec: DeploymentSpec, name: str, membership: Membership) -> Listener:
+def _listener(config: ServiceConfig, name: str, membership: Membership) -> Listener:
     """A station that may take any port takes the one that it had, where clients know it."""
-    config, own = spec.config, spec.config.node(name).port
-    port = config.port if own is None else own
-    if not port and (url := next(node.url for node in membership.nodes if node.name == name)):
+    node = config.node(name)
+    port = config.port if node.port is None else node.port
+    tls = https_context(node)
+    last_url = next(known.url for known in membership.nodes if known.name == name)
+    if not port and last_url:
         with contextlib.suppress(UserError):
-            return Listener(config.host, urlsplit(url).port or 0)
-    return Listener(config.host, port)
+            return Listener(config.host, urlsplit(last_url).port or 0, tls)
+    return Listener(config.host, port, tls)

@@ -10,26 +10,25 @@ from starlette.formparsers import MultiPartParser
 from starlette.types import ASGIApp
 
 from amco_ray.assets import CONSOLE
+from amco_ray.service.http.access import AccessRules
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
 from amco_ray.service.http.openai.images import image_routes
 from amco_ray.service.http.openai.jobs import job_routes
 from amco_ray.service.http.openai.models import model_routes
 from amco_ray.service.http.plan import plan_routes
-from amco_ray.service.http.policy import Swap, policy_routes
-from amco_ray.service.http.sdapi.callers import Callers
+from amco_ray.service.http.policy import SwapPolicy, policy_routes
+from amco_ray.service.http.sdapi.choices import CallerChoices
 from amco_ray.service.http.sdapi.images import sdapi_image_routes
 from amco_ray.service.http.sdapi.lists import sdapi_list_routes
 from amco_ray.service.http.status import status_routes
-from amco_ray.service.station.jobs.desk import JobRouter
+from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 
 
 def build_app(
-    station: Station, key_digest: str | None, swap: Swap, desk: JobRouter | None = None
+    station: Station, jobs: JobRouter, key_digest: str | None, swap_policy: SwapPolicy
 ) -> ASGIApp:
-    """Without a `desk`, it knows of this station's jobs alone."""
-    desk, callers = desk or JobRouter(station), Callers()
     MultiPartParser.spool_max_size = sys.maxsize  # or uploads would pass through temporary files
     # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
     app = FastAPI(
@@ -40,14 +39,15 @@ def build_app(
         responses={"4XX": {"model": ErrorReply}, "5XX": {"model": ErrorReply}},
     )
     install_handlers(app)
+    choices = CallerChoices(station.config.state_folder / "choices" / f"{station.name}.json")
     for router in (
-        image_routes(station, desk),
-        job_routes(desk),
+        image_routes(station, jobs),
+        job_routes(jobs),
         model_routes(station),
-        sdapi_image_routes(station, callers),
-        sdapi_list_routes(station, callers),
+        sdapi_image_routes(station, choices),
+        sdapi_list_routes(station, choices),
         plan_routes(station),
-        policy_routes(station, swap),
+        policy_routes(station, swap_policy),
         status_routes(station),
     ):
         app.include_router(router)
@@ -61,4 +61,5 @@ def build_app(
     async def docs() -> FileResponse:
         return FileResponse(CONSOLE / "docs.html")
 
-    return Guard(app, key_digest, station.config.limits.body_mb, station.metrics.answered)
+    access = AccessRules(key_digest, station.config)
+    return Guard(app, access, station.config.limits, station.metrics.answered)

@@ -2,50 +2,94 @@
 
 import base64
 import binascii
-import re
+from collections.abc import Mapping
 from typing import Annotated, Any
 
-from fastapi import Request
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from amco_ray.errors import FieldError
 from amco_ray.pictures.framing import parse_size
-from amco_ray.service.station.station import Station
+from amco_ray.pictures.picture import format_size
+from amco_ray.service.station.limits import check_at_most
+
+_MAX_CHARACTERS = 4000
+# Prompts and files are not held to that. They have limits in the service file.
+_PROMPT_FIELDS = ("prompt", "negative_prompt", "hr_prompt", "hr_negative_prompt")
+_FILE_FIELDS = ("image", "image[]", "mask", "mask[]", "image_url", "init_images", "file")
+_MAX_DATA_URL_HEAD = 200
+_WHITESPACE = b" \t\n\r\v\f"
 
 
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+def check_text_lengths(fields: Mapping[str, Any]) -> None:
+    """As they arrived, before anything is stripped from them or parsed in them."""
+    for name, value in fields.items():
+        check_at_most("a field's name", len(name), _MAX_CHARACTERS, "characters")
+        if name not in _PROMPT_FIELDS and name not in _FILE_FIELDS:
+            texts = value if isinstance(value, list) else [value]
+            length = sum(len(text) for text in texts if isinstance(text, str))
+            check_at_most(name[:100], length, _MAX_CHARACTERS, "characters")
+
+
+class Body(BaseModel):
+    """The base of every request body. Its texts are measured before anything else reads them."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _measured(cls, fields: Any) -> Any:
+        if not isinstance(fields, dict):
+            return fields
+        check_text_lengths(fields)
+        return cls.tidy(fields)
+
+    @classmethod
+    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """A subclass's chance to change the fields before they are validated."""
+        return fields
+
+
+class StrictBody(Body):
+    """A body that refuses unknown fields."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    """Clients send null for what they leave to the service."""
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _whole_characters(text: str) -> str:
-    if re.search("[\ud800-\udfff]", text):
-        raise ValueError("holds half of a surrogate pair, which is not text")
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ValueError("holds half of a surrogate pair, which is not text") from None
     return text
 
 
-def _tidy(choice: Any) -> Any:
+def _lower_case(choice: Any) -> Any:
     return choice.strip().lower() if isinstance(choice, str) else choice
 
 
-def _size(text: str) -> str:
-    return "{}x{}".format(*size) if (size := parse_size(text)) else "auto"
+def _plain_size(text: str) -> str:
+    size = parse_size(text)
+    return format_size(size) if size else "auto"
 
 
 Text = Annotated[str, AfterValidator(_whole_characters)]
-SizeText = Annotated[str, AfterValidator(_size)]
-ANY_CASE = BeforeValidator(_tidy)
+SizeText = Annotated[str, AfterValidator(_plain_size)]
+ANY_CASE = BeforeValidator(_lower_case)
 
 
 def decode_data(text: str, field: str) -> bytes:
     """A data URL, or bare base64. Nothing is ever fetched."""
-    head, comma, rest = text.strip().partition(",")
-    if not head.lower().startswith("data:") and ":" in head:
+    text = text.strip()
+    head, comma, _ = text[:_MAX_DATA_URL_HEAD].partition(",")
+    if ":" in head and not head.lower().startswith("data:"):
         raise FieldError(f"{field}: a URL is never fetched; send the picture as a data URL", field)
     try:
-        return base64.b64decode("".join((rest if comma else head).split()), validate=True)
+        data = (text[len(head) + 1 :] if comma else text).encode("ascii")
+        return base64.b64decode(data.translate(None, _WHITESPACE), validate=True)
     except (binascii.Error, ValueError):
         raise FieldError(f"{field}: the picture is not valid base64", field) from None
-
-
-def user_of(station: Station, request: Request, named: str | None = None) -> str:
-    return station.user_id(named or f"at {request.client.host if request.client else ''}")

@@ -9,21 +9,23 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from amco_ray.errors import NotFound, UserError
-from amco_ray.service.station.jobs.desk import KeyReused
-from amco_ray.service.station.jobs.keeper import NoRoom
-from amco_ray.service.station.live_task import TaskError
+from amco_ray.errors import FieldError, NotFound, TaskError, UserError
+from amco_ray.service.station.jobs.quota import NoRoom
+from amco_ray.service.station.jobs.router import KeyInUse, KeyReused
 
 _TASK_ERRORS: dict[str, tuple[int, str | None]] = {
     "refused": (429, "overloaded"),
     "unavailable": (503, "no_workers"),
     "expired": (504, "deadline_exceeded"),
     "invalid": (400, None),
+    "cancelled": (400, None),
     "failed": (500, "pipeline_failed"),
 }
 
 
 class ErrorDetail(BaseModel):
+    """What went wrong, and with which field."""
+
     message: str
     type: str
     param: str | None
@@ -31,10 +33,14 @@ class ErrorDetail(BaseModel):
 
 
 class ErrorReply(BaseModel):
+    """The body of every error."""
+
     error: ErrorDetail
 
 
 class ApiError(HTTPException):
+    """An error as a client gets it: its status, its headers and its body."""
+
     def __init__(
         self,
         message: str,
@@ -44,7 +50,8 @@ class ApiError(HTTPException):
         headers: dict[str, str] | None = None,
     ) -> None:
         super().__init__(status, message, headers)
-        self.param, self.code = param, code
+        self.param = param
+        self.code = code
 
     @classmethod
     def of(cls, error: BaseException) -> "ApiError":
@@ -54,15 +61,17 @@ class ApiError(HTTPException):
             return cls(str(error), None, 507, "storage_full", {"x-should-retry": "false"})
         if isinstance(error, KeyReused):
             return cls(str(error), error.field, 422, "idempotency_key_reused")
+        if isinstance(error, KeyInUse):
+            return cls(str(error), error.field, 409, "idempotency_key_in_use", {"Retry-After": "1"})
         if isinstance(error, TaskError):
             status, code = _TASK_ERRORS[error.outcome]
-            # OpenAI's client retries any 5xx, which would send a poisonous request round again.
+            # OpenAI's client retries any 5xx, even of a request that breaks pipelines.
             headers = {"x-should-retry": "false"}
             if status in (429, 503):
                 headers = {"Retry-After": str(max(1, math.ceil(error.retry_after_s)))}
             return cls(str(error), None, status, code, headers)
         if isinstance(error, RequestValidationError):
-            return _of_validation(error.errors()[0])
+            return cls.of_validation(error.errors()[0])
         if isinstance(error, HTTPException):
             return cls(error.detail, None, error.status_code, None, dict(error.headers or {}))
         if isinstance(error, NotFound):
@@ -70,6 +79,21 @@ class ApiError(HTTPException):
         if isinstance(error, UserError):
             return cls(str(error), getattr(error, "field", None))
         return cls(f"internal error: {type(error).__name__}", None, 500)
+
+    @classmethod
+    def of_validation(cls, problem: Any) -> "ApiError":
+        """From one of pydantic's errors."""
+        cause = problem.get("ctx", {}).get("error")
+        if problem["type"] == "json_invalid":
+            return cls(f"the body is not valid JSON: {cause}")
+        path = [part for part in problem["loc"][1:] if isinstance(part, str)]
+        if isinstance(cause, FieldError):  # it names its own field, within this one
+            return cls(".".join([*path, str(cause)]), ".".join([*path, cause.field or ""]))
+        param = ".".join(path)[:100] or None
+        if problem["type"] == "extra_forbidden":
+            return cls(f"unknown parameter {param!r}", param, code="unknown_parameter")
+        message = problem["msg"].removeprefix("Value error, ")[:300]
+        return cls(f"{param or 'the body'}: {message}", param)
 
     def body(self) -> dict[str, Any]:
         kind = "server_error" if self.status_code >= 500 else "invalid_request_error"
@@ -79,19 +103,11 @@ class ApiError(HTTPException):
         }
 
     def response(self, path: str) -> Response:
-        body = self.body() | ({"detail": self.detail} if path.startswith("/sdapi/") else {})
+        body = self.body()
+        if path.startswith("/sdapi/"):
+            body["detail"] = self.detail
         # ASCII-only JSON can quote any input, even half a surrogate pair.
         return Response(json.dumps(body), self.status_code, self.headers, "application/json")
-
-
-def _of_validation(problem: Any) -> ApiError:
-    if problem["type"] == "json_invalid":
-        return ApiError(f"the body is not valid JSON: {problem['ctx']['error']}")
-    param = ".".join(part for part in problem["loc"][1:] if isinstance(part, str))[:100] or None
-    if problem["type"] == "extra_forbidden":
-        return ApiError(f"unknown parameter {param!r}", param, code="unknown_parameter")
-    message = problem["msg"].removeprefix("Value error, ")[:300]
-    return ApiError(f"{param or 'the body'}: {message}", param)
 
 
 def install_handlers(app: FastAPI) -> None:

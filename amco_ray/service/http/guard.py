@@ -1,154 +1,143 @@
-"""What every request passes first: the key, the size limit, and a watch for disconnects."""
+"""What every request passes first: access, the limits on its body, and a watch for disconnects."""
 
 import asyncio
-import base64
 import contextlib
-import hmac
-import secrets
+import time
 from collections.abc import Callable
-from typing import NamedTuple
-from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from amco_ray.service.config import digest
+from amco_ray.errors import Outcome
+from amco_ray.service.config import Limits
+from amco_ray.service.http.access import AccessRules
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.station.live_task import Outcome
+from amco_ray.service.station.live_task import new_task_id
 
-_OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
-_OPEN_FOLDERS = ("/console/", "/files/")
 _UPLOAD_PATHS = ("/v1/images/edits", "/v1/images/repairs", "/v1/policy", "/sdapi/v1/img2img")
 _IMAGE_PATHS = ("/v1/images/", "/sdapi/v1/txt2img", "/sdapi/v1/img2img")
 _SMALL_BODY_BYTES = 2**20
+_MAX_VALUES = 20_000
+_VALUE_MARKS = (b",", b"[", b"{", b"&")  # each value of JSON, or of a plain form, follows one
 _PAGE_RULES = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
 
 
-class Credentials(NamedTuple):
-    scheme: str
-    user: str = ""
-    key: bytes = b""
-
-
-def credentials(headers: Headers) -> Credentials:
-    scheme, _, text = headers.get("authorization", "").partition(" ")
-    if (scheme := scheme.lower()) == "bearer":
-        return Credentials(scheme, "", text.strip().encode("latin-1"))
-    with contextlib.suppress(ValueError):
-        user, _, password = base64.b64decode(text if scheme == "basic" else "").partition(b":")
-        return Credentials(scheme, user.decode(errors="replace"), password)
-    return Credentials(scheme)
-
-
 class Guard:
-    """Gives each request `state.id`, and `state.cleanup`, which unwinds however it ends."""
+    """The ASGI middleware in front of all routes.
+
+    Routes find three things in `request.state`: its `id`; `arrived_at`, when its body was whole;
+    and `cleanup`, an ExitStack that unwinds however it ends. A route may set `outcome` there.
+    """
 
     def __init__(
-        self, app: ASGIApp, key_digest: str | None, body_mb: float, count: Callable[[Outcome], None]
+        self, app: ASGIApp, access: AccessRules, limits: Limits, count: Callable[[Outcome], None]
     ) -> None:
-        self._app, self._key_digest, self._count = app, key_digest, count
-        self._body_bytes = int(body_mb * 2**20)
+        self._app = app
+        self._access = access
+        self._limits = limits
+        self._count = count
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state = scope.setdefault("state", {})
-        state["id"] = f"req_{secrets.token_hex(8)}"
+        state["id"] = new_task_id()
+        method, path, headers = scope["method"], scope["path"], Headers(scope=scope)
         status = 0
 
-        async def labelled_send(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
-                status, headers = message["status"], MutableHeaders(scope=message)
-                headers["x-request-id"] = state["id"]
-                headers["x-content-type-options"] = "nosniff"
-                headers["content-security-policy"] = _PAGE_RULES
+                status = message["status"]
+                reply_headers = MutableHeaders(scope=message)
+                reply_headers["x-request-id"] = state["id"]
+                reply_headers["x-content-type-options"] = "nosniff"
+                reply_headers["content-security-policy"] = _PAGE_RULES
             await send(message)
 
-        limit = self._body_bytes
-        limit = limit if scope["path"] in _UPLOAD_PATHS else min(limit, _SMALL_BODY_BYTES)
         try:
-            if refusal := self._check(scope, limit):
-                await refusal.response(scope["path"])(scope, receive, labelled_send)
-            else:
-                with contextlib.ExitStack() as state["cleanup"]:
-                    await self._run_while_connected(scope, receive, labelled_send, limit)
+            self._access.check(method, path, headers)
+            body = _BodyMeter(path, headers, self._limits)
+        except ApiError as refusal:
+            await refusal.response(path)(scope, receive, send_with_headers)
+        else:
+            with contextlib.ExitStack() as state["cleanup"]:
+                await self._run_while_connected(scope, receive, send_with_headers, body)
         finally:
-            if scope["method"] == "POST" and scope["path"].startswith(_IMAGE_PATHS):
+            if method == "POST" and path.startswith(_IMAGE_PATHS):
                 self._count(state.get("outcome") or _outcome_of(status))
 
-    def _check(self, scope: Scope, limit: int) -> ApiError | None:
-        headers, path = Headers(scope=scope), scope["path"]
-        scheme, _, key = credentials(headers)
-        guarded = path not in _OPEN_PATHS and not path.startswith(_OPEN_FOLDERS)
-        if self._key_digest and guarded and not hmac.compare_digest(digest(key), self._key_digest):
-            message = "this service needs its API key, as 'Authorization: Bearer KEY'"
-            challenge = {"WWW-Authenticate": "Bearer"}
-            if path.startswith("/sdapi/"):
-                message = "this service needs its API key, as the password of any user name"
-                challenge = {"WWW-Authenticate": 'Basic realm="amco-ray"'}
-            return ApiError(message, None, 401, "invalid_api_key", challenge)
-        # A browser adds a remembered password by itself, whichever page is asking.
-        proven = self._key_digest and scheme == "bearer"
-        if not proven and scope["method"] != "GET" and _is_cross_site(headers):
-            return ApiError("pages from other sites may not use this service", None, 403)
-        if int(headers.get("content-length", 0)) > limit:
-            return _too_large(limit)
-        return None
-
     async def _run_while_connected(
-        self, scope: Scope, receive: Receive, send: Send, limit: int
+        self, scope: Scope, receive: Receive, send: Send, body: "_BodyMeter"
     ) -> None:
-        body_read, received, answered = asyncio.Event(), 0, False
+        """The route is cancelled if the client goes before it has been answered."""
+        body_is_read = asyncio.Event()
+        answered = False
 
-        async def limited_receive() -> Message:
-            nonlocal received
-            if body_read.is_set():
+        async def receive_body() -> Message:
+            if body_is_read.is_set():
                 await asyncio.Future()  # from here on, the watcher alone listens
             message = await receive()
-            received += len(message.get("body", b""))
-            if received > limit:
-                raise _too_large(limit)
+            body.count(message.get("body", b""))
             if not message.get("more_body"):
-                body_read.set()
+                scope["state"]["arrived_at"] = time.monotonic()
+                body_is_read.set()
             return message
 
-        async def noting_send(message: Message) -> None:
+        async def send_reply(message: Message) -> None:
             nonlocal answered
             answered = message["type"] == "http.response.body" and not message.get("more_body")
             await send(message)
 
-        async def watch() -> None:
-            await body_read.wait()
+        async def watch_for_disconnect() -> None:
+            await body_is_read.wait()
             await receive()
             if not answered:
                 scope["state"]["outcome"] = "cancelled"
-                window.reschedule(0)
+                cancel_scope.reschedule(0)
 
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(None) as window:
-                watcher = asyncio.create_task(watch())
+            async with asyncio.timeout(None) as cancel_scope:
+                watcher = asyncio.create_task(watch_for_disconnect())
                 try:
-                    await self._app(scope, limited_receive, noting_send)
+                    await self._app(scope, receive_body, send_reply)
                 finally:
                     watcher.cancel()
 
 
-def _is_cross_site(headers: Headers) -> bool:
-    """Any page in the user's browser can post a form to loopback.
+class _BodyMeter:
+    """Measures one body as it arrives, and raises ApiError once it is past a limit.
 
-    The browser's own word comes first, since a proxy may have rewritten Host. It gives that word
-    only to HTTPS sites and to loopback.
+    Its values are counted too. Parsing millions would stop the whole station for seconds, even
+    on another thread. The parser of multipart forms has such a limit of its own.
     """
-    if site := headers.get("sec-fetch-site"):
-        return site not in ("same-origin", "none")
-    try:
-        return "origin" in headers and urlsplit(headers["origin"]).netloc != headers.get("host")
-    except ValueError:
-        return True
+
+    def __init__(self, path: str, headers: Headers, limits: Limits) -> None:
+        self._max_bytes = int(limits.body_mb * 2**20)
+        content_type = headers.get("content-type", "").strip().lower()
+        # Those plain forms cannot hold a file, and are slow to parse.
+        if path not in _UPLOAD_PATHS or content_type.startswith("application/x-www-form"):
+            self._max_bytes = min(self._max_bytes, _SMALL_BODY_BYTES)
+        self._counts_values = not content_type.startswith("multipart/form-data")
+        self._max_values = _MAX_VALUES + 2 * limits.prompt_characters  # prompts have commas too
+        self._bytes = 0
+        self._values = 0
+        self._check_size(int(headers.get("content-length", 0)))
+
+    def count(self, part: bytes) -> None:
+        self._bytes += len(part)
+        self._check_size(self._bytes)
+        if self._counts_values:
+            self._values += sum(map(part.count, _VALUE_MARKS))
+        if self._values > self._max_values:
+            limit = f"the limit of {self._max_values} values, counted by its commas and brackets"
+            raise _too_large(limit)
+
+    def _check_size(self, size_bytes: int) -> None:
+        if size_bytes > self._max_bytes:
+            raise _too_large(f"the limit of {self._max_bytes / 2**20:g} MB")
 
 
-def _too_large(limit: int) -> ApiError:
-    message = f"the request body is above the limit of {limit / 2**20:g} MB"
-    return ApiError(message, None, 413, "body_too_large")
+def _too_large(limit: str) -> ApiError:
+    return ApiError(f"the request body is above {limit}", status=413, code="body_too_large")
 
 
 def _outcome_of(status: int) -> Outcome:

@@ -3,6 +3,7 @@
 import asyncio
 import ipaddress
 import socket
+import ssl
 from typing import Any
 
 import uvicorn
@@ -26,15 +27,23 @@ def bind(host: str, port: int) -> socket.socket:
     return listener
 
 
+def host_and_port(host: str, port: int) -> str:
+    """As in a URL."""
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 class Listener:
-    def __init__(self, host: str, port: int) -> None:
+    """A station's HTTP server, or with `tls` its HTTPS server. It holds its port from the start."""
+
+    def __init__(self, host: str, port: int, tls: ssl.SSLContext | None = None) -> None:
         self._socket = bind(host, port)
+        self._tls = tls
 
     def url(self, own_address: str) -> str:
         """Where others reach it. `own_address` stands in for "every interface"."""
         host, port = self._socket.getsockname()[:2]
         host = own_address if ipaddress.ip_address(host).is_unspecified else host
-        return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        return f"{'https' if self._tls else 'http'}://{host_and_port(host, port)}"
 
     def start(self, app: Any) -> None:
         config = uvicorn.Config(
@@ -45,6 +54,8 @@ class Listener:
             access_log=False,
             timeout_keep_alive=_KEEP_ALIVE_S,
         )
+        config.load()
+        config.ssl = self._tls  # in place of the one that it would make from files
         self._server = uvicorn.Server(config)
         self._serving = asyncio.create_task(self._server.serve([self._socket]))
 

@@ -12,20 +12,22 @@ from pydantic import Base64Bytes, Field
 from amco_ray.core.task import SplitterName
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.catalogue import BUILT_IN, PolicySource
-from amco_ray.service.http.bodies import ANY_CASE, Strict
+from amco_ray.service.http.bodies import ANY_CASE, StrictBody
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.station.station import Station
 
-Swap = Callable[[PolicySource], Awaitable[None]]
+SwapPolicy = Callable[[PolicySource], Awaitable[None]]
 
 
-class PolicyRequest(Strict):
+class PolicyRequest(StrictBody):
+    """A policy to swap in."""
+
     name: str = Field(min_length=1, max_length=255, description="Built in, or the file's.")
     file: Base64Bytes = Field(b"", description="A policy file from amco train, in base64.")
     split: Annotated[SplitterName | None, ANY_CASE] = None
 
 
-def policy_routes(station: Station, swap: Swap) -> APIRouter:
+def policy_routes(station: Station, swap: SwapPolicy) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["policy"])
 
     @router.get("/policy")
@@ -42,7 +44,7 @@ def policy_routes(station: Station, swap: Swap) -> APIRouter:
         if not body.file and name not in BUILT_IN:  # never a class: that would import code
             raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
         source = PolicySource(re.sub(r"[^\w.+-]", "_", name), body.file, body.split)
-        (await asyncio.to_thread(source.load)).check_fits(len(station.links))
+        (await asyncio.to_thread(source.load)).check_fits(len(station.workers.clients))
         if not station.head_up:
             raise ApiError("the policy cannot be swapped while the head is away", None, 503)
         try:

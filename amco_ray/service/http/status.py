@@ -10,39 +10,49 @@ from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from amco_ray.core.worker_state import WorkerState
+from amco_ray.pictures.picture import format_size
 from amco_ray.runtime.access import is_loopback
-from amco_ray.service.messages import PastRun
+from amco_ray.service.http.listener import host_and_port
+from amco_ray.service.messages import LoraInfo, ModelInfo, PastRun
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.station.station import Station
+from amco_ray.service.station.worker_client import WorkerClient
 
 _TIMELINE_S = 120
 
 
 def status_routes(station: Station) -> APIRouter:
     router = APIRouter(tags=["status"])
+    workers = station.workers
 
     @router.get("/v1/cluster")
     async def cluster(timeline: bool = False) -> dict[str, Any]:
         """Nodes, measured speeds, backlogs and the policy. Times count from now."""
-        cluster = station.cluster
-        asked = [j for j in cluster.up_workers().tolist() if timeline]
-        found = await asyncio.gather(*(station.links[j].past_runs() for j in asked))
-        nodes = [_describe_node(station, j) for j in range(len(station.links))]
-        runs = dict(zip(asked, found, strict=True))
-        for j, node in enumerate(nodes if timeline else ()):
-            node["timeline"] = _timeline(cluster.workers[j], runs.get(j, []))
-        catalogue = station.catalogue
-        default = catalogue.default if station.ready else None
-        info = catalogue.models[default] if default else None
+        asked = workers.cluster.up_workers().tolist() if timeline else []
+        answers = await asyncio.gather(*(workers.clients[worker].past_runs() for worker in asked))
+        past_runs = dict(zip(asked, answers, strict=True))
+        state = workers.cluster
+        backlogs_s = state.backlog_s(time.monotonic()).tolist()
+        nodes = []
+        for index, client in enumerate(workers.clients):
+            node = _describe_node(client, state.workers[index])
+            node["url"] = station.membership.nodes[index].url
+            node["backlog_s"] = backlogs_s[index]
+            if timeline:
+                node["timeline"] = _timeline(state.workers[index], past_runs.get(index, []))
+            nodes.append(node)
+        catalogue = workers.catalogue
+        default = catalogue.default if workers.any_up else None
+        model = catalogue.models[default] if default else None
         return {
             "station": station.name,
             "policy": station.planner.name,
             "split": station.planner.splitter,
             "model": default,
-            "size": info and "{}x{}".format(*info.size),
-            "steps": info.steps if info else station.config.steps,
-            "models": [name for name, each in catalogue.models.items() if not each.problem],
-            "loras": [name for name, each in catalogue.loras.items() if not each.problem],
+            "size": format_size(model.size) if model else None,
+            "steps": model.steps if model else station.config.steps,
+            "models": list(catalogue.usable_models),
+            "loras": list(catalogue.usable_loras),
             "samplers": list(SAMPLERS),
             "limits": station.config.limits.model_dump(),
             "helpers": station.config.helpers,
@@ -54,18 +64,17 @@ def status_routes(station: Station) -> APIRouter:
     async def targets(request: Request) -> list[dict[str, Any]]:
         """The stations, in the form of Prometheus's HTTP service discovery."""
 
-        def target(url: str) -> str:
+        def target(name: str, url: str) -> dict[str, Any]:
+            parts = urlsplit(url)
+            address, labels = parts.netloc, {"station": name}
             # Stations of one machine know themselves by loopback, where the asker may not be.
-            own, host = urlsplit(url), request.url.hostname or ""
-            if is_loopback(own.hostname or "") and not is_loopback(station.config.host):
-                return f"[{host}]:{own.port}" if ":" in host else f"{host}:{own.port}"
-            return own.netloc
+            if is_loopback(parts.hostname or "") and not is_loopback(station.config.host):
+                address = host_and_port(request.url.hostname or "", parts.port or 0)
+            if parts.scheme == "https":
+                labels["__scheme__"] = "https"
+            return {"targets": [address], "labels": labels}
 
-        return [
-            {"targets": [target(node.url)], "labels": {"station": node.name}}
-            for node in station.membership.nodes
-            if node.url
-        ]
+        return [target(node.name, node.url) for node in station.membership.nodes if node.url]
 
     @router.get("/healthz")
     async def healthz() -> dict[str, bool]:
@@ -75,8 +84,8 @@ def status_routes(station: Station) -> APIRouter:
     @router.get("/readyz")
     async def readyz() -> JSONResponse:
         """200 while any worker is up, and 503 otherwise."""
-        up = len(station.cluster.up_workers())
-        away = [link.name for link in station.links if link.profile and link.profile.problem]
+        up = len(workers.cluster.up_workers())
+        away = [c.name for c in workers.clients if c.profile and c.profile.problem]
         return JSONResponse({"ready": up > 0, "workers_up": up, "away": away}, 200 if up else 503)
 
     @router.get("/metrics", response_class=Response)
@@ -88,47 +97,48 @@ def status_routes(station: Station) -> APIRouter:
     return router
 
 
-def _describe_node(station: Station, worker: int) -> dict[str, Any]:
-    now, link, cluster = time.monotonic(), station.links[worker], station.cluster
-    line = cluster.workers[worker]
-    report, profile = line.report, link.profile
-    files: list[Any] = (
-        [*profile.models.values(), *(profile.loras or {}).values()] if profile else []
-    )
+def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
+    """What is not known of a worker, because it is down or has never been up, is None or empty."""
+    report, profile = state.report, client.profile
+    files: list[ModelInfo | LoraInfo] = []
+    if profile:
+        files = [*profile.models.values(), *(profile.loras or {}).values()]
     return {
-        "name": link.name,
-        "url": station.membership.nodes[worker].url,
+        "name": client.name,
         "up": report is not None,
-        "device": profile and profile.device,
-        "emulated": bool(profile and profile.emulated),
-        "setup_s": report and report.cost.setup_s,
-        "per_image_s": report and report.cost.per_image_s,
-        "max_batch": report and report.cost.price(report.cost.shape).batch,
-        "latency_s": report and line.link_cost.latency_s,
-        "load": report and report.load,
-        "backlog_s": float(cluster.backlog_s(now)[worker]),
-        "backlog_images": sum(entry.images for entry in (line.running, *line.queued) if entry),
-        "models": list(line.inventory.sizes) if profile else [],
-        "loras": sorted(line.inventory.loras or ()),
+        "device": profile.device if profile else None,
+        "emulated": profile.emulated if profile else False,
+        "setup_s": report.cost.setup_s if report else None,
+        "per_image_s": report.cost.per_image_s if report else None,
+        "max_batch": report.cost.price(report.cost.shape).batch if report else None,
+        "latency_s": state.link_cost.latency_s if report else None,
+        "load": report.load if report else None,
+        "backlog_images": sum(batch.images for batch in (state.running, *state.queued) if batch),
+        "models": list(state.inventory.sizes) if profile else [],
+        "loras": sorted(state.inventory.loras or ()),
         "loaded": list(report.memory.models) if report else [],
-        "max_loaded": profile and profile.max_loaded,
+        "max_loaded": profile.max_loaded if profile else None,
         "load_s": report.cost.loads_s if report else {},
-        "lora_load_s": report and report.cost.lora_load_s,
-        "problems": {each.path: each.problem for each in files if each.problem},
-        "remote": bool(profile and profile.remote),
-        "away": (profile and profile.problem) or None,
+        "lora_load_s": report.cost.lora_load_s if report else None,
+        "problems": {file.path: file.problem for file in files if file.problem},
+        "remote": profile.remote if profile else False,
+        "away": profile.problem if profile and profile.problem else None,
     }
 
 
-def _timeline(line: WorkerState, runs: list[PastRun]) -> list[dict[str, Any]]:
-    spans = [(*run[:4], "helping" if run.helping else "done") for run in runs]
-    if running := line.running:
+def _timeline(worker: WorkerState, past_runs: list[PastRun]) -> list[dict[str, Any]]:
+    """Its batches: those that are past, the one that runs, and when those that wait should."""
+    spans = [
+        (run.task, run.images, run.started_s, run.ended_s, "helping" if run.helping else "done")
+        for run in past_runs
+    ]
+    if running := worker.running:
         started_s = running.turn_s - time.monotonic()
         free_s = max(0.0, started_s + running.cost_s)
         spans.append((running.task, running.images, started_s, free_s, "running"))
-        for entry in line.queued:
-            spans.append((entry.task, entry.images, free_s, free_s + entry.cost_s, "queued"))
-            free_s += entry.cost_s
+        for batch in worker.queued:
+            spans.append((batch.task, batch.images, free_s, free_s + batch.cost_s, "queued"))
+            free_s += batch.cost_s
     return [
         {"task": task, "images": images, "start_s": start_s, "end_s": end_s, "state": state}
         for task, images, start_s, end_s, state in spans

@@ -1,1 +1,1 @@
-"""A node's station: its tasks in flight, its links to the workers, and its records."""
+"""A node's station: it plans requests, sends them to the workers, and finishes their pictures."""

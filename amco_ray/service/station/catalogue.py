@@ -11,29 +11,48 @@ from amco_ray.service.messages import LoraInfo, ModelInfo, WorkerProfile
 
 _OPENAI_NAME = re.compile(r"dall-e-\d|(chat)?gpt-image\S*|default", re.IGNORECASE)
 _LONGEST_NAME = 300
+_SUGGESTED_NAMES = 5
 Info = TypeVar("Info", ModelInfo, LoraInfo)
 
 
 class Catalogue:
-    def __init__(self, profiles: Sequence[WorkerProfile], has_default: bool) -> None:
-        """Nodes that are down count, so that the default stays. `has_default`: one was named."""
+    """Every model and LoRA that any worker has, by name. Workers that are down count too."""
+
+    def __init__(
+        self, profiles: Sequence[WorkerProfile], configured: bool, default: str | None
+    ) -> None:
+        """With `configured`, the operator named the default, and the workers started with it.
+
+        Otherwise `default` is used while it can be, and else the first model that can.
+        """
         self.models = _merged([profile.models for profile in profiles])
         self.loras = _merged([profile.loras or {} for profile in profiles])
-        self._any_lora = any(profile.loras is None for profile in profiles)
-        sound = [name for name, info in self.models.items() if not info.problem]
-        named = [profile.model for profile in profiles if profile.model in self.models]
-        self.default = next(iter(named * has_default + sound + list(self.models)), None)
+        self._takes_any_lora = any(profile.loras is None for profile in profiles)
+        candidates: list[str] = []
+        if configured:
+            candidates += [profile.model for profile in profiles if profile.model in self.models]
+        if default in self.usable_models:
+            candidates.append(default)
+        self.default = next(iter([*candidates, *self.usable_models, *self.models]), None)
+
+    @property
+    def usable_models(self) -> dict[str, ModelInfo]:
+        return {name: info for name, info in self.models.items() if not info.problem}
+
+    @property
+    def usable_loras(self) -> dict[str, LoraInfo]:
+        return {name: info for name, info in self.loras.items() if not info.problem}
 
     def knows(self, model: str | None, loras: Sequence[str]) -> bool:
-        """Whether all these are in order, so that nobody need look at the disks again."""
-        own = self.default if _means_default(model) else _find(str(model), self.models)
-        if not own or self.models[own].problem:
+        """Whether all these can be used, so that nobody need look at the disks again."""
+        name = self.default if _means_default(model) else _find(str(model), self.models)
+        if not name or self.models[name].problem:
             return False
-        found = (_find(name, self.loras) for name in loras)
-        return self._any_lora or all(name and not self.loras[name].problem for name in found)
+        found = (_find(lora, self.loras) for lora in loras)
+        return self._takes_any_lora or all(lora and not self.loras[lora].problem for lora in found)
 
     def model(self, name: str | None) -> tuple[str, list[str]]:
-        """Its own name, and any warning."""
+        """The model's name as it is listed, and any warning. Raises NotFound."""
         if name and (found := _find(name, self.models)):
             return found, []
         if self.default and _means_default(name):
@@ -43,38 +62,53 @@ class Catalogue:
         raise _not_found("model", str(name), self.models, "model")
 
     def lora(self, name: str) -> str:
-        if found := _find(name, self.loras) or (self._any_lora and name[:_LONGEST_NAME]):
+        """The LoRA's name as it is listed. Raises NotFound."""
+        if found := _find(name, self.loras):
             return found
+        if self._takes_any_lora and name:
+            return name[:_LONGEST_NAME]
         raise _not_found("LoRA", name, self.loras, "loras")
 
 
-def _merged(own: Sequence[Mapping[str, Info]]) -> dict[str, Info]:
-    """A file has a problem only if every copy has one."""
-    pairs = [pair for each in reversed(own) for pair in each.items()]
-    merged = dict(sorted(pairs, key=lambda pair: not pair[1].problem))
-    return dict(sorted(merged.items(), key=lambda pair: (pair[0].casefold(), pair[0])))
+def by_name(name: str) -> tuple[str, str]:
+    """The key that sorts names as people would."""
+    return name.casefold(), name
+
+
+def _merged(files_of_workers: Sequence[Mapping[str, Info]]) -> dict[str, Info]:
+    """Each name's first usable copy. So a file has a problem only if every copy has one."""
+    merged: dict[str, Info] = {}
+    for files in files_of_workers:
+        for name, info in files.items():
+            if name not in merged or (merged[name].problem and not info.problem):
+                merged[name] = info
+    return {name: merged[name] for name in sorted(merged, key=by_name)}
 
 
 def _means_default(name: str | None) -> bool:
     return not name or bool(_OPENAI_NAME.fullmatch(name))
 
 
-def _key(name: str) -> str:
+def _normalised(name: str) -> str:
     plain = unicodedata.normalize("NFC", name[:_LONGEST_NAME]).strip().casefold()
     plain = re.sub(r" \[[0-9a-f]{8,10}\]$", "", plain)  # AUTOMATIC1111's titles end in a hash
     return plain.replace("\\", "/").removesuffix(".safetensors")
 
 
-def _find(name: str, known: Mapping[str, Info]) -> str | None:
+def _find(name: str, files: Mapping[str, Info]) -> str | None:
     """As listed, or in another case, or with its sub-folder or its ending."""
-    if name in known:
+    if name in files:
         return name
-    key = _key(name)
-    return next((own for own, info in known.items() if key in (_key(own), _key(info.path))), None)
+    wanted = _normalised(name)
+    for listed, info in files.items():
+        if wanted in (_normalised(listed), _normalised(info.path)):
+            return listed
+    return None
 
 
-def _not_found(what: str, name: str, known: Mapping[str, Info], field: str) -> NotFound:
-    by_key = {_key(own): own for own in known}
-    nearest = [repr(by_key[key]) for key in difflib.get_close_matches(_key(name), by_key, 5, 0)]
-    hint = f"the nearest are {', '.join(nearest)}" if nearest else "the service has none"
-    return NotFound(f"there is no {what} {name[:80]!r}; {hint}", field)
+def _not_found(kind: str, name: str, files: Mapping[str, Info], field: str) -> NotFound:
+    listed = {_normalised(each): each for each in files}
+    matches = difflib.get_close_matches(_normalised(name), listed, _SUGGESTED_NAMES, cutoff=0)
+    nearest = ", ".join(repr(listed[match]) for match in matches)
+    hint = f"the nearest are {nearest}" if nearest else "the service has none"
+    return NotFound(f"there is no {kind} {name[:80]!r}; {hint}", field)

@@ -1,5 +1,6 @@
-"""A request, whatever dialect it came in."""
+"""What a caller asks for, whichever API it came through."""
 
+import math
 import re
 import secrets
 from dataclasses import dataclass, replace
@@ -10,19 +11,24 @@ from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.picture import Size
 from amco_ray.service.messages import Lora
 
-MOST_SEED = 2**53 - 2**20  # so that seed + i survives JSON parsers that have only doubles
-MOST_LORA_SCALE = 10
+MAX_SEED = 2**53 - 2**20  # so that seed + i survives JSON parsers that have only doubles
+MAX_LORA_SCALE = 10
 _LORA_TAG = re.compile(r"<lora:([^:<>]{1,300})(?::([^<>]{0,80}))?>", re.IGNORECASE)
 
 
 class Upload(NamedTuple):
+    """A picture or a mask, as the caller sent it."""
+
     name: str
     data: bytes
 
 
 @dataclass(frozen=True)
 class ImageSpec:
-    """None leaves a setting to the service."""
+    """A request for pictures, in the caller's terms. None leaves a setting to the service.
+
+    Jobs store it by its fields' names, so a new field needs a default.
+    """
 
     prompt: str
     seed: int
@@ -45,27 +51,34 @@ class ImageSpec:
     output_format: ImageFormat = "png"
     quality: int = 100
     user: str = ""
-    """A keyed hash."""
+    """A keyed hash of who asked."""
     warnings: tuple[str, ...] = ()
-    """What the dialect left out."""
+    """What its route ignored or adjusted."""
 
-    def with_tags_read(self) -> "ImageSpec":
+    def with_lora_tags_read(self) -> "ImageSpec":
         """With each `<lora:name:scale>` moved from the prompt to the LoRAs."""
-        warnings, loras = list(self.warnings), list(self.loras)
-        for tag in _LORA_TAG.finditer(self.prompt):
-            scale, _, rest = (tag[2] or "").partition(":")
-            try:
-                loras.append(Lora(tag[1].strip(), float(scale.strip() or 1)))
-            except ValueError:
-                loras.append(Lora("", float("nan")))
-            if not abs(loras[-1].scale) <= MOST_LORA_SCALE:
-                rule = f"a number from -{MOST_LORA_SCALE} to {MOST_LORA_SCALE}"
-                raise FieldError(f"prompt: the scale in {tag[0]} must be {rule}", "prompt")
-            warnings += [f"Only the first number in {tag[0]} was used."] * bool(rest)
+        loras, warnings = list(self.loras), list(self.warnings)
+        tags = list(_LORA_TAG.finditer(self.prompt))
+        for tag in tags:
+            scale, _, other_numbers = (tag[2] or "").partition(":")
+            loras.append(Lora(tag[1].strip(), _lora_scale(scale, tag[0])))
+            if other_numbers:
+                warnings.append(f"Only the first number in {tag[0]} was used.")
         if _LORA_TAG.search(self.negative_prompt):
             warnings.append("A LoRA in the negative prompt has no effect, and was read as text.")
-        prompt = _LORA_TAG.sub("", self.prompt).strip() if loras[len(self.loras) :] else self.prompt
+        prompt = _LORA_TAG.sub("", self.prompt).strip() if tags else self.prompt
         return replace(self, prompt=prompt, loras=tuple(loras), warnings=tuple(warnings))
+
+
+def _lora_scale(text: str, tag: str) -> float:
+    try:
+        scale = float(text.strip() or 1)
+    except ValueError:
+        scale = math.nan
+    if math.isnan(scale) or abs(scale) > MAX_LORA_SCALE:
+        rule = f"a number from -{MAX_LORA_SCALE} to {MAX_LORA_SCALE}"
+        raise FieldError(f"prompt: the scale in {tag} must be {rule}", "prompt")
+    return scale
 
 
 def fixed_seed(seed: int | None) -> int:

@@ -3,26 +3,28 @@
 import json
 import re
 
-from amco_ray.pictures.picture import Size
+from amco_ray.pictures.picture import Size, format_size
 from amco_ray.service.messages import DrawRequest, lora_tags
 
 _LABELS = re.compile(r"(Steps|Negative prompt):", re.IGNORECASE)
 
 
-def parameters_text(order: DrawRequest, seed: int, size: Size) -> str:
-    tags = lora_tags(order.loras)
+def parameters_text(request: DrawRequest, seed: int, size: Size) -> str:
     settings = {
-        "Steps": order.steps,
-        "Sampler": order.sampler or "Default",
-        "CFG scale": f"{order.guidance_scale:g}",
+        "Steps": request.steps,
+        "Sampler": request.sampler or "Default",
+        "CFG scale": f"{request.guidance_scale:g}",
         "Seed": seed,
-        "Size": "{}x{}".format(*size),
-        "Model": _quoted(order.model),
+        "Size": format_size(size),
+        "Model": _quoted(request.model),
     }
-    settings |= {"Denoising strength": f"{order.strength:g}"} if order.sources else {}
-    lines = [_one_line(order.prompt + tags)]
-    lines += [f"Negative prompt: {_one_line(order.negative_prompt)}"] * bool(order.negative_prompt)
-    return "\n".join([*lines, ", ".join(f"{name}: {value}" for name, value in settings.items())])
+    if request.sources:
+        settings["Denoising strength"] = f"{request.strength:g}"
+    lines = [_one_line(request.prompt + lora_tags(request.loras))]
+    if request.negative_prompt:
+        lines.append(f"Negative prompt: {_one_line(request.negative_prompt)}")
+    lines.append(", ".join(f"{name}: {value}" for name, value in settings.items()))
+    return "\n".join(lines)
 
 
 def _one_line(text: str) -> str:

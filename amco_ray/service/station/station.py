@@ -1,41 +1,42 @@
-"""A live station: the scheduler on a real clock, with real workers behind it."""
+"""A request's way through a station: limits, preparation, a plan, and its pictures."""
 
 import asyncio
+import contextlib
 import hmac
 import logging
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Collection
 
-import numpy as np
-
-from amco_ray.core.admission import Refused
-from amco_ray.core.cluster_state import ClusterState
-from amco_ray.core.open_task import OpenTask, SentBatch
-from amco_ray.core.scheduler import Scheduler
+from amco_ray.core.admission import Refused, turn_delay_s
+from amco_ray.core.cost import Shape
+from amco_ray.core.open_task import OpenTask
 from amco_ray.core.task import Plan, View
+from amco_ray.errors import Outcome, TaskError
+from amco_ray.pictures.picture import format_size
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import (
-    BatchReply,
-    DrawRequest,
-    Heartbeat,
-    Membership,
-    Node,
-    WorkerApi,
-    WorkerProfile,
-)
-from amco_ray.service.station.catalogue import Catalogue
-from amco_ray.service.station.live_task import DrawnCrop, LiveTask, Outcome, TaskError
+from amco_ray.service.messages import DrawRequest, Membership, Node, WorkerApi
+from amco_ray.service.station.batch_router import BatchRouter
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.limits import within_limits
+from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
+from amco_ray.service.station.preparation import PreparedRequest, prepare
+from amco_ray.service.station.results import PlannedShard, TaskSummary
 from amco_ray.service.station.task_log import TaskLog
-from amco_ray.service.station.worker_client import WorkerClient
 
 logger = logging.getLogger("ray.serve")
 _BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
 
 
+class QueueFull(TaskError):
+    """A refusal because `limits.queued_images` has been reached."""
+
+
 class Station:
-    """All methods run on one event loop."""
+    """Takes one node's requests, plans each with the policy, and sees it through to its end.
+
+    All methods run on one event loop.
+    """
 
     def __init__(
         self,
@@ -44,35 +45,25 @@ class Station:
         membership: Membership,
         connect: Callable[[str], WorkerApi],
     ) -> None:
-        self.name, self.config, self.membership, self._connect = name, config, membership, connect
-        index = [node.name for node in membership.nodes].index(name)
-        self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
-        self.links: list[WorkerClient] = []
+        self.name = name
+        self.config = config
+        self.membership = membership
         self.planner = membership.policy.load()
-        self.metrics = Metrics(lambda: self.cluster, self.links, lambda: self.planner)
-        self.task_log = TaskLog(config.log_dir, name)
-        self._live_tasks: dict[str, LiveTask] = {}
         self.head_up = True
+        self.task_ended = asyncio.Event()
+        """Set whenever a task ends, and so makes room. The jobs' dispatcher clears it."""
+        self._tasks: dict[str, LiveTask] = {}
+        self._finishing: dict[str, asyncio.Task[None]] = {}
+        self._images_in_preparation = 0
+
+        self.metrics = Metrics(lambda: self.workers, lambda: self.planner)
         self.metrics.watch("head_up", "1 if the head answers this station.", lambda: self.head_up)
-        self.catalogue = Catalogue([], False)
-        self._rescan: asyncio.Future[Any] | None = None
-        self._alarm: asyncio.TimerHandle | None = None
-        self.follow(membership)
-
-    @property
-    def cluster(self) -> ClusterState:
-        for link in self.links:
-            link.catch_up()
-        return self.scheduler.cluster
-
-    def node(self, name: str) -> Node:
-        return next(node for node in self.membership.nodes if node.name == name)
-
-    def user_id(self, user: str) -> str:
-        """All that is ever kept of who asked."""
-        return hmac.digest(self.membership.user_hash_key, user.encode(errors="replace"), "sha256")[
-            :8
-        ].hex()
+        self._task_log = TaskLog(config.log_dir, name)
+        self._batches = BatchRouter(
+            name, config, membership, connect, self._tasks, self.end, self.metrics
+        )
+        self._scheduler = self._batches.scheduler
+        self.workers = self._batches.workers
 
     def follow(self, membership: Membership) -> None:
         """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
@@ -81,202 +72,193 @@ class Station:
         if membership.policy != self.membership.policy:
             self.planner = membership.policy.load()
         self.membership = membership
-        self.scheduler.cluster.grow(len(membership.nodes))
-        for node in membership.nodes[len(self.links) :]:
-            self.links.append(WorkerClient(len(self.links), node.name, self._connect, self))
+        self._batches.follow(membership)
+
+    def node(self, name: str) -> Node | None:
+        return next((node for node in self.membership.nodes if node.name == name), None)
+
+    def user_id(self, user: str) -> str:
+        """A keyed hash, which is all that is ever kept of who asked."""
+        key = self.membership.user_hash_key
+        return hmac.digest(key, user.encode(errors="replace"), "sha256")[:8].hex()
 
     async def close(self) -> None:
-        for link in self.links:
-            link.close()
-        await self.task_log.close()
+        self.workers.close()
+        await self._task_log.close()
 
-    @property
-    def ready(self) -> bool:
-        return len(self.cluster.up_workers()) > 0
+    # A request, step by step. Each step raises UserError or TaskError.
 
-    async def look_up(self, model: str | None = None, loras: Sequence[str] = ()) -> Catalogue:
-        """For a new name, the workers look at their disks. Raises TaskError if none is up."""
-        if not self.ready:
-            raise TaskError("unavailable", "no worker is up")
-        if self.config.has_folders and not self.catalogue.knows(model, loras):
-            await self.rescan()
-        return self.catalogue
-
-    async def rescan(self) -> None:
-        """Callers share one, so a flood of wrong names costs the workers little."""
-        if not self._rescan or self._rescan.done():
-            up = self.scheduler.cluster.up_workers()
-            self._rescan = asyncio.gather(*(self.links[worker].rescan() for worker in up))
-        await asyncio.shield(self._rescan)
+    async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> LiveTask:
+        """All three steps. Read the task's `results`, and call `end` if it is abandoned."""
+        spec = await within_limits(spec, self.config.limits)
+        self.check_room(spec.count)
+        prepared = await self.prepare(spec, arrived_at)
+        return self.start(task_id, prepared, arrived_at)
 
     def check_room(self, images: int) -> None:
-        """A quick refusal, for before any picture is decoded."""
-        cluster, limit = self.cluster, self.config.limits.queued_images
-        own = sum(len(live.task.missing) for live in self._live_tasks.values())
-        queued = max(own, cluster.queued_images())
+        """Pictures that are being decoded or pasted count as queued, like those at the workers."""
+        cluster, limit = self.workers.cluster, self.config.limits.queued_images
+        in_flight = sum(task.unfinished_crops for task in self._tasks.values())
+        queued = max(in_flight, cluster.queued_images()) + self._images_in_preparation
         if queued and queued + images > limit:
             wait_s = cluster.backlog_s(time.monotonic()).mean() * images / queued
             message = f"{queued} images are queued, and the limit is {limit}"
-            raise TaskError("refused", message, float(wait_s))
+            raise QueueFull("refused", message, float(wait_s))
 
-    def draft(
-        self, task_id: str, order: DrawRequest, deadline_s: float | None, user: str = ""
-    ) -> tuple[OpenTask, View]:
-        """A task and its view, with nothing sent yet."""
-        if not self.cluster.able_workers(order.shape):
-            needs = " and ".join(repr(name) for name in (order.model, *order.shape.loras))
-            raise TaskError("unavailable", f"no worker that is up has {needs}")
-        images = len(order.seeds)
-        bits = images * order.width * order.height * _BITS_PER_PIXEL[order.output_format]
-        bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in order.sources)
-        return self.scheduler.open_task(
-            task_id,
-            images,
-            order.shape,
-            bits / 1e6,
-            self.planner.queueing,
-            time.monotonic(),
-            deadline_s,
-            self.config.deadline_per_image_s,
-            user,
-        )
+    async def prepare(self, spec: ImageSpec, arrived_at: float) -> PreparedRequest:
+        """Look its names up, and decode its uploads."""
+        self._images_in_preparation += spec.count
+        try:
+            async with _deadline(arrived_at, spec.deadline_s):
+                loras = [lora.name for lora in spec.loras]
+                catalogue = await self.workers.look_up(spec.model, loras)
+                return await prepare(spec, self.config, catalogue)
+        finally:
+            self._images_in_preparation -= spec.count
 
-    def submit(
+    def start(
         self,
         task_id: str,
-        order: DrawRequest,
-        deadline_s: float | None,
-        user: str,
-        again: bool = False,
+        prepared: PreparedRequest,
+        arrived_at: float,
+        done: Collection[int] = (),
+        log_refusal: bool = True,
     ) -> LiveTask:
-        """Plan a task and send it out, or raise TaskError. Call `end` if it is abandoned."""
-        self.check_room(len(order.seeds))
-        task, view = self.draft(task_id, order, deadline_s, user)
-        plan = self.planner.plan(task.asked, view)
-        self.metrics.decided(time.monotonic() - task.arrived_at)
-        row = self.task_log.describe(task, view, self.scheduler.cluster)
-        live = self._live_tasks[task_id] = LiveTask(task, order, plan, self.planner.name, row)
+        """Plan it, and send it to the workers. `done` has the pictures that are not needed."""
+        spec = prepared.spec
+        picture_of_crop = [i for i in range(spec.count) for _ in range(prepared.crops_of(i))]
+        wanted = [crop for crop, picture in enumerate(picture_of_crop) if picture not in done]
+        draw_request = prepared.draw_request.part(wanted)
+        self.check_room(len(wanted))
+
+        left_s = None
+        if spec.deadline_s:
+            # Admission refuses it if there is no time left, but takes 0 for no deadline.
+            left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
+        scheduled, view = self._open(task_id, draw_request, left_s, spec.user)
+        plan = self.planner.plan(scheduled.asked, view)
+        self.metrics.decided(time.monotonic() - scheduled.arrived_at)
+        task = LiveTask(
+            prepared=prepared,
+            draw_request=draw_request,
+            picture_of_crop=[picture_of_crop[crop] for crop in wanted],
+            scheduled=scheduled,
+            arrived_at=arrived_at,
+            log_row=self._task_log.describe(scheduled, view, self._scheduler.cluster),
+            planned=self._summarise(prepared, scheduled, plan),
+        )
+        self._tasks[task_id] = task
         try:
-            live.plan = self.scheduler.start_task(task, view, plan, time.monotonic())
+            admitted = self._batches.send_task(task, view, plan)
         except Refused as refusal:
-            if again:  # a job that waits is one task, however often it asks
-                del self._live_tasks[task_id]
-            self.end(live, "refused")
+            if log_refusal:
+                self.end(task, "refused")
+            self._tasks.pop(task_id, None)
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
-        self._set_alarm()
-        logger.info("request %s: planned %s", task_id, self.shards_of(live.plan))
-        late = f"the deadline of {task.asked.deadline_s:.3g} s passed"
-        live.expiry = asyncio.get_running_loop().call_later(
-            task.asked.deadline_s, self.end, live, "expired", late
-        )
-        return live
+        if admitted is not plan:
+            task.planned = self._summarise(prepared, scheduled, admitted)
+        shares = {shard.node: shard.images for shard in task.planned.plan}
+        logger.info("request %s: planned %s", task_id, shares)
+        self._finishing[task_id] = asyncio.create_task(self._finish(task))
+        return task
 
-    def end(self, live: LiveTask, outcome: Outcome, problem: str = "") -> None:
-        """The first call decides the outcome; later ones do nothing."""
-        if self._live_tasks.pop(live.task.id, None) is None:
+    async def _finish(self, task: LiveTask) -> None:
+        try:
+            async with _deadline(task.arrived_at, task.planned.deadline_s):
+                await task.finish_pictures()
+        except TaskError as error:
+            self.end(task, error.outcome, str(error))
+        except Exception as error:
+            logger.exception("request %s: cannot finish a picture", task.id)
+            self.end(task, "failed", f"a picture could not be finished: {type(error).__name__}")
+        else:
+            self.end(task, "ok")
+
+    def end(self, task: LiveTask, outcome: Outcome, problem: str = "") -> None:
+        """The first call decides the outcome, and later ones do nothing."""
+        if self._tasks.pop(task.id, None) is None:
             return
-        live.makespan_s = live.age_s
-        if live.expiry:
-            live.expiry.cancel()
+        task.close(outcome, problem)
+        if finishing := self._finishing.pop(task.id, None):
+            finishing.cancel()
         if outcome != "ok":
-            self.scheduler.close_task(live.task)
-            live.made.put_nowait(TaskError(outcome, problem))
-        self.metrics.ended(live, outcome)
-        self.task_log.add(live, outcome)
-        logger.info("request %s: %s after %.3f s", live.task.id, outcome, live.makespan_s)
+            self._scheduler.close_task(task.scheduled)
+        self.metrics.ended(task)
+        self._task_log.add(task, [client.name for client in self.workers.clients])
+        self.task_ended.set()
+        logger.info("request %s: %s after %.3f s", task.id, outcome, task.makespan_s)
 
-    def shards_of(self, plan: Plan) -> dict[str, int]:
-        return {self.links[shard.worker].name: shard.images for shard in plan.shards}
+    # Questions.
 
-    # The scheduler's transport.
-
-    def send(self, batch: SentBatch) -> None:
-        order = self._live_tasks[batch.task.id].order.part(batch.images)
-        helpers = {each.worker: self.membership.nodes[each.worker] for each in batch.helpers}
-        self.links[batch.worker].send(batch, order, helpers)
-
-    def recall(self, batch: SentBatch) -> None:
-        self.links[batch.worker].recall(batch)
-
-    def cancel(self, batch: SentBatch) -> None:
-        self.links[batch.worker].cancel(batch)
-
-    # What the links call.
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._live_tasks)
-
-    def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None:
-        if heartbeat.stalled:
-            profile, running = self.links[worker].profile, heartbeat.report.running
-            remote = bool(profile and profile.remote)
-            # A remote server may just be busy, so it is waited for if nobody else can do its work.
-            if not (remote and running) or self.scheduler.cluster.able_workers(
-                running.shape, [worker]
-            ):
-                self.on_lost(worker, blame=not remote)
-                return
-        self.scheduler.on_report(worker, heartbeat.report, at)
-        self._balance()
-
-    def on_profile(self, worker: int, profile: WorkerProfile) -> None:
-        inventory = (
-            profile.inventory if self.config.helpers else profile.inventory._replace(kind=None)
+    async def plan(self, spec: ImageSpec) -> Plan:
+        """What the policy would do with this request now. Nothing runs."""
+        prepared = await self.prepare(
+            await within_limits(spec, self.config.limits), time.monotonic()
         )
-        self.scheduler.cluster.set_inventory(worker, inventory)
-        # What a node has read in a model's files comes before what a server's names suggest.
-        profiles = sorted((k.profile for k in self.links if k.profile), key=lambda p: p.remote)
-        self.catalogue = Catalogue(profiles, has_default=bool(self.config.model))
+        scheduled, view = self._open("plan", prepared.draw_request, None, "")
+        return self.planner.plan(scheduled.asked, view)
 
-    def on_reply(self, batch: SentBatch, reply: BatchReply) -> None:
-        now, live = time.monotonic(), self._live_tasks.get(batch.task.id)
-        if live is None:
-            return
-        if reply.outcome == "recalled":
-            self.scheduler.on_batch_recalled(batch, reply.report, now)
-        elif reply.outcome == "server_unavailable":
-            self.on_lost(batch.worker, blame=False)
-        elif reply.outcome == "pipeline_error":
-            live.last_error = reply.error
-            self.scheduler.on_pipeline_error(batch, reply.report, now)
-            self._fail_if_it_breaks_pipelines(live)
-        elif reply.outcome in ("load_failed", "lora_mismatch"):
-            if not self.scheduler.on_load_failed(batch, reply.report, now):
-                self.end(
-                    live, "failed" if reply.outcome == "load_failed" else "invalid", reply.error
-                )
-        elif reply.outcome == "cancelled":
-            self.end(live, "expired", "the deadline passed while this was queued")
-        elif self.scheduler.on_batch_done(batch, reply.report, reply.held_s, now):
-            node = self.links[batch.worker].name
-            for position, image in zip(batch.images, reply.images, strict=True):
-                live.made.put_nowait(DrawnCrop(position, image, node, tuple(dict(reply.helpers))))
-            self.metrics.made(node, live.order.model, len(batch.images), reply.helpers)
-            if not batch.task.missing:
-                transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
-                self.metrics.completed(live, reply.compute_s, transfer_s)
-                self.end(live, "ok")
-        self._balance()
+    def turn_delay_s(self, shape: Shape, images: int) -> float:
+        """How long after its arrival a task of this size takes its turn."""
+        if self.planner.queueing != "fair" or not self.workers.cluster.able_workers(shape):
+            return 0.0
+        return turn_delay_s(images, self._scheduler.typical_image_s(shape))
 
-    def on_lost(self, worker: int, blame: bool) -> None:
-        for task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
-            self._fail_if_it_breaks_pipelines(self._live_tasks[task.id])
+    def share_drawn(self, task: LiveTask) -> float | None:
+        """How much of it the workers have drawn, by estimate. None while all of it only waits."""
+        now, images = time.monotonic(), len(task.picture_of_crop)
+        running = [worker.running for worker in self.workers.cluster.workers]
+        begun = [batch for batch in running if batch and batch.task == task.id]
+        back = images - len(task.scheduled.missing)
+        if not (begun or back):
+            return None
+        under_way = sum(b.images * min((now - b.turn_s) / b.cost_s, 1) for b in begun)
+        return min((back + under_way) / images, 1)
 
-    def _balance(self) -> None:
-        if self.scheduler.busy:
-            self.scheduler.balance(time.monotonic())
-            self._set_alarm()
+    def _open(
+        self, task_id: str, request: DrawRequest, deadline_s: float | None, user: str
+    ) -> tuple[OpenTask, View]:
+        """The scheduler's task and its view, with nothing sent yet."""
+        if not self.workers.cluster.able_workers(request.shape):
+            needs = " and ".join(repr(name) for name in (request.model, *request.shape.loras))
+            raise TaskError("unavailable", f"no worker that is up has {needs}")
+        images = len(request.seeds)
+        bits = images * request.width * request.height * _BITS_PER_PIXEL[request.output_format]
+        bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in request.sources)
+        return self._scheduler.open_task(
+            task_id,
+            images,
+            request.shape,
+            size_mbit=bits / 1e6,
+            queueing=self.planner.queueing,
+            now=time.monotonic(),
+            deadline_s=deadline_s,
+            deadline_per_image_s=self.config.deadline_per_image_s,
+            user=user,
+        )
 
-    def _set_alarm(self) -> None:
-        if self._alarm:
-            self._alarm.cancel()
-        if due_at := self.scheduler.shared.due_at:
-            self._alarm = asyncio.get_running_loop().call_later(
-                due_at - time.monotonic(), self._balance
-            )
+    def _summarise(self, prepared: PreparedRequest, scheduled: OpenTask, plan: Plan) -> TaskSummary:
+        request, clients = prepared.draw_request, self.workers.clients
+        return TaskSummary(
+            id=scheduled.id,
+            model=request.model,
+            policy=self.planner.name,
+            plan=tuple(PlannedShard(clients[s.worker].name, s.images) for s in plan.shards),
+            predicted_makespan_s=float(plan.makespan_s),
+            makespan_s=0.0,
+            deadline_s=float(prepared.spec.deadline_s or scheduled.asked.deadline_s),
+            rendered_size=format_size((request.width, request.height)),
+            emulated=self.workers.any_emulated,
+            warnings=prepared.spec.warnings,
+        )
 
-    def _fail_if_it_breaks_pipelines(self, live: LiveTask) -> None:
-        if live.task.breaks_pipelines:
-            problem = f"this request broke the pipeline, and is not retried: {live.last_error}"
-            self.end(live, "failed", problem)
+
+@contextlib.asynccontextmanager
+async def _deadline(arrived_at: float, deadline_s: float | None) -> AsyncIterator[None]:
+    """What runs within is cancelled at the deadline, if there is one, and raises TaskError."""
+    left_s = arrived_at + deadline_s - time.monotonic() if deadline_s else None
+    try:
+        async with asyncio.timeout(left_s):
+            yield
+    except TimeoutError:
+        raise TaskError("expired", f"the deadline of {deadline_s:.3g} s passed") from None

@@ -26,9 +26,11 @@ def is_cached() -> bool:
 @quick_imports("scipy.linalg")  # which numba loads for matrix products, and we have none
 def warm_up() -> None:
     """Covers every kind of policy, since compiling at a swap would silence the heartbeats."""
-    shape, cluster = Shape(1, 1), ClusterState(1, np.random.default_rng())
+    shape = Shape(1, 1)
+    cluster = ClusterState(1, np.random.default_rng())
     cluster.apply_report(0, WorkerQueue(CostModel(1.0, 1.0, shape, 1), 0.0).report(0.0), [], 0.0)
-    task, view = Task(0, 1.0, 1, 1.0), cluster.view(QueuedBatch("", "", 1, shape, 0.0), 1.0, 0.0)
+    task = Task(0, 1.0, 1, 1.0)
+    view = cluster.view(QueuedBatch("", "", 1, shape, 0.0), 1.0, 0.0)
     shard_s(1, 1.0, 1.0, 1)
     for method in METHODS:
         for splitter in SPLITTERS:

@@ -28,7 +28,7 @@ _TIMELINE_S = 0.3  # the longest that the console waits for a worker's past runs
 
 
 class WorkerObserver(Protocol):
-    """Whoever is told what a WorkerClient hears. That is the station."""
+    """Whoever is told what a WorkerClient hears. That is the BatchRouter."""
 
     @property
     def busy(self) -> bool:

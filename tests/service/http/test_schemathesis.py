@@ -13,8 +13,8 @@ UPLOADS = "/v1/images/(edits|repairs)"
 @pytest.mark.parametrize(
     ("options", "routes"),
     [
-        ("--phases coverage", 33),
-        (f"--phases fuzzing --exclude-path-regex {UPLOADS}", 31),
+        ("--phases coverage", 35),
+        (f"--phases fuzzing --exclude-path-regex {UPLOADS}", 33),
         (f"--phases fuzzing --include-path-regex {UPLOADS} --mode positive", 2),
     ],
 )

@@ -93,7 +93,9 @@ def test_progress_and_interrupt_concern_the_caller_alone():
     with Local(backend := Scripted()) as local, ThreadPoolExecutor() as pool:
         release = threading.Event()
         backend.before = lambda order: release.wait(30)
-        asked = [pool.submit(client(local, user).txt2img, **SIZE) for user in ("me", "other")]
+        asked = [pool.submit(client(local).txt2img, **SIZE)]
+        eventually(local.backlog)
+        asked.append(pool.submit(client(local, "other").txt2img, **SIZE))
         eventually(lambda: local.backlog() == 2)
         assert client(local).get_progress()["progress"] > 0
         assert client(local, "idle").get_progress()["state"]["job_count"] == 0

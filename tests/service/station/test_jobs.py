@@ -1,12 +1,15 @@
 """Jobs, links and retries, seen over HTTP."""
 
 import errno
+import json
+import os
 import shutil
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import httpx
 import openai
 import pytest
 
@@ -15,7 +18,7 @@ from tests.commands import DATA, eventually, plain_http
 from tests.service.harness import Local, Scripted, metric
 
 ASYNC = {"prefer": "respond-async"}
-STORE = "amco_ray.service.station.jobs.store"
+STORE = "amco_ray.service.station.jobs.files"
 
 
 def held_after(backend, batches):
@@ -148,6 +151,64 @@ def test_a_full_store_refuses_new_jobs_until_one_is_deleted():
         post(local, 12)
 
 
+def test_the_store_counts_the_same_after_a_restart(tmp_path):
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        ended(local, post(local, 12))
+        pictures = sum(path.stat().st_size for path in tmp_path.rglob("picture-*"))
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        counted = eventually(lambda: metric(local.url, "amco_job_store_bytes"))
+    assert counted == pictures + 2**16
+
+
+def test_the_jobs_behind_links_can_be_listed_and_deleted():
+    with Local(Scripted()) as local:
+        for _ in range(3):
+            local.generate(response_format="url")
+        for job in local.http.get("/v1/jobs").raise_for_status().json()["data"]:
+            assert (job["status"], job["progress"]) == ("succeeded", {"done": 1, "total": 1})
+            local.http.delete(f"/v1/jobs/{job['id']}")
+        assert metric(local.url, "amco_job_store_bytes") == 0
+
+
+@pytest.mark.parametrize(("headers", "listed"), [(ASYNC, 1), ({}, 0)])
+def test_a_disconnect_while_a_job_is_stored_leaves_none_that_cannot_be_found(
+    tmp_path, monkeypatch, headers, listed
+):
+    gone, fsync = threading.Event(), os.fsync
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        local.http.delete(post(local))
+        monkeypatch.setattr(os, "fsync", lambda file: gone.wait(30) and fsync(file))
+        with pytest.raises(httpx.ReadTimeout):
+            body = {"prompt": "x", "response_format": "url"}
+            local.http.post("/v1/images/generations", json=body, headers=headers, timeout=0.5)
+        local.generate()
+        gone.set()
+        local.http.delete(post(local))  # which is written after it
+        assert len(local.http.get("/v1/jobs").raise_for_status().json()["data"]) == listed
+        assert len(list(tmp_path.rglob("job_*"))) == listed
+
+
+def test_a_large_keyed_request_evicts_no_result_that_was_promised():
+    def keyed(key, **fields):
+        body, headers = {"prompt": "x", "stream": True, **fields}, {"idempotency-key": key}
+        return local.http.stream("POST", "/v1/images/generations", json=body, headers=headers)
+
+    with Local(backend := Scripted()) as local:
+        first = local.generate(headers={"idempotency-key": "first"}).json()["data"]
+        release = held_after(backend, 0)
+        with keyed("large", n=17, size="2048x2048"), keyed("next"):
+            release.set()
+            assert local.generate(headers={"idempotency-key": "first"}).json()["data"] == first
+
+
+def test_a_keyed_request_that_cannot_be_kept_is_refused_and_smaller_ones_go_on():
+    with Local(backend := Scripted(), limits={"retry_mb": 0.5}) as local:
+        refusal = local.generate(64, "large", headers={"idempotency-key": "large"})
+        assert refusal.status_code == 507 and "limits.retry_mb" in refusal.text
+        assert local.generate(headers={"idempotency-key": "small"}).status_code == 200
+        assert "large" not in dict(backend.batches)
+
+
 def test_a_full_disk_harms_no_accepted_job(tmp_path, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -174,15 +235,50 @@ def test_an_unknown_job_is_not_found(local, name):
     assert local.http.get(f"/v1/jobs/{name}").status_code == 404
 
 
-def test_the_sample_store_opens_and_a_newer_one_is_left_alone(tmp_path):
-    shutil.copytree(DATA / "formats" / "jobs-v1", store := tmp_path / "jobs" / "w0")
-    with Local(Scripted(), state_dir=tmp_path) as local:
+@pytest.mark.parametrize("sample", ["jobs-v1", "jobs-v2"])
+def test_a_sample_store_opens_and_a_newer_one_is_left_alone(tmp_path, sample):
+    shutil.copytree(DATA / "formats" / sample, store := tmp_path / "jobs" / "w0")
+    drawn = {path: path.read_bytes() for path in store.glob("*/picture-*")}
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
         replies = [ended(local, f"/v1/jobs/{path.name}") for path in store.glob("job_*")]
         assert sorted(len(reply["data"]) for reply in replies) == [2, 3]
+        assert [count for prompt, count in backend.batches if prompt == "x"] == [2]
+        for path, data in drawn.items():
+            served = local.http.get(f"/v1/jobs/{path.parent.name}/images/{path.name[-1]}")
+            assert served.content == data
+        newest = local.http.get("/v1/jobs?limit=1").json()["last_id"]
+        assert len(local.http.get(f"/v1/jobs?after={newest}").json()["data"]) == 1
     with sqlite3.connect(store / "jobs.sqlite") as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     before = on_disk(tmp_path)
     with Local(Scripted(), state_dir=tmp_path) as local:
         assert "upgrade amco-ray" in local.generate(headers=ASYNC).json()["error"]["message"]
         assert local.generate().status_code == 200
+    assert on_disk(tmp_path) == before
+
+
+def test_version_1s_links_keys_failures_and_waiting_jobs_all_hold(tmp_path):
+    """`replies.json` has what 0.2.0 answered for the same store."""
+    shutil.copytree(sample := DATA / "formats" / "jobs-v1-all-states", tmp_path / "jobs" / "w0")
+    old = json.loads((sample / "replies.json").read_text())
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        for name in ("links", "failed"):
+            reply = local.http.get(f"/v1/jobs/{old[name]['id']}", headers={"host": "sample"})
+            assert reply.json() == old[name]
+        link = old["links"]["data"][1]["url"].removeprefix("http://sample")
+        assert opened(local.http.get(link).content).format == "JPEG"
+        retry = local.generate(**old["request"], headers=ASYNC | {"idempotency-key": "k"})
+        assert retry.json()["id"] == old["links"]["id"]
+        assert len(ended(local, f"/v1/jobs/{old['waiting']['id']}")["data"]) == 4
+
+
+def test_a_store_with_a_damaged_row_is_refused_and_left_as_it_is(tmp_path):
+    shutil.copytree(DATA / "formats" / "jobs-v1", store := tmp_path / "jobs" / "w0")
+    with sqlite3.connect(store / "jobs.sqlite") as db:
+        db.execute("UPDATE jobs SET job = '{}' WHERE rowid = 2")
+    before = on_disk(tmp_path)
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert "damaged" in local.generate(headers=ASYNC).json()["error"]["message"]
+        assert local.http.get(f"/v1/jobs/{next(store.glob('job_*')).name}").status_code == 503
+        assert local.generate(headers={"idempotency-key": "k"}).status_code == 200
     assert on_disk(tmp_path) == before

@@ -1,131 +1,132 @@
-"""Making a job of an image request, and the routes that follow one."""
+"""The routes that list, follow and delete jobs."""
 
-import hashlib
-import re
-from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field
 
+from amco_ray.errors import TaskError
 from amco_ray.service.http.errors import ApiError, ErrorDetail
 from amco_ray.service.http.openai.replies import ImageData, TaskInfo, image_data
-from amco_ray.service.http.openai.requests import ImageRequest
-from amco_ray.service.station.delivery import described, in_thread
-from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.jobs.desk import Following, JobRouter
-from amco_ray.service.station.jobs.job import JobOptions, Standing, Status
-from amco_ray.service.station.live_task import TaskError
-
-_LONGEST_KEY = 255
+from amco_ray.service.http.picture_json import PictureJson
+from amco_ray.service.station.jobs.api import JobPicture
+from amco_ray.service.station.jobs.job import Job, JobProgress, JobStatus
+from amco_ray.service.station.jobs.router import JobRouter
+from amco_ray.service.station.results import amco_object, in_order
 
 
 class Progress(BaseModel):
+    """How many of a job's pictures are finished."""
+
     done: int
     total: int
 
 
-class JobReply(BaseModel):
+class ListedJob(BaseModel):
+    """A job, without its pictures."""
+
     id: str
-    status: Status
+    status: JobStatus
     created: int
     expires_at: int
     output_format: str
     progress: Progress
-    data: list[ImageData] | None = Field(None, description="Once it has succeeded.")
-    amco: TaskInfo | None = Field(None, description="With the images that are finished.")
     error: ErrorDetail | None = None
 
 
-def wants_job(request: Request) -> bool:
-    preferences = ",".join(request.headers.getlist("prefer")).lower()
-    return "respond-async" in map(str.strip, re.split("[,;]", preferences))
+class JobReply(ListedJob):
+    """A job, with what it has made."""
+
+    data: list[ImageData] | None = Field(None, description="Once it has succeeded.")
+    amco: TaskInfo | None = Field(None, description="With the images that are finished.")
 
 
-async def keep(
-    desk: JobRouter, body: ImageRequest, spec: ImageSpec, request: Request
-) -> Standing | None:
-    """The request's job, if it needs one: to be polled, for its links, or for a retry to find."""
-    detached, links = wants_job(request), body.response_format == "url"
-    key = request.headers.get("idempotency-key")
-    if not (detached or links or key is not None):
-        return None
-    if detached and body.stream:
-        raise ApiError("a job cannot be streamed; leave out stream, or respond-async", "stream")
-    terms = JobOptions(detached or links, links)
-    if key is not None:
-        if not 0 < len(key := key.strip('"')) <= _LONGEST_KEY:
-            message = f"an Idempotency-Key has 1 to {_LONGEST_KEY} characters"
-            raise ApiError(message, "Idempotency-Key")
-        fingerprint = await in_thread(_fingerprint, request.url.path, body, spec, terms)
-        terms = terms._replace(
-            key=hashlib.sha256(key.encode()).hexdigest(), fingerprint=fingerprint
+class JobList(BaseModel):
+    """One page of jobs, newest first."""
+
+    object: str
+    data: list[ListedJob]
+    first_id: str | None
+    last_id: str | None = Field(description="Give it as `after` for the next page.")
+    has_more: bool
+    unavailable: list[str] = Field(description="Stations that are down; their jobs are missing.")
+
+
+def job_routes(jobs: JobRouter) -> APIRouter:
+    router = APIRouter(tags=["jobs"])
+
+    @router.get("/v1/jobs", response_model=JobList)
+    async def list_jobs(
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+        after: Annotated[str | None, Query(description="The last page's last_id.")] = None,
+    ) -> Response:
+        """The stored jobs of all stations, newest first."""
+        page = await jobs.page(limit, after)
+        return JSONResponse(
+            {
+                "object": "list",
+                "data": [_listed(job) for job in page.jobs],
+                "first_id": page.jobs[0].id if page.jobs else None,
+                "last_id": page.jobs[-1].id if page.jobs else None,
+                "has_more": page.has_more,
+                "unavailable": page.unavailable,
+            }
         )
-    waits = detached and not spec.deadline_s
-    job = await desk.accept(request.state.id, spec, terms, waits)
-    if not detached and key is None:
-        request.state.cleanup.callback(desk.own.abandon, job.id)
-    return job
+
+    @router.get("/v1/jobs/{job_id}", response_model=JobReply)
+    async def get_job(job_id: str, request: Request) -> Response:
+        """How far a job has come, and its images once it has succeeded."""
+        job, results = progress = await jobs.get(job_id)
+        reply = _described(progress)
+        if job.status == "succeeded":
+            pictures = [await jobs.with_data(job, result) for result in in_order(results)]
+            reply["data"] = [image_data(picture, job, request) for picture in pictures]
+        return PictureJson(reply).response()
+
+    @router.get("/v1/jobs/{job_id}/images/{index}", response_class=Response)
+    async def get_image(job_id: str, index: int) -> Response:
+        """One of a job's images, as soon as it is finished."""
+        await jobs.get(job_id, seen=2**31)  # so that a job which is gone says so
+        return _picture_file(await jobs.picture(job_id, index))
+
+    @router.delete("/v1/jobs/{job_id}", response_model=JobReply)
+    async def delete_job(job_id: str) -> Response:
+        """Cancel a job, and remove all that is kept of it."""
+        return PictureJson(_described(await jobs.delete(job_id))).response()
+
+    @router.get("/files/{name}", include_in_schema=False)
+    async def get_file(name: str) -> Response:
+        """The picture behind a link. It needs no key."""
+        token, _, _ending = name.rpartition(".")
+        return _picture_file(await jobs.picture_by_link(token))
+
+    return router
 
 
-def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, terms: JobOptions) -> str:
-    """Of what was asked, and so without any seed that was drawn for it."""
-    uploads = [hashlib.sha256(each.data).hexdigest() for each in (*spec.images, *spec.masks)]
-    plain = replace(spec, seed=0, seeds=(), images=(), masks=(), user="")
-    asked = (path, terms[:2], plain, body.seed, getattr(body, "seeds", ()), uploads)
-    return hashlib.sha256(ascii(asked).replace("ImageSpec(", "Brief(", 1).encode()).hexdigest()
+def accepted_reply(progress: JobProgress) -> Response:
+    headers = {"Location": f"/v1/jobs/{progress.job.id}", "Preference-Applied": "respond-async"}
+    return JSONResponse(_described(progress), 202, headers)
 
 
-def accepted(job: Standing) -> Response:
-    headers = {"Location": f"/v1/jobs/{job.id}", "Preference-Applied": "respond-async"}
-    return JSONResponse(_describe(job), 202, headers)
-
-
-def _describe(job: Standing) -> dict[str, Any]:
+def _listed(job: Job) -> dict[str, Any]:
     return {
         "id": job.id,
         "status": job.status,
         "created": int(job.created),
         "expires_at": int(job.expires),
-        "output_format": job.output_format,
-        "progress": {"done": len(job.pictures), "total": job.count_asked},
-        "amco": described(job.summary, sorted(job.pictures)) if job.summary else None,
-        "error": job.error and ApiError.of(TaskError(*job.error)).body()["error"],
+        "output_format": job.spec.output_format,
+        "progress": {"done": job.done, "total": job.spec.count},
+        "error": ApiError.of(TaskError(*job.error)).body()["error"] if job.error else None,
     }
 
 
-def job_routes(desk: JobRouter) -> APIRouter:
-    router = APIRouter(tags=["jobs"])
-
-    @router.get("/v1/jobs/{job_id}", response_model=JobReply)
-    async def get_job(job_id: str, request: Request) -> Response:
-        """How far a job has come, and its images once it has succeeded."""
-        job = await desk.standing(job_id)
-        reply = _describe(job)
-        if job.status == "succeeded":
-            pictures = sorted([each async for each in Following(desk, job).pictures()])
-            reply["data"] = [image_data(each, job, request) for each in pictures]
-        return JSONResponse(reply)
-
-    @router.get("/v1/jobs/{job_id}/images/{index}", response_class=Response)
-    async def get_image(job_id: str, index: int) -> Response:
-        """One of a job's images, as soon as it is finished."""
-        job = await desk.standing(job_id)
-        return _picture(await desk.picture(job_id, index), job.output_format)
-
-    @router.delete("/v1/jobs/{job_id}", response_model=JobReply)
-    async def delete_job(job_id: str) -> Response:
-        """Cancel a job, and remove all that is kept of it."""
-        return JSONResponse(_describe(await desk.cancel(job_id)))
-
-    @router.get("/files/{name}", include_in_schema=False)
-    async def get_file(name: str) -> Response:
-        """The picture behind a link. It needs no key."""
-        return _picture(*await desk.linked(name.rpartition(".")[0]))
-
-    return router
+def _described(progress: JobProgress) -> dict[str, Any]:
+    job, results = progress
+    amco = amco_object(job.summary, in_order(results)) if job.summary else None
+    return _listed(job) | {"amco": amco}
 
 
-def _picture(data: bytes, output_format: str) -> Response:
-    return Response(data, 200, {"Cache-Control": "private, no-cache"}, f"image/{output_format}")
+def _picture_file(picture: JobPicture) -> Response:
+    headers = {"Cache-Control": "private, no-cache"}
+    return Response(picture.data, headers=headers, media_type=f"image/{picture.output_format}")

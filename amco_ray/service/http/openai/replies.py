@@ -1,21 +1,21 @@
 """The image routes' replies, as their schemas and as they are sent."""
 
-import base64
 import json
 import time
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastapi import Request, Response
+from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from amco_ray.errors import UserError
+from amco_ray.errors import TaskError, UserError
 from amco_ray.pictures.encoding import ImageFormat
+from amco_ray.pictures.picture import format_size
 from amco_ray.service.http.errors import ApiError
-from amco_ray.service.station.delivery import Delivery, Finished, described
-from amco_ray.service.station.jobs.desk import Following
-from amco_ray.service.station.jobs.job import Standing, link_token
-from amco_ray.service.station.live_task import TaskError
+from amco_ray.service.http.picture_json import PictureJson
+from amco_ray.service.station.jobs.job import Job, link_token
+from amco_ray.service.station.results import ImageResult, TaskSummary, amco_object, in_order
 
 # OpenAI's types require it in events. Nothing here is counted in tokens.
 _NO_USAGE = {
@@ -27,11 +27,15 @@ _NO_USAGE = {
 
 
 class ImageData(BaseModel):
+    """One picture, or a link to it."""
+
     b64_json: str | None = None
     url: str | None = None
 
 
 class ImageOrigin(BaseModel):
+    """Where one picture came from."""
+
     index: int
     node: str
     seed: int
@@ -41,11 +45,15 @@ class ImageOrigin(BaseModel):
 
 
 class ShardInfo(BaseModel):
+    """The images that the plan gave to one node."""
+
     node: str
     images: int
 
 
 class TaskInfo(BaseModel):
+    """How a request was planned and drawn."""
+
     id: str
     model: str
     policy: str
@@ -60,55 +68,61 @@ class TaskInfo(BaseModel):
 
 
 class ImagesReply(BaseModel):
+    """A request's pictures."""
+
     created: int
     output_format: ImageFormat
     data: list[ImageData]
     amco: TaskInfo
 
 
-def image_data(picture: Finished, job: Standing | None, request: Request) -> dict[str, str]:
-    if not (job and job.terms.links):
-        return {"b64_json": base64.b64encode(picture.data).decode()}
-    name = f"{link_token(job.id, picture.position)}.{job.output_format}"
+def image_data(result: ImageResult, job: Job | None, request: Request) -> dict[str, Any]:
+    """An ImageData, for PictureJson."""
+    if not (job and job.options.links):
+        return {"b64_json": result.data}
+    name = f"{link_token(job.id, result.index)}.{job.spec.output_format}"
     return {"url": f"{request.base_url}files/{name}"}
 
 
-async def whole_reply(
-    delivery: Delivery | Following, output_format: ImageFormat, request: Request
-) -> Response:
-    pictures = sorted([each async for each in delivery.pictures()])
-    job = delivery.standing if isinstance(delivery, Following) else None
-    reply = {
-        "created": int(job.created if job else time.time()),
-        "output_format": output_format,
-        "data": [image_data(each, job, request) for each in pictures],
-        "amco": described(delivery.summary(), pictures),
-    }
-    return Response(json.dumps(reply), media_type="application/json")
+class ResultStream(NamedTuple):
+    """A request's pictures as they come, and the two ways to send them."""
 
+    results: AsyncIterator[tuple[ImageResult, TaskSummary]]
+    """Each with its task's summary at that moment."""
+    output_format: ImageFormat
+    job: Job | None = None
 
-async def events(
-    delivery: Delivery | Following, output_format: ImageFormat, kind: str, request: Request
-) -> AsyncIterator[str]:
-    job = delivery.standing if isinstance(delivery, Following) else None
+    async def whole_reply(self, request: Request) -> Response:
+        arrivals = [arrival async for arrival in self.results]
+        results, summary = in_order(result for result, _ in arrivals), arrivals[-1][1]
+        reply = {
+            "created": int(self.job.created if self.job else time.time()),
+            "output_format": self.output_format,
+            "data": [image_data(result, self.job, request) for result in results],
+            "amco": amco_object(summary, results),
+        }
+        return PictureJson(reply).response()
 
-    def event(name: str, data: dict[str, Any]) -> str:
-        return f"event: {name}\ndata: {json.dumps(data)}\n\n"
+    def event_reply(self, event_type: str, request: Request) -> Response:
+        return StreamingResponse(self._events(event_type, request), media_type="text/event-stream")
 
-    try:
-        async for picture in delivery.pictures():
-            completed = {
-                "type": f"{kind}.completed",
-                **image_data(picture, job, request),
-                "created_at": int(time.time()),
-                "output_format": output_format,
-                "size": "{}x{}".format(*picture.size),
-                "background": "auto",
-                "quality": "auto",
-                "usage": _NO_USAGE,
-                "amco": described(delivery.summary(), [picture]),
-            }
-            yield event(f"{kind}.completed", completed)
-    except (TaskError, UserError) as error:
-        request.state.outcome = getattr(error, "outcome", "invalid")
-        yield event("error", ApiError.of(error).body())
+    async def _events(self, event_type: str, request: Request) -> AsyncIterator[bytes]:
+        try:
+            async for result, summary in self.results:
+                event = {
+                    "type": event_type,
+                    **image_data(result, self.job, request),
+                    "created_at": int(time.time()),
+                    "output_format": self.output_format,
+                    "size": format_size(result.size),
+                    "background": "auto",
+                    "quality": "auto",
+                    "usage": _NO_USAGE,
+                    "amco": amco_object(summary, [result]),
+                }
+                head = f"event: {event_type}\ndata: ".encode()
+                async for part in PictureJson(event).stream(head, b"\n\n"):
+                    yield part
+        except (TaskError, UserError) as error:
+            request.state.outcome = getattr(error, "outcome", "invalid")
+            yield f"event: error\ndata: {json.dumps(ApiError.of(error).body())}\n\n".encode()

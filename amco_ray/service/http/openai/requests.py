@@ -1,4 +1,4 @@
-"""The bodies of the image routes, and the briefs that they stand for."""
+"""The bodies of the image routes, and the ImageSpecs that they stand for."""
 
 import json
 from dataclasses import replace
@@ -10,27 +10,35 @@ from pydantic import (
     AliasChoices,
     BeforeValidator,
     Field,
+    StrictBytes,
     field_validator,
-    model_validator,
 )
 
 from amco_ray.errors import FieldError
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.framing import parse_size
-from amco_ray.service.http.bodies import ANY_CASE, SizeText, Strict, Text, decode_data
+from amco_ray.service.http.bodies import (
+    ANY_CASE,
+    SizeText,
+    StrictBody,
+    Text,
+    decode_data,
+    without_nulls,
+)
 from amco_ray.service.messages import Lora
 from amco_ray.service.samplers import SAMPLERS, sampler_named
 from amco_ray.service.station.image_spec import (
-    MOST_LORA_SCALE,
-    MOST_SEED,
+    MAX_LORA_SCALE,
+    MAX_SEED,
     ImageSpec,
     Upload,
     fixed_seed,
 )
 
-_MOST_REFERENCES = 16
+_MAX_REFERENCES = 16
+_LONGEST_FILE_NAME = 200
 _IGNORED = "Ignored, with a warning."
-_LACKING = "Refused."
+_REFUSED = "Refused."
 # What is accepted to no effect, with the values that ask for nothing anyway.
 _NEUTRAL: dict[str, tuple[object, ...]] = {
     "quality": ("auto", "standard"),
@@ -41,27 +49,36 @@ _NEUTRAL: dict[str, tuple[object, ...]] = {
     "partial_images": (0,),
 }
 _JPG = BeforeValidator(lambda name: "jpeg" if name == "jpg" else name)
-Seed = Annotated[int, Field(ge=-1, le=MOST_SEED)]
+Seed = Annotated[int, Field(ge=-1, le=MAX_SEED)]
 
 
-class LoraField(Strict):
+class LoraField(StrictBody):
+    """A LoRA, and how strongly it counts."""
+
     name: Text = Field(min_length=1)
-    scale: float = Field(1.0, ge=-MOST_LORA_SCALE, le=MOST_LORA_SCALE)
+    scale: float = Field(1.0, ge=-MAX_LORA_SCALE, le=MAX_LORA_SCALE)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _as_lora_list(value: Any) -> Any:
     """A form carries JSON as text. A bare name will do too."""
     loras = []
-    for each in value if isinstance(value, list) else [value]:
-        try:
-            each = json.loads(each) if isinstance(each, str) and each[:1] in "[{" else each
-        except (ValueError, RecursionError):
-            each = each.strip()
-        loras += each if isinstance(each, list) else [each]
-    return [{"name": each} if isinstance(each, str) else each for each in loras]
+    for item in _as_list(value):
+        if isinstance(item, str) and item[:1] in "[{":
+            try:
+                item = json.loads(item)
+            except (ValueError, RecursionError):
+                item = item.strip()
+        loras += _as_list(item)
+    return [{"name": lora} if isinstance(lora, str) else lora for lora in loras]
 
 
-class ImageRequest(Strict):
+class ImageRequest(StrictBody):
+    """The fields that all image routes take."""
+
     prompt: Text
     negative_prompt: Text = ""
     seed: Seed | None = Field(None, description="Image i uses seed + i. −1 is random.")
@@ -90,35 +107,34 @@ class ImageRequest(Strict):
     input_fidelity: str | None = Field(None, description=_IGNORED)
     complexity: str | None = Field(None, description=_IGNORED)
     partial_images: int | None = Field(None, description=_IGNORED)
-    frame_count: Any = Field(None, description=_LACKING)
-    frame_duration_ms: Any = Field(None, description=_LACKING)
-    svg: Any = Field(None, description=_LACKING)
-    markup: Any = Field(None, description=_LACKING)
+    frame_count: Any = Field(None, description=_REFUSED)
+    frame_duration_ms: Any = Field(None, description=_REFUSED)
+    svg: Any = Field(None, description=_REFUSED)
+    markup: Any = Field(None, description=_REFUSED)
 
-    @model_validator(mode="before")
     @classmethod
-    def _tidied(cls, values: Any) -> Any:
-        if not isinstance(values, dict):
-            return values
-        values = {key: value for key, value in values.items() if value is not None}
-        if "loras[][name]" in values:  # as OpenAI's client writes a list into a form
-            own = (values.pop(f"loras[][{key}]", []) for key in ("name", "scale"))
-            names, scales = (each if isinstance(each, list) else [each] for each in own)
-            if len(scales) not in (0, len(names)):
+    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        fields = without_nulls(fields)
+        if "loras[][name]" in fields:  # as OpenAI's client writes a list into a form
+            names = _as_list(fields.pop("loras[][name]"))
+            scales = _as_list(fields.pop("loras[][scale]", [1] * len(names)))
+            if len(scales) != len(names):
                 raise ValueError("in a form, give a scale for every LoRA or for none")
-            pairs = zip(names, scales or [1] * len(names), strict=True)
-            values["loras"] = [{"name": name, "scale": scale} for name, scale in pairs]
-        return values
+            pairs = zip(names, scales, strict=True)
+            fields["loras"] = [{"name": name, "scale": scale} for name, scale in pairs]
+        return fields
 
     @field_validator("frame_count", "frame_duration_ms", "svg", "markup")
     @classmethod
-    def _lacking(cls, value: Any) -> None:
+    def _refuse(cls, value: Any) -> None:
         raise ValueError("is not supported: there are no animations, vector images or markup")
 
-    def spec(self) -> ImageSpec:
+    def to_spec(self) -> ImageSpec:
         """For uploads this reads the files, which can be slow."""
         ignored = [
-            name for name, own in _NEUTRAL.items() if getattr(self, name) not in (None, *own)
+            name
+            for name, neutral in _NEUTRAL.items()
+            if getattr(self, name) not in (None, *neutral)
         ]
         if self.output_format == "png" and self.output_compression != 100:
             ignored.append("output_compression")
@@ -139,14 +155,18 @@ class ImageRequest(Strict):
 
 
 class GenerationRequest(ImageRequest):
+    """A request for n images from a prompt."""
+
     n: int = Field(1, ge=1)
     size: SizeText = Field("auto", description="WIDTHxHEIGHT")
 
-    def spec(self) -> ImageSpec:
-        return replace(super().spec(), count=self.n, size=parse_size(self.size))
+    def to_spec(self) -> ImageSpec:
+        return replace(super().to_spec(), count=self.n, size=parse_size(self.size))
 
 
 class _FromPictures(ImageRequest):
+    """A request that starts from pictures, however those are sent."""
+
     strength: float | None = Field(None, gt=0, le=1, description="1 with a mask, else 0.75.")
     soft_mask: bool = Field(False, description="Blend the mask's greys, and do not cut at half.")
 
@@ -154,16 +174,24 @@ class _FromPictures(ImageRequest):
         """The images and the masks."""
         raise NotImplementedError
 
-    def spec(self) -> ImageSpec:
+    def to_spec(self) -> ImageSpec:
         images, masks = self.files()
         if not images:
             raise FieldError("image: a file is required", "image")
-        options: dict[str, Any] = {"strength": self.strength, "soft_mask": self.soft_mask}
-        return replace(super().spec(), images=tuple(images), masks=tuple(masks), **options)
+        return replace(
+            super().to_spec(),
+            images=tuple(images),
+            masks=tuple(masks),
+            strength=self.strength,
+            soft_mask=self.soft_mask,
+        )
 
 
 class _Uploads(_FromPictures):
-    """OpenAI's client names one file `image`, and a list of any length `image[]`."""
+    """A request whose pictures are the files of a form.
+
+    OpenAI's client names one file `image`, and a list of any length `image[]`.
+    """
 
     image: list[UploadFile] = []
     image_list: list[UploadFile] = Field([], alias="image[]")
@@ -174,29 +202,48 @@ class _Uploads(_FromPictures):
 
     def files(self) -> tuple[list[Upload], list[Upload]]:
         def read(files: list[UploadFile]) -> list[Upload]:
-            return [Upload(file.filename or "", file.file.read()) for file in files]
+            return [
+                Upload((file.filename or "")[:_LONGEST_FILE_NAME], file.file.read())
+                for file in files
+            ]
 
         return read(self.image + self.image_list), read(self.mask + self.mask_list)
 
 
 class _Edit(GenerationRequest, _FromPictures):
-    def spec(self) -> ImageSpec:
-        spec = super().spec()
+    """A request for n variants of one picture."""
+
+    def to_spec(self) -> ImageSpec:
+        spec = super().to_spec()
         if len(spec.masks) > 1:
             raise FieldError("an edit takes one mask; /v1/images/repairs takes many", "mask")
-        if (count := len(spec.images)) > _MOST_REFERENCES:
-            raise FieldError(f"image: {count} is above the limit of {_MOST_REFERENCES}", "image")
-        unused = (f"The first of the {count} images was edited, and the others were not used.",)
-        return replace(spec, images=spec.images[:1], warnings=spec.warnings + unused * (count > 1))
+        if (count := len(spec.images)) > _MAX_REFERENCES:
+            raise FieldError(f"image: {count} is above the limit of {_MAX_REFERENCES}", "image")
+        if count == 1:
+            return spec
+        unused = f"The first of the {count} images was edited, and the others were not used."
+        return replace(spec, images=spec.images[:1], warnings=(*spec.warnings, unused))
 
 
 class EditRequest(_Edit, _Uploads):
-    pass
+    """An edit as a form."""
 
 
-class Reference(Strict):
+class BytesEditRequest(_Edit):
+    """An edit from Python, with its files' contents."""
+
+    image: StrictBytes
+    mask: StrictBytes | None = None
+
+    def files(self) -> tuple[list[Upload], list[Upload]]:
+        return [Upload("", self.image)], [] if self.mask is None else [Upload("", self.mask)]
+
+
+class Reference(StrictBody):
+    """A picture in a JSON body."""
+
     image_url: str | None = Field(None, description="A data URL.")
-    file_id: str | None = Field(None, description=_LACKING)
+    file_id: str | None = Field(None, description=_REFUSED)
 
     def upload(self, field: str) -> Upload:
         if self.file_id or not self.image_url:
@@ -206,7 +253,9 @@ class Reference(Strict):
 
 
 class JsonEditRequest(_Edit):
-    images: list[Reference] = Field(min_length=1, max_length=_MOST_REFERENCES)
+    """An edit as JSON, with its pictures as data URLs."""
+
+    images: list[Reference] = Field(min_length=1, max_length=_MAX_REFERENCES)
     mask: Reference | None = None
 
     def files(self) -> tuple[list[Upload], list[Upload]]:
@@ -215,11 +264,13 @@ class JsonEditRequest(_Edit):
 
 
 class RepairRequest(_Uploads):
+    """A request to repaint the masked part of each of many pictures."""
+
     prompt: Text = ""
     seeds: list[Seed] = Field([], description="One for each image, in place of seed + i.")
 
-    def spec(self) -> ImageSpec:
-        spec = super().spec()
+    def to_spec(self) -> ImageSpec:
+        spec = super().to_spec()
         count, masks = len(spec.images), len(spec.masks)
         if masks not in (1, count):
             raise FieldError(f"{count} images need one mask, or one each, not {masks}", "mask")

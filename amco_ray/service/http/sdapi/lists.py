@@ -5,10 +5,9 @@ from typing import Any
 
 from fastapi import APIRouter, Request
 
-from amco_ray.service.http.sdapi.callers import Callers
+from amco_ray.service.http.sdapi.choices import CallerChoices, sdapi_caller
 from amco_ray.service.http.sdapi.requests import check_settings
 from amco_ray.service.samplers import SAMPLERS
-from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.station import Station
 
 _NO_UPSCALER = {
@@ -16,7 +15,7 @@ _NO_UPSCALER = {
     **dict.fromkeys(("model_name", "model_path", "model_url")),
     "scale": 1,
 }
-_FIXED: dict[str, Any] = {
+_FIXED_MENUS: dict[str, Any] = {
     "samplers": [{"name": name, "aliases": [], "options": {}} for name in SAMPLERS],
     "schedulers": [{"name": name.lower(), "label": name} for name in ("Automatic", "Karras")],
     "upscalers": [_NO_UPSCALER],
@@ -27,18 +26,14 @@ _FIXED: dict[str, Any] = {
 }
 
 
-def sdapi_list_routes(station: Station, callers: Callers) -> APIRouter:
+def sdapi_list_routes(station: Station, choices: CallerChoices) -> APIRouter:
     router = APIRouter(prefix="/sdapi/v1", tags=["AUTOMATIC1111"])
-
-    async def fresh() -> Catalogue:
-        await station.look_up()
-        await station.rescan()
-        return station.catalogue
+    workers = station.workers
 
     @router.get("/options")
     async def get_options(request: Request) -> dict[str, Any]:
         """The caller's checkpoint."""
-        model = callers.of(request).model or (await station.look_up()).default
+        model = choices.model_of(sdapi_caller(request)) or (await workers.look_up()).default
         return {"sd_model_checkpoint": model, "samples_format": "png"}
 
     @router.post("/options")
@@ -46,7 +41,8 @@ def sdapi_list_routes(station: Station, callers: Callers) -> APIRouter:
         """Choose the checkpoint for this caller's /sdapi requests to this station alone."""
         check_settings(options)
         if name := options.get("sd_model_checkpoint"):
-            callers.of(request).model = (await station.look_up(str(name))).model(str(name))[0]
+            model, _ = (await workers.look_up(str(name))).model(str(name))
+            await choices.choose_model(sdapi_caller(request), model)
 
     @router.get("/sd-models")
     async def models() -> list[dict[str, Any]]:
@@ -54,8 +50,7 @@ def sdapi_list_routes(station: Station, callers: Callers) -> APIRouter:
         unknown = dict.fromkeys(("hash", "sha256", "config"))
         return [
             {"title": name, "model_name": name, "filename": info.path, **unknown}
-            for name, info in (await fresh()).models.items()
-            if not info.problem
+            for name, info in (await workers.rescan()).usable_models.items()
         ]
 
     @router.get("/loras")
@@ -63,22 +58,23 @@ def sdapi_list_routes(station: Station, callers: Callers) -> APIRouter:
         """The LoRAs, for <lora:name:scale> in a prompt."""
         return [
             {"name": name, "alias": name, "path": info.path, "metadata": {}}
-            for name, info in (await fresh()).loras.items()
-            if not info.problem
+            for name, info in (await workers.rescan()).usable_loras.items()
         ]
 
     @router.post("/refresh-checkpoints")
     @router.post("/refresh-loras")
     async def refresh() -> None:
         """Look at the disks again."""
-        await fresh()
+        await workers.rescan()
 
-    def giving(value: Any) -> Callable[[], Awaitable[Any]]:
+    def endpoint_for(value: Any) -> Callable[[], Awaitable[Any]]:
         async def menu() -> Any:
             return value
 
         return menu
 
-    for name, value in _FIXED.items():
-        router.add_api_route(f"/{name}", giving(value), name=name, description="A fixed list.")
+    for name, value in _FIXED_MENUS.items():
+        router.add_api_route(
+            f"/{name}", endpoint_for(value), name=name, description="A fixed list."
+        )
     return router

@@ -1,22 +1,25 @@
-"""The bodies of txt2img and img2img, and the briefs that they stand for."""
+"""The bodies of txt2img and img2img, and the ImageSpecs that they stand for."""
 
+import asyncio
 import re
 from dataclasses import replace
 from typing import Any
 
 from PIL import ImageFilter, ImageOps
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field
 
 from amco_ray.errors import FieldError, UserError
 from amco_ray.pictures.decoding import open_picture
 from amco_ray.pictures.encoding import plain
 from amco_ray.service.config import Limits
-from amco_ray.service.http.bodies import Text, decode_data
+from amco_ray.service.http.bodies import Body, Text, check_text_lengths, decode_data, without_nulls
 from amco_ray.service.samplers import SAMPLERS, sampler_named
-from amco_ray.service.station.image_spec import MOST_SEED, ImageSpec, Upload, fixed_seed
+from amco_ray.service.station.image_spec import MAX_SEED, ImageSpec, Upload, fixed_seed
+from amco_ray.service.station.limits import check_at_most, check_prompts, within_limits
+from amco_ray.service.station.picture_threads import count_pixels, on_picture_thread
 
 # What is refused unless it is empty, or has one of these values.
-_LACKING: dict[str, tuple[object, ...]] = {
+_UNSUPPORTED: dict[str, tuple[object, ...]] = {
     **dict.fromkeys(("enable_hr", "restore_faces", "tiling", "styles", "script_name"), ()),
     **dict.fromkeys(("subseed_strength", "s_churn", "s_tmin", "s_min_uncond", "infotext"), ()),
     **dict.fromkeys(("controlnet_units", "firstpass_image", "latent_mask", "extra_images"), ()),
@@ -27,7 +30,7 @@ _LACKING: dict[str, tuple[object, ...]] = {
     **dict.fromkeys(("sd_vae", "refiner_checkpoint"), ("Automatic", "None", "N/A")),
 }
 # What matters only along with those, or asks for nothing that a reply could show.
-_IDLE = re.compile(
+_HARMLESS = re.compile(
     r"hr_.*|firstphase_.*|subseed|s_tmax|script_args|refiner_switch_at|do_not_save_.*|comments"
     r"|override_settings_restore_afterwards|denoising_strength|image_cfg_scale|force_task_id"
     r"|include_init_images|inpaint_full_res_padding|disable_extra_networks|url|auth"
@@ -38,21 +41,26 @@ _WEIGHT = re.compile(r":\s*-?[\d.]+\s*\)")
 
 def check_settings(settings: dict[str, Any]) -> list[str]:
     """Refuses what we lack, and returns warnings for what we do not know."""
+    check_text_lengths(settings)
     for name, value in settings.items():
-        if name in _LACKING and value and value not in _LACKING[name]:
+        if name in _UNSUPPORTED and value and value not in _UNSUPPORTED[name]:
             raise FieldError(f"{name}: this service has no such feature; turn it off", name)
-    unknown = [n for n, v in settings.items() if v and n not in _LACKING and not _IDLE.fullmatch(n)]
+    unknown = [
+        name
+        for name, value in settings.items()
+        if value and name not in _UNSUPPORTED and not _HARMLESS.fullmatch(name)
+    ]
     return [f"{name[:60]} has no effect here, and was ignored." for name in unknown[:20]]
 
 
-class Txt2Img(BaseModel):
-    """Other fields of AUTOMATIC1111's are taken at their neutral values."""
+class Txt2Img(Body):
+    """A request for images from a prompt. AUTOMATIC1111's other fields may be given if neutral."""
 
-    model_config = ConfigDict(extra="allow", allow_inf_nan=False)
+    model_config = ConfigDict(extra="allow")
 
     prompt: Text = ""
     negative_prompt: Text = ""
-    seed: int = Field(-1, ge=-1, le=MOST_SEED)
+    seed: int = Field(-1, ge=-1, le=MAX_SEED)
     batch_size: int = Field(1, ge=1)
     n_iter: int = Field(1, ge=1)
     width: int | None = Field(None, ge=1, le=10**6)
@@ -66,19 +74,15 @@ class Txt2Img(BaseModel):
     alwayson_scripts: dict[str, Any] = {}
     send_images: bool = True
 
-    @model_validator(mode="before")
     @classmethod
-    def _without_nulls(cls, values: Any) -> Any:
-        return (
-            {k: v for k, v in values.items() if v is not None}
-            if isinstance(values, dict)
-            else values
-        )
+    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return without_nulls(fields)
 
-    def spec(self, chosen: str | None, limits: Limits) -> ImageSpec:
-        """`chosen` is the caller's model, from /options."""
+    async def to_spec(self, chosen_model: str | None, limits: Limits) -> ImageSpec:
+        """`chosen_model` is the caller's, from /options."""
+        check_prompts(self.prompt, self.negative_prompt, limits)
         overrides = dict(self.override_settings)
-        model = overrides.pop("sd_model_checkpoint", None) or chosen
+        model = overrides.pop("sd_model_checkpoint", None) or chosen_model
         warnings = check_settings(self.model_extra or {}) + check_settings(overrides)
         for name, script in self.alwayson_scripts.items():
             if _is_on(script):
@@ -114,6 +118,8 @@ class Txt2Img(BaseModel):
 
 
 class Img2Img(Txt2Img):
+    """A request to redraw pictures, or their masked parts."""
+
     init_images: list[str] = Field(min_length=1)
     mask: str = ""
     denoising_strength: float = Field(0.75, gt=0, le=1)
@@ -122,45 +128,56 @@ class Img2Img(Txt2Img):
     inpainting_fill: int = Field(1, ge=0, le=3)
     inpaint_full_res: bool = Field(True, description="With a mask, keep the picture's own size.")
 
-    def spec(self, chosen: str | None, limits: Limits) -> ImageSpec:
-        """This decodes the mask, which is slow."""
-        spec, given = super().spec(chosen, limits), len(self.init_images)
+    async def to_spec(self, chosen_model: str | None, limits: Limits) -> ImageSpec:
+        spec = await super().to_spec(chosen_model, limits)
+        given = len(self.init_images)
+        check_at_most("init_images", given, limits.images, "images")
         if given > 1 and (self.n_iter > 1 or self.batch_size < given):
             message = f"{given} init_images need a batch_size of {given}, and an n_iter of 1"
             raise FieldError(message, "init_images")
-        images = tuple(Upload("", decode_data(each, "init_images")) for each in self.init_images)
-        spec = replace(spec, images=images, strength=self.denoising_strength)
-        spec = replace(spec, count=given) if given > 1 else spec
-        if not self.mask:
-            return spec
-        if self.inpainting_fill != 1 and self.denoising_strength < 1:
-            warning = (
-                "inpainting_fill has no effect here: the masked part starts from the original."
-            )
-            spec = replace(spec, warnings=(*spec.warnings, warning))
-        size = None if self.inpaint_full_res else spec.size
-        return replace(spec, masks=(Upload("", self._mask(limits)),), soft_mask=True, size=size)
+        images = [await _upload(text, "init_images") for text in self.init_images]
+        spec = replace(
+            spec,
+            count=given if given > 1 else spec.count,
+            images=tuple(images),
+            strength=self.denoising_strength,
+        )
+        return await self._with_mask(spec, limits) if self.mask else spec
 
-    def _mask(self, limits: Limits) -> bytes:
+    async def _with_mask(self, spec: ImageSpec, limits: Limits) -> ImageSpec:
+        spec = replace(spec, size=None if self.inpaint_full_res else spec.size, soft_mask=True)
+        if self.inpainting_fill != 1 and self.denoising_strength < 1:
+            unused = "inpainting_fill has no effect here: the masked part starts from the original."
+            spec = replace(spec, warnings=(*spec.warnings, unused))
+        await within_limits(spec, limits)  # before the mask is decoded, which is slow
+        data = (await _upload(self.mask, "mask")).data
+        mask = await on_picture_thread(await count_pixels(data), self._convert_mask, data, limits)
+        return replace(spec, masks=(Upload("", mask),))
+
+    def _convert_mask(self, data: bytes, limits: Limits) -> bytes:
         """In this dialect what is opaque repaints, which is the reverse of OpenAI's."""
         try:
-            picture = open_picture(decode_data(self.mask, "mask"), "the mask", limits.input_pixels)
+            picture = open_picture(data, "the mask", limits.input_pixels)
         except UserError as error:
             raise FieldError(str(error), "mask") from None
         image = picture.image()
         if picture.alpha is not None and picture.alpha.min() < 255:
             image = image.getchannel("A")
-        mask = (
-            ImageOps.invert(image.convert("L"))
-            if self.inpainting_mask_invert
-            else image.convert("L")
-        )
+        mask = image.convert("L")
+        if self.inpainting_mask_invert:
+            mask = ImageOps.invert(mask)
         return plain(mask.filter(ImageFilter.GaussianBlur(self.mask_blur)))
+
+
+async def _upload(text: str, field: str) -> Upload:
+    return Upload("", await asyncio.to_thread(decode_data, text, field))
 
 
 def _is_on(script: Any) -> bool:
     """Clients list scripts that they have turned off, in one of a few ways."""
     arguments = script.get("args") if isinstance(script, dict) else script
-    if not isinstance(arguments, list) or not arguments or arguments[0] is False:
-        return bool(arguments) and not isinstance(arguments, list)
-    return any(each.get("enabled", True) if isinstance(each, dict) else each for each in arguments)
+    if not isinstance(arguments, list):
+        return bool(arguments)
+    if not arguments or arguments[0] is False:
+        return False
+    return any(unit.get("enabled", True) if isinstance(unit, dict) else unit for unit in arguments)

@@ -1,99 +1,102 @@
-"""One job, and what is told of it."""
+"""A job's record, and its names."""
 
 import hashlib
+import re
 import secrets
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
-from amco_ray.pictures.encoding import ImageFormat
-from amco_ray.service.rpc.interface import Interface
-from amco_ray.service.station.delivery import Finished
+from amco_ray.core.cost import Shape
+from amco_ray.errors import Outcome
 from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.live_task import Outcome
+from amco_ray.service.station.results import ImageResult, TaskSummary
 
-Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
-UNFINISHED = ("queued", "running")
+JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+# Jobs that were first stored in version 1 of the format have no time in their ids.
+_JOB_ID = re.compile(r"job_(?P<time>[0-9a-f]{14})?[0-9a-f]{32}_(?P<station>[\w.-]{1,80})")
+_LINK_TOKEN = re.compile(r"\d{1,9}_[0-9a-f]{32}_(?P<station>[\w.-]{1,80})")
 
 
-class JobOptions(NamedTuple):
+@dataclass(frozen=True)
+class JobOptions:
     """How a request wants to be kept."""
 
     stored: bool
     """On the disk. If not, it is kept in memory a short while, for a retry to find."""
     links: bool = False
+    """Its pictures are handed out as links."""
     key: str | None = None
     """A hash of its Idempotency-Key."""
     fingerprint: str = ""
     """A hash of the request that came with that key."""
 
 
-class Standing(NamedTuple):
-    """A job as any station tells of it. Its pictures have no data."""
+class JobError(NamedTuple):
+    """Why a job failed."""
 
-    id: str
-    status: Status
-    count_asked: int
-    created: float
-    expires: float
-    output_format: ImageFormat
-    terms: JobOptions
-    summary: dict[str, Any]
-    pictures: list[Finished]
-    error: tuple[Outcome, str] | None
+    outcome: Outcome
+    message: str
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Job:
+    """A job, as its row in the store was when it was read. The store keeps it by these names."""
+
     id: str
     spec: ImageSpec
-    """Once the job is stored, its uploads have names but no data."""
-    terms: JobOptions
+    """With the defaults of the day it was made. Once it is stored, its uploads have no data."""
+    shape: Shape
+    options: JobOptions
     created: float
     expires: float
-    """Both are Unix times."""
+    """Both are Unix times. If it has not started by then it fails, and if it has ended it goes."""
     size_bytes: int
-    """What it takes, or may come to take while it is unfinished."""
-    status: Status = "queued"
-    summary: dict[str, Any] = field(default_factory=dict)
-    pictures: dict[int, Finished] = field(default_factory=dict)
-    """In the order of their finishing. Those that are on the disk have no data here."""
-    error: tuple[Outcome, str] | None = None
+    """What it takes; or while it is unfinished, the most that it may come to take."""
+    status: JobStatus = "queued"
+    done: int = 0
+    """How many of its pictures are finished."""
+    summary: TaskSummary | None = None
+    """Of its latest try."""
+    error: JobError | None = None
+    broke_pipelines: bool = False
+    """One of its tries has."""
 
-    def standing(self) -> Standing:
-        pictures = [each._replace(data=b"") for each in self.pictures.values()]
-        asked = (self.spec.count, self.created, self.expires, self.spec.output_format)
-        return Standing(
-            self.id, self.status, *asked, self.terms, self.summary, pictures, self.error
-        )
+    @property
+    def unfinished(self) -> bool:
+        return self.status in ("queued", "running")
 
 
-def new_id(station: str) -> str:
-    return f"job_{secrets.token_hex(16)}_{station}"
+class JobProgress(NamedTuple):
+    """A job, with those of its results that were asked for. They have no data."""
+
+    job: Job
+    results: list[ImageResult]
+
+
+def new_job_id(station: str, created: float) -> str:
+    """It names its station, so any other can find it, and its time, so lists can go on from it."""
+    return f"job_{round(created * 1e6):014x}{secrets.token_hex(16)}_{station}"
+
+
+def created_of(job_id: str) -> float | None:
+    """A job's `created`, if its id has it."""
+    found = _JOB_ID.fullmatch(job_id)
+    return int(found["time"], 16) / 1e6 if found and found["time"] else None
 
 
 def link_token(job_id: str, index: int) -> str:
-    """It shows one picture, and gives away neither the job's id nor any other's token."""
+    """It shows one picture, and gives away neither the job's id nor any other picture's token."""
     digest = hashlib.sha256(f"{job_id}/{index}".encode()).hexdigest()
-    return f"{index}_{digest[:32]}_{station_of(job_id)}"
+    return f"{index}_{digest[:32]}_{station_of_job(job_id)}"
 
 
-def station_of(name: str) -> str:
-    """Of a job's id, or of a link's token."""
-    return name.split("_", 2)[-1]
+def station_of_job(job_id: str) -> str | None:
+    """None if this is no job's id."""
+    found = _JOB_ID.fullmatch(job_id)
+    return found["station"] if found else None
 
 
-class JobsApi(Protocol):
-    """All that other stations may ask about a station's jobs."""
-
-    async def standing(self, job_id: str, seen: int) -> Standing | None: ...
-
-    async def picture(self, job_id: str, index: int) -> bytes | None: ...
-
-    async def linked(self, token: str) -> tuple[bytes, str] | None: ...
-
-    async def keyed(self, key: str) -> Standing | None: ...
-
-    async def cancel(self, job_id: str) -> Standing | None: ...
-
-
-STATION = Interface[JobsApi]("station", JobsApi)
+def station_of_link(token: str) -> str | None:
+    found = _LINK_TOKEN.fullmatch(token)
+    return found["station"] if found else None

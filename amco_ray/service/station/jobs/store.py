@@ -1,145 +1,160 @@
-"""Jobs on the disk: a row each in SQLite, and a folder each for their pictures.
+"""One station's job store, as its event loop uses it."""
 
-Pictures are files, since SQLite needs free space even to delete, and a full disk has none.
-"""
-
-import contextlib
-import json
-import shutil
-import sqlite3
-from collections.abc import Iterator
-from dataclasses import replace
+import asyncio
+import time
+import weakref
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from amco_ray.files.state import lock_folder, private_folder, write_durably
-from amco_ray.files.versions import VERSIONS, check_version
-from amco_ray.service.messages import Lora
-from amco_ray.service.station.delivery import Finished
-from amco_ray.service.station.image_spec import ImageSpec, Upload
-from amco_ray.service.station.jobs.job import Job, JobOptions
+from amco_ray.errors import TaskError
+from amco_ray.service.config import Limits
+from amco_ray.service.notifier import wait_for
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.api import JobPicture, ListPosition
+from amco_ray.service.station.jobs.database import JobDatabase, WaitingJob
+from amco_ray.service.station.jobs.files import JobFiles
+from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress
+from amco_ray.service.station.jobs.quota import JobQuota, NoRoom
+from amco_ray.service.station.jobs.writer import JobWriter
+from amco_ray.service.station.results import ImageResult
 
-FILE_NAME = "jobs.sqlite"
-_UPLOADS = ("images", "masks")
+T = TypeVar("T")
+
+_RETRY_WINDOW_S = 600  # for which a keyed request that is not stored can be found again
 
 
-class Store:
-    """Its methods block, and raise OSError. One thread at a time may call them."""
+class JobStore:
+    """Saves jobs and their pictures, and finds them again.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, path = folder, folder / FILE_NAME
-        private_folder(folder)
-        with contextlib.ExitStack() as self._opened, _as_os_error():
-            self._opened.enter_context(lock_folder(folder))
-            path.touch(0o600)
-            self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-            self._opened.callback(self._db.close)
-            if found := self._db.execute("PRAGMA user_version").fetchone()[0]:
-                check_version("job store", found, path)
-            # So that a prompt that is deleted is gone, and a commit outlasts a loss of power.
-            self._db.executescript("PRAGMA secure_delete = ON; PRAGMA synchronous = EXTRA;")
-            if not found:
-                self._db.executescript(
-                    "PRAGMA auto_vacuum = FULL; BEGIN;"
-                    "CREATE TABLE jobs (id TEXT PRIMARY KEY, job TEXT NOT NULL);"
-                    f"PRAGMA user_version = {VERSIONS['job store']}; COMMIT;"
-                )
-            kept = self._opened.pop_all()
-        self.close = kept.close
+    Changes run one at a time on a thread of their own, so a read never waits for a large file.
+    """
 
-    def load(self) -> list[Job]:
-        """Whatever a crash left half made is cleared away."""
-        with _as_os_error():
-            rows = self._db.execute("SELECT job FROM jobs ORDER BY rowid").fetchall()
-        jobs = [_unpack(json.loads(text)) for (text,) in rows]
-        for folder in set(self.folder.glob("job_*")) - {self.folder / job.id for job in jobs}:
-            shutil.rmtree(folder)
-        for job in jobs:
-            if not (self.folder / job.id).is_dir():  # its removal had begun
-                self.remove(job.id)
-        return [job for job in jobs if (self.folder / job.id).is_dir()]
+    def __init__(self, folder: Path, limits: Limits) -> None:
+        self.quota = JobQuota(limits)
+        self.problem = ""
+        """Why a store that is on the disk cannot be opened."""
+        self._limits = limits
+        self._database = JobDatabase()
+        self._files = JobFiles(folder)
+        self._writer = JobWriter(folder, self._database, self._files, self.quota)
+        self._writing = ThreadPoolExecutor(1, "job-writes")
+        self._reading = ThreadPoolExecutor(1, "job-reads")
+        self._tried_to_open = asyncio.Event()
+        self._next_change = weakref.WeakValueDictionary[str, asyncio.Event]()
 
-    def add(self, job: Job) -> ImageSpec:
-        """Returns its brief without the uploads' data."""
+    def fullness(self) -> float:
+        return self.quota.fullness(self._writer.free_disk_bytes())
+
+    def expiry_from_now(self, options: JobOptions) -> float:
+        return time.time() + (self._limits.stored_s if options.stored else _RETRY_WINDOW_S)
+
+    # Changes.
+
+    async def open(self, create: bool) -> bool:
+        """True if this call opened the disk's part. Raises NoRoom."""
         try:
-            private_folder(folder := self.folder / job.id)
-            for role in _UPLOADS:
-                for index, upload in enumerate(getattr(job.spec, role)):
-                    write_durably(folder / f"{role}-{index}", upload.data)
-            self.save(job.id, row := pack(job))
-        except OSError:
-            shutil.rmtree(self.folder / job.id, ignore_errors=True)
+            opened = await self._write(self._writer.open_disk, create)
+        except NoRoom as error:
+            if not create:
+                self.problem = str(error)
             raise
-        return _unpack(json.loads(row)).spec
+        finally:
+            self._tried_to_open.set()
+        self.problem = ""
+        return opened
 
-    def save(self, job_id: str, row: str) -> None:
-        with _as_os_error():
-            self._db.execute(
-                "INSERT INTO jobs VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET job = excluded.job",
-                (job_id, row),
-            )
+    async def close(self) -> None:
+        await self._write(self._writer.close)
+        self._writing.shutdown(wait=False)
+        self._reading.shutdown(wait=False)
 
-    def with_uploads(self, job: Job) -> ImageSpec:
-        folder = self.folder / job.id
-        uploads: dict[str, Any] = {
-            role: tuple(
-                Upload(upload.name, (folder / f"{role}-{index}").read_bytes())
-                for index, upload in enumerate(getattr(job.spec, role))
-            )
-            for role in _UPLOADS
-        }
-        return replace(job.spec, **uploads)
+    def check_room(self, job: Job) -> None:
+        """A quick look, before any work is begun for it. Raises NoRoom."""
+        self.quota.check_room(job, self._writer.free_disk_bytes())
 
-    def add_picture(self, job_id: str, index: int, data: bytes) -> None:
-        write_durably(self.folder / job_id / f"picture-{index}", data)
+    async def add(self, job: Job) -> Job:
+        """Returns it without its uploads' data. Raises NoRoom."""
+        return await self._write(self._writer.add, job)
 
-    def picture(self, job_id: str, index: int) -> bytes:
-        return (self.folder / job_id / f"picture-{index}").read_bytes()
+    async def update(self, job: Job, result: ImageResult | None = None) -> bool:
+        """False if the job has ended or gone meanwhile, in which case nothing is changed."""
+        updated = await self._write(self._writer.update, job, result)
+        self._announce_change(job.id)
+        return updated
 
-    def drop_uploads(self, job_id: str) -> int:
-        """Returns the size of what is left."""
-        for role in _UPLOADS:
-            for path in (self.folder / job_id).glob(f"{role}-*"):
-                path.unlink()
-        return sum(path.stat().st_size for path in (self.folder / job_id).iterdir())
+    async def remove(self, job_id: str) -> None:
+        await asyncio.shield(self._write(self._writer.remove, job_id))
+        self._announce_change(job_id)
 
-    def remove(self, job_id: str) -> None:
-        shutil.rmtree(self.folder / job_id, ignore_errors=True)
-        with _as_os_error():
-            self._db.execute("DELETE FROM jobs WHERE id = ?", (job_id,))
+    async def retry_failed_writes(self) -> None:
+        await self._write(self._writer.retry_failed_writes)
 
-    def free_bytes(self) -> int:
-        return shutil.disk_usage(self.folder).free
+    # Questions.
+
+    async def get(self, job_id: str, seen: int = 0, wait_s: float = 0) -> JobProgress | None:
+        """With the results after the first `seen`. If there are none yet, it waits for one."""
+        changed = self._next_change.setdefault(job_id, asyncio.Event())
+        progress = await self._read(self._database.progress, job_id, seen)
+        nothing_new = progress and progress.job.unfinished and not progress.results
+        if wait_s and nothing_new and await wait_for(changed, wait_s):
+            progress = await self._read(self._database.progress, job_id, seen)
+        if not progress:
+            self._check_open()
+        return progress
+
+    async def picture(self, job_id: str, index: int) -> JobPicture | None:
+        if not (job := await self._read(self._database.job_with_picture, job_id, index)):
+            self._check_open()
+            return None
+        data = await asyncio.to_thread(self._files.picture, job_id, index)
+        return JobPicture(data, job.spec.output_format) if data else None
+
+    async def picture_by_link(self, token: str) -> JobPicture | None:
+        if not (found := await self._read(self._database.linked_picture, token)):
+            self._check_open()
+            return None
+        return await self.picture(*found)
+
+    async def spec_with_uploads(self, job: Job) -> ImageSpec:
+        return await asyncio.to_thread(self._files.with_uploads, job.id, job.spec)
+
+    async def job_with_key(self, key: str) -> Job | None:
+        return await self._read(self._database.job_with_key, key)
+
+    async def newest(self, limit: int, before: ListPosition | None) -> list[Job]:
+        jobs = await self._read(self._database.newest, limit, before)
+        self._check_open()
+        return jobs
+
+    async def oldest_waiting(self, started: Collection[str]) -> list[WaitingJob]:
+        return await self._read(self._database.oldest_waiting, started)
+
+    async def expired(self) -> list[Job]:
+        return await self._read(self._database.expired, time.time())
+
+    def _check_open(self) -> None:
+        """What was not found may be in the part that cannot be opened."""
+        if self.problem:
+            raise TaskError("unavailable", self.problem)
+
+    def _announce_change(self, job_id: str) -> None:
+        if changed := self._next_change.pop(job_id, None):
+            changed.set()
+
+    async def _write(self, function: Callable[..., T], *arguments: Any) -> T:
+        return await _on_thread(self._writing, function, arguments)
+
+    async def _read(self, function: Callable[..., T], *arguments: Any) -> T:
+        await self._tried_to_open.wait()
+        return await _on_thread(self._reading, function, arguments)
 
 
-def pack(job: Job) -> str:
-    """With only those pictures that are on the disk."""
-    names = {role: [each.name for each in getattr(job.spec, role)] for role in _UPLOADS}
-    saved = [each._asdict() | {"data": None} for each in job.pictures.values() if not each.data]
-    whole = job.status != "succeeded" or len(saved) == len(job.pictures)
-    parts = {"brief": vars(job.spec) | names, "terms": job.terms._asdict(), "pictures": saved}
-    plain = {name: value for name, value in vars(job).items() if name != "spec"}
-    return json.dumps(plain | parts | ({} if whole else {"status": "running"}))
-
-
-def _unpack(row: dict[str, Any]) -> Job:
-    spec: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in row.pop("brief").items()
-    }
-    spec |= {role: tuple(Upload(name, b"") for name in spec[role]) for role in _UPLOADS}
-    spec["loras"] = tuple(Lora(*each) for each in spec["loras"])
-    pictures = [Finished(**each | {"data": b""}) for each in row["pictures"]]
-    parts: dict[str, Any] = {
-        "spec": ImageSpec(**spec),
-        "terms": JobOptions(**row["terms"]),
-        "pictures": {each.position: each for each in pictures},
-    }
-    return Job(**row | parts)
-
-
-@contextlib.contextmanager
-def _as_os_error() -> Iterator[None]:
+async def _on_thread(
+    thread: ThreadPoolExecutor, function: Callable[..., T], arguments: tuple[Any, ...]
+) -> T:
     try:
-        yield
-    except sqlite3.Error as error:
-        raise OSError(0, str(error)) from None
+        return await asyncio.wrap_future(thread.submit(function, *arguments))
+    except OSError as error:
+        raise TaskError("unavailable", f"the job store cannot be read: {error.strerror}") from None

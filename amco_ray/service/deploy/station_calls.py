@@ -1,0 +1,82 @@
+"""What another Ray program can ask of a station, through a Serve handle."""
+
+import time
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from amco_ray.errors import FieldError, Outcome, TaskError
+from amco_ray.service.http.errors import ApiError
+from amco_ray.service.http.openai.requests import BytesEditRequest, GenerationRequest
+from amco_ray.service.http.plan import PlanTask, plan_on_live_cluster
+from amco_ray.service.station.live_task import new_task_id
+from amco_ray.service.station.results import amco_object, in_order
+from amco_ray.service.station.station import Station
+
+Body = TypeVar("Body", bound=BaseModel)
+
+_DEFAULT_USER = "a Serve handle"
+
+
+class StationCalls:
+    """The methods of `amco_ray.station_handle()`. They take the fields of the HTTP routes.
+
+    Bad input raises UserError, and a request that is refused, late or failed raises TaskError.
+    """
+
+    _station: Station
+
+    async def plan(self, images: int = 1, **fields: Any) -> dict[str, Any]:
+        """What the policy would do. Nothing runs."""
+        task = _validated(PlanTask, fields | {"images": images})
+        return await plan_on_live_cluster(self._station, task)
+
+    async def generate(self, prompt: str, **fields: Any) -> dict[str, Any]:
+        """The pictures as `images`, a list of encoded files, and how they were made as `amco`."""
+        return await self._draw(GenerationRequest, fields | {"prompt": prompt})
+
+    async def edit(
+        self, prompt: str, image: bytes, mask: bytes | None = None, **fields: Any
+    ) -> dict[str, Any]:
+        """As `generate`, from a picture's file, and with or without a mask's."""
+        files = {"prompt": prompt, "image": image, "mask": mask}
+        return await self._draw(BytesEditRequest, fields | files)
+
+    async def _draw(self, kind: type[GenerationRequest], fields: dict[str, Any]) -> dict[str, Any]:
+        outcome: Outcome = "cancelled"
+        try:
+            reply = await self._submit_and_wait(_validated(kind, fields))
+            outcome = "ok"
+            return reply
+        except Exception as error:
+            outcome = error.outcome if isinstance(error, TaskError) else "invalid"
+            raise
+        finally:
+            self._station.metrics.answered(outcome)
+
+    async def _submit_and_wait(self, body: GenerationRequest) -> dict[str, Any]:
+        for field, unavailable in (("stream", True), ("response_format", "url")):
+            if getattr(body, field) == unavailable:
+                raise FieldError(f"{field}: a handle gives whole pictures; use HTTP for it", field)
+        station = self._station
+        user = station.user_id(body.user or body.safety_identifier or _DEFAULT_USER)
+        spec = replace(body.to_spec(), user=user)
+        task = await station.submit(new_task_id(), spec, time.monotonic())
+        try:
+            results = in_order([result async for result in task.results()])
+        finally:
+            station.end(task, "cancelled")
+        return {
+            "images": [result.data for result in results],
+            "amco": amco_object(task.summary(), results),
+        }
+
+
+def _validated(kind: type[Body], fields: dict[str, Any]) -> Body:
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        problem = ApiError.of_validation(first | {"loc": ("body", *first["loc"])})
+        raise FieldError(problem.detail, problem.param) from None

@@ -1,0 +1,133 @@
+"""Who may use a station: its API key, and its refusal of other sites' pages."""
+
+import base64
+import contextlib
+import hmac
+import ipaddress
+import socket
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from fastapi import Request
+from starlette.datastructures import Headers
+
+from amco_ray.service.config import ServiceConfig, digest
+from amco_ray.service.http.errors import ApiError
+
+_LINKS = "/files/"
+_OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
+_OPEN_FOLDERS = ("/console/", _LINKS)
+# A page can leave out all the signs of a browser from a GET, so these take no program's word.
+_PATHS_THAT_LIST_WORK = ("/v1/jobs",)
+# Browsers send these by themselves, and programs do not. The last comes with opening a page.
+_BROWSER_HEADERS = ("origin", "referer", "sec-fetch-site", "upgrade-insecure-requests")
+
+
+class Authorization(NamedTuple):
+    """What a request's Authorization header says."""
+
+    scheme: str
+    user: str = ""
+    key: bytes = b""
+
+    @classmethod
+    def of(cls, headers: Headers) -> "Authorization":
+        scheme, _, text = headers.get("authorization", "").partition(" ")
+        scheme = scheme.lower()
+        if scheme == "bearer":
+            return cls(scheme, key=text.strip().encode("latin-1"))
+        if scheme == "basic":
+            with contextlib.suppress(ValueError):
+                user, _, password = base64.b64decode(text).partition(b":")
+                return cls(scheme, user.decode(errors="replace"), password)
+        return cls(scheme)
+
+
+def caller_name(request: Request, user: str = "") -> str:
+    """Who is asking, by the client's address and any user name."""
+    return f"{user} at {request.client.host if request.client else ''}".strip()
+
+
+class AccessRules:
+    """Decides from a request's method, path and headers whether it is let in."""
+
+    def __init__(self, key_digest: str | None, config: ServiceConfig) -> None:
+        self._key_digest = key_digest
+        machine = socket.gethostname().lower()
+        short_name = machine.partition(".")[0]
+        own_names = ("localhost", "*.localhost", machine, short_name, f"{short_name}.local")
+        self._known_hosts = (*own_names, config.host.lower(), *config.allowed_hosts)
+
+    def check(self, method: str, path: str, headers: Headers) -> None:
+        """Raises ApiError."""
+        authorization = Authorization.of(headers)
+        if self._key_digest:
+            self._check_key(path, authorization.key, self._key_digest)
+        else:
+            self._check_host(path, headers)
+        # A browser adds a remembered password by itself, whichever page is asking.
+        has_bearer_key = self._key_digest and authorization.scheme == "bearer"
+        if method != "GET" and not has_bearer_key and _is_cross_site(headers):
+            raise ApiError("pages from other sites may not use this service", status=403)
+
+    def _check_key(self, path: str, key: bytes, key_digest: str) -> None:
+        is_open = path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS)
+        if is_open or hmac.compare_digest(digest(key), key_digest):
+            return
+        form, challenge = "'Authorization: Bearer KEY'", "Bearer"
+        if path.startswith("/sdapi/"):
+            form, challenge = "the password of any user name", 'Basic realm="amco-ray"'
+        raise ApiError(
+            f"this service needs its API key, as {form}",
+            status=401,
+            code="invalid_api_key",
+            headers={"WWW-Authenticate": challenge},
+        )
+
+    def _check_host(self, path: str, headers: Headers) -> None:
+        """Any site can point its own name at this machine, which is called DNS rebinding.
+
+        The browser then takes the station for that site. Only the name in Host gives it away.
+        """
+        from_a_browser = any(name in headers for name in _BROWSER_HEADERS)
+        if not (from_a_browser or path.rstrip("/") in _PATHS_THAT_LIST_WORK):
+            return
+        if path.startswith(_LINKS):  # pages of any site show these, and none can guess one
+            return
+        host = _host_of(headers)
+        if _is_address(host) or any(fnmatchcase(host, known) for known in self._known_hosts):
+            return
+        raise ApiError(
+            f"this service has no API key, and does not know the name {host[:100]!r}; use its "
+            "address, or add that name to allowed_hosts in the service file",
+            status=403,
+            code="host_not_allowed",
+        )
+
+
+def _host_of(headers: Headers) -> str:
+    """Without its port, and in lower case."""
+    with contextlib.suppress(ValueError):
+        return (urlsplit(f"//{headers.get('host', '')}").hostname or "").removesuffix(".")
+    return ""
+
+
+def _is_address(host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(ipaddress.ip_address(host))
+    return False
+
+
+def _is_cross_site(headers: Headers) -> bool:
+    """Any page in the user's browser can post a form to loopback.
+
+    The browser's own word comes first, since a proxy may have rewritten Host. It gives that word
+    only to HTTPS sites and to loopback.
+    """
+    if site := headers.get("sec-fetch-site"):
+        return site not in ("same-origin", "none")
+    try:
+        return "origin" in headers and urlsplit(headers["origin"]).netloc != headers.get("host")
+    except ValueError:
+        return True

@@ -1,0 +1,62 @@
+"""Whether an image request becomes a job, and of what kind."""
+
+import asyncio
+import hashlib
+import re
+from dataclasses import replace
+
+from fastapi import Request
+
+from amco_ray.service.http.errors import ApiError
+from amco_ray.service.http.openai.requests import ImageRequest
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.job import JobOptions
+
+_LONGEST_KEY = 255
+# A stored job's fingerprint must match a retry's after an upgrade too. So these fields, and the
+# text that is made of them, never change. A later field counts only where it is not at its default.
+_FINGERPRINTED = (
+    *("prompt", "seed", "count", "seeds", "negative_prompt", "model", "loras", "sampler", "size"),
+    *("steps", "guidance_scale", "deadline_s", "images", "masks", "soft_mask", "strength"),
+    *("output_format", "quality", "user", "warnings"),
+)
+
+
+def prefers_async(request: Request) -> bool:
+    preferences = ",".join(request.headers.getlist("prefer")).lower()
+    return "respond-async" in map(str.strip, re.split("[,;]", preferences))
+
+
+async def job_options(body: ImageRequest, spec: ImageSpec, request: Request) -> JobOptions | None:
+    """A request needs a job to be polled, for its links, or for a retry to find. Else None."""
+    if prefers_async(request) and body.stream:
+        raise ApiError("a job cannot be streamed; leave out stream, or respond-async", "stream")
+    links = body.response_format == "url"
+    options = JobOptions(stored=prefers_async(request) or links, links=links)
+    if "idempotency-key" not in request.headers:
+        return options if options.stored else None
+    key = request.headers["idempotency-key"].strip('"')
+    if not 0 < len(key) <= _LONGEST_KEY:
+        raise ApiError(f"an Idempotency-Key has 1 to {_LONGEST_KEY} characters", "Idempotency-Key")
+    fingerprint = await asyncio.to_thread(_fingerprint, request.url.path, body, spec, options)
+    return replace(options, key=_sha256(key.encode()), fingerprint=fingerprint)
+
+
+def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOptions) -> str:
+    """Of what was asked, and so without any seed that was drawn for it."""
+    uploads = [_sha256(upload.data) for upload in (*spec.images, *spec.masks)]
+    asked = vars(replace(spec, seed=0, seeds=(), images=(), masks=(), user=""))
+    defaults = vars(ImageSpec("", 0))
+    fields = ", ".join(
+        f"{name}={value!a}"
+        for name, value in asked.items()
+        if name in _FINGERPRINTED or value != defaults[name]
+    )
+    kept_as = (options.stored, options.links)
+    seeds = getattr(body, "seeds", ())
+    text = f"({path!a}, {kept_as}, Brief({fields}), {body.seed}, {seeds}, {uploads})"
+    return _sha256(text.encode())
+
+
+def _sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

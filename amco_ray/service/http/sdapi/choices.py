@@ -1,0 +1,97 @@
+"""What AUTOMATIC1111 keeps in its settings for its one user, kept here for each caller."""
+
+import asyncio
+import hmac
+import json
+import logging
+import os
+import secrets
+from pathlib import Path
+
+from fastapi import Request
+
+from amco_ray.errors import UserError
+from amco_ray.files.disk import read_bytes
+from amco_ray.files.state import private_folder, write_durably
+from amco_ray.files.versions import VERSIONS, check_version
+from amco_ray.service.http.access import Authorization, caller_name
+
+logger = logging.getLogger("ray.serve")
+
+_MAX_CALLERS = 10_000  # beyond which the oldest choice is forgotten
+_LONGEST_USER = 200
+
+
+def sdapi_caller(request: Request) -> str:
+    """A caller is an address, and the user name of Basic auth if there is one."""
+    return caller_name(request, Authorization.of(request.headers).user[:_LONGEST_USER])
+
+
+class CallerChoices:
+    """The checkpoint that each caller has chosen at this station, in a file that outlasts it.
+
+    The file has only keyed hashes of the callers. It is written when a choice changes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._hash_key = secrets.token_hex(16)
+        self._models: dict[str, str] = {}  # the oldest choice first
+        self._writing = asyncio.Lock()
+        self._read_problem = ""
+        self._write_problem = ""
+        try:
+            self._read()
+        except UserError as error:  # the file is left as it is, for its owner to mend
+            logger.error("%s", error)
+            self._read_problem = "its file of choices is damaged, or from a newer amco-ray"
+
+    @property
+    def warnings(self) -> list[str]:
+        if problem := self._read_problem or self._write_problem:
+            return [f"This station forgets chosen checkpoints when it restarts, since {problem}."]
+        return []
+
+    def model_of(self, caller: str) -> str | None:
+        return self._models.get(self._hashed(caller))
+
+    async def choose_model(self, caller: str, model: str) -> None:
+        if self.model_of(caller) == model and not self._write_problem:
+            return
+        self._models.pop(self._hashed(caller), None)
+        self._models[self._hashed(caller)] = model
+        if len(self._models) > _MAX_CALLERS:
+            del self._models[next(iter(self._models))]
+        if not self._read_problem:
+            await asyncio.shield(self._save())
+
+    def _hashed(self, caller: str) -> str:
+        return hmac.digest(self._hash_key.encode(), caller.encode(), "sha256")[:16].hex()
+
+    def _read(self) -> None:
+        if not os.path.exists(self._path):
+            return
+        try:
+            stored = json.loads(read_bytes(self._path))
+            check_version("caller choices", stored["format_version"], self._path)
+            self._hash_key = str(stored["hash_key"])
+            self._models = {caller: str(own["model"]) for caller, own in stored["callers"].items()}
+        except UserError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise UserError(f"{self._path} is damaged; delete it, and restart") from None
+
+    async def _save(self) -> None:
+        async with self._writing:
+            stored = {
+                "format_version": VERSIONS["caller choices"],
+                "hash_key": self._hash_key,
+                "callers": {caller: {"model": model} for caller, model in self._models.items()},
+            }
+            try:
+                await asyncio.to_thread(private_folder, self._path.parent)
+                await asyncio.to_thread(write_durably, self._path, json.dumps(stored).encode())
+                self._write_problem = ""
+            except OSError as error:
+                logger.error("cannot write %s: %s", self._path, error.strerror)
+                self._write_problem = f"it cannot save them ({error.strerror})"

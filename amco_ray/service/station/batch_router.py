@@ -1,0 +1,149 @@
+"""Between a station's scheduler and its workers: batches go out, and news comes back."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from amco_ray.core.open_task import SentBatch
+from amco_ray.core.scheduler import Scheduler
+from amco_ray.core.task import Plan, View
+from amco_ray.errors import Outcome
+from amco_ray.service.config import ServiceConfig
+from amco_ray.service.messages import BatchReply, Heartbeat, Membership, WorkerApi, WorkerProfile
+from amco_ray.service.station.live_task import LiveTask
+from amco_ray.service.station.metrics import Metrics
+from amco_ray.service.station.worker_pool import WorkerPool
+
+
+class BatchRouter:
+    """Runs the core's Scheduler on a real clock, with real workers behind it.
+
+    It carries the scheduler's batches to the workers, and tells it of their replies and
+    heartbeats. Images that come back go to their LiveTask.
+    """
+
+    def __init__(
+        self,
+        station: str,
+        config: ServiceConfig,
+        membership: Membership,
+        connect: Callable[[str], WorkerApi],
+        tasks: Mapping[str, LiveTask],
+        fail_task: Callable[[LiveTask, Outcome, str], None],
+        metrics: Metrics,
+    ) -> None:
+        index = [node.name for node in membership.nodes].index(station)
+        self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
+        self.workers = WorkerPool(config, self.scheduler.cluster, connect, self)
+        self._tasks = tasks
+        self._fail_task = fail_task
+        self._metrics = metrics
+        self._timer: asyncio.TimerHandle | None = None
+        self.follow(membership)
+
+    def follow(self, membership: Membership) -> None:
+        self._nodes = membership.nodes
+        self.workers.follow(membership)
+
+    def send_task(self, task: LiveTask, view: View, plan: Plan) -> Plan:
+        """Returns the plan, which admission may have changed. Raises Refused."""
+        plan = self.scheduler.start_task(task.scheduled, view, plan, time.monotonic())
+        self._set_timer()
+        return plan
+
+    # What the scheduler calls.
+
+    def send(self, batch: SentBatch) -> None:
+        request = self._tasks[batch.task.id].draw_request.part(batch.images)
+        helpers = {helper.worker: self._nodes[helper.worker] for helper in batch.helpers}
+        self.workers.clients[batch.worker].send(batch, request, helpers)
+
+    def recall(self, batch: SentBatch) -> None:
+        self.workers.clients[batch.worker].recall(batch)
+
+    def cancel(self, batch: SentBatch) -> None:
+        self.workers.clients[batch.worker].cancel(batch)
+
+    # What the workers' clients call.
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._tasks)
+
+    def on_profile(self, worker: int, profile: WorkerProfile) -> None:
+        self.workers.on_profile(worker, profile)
+
+    def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None:
+        if heartbeat.stalled and not self._is_worth_waiting_for(worker, heartbeat):
+            self.on_lost(worker, blame=not self._is_remote(worker))
+        else:
+            self.scheduler.on_report(worker, heartbeat.report, at)
+            self._balance()
+
+    def on_reply(self, batch: SentBatch, reply: BatchReply) -> None:
+        if not (task := self._tasks.get(batch.task.id)):
+            return
+        now = time.monotonic()
+        match reply.outcome:
+            case "done":
+                if self.scheduler.on_batch_done(batch, reply.report, reply.held_s, now):
+                    self._take_images(task, batch, reply, now)
+            case "recalled":
+                self.scheduler.on_batch_recalled(batch, reply.report, now)
+            case "server_unavailable":
+                self.on_lost(batch.worker, blame=False)
+            case "pipeline_error":
+                task.last_error = reply.error
+                self.scheduler.on_pipeline_error(batch, reply.report, now)
+                self._fail_if_it_breaks_pipelines(task)
+            case "load_failed" | "lora_mismatch":
+                if not self.scheduler.on_load_failed(batch, reply.report, now):
+                    outcome: Outcome = "failed" if reply.outcome == "load_failed" else "invalid"
+                    self._fail_task(task, outcome, reply.error)
+            case "cancelled":  # by the worker, since a batch that we cancel gives no reply
+                self._fail_task(task, "expired", "the deadline passed while this was queued")
+        self._balance()
+
+    def on_lost(self, worker: int, blame: bool) -> None:
+        for scheduled in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
+            self._fail_if_it_breaks_pipelines(self._tasks[scheduled.id])
+
+    def _take_images(self, task: LiveTask, batch: SentBatch, reply: BatchReply, now: float) -> None:
+        node = self.workers.clients[batch.worker].name
+        task.add_crops(batch.images, reply, node)
+        task.drawn_at = now
+        task.last_compute_s = reply.compute_s
+        task.last_transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
+        self._metrics.drew(node, task.draw_request.model, len(batch.images), reply.helpers)
+
+    def _is_remote(self, worker: int) -> bool:
+        profile = self.workers.clients[worker].profile
+        return bool(profile and profile.remote)
+
+    def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
+        """A stalled remote server may only be busy. It keeps work that nobody else can do."""
+        running = heartbeat.report.running
+        if not (running and self._is_remote(worker)):
+            return False
+        return not self.scheduler.cluster.able_workers(running.shape, [worker])
+
+    def _fail_if_it_breaks_pipelines(self, task: LiveTask) -> None:
+        if task.scheduled.breaks_pipelines:
+            problem = f"this request broke the pipeline, and is not retried: {task.last_error}"
+            self._fail_task(task, "failed", problem)
+
+    def _balance(self) -> None:
+        """Find work for idle workers."""
+        if self.scheduler.busy:
+            self.scheduler.balance(time.monotonic())
+            self._set_timer()
+
+    def _set_timer(self) -> None:
+        """The shared queue can want to deal again at a set time, even with no news."""
+        if self._timer:
+            self._timer.cancel()
+        if due_at := self.scheduler.shared.due_at:
+            wait_s = due_at - time.monotonic()
+            self._timer = asyncio.get_running_loop().call_later(wait_s, self._balance)

@@ -1,0 +1,35 @@
+"""Which model draws a request that names none."""
+
+import asyncio
+
+from amco_ray.service.messages import WorkerProfile
+from amco_ray.service.station.catalogue import by_name
+
+
+class DefaultModel:
+    """The first by name of the models that the workers started with, kept while the service runs.
+
+    Until every worker has been heard from, the next one may still change it. It is settled then,
+    or as soon as a caller depends on it. The roster keeps the first that any station settles on,
+    so that all agree, and a station that restarts keeps it too.
+    """
+
+    def __init__(self) -> None:
+        self.name: str | None = None
+        self.settled = asyncio.Event()
+        self._first_of_worker: dict[int, str] = {}
+
+    def consider(self, worker: int, profile: WorkerProfile, worker_count: int) -> None:
+        usable = profile.inventory.sizes
+        if self.settled.is_set() or not usable:
+            return
+        self._first_of_worker.setdefault(worker, min(usable, key=by_name))
+        self.name = min(self._first_of_worker.values(), key=by_name)
+        if len(self._first_of_worker) == worker_count:
+            self.settle()
+
+    def settle(self, name: str | None = None) -> None:
+        """On the roster's choice, or else on the best so far."""
+        self.name = name or self.name
+        if self.name:
+            self.settled.set()

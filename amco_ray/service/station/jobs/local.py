@@ -1,0 +1,137 @@
+"""The jobs that one station has accepted."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from amco_ray.errors import TaskError
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.jobs.api import JobPicture, KeyUse, ListPosition
+from amco_ray.service.station.jobs.dispatcher import JobDispatcher
+from amco_ray.service.station.jobs.job import Job, JobError, JobOptions, JobProgress, new_job_id
+from amco_ray.service.station.jobs.quota import bytes_to_reserve
+from amco_ray.service.station.jobs.store import JobStore
+from amco_ray.service.station.limits import within_limits
+from amco_ray.service.station.station import Station
+
+logger = logging.getLogger("ray.serve")
+
+_TIDY_S = 1.0
+
+
+class LocalJobs:
+    """This station's jobs: it takes new ones in, answers the JobsApi, and removes the expired."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        folder = station.config.state_folder / "jobs" / station.name
+        self._store = store = JobStore(folder, station.config.limits)
+        self._dispatcher = JobDispatcher(station, store)
+        self._runner = self._dispatcher.runner
+        self._claimed_keys: set[str] = set()
+        self._tidying = asyncio.create_task(self._keep_tidy())
+        quota, watch = store.quota, station.metrics.watch
+        watch("jobs_unfinished", "Jobs that are queued or running.", lambda: quota.unfinished_jobs)
+        watch("job_store_bytes", "Taken by stored jobs, or set aside.", lambda: quota.stored_bytes)
+        watch("job_store_ratio", "That over the cap, or over the disk's room.", store.fullness)
+
+    async def close(self) -> None:
+        self._tidying.cancel()
+        self._dispatcher.close()
+        await self._store.close()
+
+    async def create(
+        self, task_id: str, spec: ImageSpec, arrived_at: float, options: JobOptions, may_wait: bool
+    ) -> Job:
+        """Raises UserError or TaskError. A job that `may_wait` is not refused for overload."""
+        spec = await within_limits(spec, self._station.config.limits)
+        if not may_wait:
+            self._station.check_room(spec.count)
+        prepared = await self._station.prepare(spec, arrived_at)
+        if options.stored:
+            await self._open_store(create=True)
+        created = round(time.time() * 1e6) / 1e6  # just as its id has it
+        job = Job(
+            id=new_job_id(self._station.name, created),
+            spec=prepared.spec,  # defaults may change before it is finished, and it must not
+            shape=prepared.draw_request.shape,
+            options=options,
+            created=created,
+            expires=self._store.expiry_from_now(options),
+            size_bytes=bytes_to_reserve(prepared),
+        )
+        return await self._dispatcher.submit(job, task_id, prepared, arrived_at, may_wait)
+
+    @contextlib.contextmanager
+    def claiming(self, key: str) -> Iterator[None]:
+        """Within, other stations that ask for this key hear that it is about to be used."""
+        self._claimed_keys.add(key)
+        try:
+            yield
+        finally:
+            self._claimed_keys.remove(key)
+
+    # The JobsApi.
+
+    async def get(self, job_id: str, seen: int, wait_s: float) -> JobProgress | None:
+        if not (progress := await self._store.get(job_id, seen, wait_s)):
+            return None
+        return progress._replace(job=self._runner.with_live_status(progress.job))
+
+    async def picture(self, job_id: str, index: int) -> JobPicture | None:
+        return await self._store.picture(job_id, index)
+
+    async def picture_by_link(self, token: str) -> JobPicture | None:
+        return await self._store.picture_by_link(token)
+
+    async def newest(self, limit: int, before: ListPosition | None) -> list[Job]:
+        jobs = await self._store.newest(limit, before)
+        return [self._runner.with_live_status(job) for job in jobs]
+
+    async def find_key(self, key: str) -> KeyUse:
+        # In this order, since a claim ends only once its job is in the store.
+        claimed = key in self._claimed_keys
+        return KeyUse(await self._store.job_with_key(key), claimed)
+
+    async def delete(self, job_id: str) -> JobProgress | None:
+        if not (progress := await self._store.get(job_id)):
+            return None
+        await asyncio.shield(self._remove(job_id))
+        return progress._replace(job=replace(progress.job, status="cancelled"))
+
+    async def _remove(self, job_id: str) -> None:
+        await self._store.remove(job_id)
+        self._runner.stop(job_id)  # only now, or the dispatcher could start it again
+
+    # Upkeep of the store.
+
+    async def _open_store(self, create: bool) -> None:
+        if await self._store.open(create):
+            self._dispatcher.wake()
+
+    async def _keep_tidy(self) -> None:
+        last_problem = ""
+        while True:
+            try:
+                await self._tidy()
+                last_problem = ""
+            except TaskError as error:  # the station that this one replaces may not have gone yet
+                if str(error) != last_problem:
+                    logger.error("%s", error)
+                last_problem = str(error)
+            await asyncio.sleep(_TIDY_S)
+
+    async def _tidy(self) -> None:
+        try:
+            await self._open_store(create=False)
+            await self._store.retry_failed_writes()
+        finally:  # the jobs in memory expire even if the disk's cannot be opened
+            for job in await self._store.expired():
+                if not job.unfinished:
+                    await self._store.remove(job.id)
+                elif job.id not in self._runner.job_ids:
+                    late = JobError("expired", "no worker took it up within its lifetime")
+                    await self._runner.finish(job, late)

@@ -1,0 +1,103 @@
+"""Storing the pictures of the jobs that have been started, and how they end."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from amco_ray.errors import TaskError
+from amco_ray.service.station.jobs.job import Job, JobError
+from amco_ray.service.station.jobs.store import JobStore
+from amco_ray.service.station.live_task import LiveTask
+from amco_ray.service.station.station import Station
+
+logger = logging.getLogger("ray.serve")
+
+
+class _Attempt(NamedTuple):
+    """One try at a job's missing pictures."""
+
+    task: LiveTask
+    collecting: "asyncio.Task[None]"
+
+
+class JobRunner:
+    """Follows each started job's task: it stores the pictures as they come, and then the end."""
+
+    def __init__(self, station: Station, store: JobStore, on_requeued: Callable[[], None]) -> None:
+        """`on_requeued` is called when a job must wait for another try."""
+        self._station = station
+        self._store = store
+        self._on_requeued = on_requeued
+        self._attempts: dict[str, _Attempt] = {}
+
+    @property
+    def job_ids(self) -> set[str]:
+        return set(self._attempts)
+
+    def images_by_user(self) -> Counter[str]:
+        """How many images each user's started jobs still need."""
+        images = Counter[str]()
+        for task, _ in self._attempts.values():
+            images[task.prepared.spec.user] += task.unfinished_crops
+        return images
+
+    def with_live_status(self, job: Job) -> Job:
+        """Its row says `running` from its first picture on, and the workers begin before that."""
+        if job.status == "queued" and (attempt := self._attempts.get(job.id)):
+            begun = self._station.share_drawn(attempt.task) is not None
+            return replace(
+                job, status="running" if begun else "queued", summary=attempt.task.summary()
+            )
+        return job
+
+    def follow(self, job: Job, task: LiveTask, may_wait: bool) -> None:
+        """A job that `may_wait` gets another try after a passing fault."""
+        collecting = asyncio.create_task(self._collect(job, task, may_wait))
+        self._attempts[job.id] = _Attempt(task, collecting)
+
+    def stop(self, job_id: str) -> None:
+        """Stop its task, if it has one. Its row stays as it is."""
+        if attempt := self._attempts.pop(job_id, None):
+            attempt.collecting.cancel()
+            self._station.end(attempt.task, "cancelled")
+
+    async def finish(self, job: Job, error: JobError | None = None) -> None:
+        ended = replace(
+            job,
+            status="failed" if error else "succeeded",
+            error=error,
+            expires=self._store.expiry_from_now(job.options),
+        )
+        if await self._store.update(ended):
+            self._station.metrics.job_ended(ended.status)
+
+    async def _collect(self, job: Job, task: LiveTask, may_wait: bool) -> None:
+        try:
+            try:
+                async for result in task.results():
+                    job = replace(job, status="running", summary=task.summary())
+                    if not await self._store.update(job, result):
+                        return  # it was deleted just as it started
+            except TaskError as error:
+                await self._requeue_or_fail(job, error, may_wait)
+            else:
+                await self.finish(replace(job, summary=task.summary()))
+        except Exception as error:
+            logger.exception("a job failed")
+            await self.finish(job, JobError("failed", f"internal error: {type(error).__name__}"))
+        finally:
+            self._attempts.pop(job.id, None)
+            self._station.end(task, "cancelled")
+
+    async def _requeue_or_fail(self, job: Job, error: TaskError, may_wait: bool) -> None:
+        if may_wait and error.outcome in ("unavailable", "expired"):
+            self._on_requeued()
+        elif may_wait and error.outcome == "failed" and not job.broke_pipelines:
+            # Two unrelated faults can pass for a request that breaks pipelines.
+            await self._store.update(replace(job, broke_pipelines=True))
+            self._on_requeued()
+        else:
+            await self.finish(job, JobError(error.outcome, str(error)))

@@ -1,0 +1,158 @@
+"""Every change to the job store, in an order that a crash or a full disk cannot spoil."""
+
+import contextlib
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from amco_ray.errors import UserError
+from amco_ray.files.state import lock_folder, private_folder
+from amco_ray.service.station.jobs.database import DISK, MEMORY, JobDatabase
+from amco_ray.service.station.jobs.files import JobFiles, without_upload_data
+from amco_ray.service.station.jobs.job import Job
+from amco_ray.service.station.jobs.quota import RECORD_BYTES, JobQuota, NoRoom
+from amco_ray.service.station.results import ImageResult
+
+logger = logging.getLogger("ray.serve")
+
+_DATABASE_FILE = "jobs.sqlite"
+
+
+class JobWriter:
+    """Writes jobs' files and rows. Failed writes are kept in memory and retried.
+
+    A row on the disk never names a file that is not there. The methods block, and only one thread
+    may call them.
+    """
+
+    def __init__(
+        self, folder: Path, database: JobDatabase, files: JobFiles, quota: JobQuota
+    ) -> None:
+        self._folder = folder
+        self._database = database
+        self._files = files
+        self._quota = quota
+        self._folder_lock: BinaryIO | None = None  # held once the disk's part is open
+        self._unsaved: set[str] = set()  # the stored jobs whose latest change is in memory
+
+    def open_disk(self, create: bool) -> bool:
+        """True if this call opened it. Raises NoRoom.
+
+        Without `create`, a service that has never stored a job writes nothing.
+        """
+        if self._folder_lock:
+            return False
+        try:
+            if not (create or (self._folder / _DATABASE_FILE).exists()):
+                return False
+            private_folder(self._folder)
+            with contextlib.ExitStack() as on_failure:
+                lock = on_failure.enter_context(lock_folder(self._folder))
+                on_failure.callback(self._database.detach)
+                self._database.attach(self._folder / _DATABASE_FILE)
+                jobs = self._database.stored_jobs()
+                on_failure.pop_all()
+        except OSError as error:
+            raise NoRoom(f"the job store cannot be opened: {error.strerror}") from None
+        except UserError as error:
+            raise NoRoom(f"the job store cannot be opened: {error}") from None
+        except (ValueError, KeyError, TypeError, msgspec.DecodeError):
+            raise NoRoom("the job store cannot be opened: it is damaged") from None
+        self._folder_lock = lock
+        self._recover(jobs)
+        return True
+
+    def close(self) -> None:
+        self._database.close()
+        if self._folder_lock:
+            self._folder_lock.close()
+
+    def free_disk_bytes(self) -> float:
+        """Any thread may call this."""
+        with contextlib.suppress(OSError):
+            return self._files.free_bytes()
+        return math.inf
+
+    def add(self, job: Job) -> Job:
+        """Returns it as it is kept. A stored job is on the disk by then, or this raises NoRoom."""
+        self._quota.check_room(job, self.free_disk_bytes())
+        kept = replace(job, spec=without_upload_data(job.spec))
+        try:
+            if job.options.stored:
+                self._files.create(job.id, job.spec)
+            self._database.put(DISK if job.options.stored else MEMORY, kept)
+        except OSError as error:
+            self._files.remove(job.id)
+            raise NoRoom(f"the job cannot be stored: {error.strerror}") from None
+        self._quota.count_change(None, kept)
+        return kept
+
+    def update(self, job: Job, result: ImageResult | None) -> bool:
+        """Write an unfinished job's next state. False if it has ended or gone meanwhile."""
+        old = self._database.job(job.id)
+        if not (old and old.unfinished):
+            return False
+        job = replace(job, done=old.done + bool(result))
+        if result:
+            self._files.keep_picture(job.id, result.index, result.data)
+        if not job.unfinished:
+            job = replace(job, size_bytes=self._size_of_finished(job))
+        self._write(old, job, result)
+        return True
+
+    def remove(self, job_id: str) -> None:
+        if job := self._database.job(job_id):
+            self._files.remove(job_id)  # first, since that makes room on a full disk
+            self._quota.count_change(job, None)
+            if job.options.stored:
+                self._database.put(MEMORY, replace(job, status="cancelled"))
+                self._save(job_id)
+            else:
+                self._database.delete(MEMORY, job_id)
+
+    def retry_failed_writes(self) -> None:
+        for job_id in list(self._unsaved):
+            self._save(job_id)
+
+    def _write(self, old: Job, job: Job, result: ImageResult | None = None) -> None:
+        """To memory, which cannot fail, and from there to the disk."""
+        self._database.put(MEMORY, job, result)
+        self._quota.count_change(old, job)
+        if job.options.stored:
+            self._save(job.id)
+
+    def _save(self, job_id: str) -> None:
+        try:
+            self._files.write_pictures(job_id)
+            self._database.move_to_disk(job_id)
+            if (job := self._database.job(job_id)) and not job.unfinished:
+                self._files.remove_uploads(job_id)
+            self._unsaved.discard(job_id)
+        except OSError as error:
+            if job_id not in self._unsaved:
+                logger.error("a job stays in memory, since the disk says: %s", error.strerror)
+            self._unsaved.add(job_id)
+
+    def _size_of_finished(self, job: Job) -> int:
+        with contextlib.suppress(OSError):
+            return RECORD_BYTES + self._files.picture_bytes(job.id)
+        return job.size_bytes
+
+    def _recover(self, jobs: list[Job]) -> None:
+        """Clear away what a crash left half done, and count what is really on the disk."""
+        folders = self._files.job_ids()
+        for job_id in folders - {job.id for job in jobs}:  # it was never accepted
+            self._files.remove(job_id)
+        for job in jobs:
+            self._quota.count_change(None, job)
+            if job.id not in folders:  # its removal had begun
+                self.remove(job.id)
+            elif not job.unfinished:
+                with contextlib.suppress(OSError):
+                    self._files.remove_uploads(job.id)
+                if (size_bytes := self._size_of_finished(job)) != job.size_bytes:
+                    self._write(job, replace(job, size_bytes=size_bytes))

@@ -1,0 +1,60 @@
+"""Refusing a request that is past a limit, before any work is done for it."""
+
+import math
+
+from amco_ray.errors import FieldError
+from amco_ray.pictures.picture import Size, format_size
+from amco_ray.service.config import Limits
+from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.picture_threads import count_pixels
+
+_SMALLEST_SIDE = 16
+_LONGEST_SIDE_RATIO = 8
+
+
+def check_at_most(field: str, value: int, limit: int, unit: str) -> None:
+    if value > limit:
+        raise FieldError(f"{field}: {value} {unit} is above the limit of {limit}", field)
+
+
+def check_prompts(prompt: str, negative_prompt: str, limits: Limits) -> None:
+    check_at_most("prompt", len(prompt), limits.prompt_characters, "characters")
+    check_at_most("negative_prompt", len(negative_prompt), limits.prompt_characters, "characters")
+
+
+async def within_limits(spec: ImageSpec, limits: Limits) -> ImageSpec:
+    """The request with its LoRA tags read. Raises FieldError.
+
+    Prompts are measured as they arrived, and pictures by their headers.
+    """
+    check_prompts(spec.prompt, spec.negative_prompt, limits)
+    count_field = "image" if len(spec.images) > 1 else "n"
+    check_at_most(count_field, spec.count, limits.images, "images")
+    check_at_most("steps", spec.steps or 0, limits.steps, "steps")
+    if spec.size:
+        _check_size(spec.size, limits)
+    spec = spec.with_lora_tags_read()
+    check_at_most("loras", len(spec.loras), limits.loras, "LoRAs")
+    pixels = await _pixels_in_all(spec, limits)
+    check_at_most(count_field, pixels, limits.request_pixels, "pixels in all its pictures")
+    return spec
+
+
+def _check_size(size: Size, limits: Limits) -> None:
+    if math.prod(size) > limits.output_pixels:
+        message = f"{format_size(size)} is above the limit of {limits.output_pixels} pixels"
+        raise FieldError(f"size: {message}", "size")
+    if min(size) < _SMALLEST_SIDE or max(size) > _LONGEST_SIDE_RATIO * min(size):
+        rule = f"each side must be at least {_SMALLEST_SIDE}, and an eighth of the other"
+        raise FieldError(f"size: {rule}", "size")
+
+
+async def _pixels_in_all(spec: ImageSpec, limits: Limits) -> int:
+    """Each result counts as its source where that is larger, since it is pasted into that."""
+    asked = math.prod(spec.size) if spec.size else 0
+    if not spec.images:
+        return spec.count * asked
+    sources = [await count_pixels(upload.data) for upload in spec.images]
+    # A picture that is too large by itself gets an error of its own, which names it.
+    results = [max(asked, pixels) for pixels in sources if pixels <= limits.input_pixels]
+    return sum(results) * (spec.count // len(sources))

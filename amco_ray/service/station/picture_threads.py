@@ -1,0 +1,29 @@
+"""Threads for decoding, pasting and encoding, so that the event loop never does those."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from amco_ray.pictures.decoding import size_in_header
+
+T = TypeVar("T")
+
+_LARGE_PIXELS = 2048 * 2048
+# Two threads bound how many large pictures are in memory at once. Each takes seconds, so small
+# ones have threads of their own, and never wait for them.
+_LARGE_PICTURES = ThreadPoolExecutor(2, "large-pictures")
+_SMALL_PICTURES = ThreadPoolExecutor(2, "small-pictures")
+
+
+async def on_picture_thread(pixels: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Work on one picture of so many pixels."""
+    threads = _LARGE_PICTURES if pixels > _LARGE_PIXELS else _SMALL_PICTURES
+    return await asyncio.wrap_future(threads.submit(function, *arguments))
+
+
+async def count_pixels(data: bytes) -> int:
+    """Of an encoded picture, without decoding it. 0 if it cannot be read."""
+    size = await asyncio.to_thread(size_in_header, data)
+    return math.prod(size) if size else 0

@@ -1,0 +1,100 @@
+"""The workers as one station has them: a client for each, and what they can all draw."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from amco_ray.core.cluster_state import ClusterState
+from amco_ray.errors import TaskError
+from amco_ray.service.config import ServiceConfig
+from amco_ray.service.messages import Membership, WorkerApi, WorkerProfile
+from amco_ray.service.station.catalogue import Catalogue
+from amco_ray.service.station.default_model import DefaultModel
+from amco_ray.service.station.worker_client import WorkerClient, WorkerObserver
+
+
+class WorkerPool:
+    """A station's clients of all the workers, and the catalogue of their models and LoRAs."""
+
+    def __init__(
+        self,
+        config: ServiceConfig,
+        cluster: ClusterState,
+        connect: Callable[[str], WorkerApi],
+        observer: WorkerObserver,
+    ) -> None:
+        self.clients: list[WorkerClient] = []
+        self.default_model = DefaultModel()
+        self.catalogue = Catalogue([], configured=False, default=None)
+        self._config = config
+        self._cluster = cluster
+        self._connect = connect
+        self._observer = observer
+        self._rescanning: asyncio.Future[Any] | None = None
+
+    @property
+    def cluster(self) -> ClusterState:
+        """The workers' queues and speeds, with every heartbeat so far taken in."""
+        for client in self.clients:
+            client.catch_up()
+        return self._cluster
+
+    @property
+    def any_up(self) -> bool:
+        return len(self.cluster.up_workers()) > 0
+
+    @property
+    def any_emulated(self) -> bool:
+        return any(client.profile and client.profile.emulated for client in self.clients)
+
+    def follow(self, membership: Membership) -> None:
+        """Connect to the nodes that are new, and take up the roster's default model."""
+        self._cluster.grow(len(membership.nodes))
+        for node in membership.nodes[len(self.clients) :]:
+            index = len(self.clients)
+            self.clients.append(WorkerClient(index, node.name, self._connect, self._observer))
+        if membership.default_model:
+            self.default_model.settle(membership.default_model)
+            self._rebuild_catalogue()
+
+    def on_profile(self, worker: int, profile: WorkerProfile) -> None:
+        inventory = profile.inventory
+        if not self._config.helpers:
+            inventory = inventory._replace(kind=None)
+        self._cluster.set_inventory(worker, inventory)
+        self.default_model.consider(worker, profile, len(self.clients))
+        self._rebuild_catalogue()
+
+    async def look_up(self, model: str | None = None, loras: Sequence[str] = ()) -> Catalogue:
+        """The catalogue, once the workers have looked on their disks for any name that it lacks.
+
+        Raises TaskError if no worker is up.
+        """
+        self._check_any_up()
+        if self._config.has_folders and not self.catalogue.knows(model, loras):
+            await self.rescan()
+        self.default_model.settle()
+        return self.catalogue
+
+    async def rescan(self) -> Catalogue:
+        """Callers share one rescan, so a flood of wrong names costs the workers little."""
+        self._check_any_up()
+        if not self._rescanning or self._rescanning.done():
+            rescans = [self.clients[worker].rescan() for worker in self._cluster.up_workers()]
+            self._rescanning = asyncio.gather(*rescans)
+        await asyncio.shield(self._rescanning)
+        return self.catalogue
+
+    def close(self) -> None:
+        for client in self.clients:
+            client.close()
+
+    def _check_any_up(self) -> None:
+        if not self.any_up:
+            raise TaskError("unavailable", "no worker is up")
+
+    def _rebuild_catalogue(self) -> None:
+        profiles = [client.profile for client in self.clients if client.profile]
+        # What a node has read in a model's files comes before what a server's names suggest.
+        profiles.sort(key=lambda profile: profile.remote)
+        self.catalogue = Catalogue(profiles, bool(self._config.model), self.default_model.name)
