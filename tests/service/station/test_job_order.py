@@ -1,0 +1,77 @@
+"""Jobs that wait out an overload."""
+
+from amco_ray.service.config import Emulation
+from tests.commands import eventually
+from tests.service.harness import Local, Scripted
+from tests.service.station.test_jobs import ended, held_after, post
+
+
+def order_drawn(local, backend, jobs):
+    for job in jobs:
+        assert ended(local, job)["status"] == "succeeded"
+    return [prompt for prompt, _ in backend.batches if prompt != "a picture"]
+
+
+def test_they_start_in_the_order_that_they_came():
+    with Local(backend := Scripted(), limits={"queued_images": 4}) as local:
+        release, prompts = held_after(backend, 0), list("abcdefghijkl")
+        jobs = [post(local, 4, prompt) for prompt in prompts[:8]]
+        release.set()
+        jobs += [post(local, 4, prompt) for prompt in prompts[8:]]
+        assert order_drawn(local, backend, jobs) == prompts
+
+
+def test_a_restart_keeps_their_order(tmp_path):
+    settings = {"state_dir": tmp_path, "limits": {"queued_images": 4}}
+    with Local(backend := Scripted(), **settings) as local:
+        release, prompts = held_after(backend, 0), list("abcdefgh")
+        jobs = [post(local, 4, prompt) for prompt in prompts]
+    release.set()
+    with Local(backend := Scripted(), **settings) as local:
+        assert order_drawn(local, backend, jobs) == prompts
+
+
+def test_a_small_job_has_an_earlier_turn_than_a_large_one_of_its_age():
+    with Local(backend := Scripted(0.1), limits={"queued_images": 8}) as local:
+        release = held_after(backend, 0)
+        jobs = [post(local, 8, "first"), post(local, 8, "large"), post(local, 1, "small")]
+        release.set()
+        assert order_drawn(local, backend, jobs) == ["first", "small", "large"]
+
+
+def test_one_users_pile_of_jobs_does_not_keep_anothers_waiting():
+    with Local(backend := Scripted(), limits={"queued_images": 8}) as local:
+        release = held_after(backend, 0)
+        jobs = [post(local, 4, "pile", user="a") for _ in range(10)]
+        jobs.append(post(local, 4, "other", user="b"))
+        release.set()
+        assert order_drawn(local, backend, jobs).index("other") <= 3
+
+
+def test_a_job_whose_model_is_gone_holds_up_no_other_and_goes_on_when_it_is_back(tmp_path):
+    def having(*models, backend):
+        backend._times = Emulation(per_image_s=0.01, models=models)
+        backend.rescan()
+        return backend
+
+    with Local(backend := having("a", "b", backend=Scripted()), state_dir=tmp_path) as local:
+        release = held_after(backend, 0)
+        stuck, other = post(local, 1, model="b"), post(local, 1, model="a")
+    release.set()
+    with Local(backend := having("a", backend=Scripted()), state_dir=tmp_path) as local:
+        assert ended(local, other)["status"] == ended(local, post(local))["status"] == "succeeded"
+        assert local.http.get(stuck).json()["status"] == "queued"
+        having("a", "b", backend=backend)
+        eventually(lambda: len(local.http.get("/v1/models").json()["data"]) == 2)
+        assert ended(local, stuck)["amco"]["model"] == "b"
+
+
+def test_a_job_that_no_worker_takes_up_within_its_lifetime_fails():
+    with Local(backend := Scripted(), limits={"queued_images": 1, "stored_s": 1.5}) as local:
+        release = held_after(backend, 0)
+        _, late = post(local), post(local)
+        assert (
+            "within its lifetime"
+            in eventually(lambda: local.http.get(late).json()["error"])["message"]
+        )
+        release.set()
