@@ -28,8 +28,9 @@ def main():
             order = DrawRequest(
                 "", "", 32, 32, 1, 5, (0,), model=str(switch % 5), loras=(Lora("style"),)
             )
-            backend.hold(
-                order, backend.held().after_loading(order.shape, backend.profile.inventory, False)
+            backend.load(
+                order,
+                backend.memory_state().after_loading(order.shape, backend.profile.inventory, False),
             )
             backend.draw(order, lambda: None)
             sizes.append(psutil.Process().memory_info().rss // 2**20)

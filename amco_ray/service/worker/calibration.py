@@ -22,7 +22,7 @@ _LEAST_PART = 0.02  # of one image's batch, for each of the two times
 def simplest_request(backend: Backend, steps: int | None = None) -> DrawRequest:
     """For the model that was used last, at its defaults."""
     profile = backend.profile
-    name = (profile.model, *backend.held().models)[-1]
+    name = (profile.model, *backend.memory_state().models)[-1]
     request = default_request(name, profile.models.get(name) or ModelInfo(name))
     return request._replace(steps=steps or request.steps)
 
@@ -32,8 +32,8 @@ def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> 
     request = simplest_request(backend)
     if backend.profile.remote:
         return _calibrate_whole(backend, request, max_batch, on_step)
-    steps, held = request.steps, backend.held()
-    load_s = backend.hold(request, held if held.models else MemoryState((request.model,))).model_s
+    steps, held = request.steps, backend.memory_state()
+    load_s = backend.load(request, held if held.models else MemoryState((request.model,))).model_s
     loads_s = {} if load_s is None else {request.model: load_s}
 
     def timed(images: int, probe_steps: int, request: DrawRequest = request) -> float:

@@ -76,7 +76,7 @@ class HelperClient:
 
     def run(self, step: GuidedStep) -> Any:
         if not self._batch:
-            return step.whole()
+            return step.run_both()
         batch, self._steps = self._batch[0], self._steps + 1
         if len(self._alone_s) > _MOST_SHAPES:
             self._alone_s.clear()
@@ -86,7 +86,7 @@ class HelperClient:
             if lease := self._lease or self._seek(own):
                 return self._share(step, own, lease, timed)
         started = time.monotonic()
-        result = step.whole()
+        result = step.run_both()
         timed[:] = [*timed[-2:], time.monotonic() - started]
         return result
 
@@ -121,7 +121,7 @@ class HelperClient:
 
     def _share(self, step: GuidedStep, own: StepTime, lease: _Lease, timed: list[float]) -> Any:
         assert self._batch
-        started, helper, packed = time.monotonic(), lease.helper, step.packed()
+        started, helper, packed = time.monotonic(), lease.helper, step.pack_first_pass()
         changed = {name: value for name, value in packed.items() if lease.sent.get(name) != value}
         first, lease.sent = not lease.sent, packed
 
@@ -129,7 +129,7 @@ class HelperClient:
             return await helper.api.run_pass(lease.id, request, changed), time.monotonic()
 
         asked = asyncio.run_coroutine_threadsafe(ask(self._batch[1]), self._loop)
-        second = step.half(1)
+        second = step.run_pass(1)
         half_s = time.monotonic() - started
         # The timings are old if helpers always come, and a step takes one to two passes' time.
         own = own._replace(alone_s=min(max(own.alone_s, half_s), 2 * half_s))
@@ -137,12 +137,12 @@ class HelperClient:
         try:
             # Waiting any longer would cost more than one pass.
             answer, back_at = asked.result(max(own.alone_s - half_s, _FIRST_WAIT * half_s))
-            other = step.unpacked(answer[0], second) if answer else None
+            other = step.unpack_result(answer[0], second) if answer else None
         except Exception:
             asked.cancel()
             answer = None
             self._rest(helper, own)
-        result = step.joined(other if answer else step.half(0), second)
+        result = step.join(other if answer else step.run_pass(0), second)
 
         took_s = time.monotonic() - started
         self._saved_s += own.alone_s - took_s

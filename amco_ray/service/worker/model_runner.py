@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest
-from amco_ray.service.worker.backends.protocol import Backend, Drawing, Loaded
+from amco_ray.service.worker.backends.protocol import Backend, Drawing, LoadTimes
 from amco_ray.service.worker.calibration import calibrate, simplest_request
 from amco_ray.service.worker.drawing import draw_in_parts
 
@@ -43,10 +43,10 @@ class ModelRunner:
         """What is running raises Aborted after its next step."""
         self._abort.set()
 
-    async def load(self, request: DrawRequest, keep: MemoryState) -> Loaded:
+    async def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         self.loading = True
         try:
-            return await self._on_thread(self.backend.hold, request, keep)
+            return await self._on_thread(self.backend.load, request, keep)
         finally:
             self.loading, self._stepped_at = False, time.monotonic()
 
@@ -63,7 +63,7 @@ class ModelRunner:
     async def probe(self) -> None:
         """Draw the simplest order."""
         request = simplest_request(self.backend, steps=1)
-        await self._on_thread(self.backend.hold, request, self.backend.held())
+        await self._on_thread(self.backend.load, request, self.backend.memory_state())
         await self._on_thread(self.backend.draw, request, lambda: None)
 
     async def _on_thread(self, function: Callable[..., T], *arguments: Any) -> T:

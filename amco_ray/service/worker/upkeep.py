@@ -40,7 +40,9 @@ class Upkeep:
             self._publish_change()
 
     def note_memory(self) -> None:
-        self._queue.memory = self._runner.backend.held()._replace(use=self._queue.memory.use)
+        self._queue.memory = self._runner.backend.memory_state()._replace(
+            use=self._queue.memory.use
+        )
 
     async def rescan(self) -> None:
         try:

@@ -26,7 +26,7 @@ from amco_ray.service.worker.backends.protocol import (
     Backend,
     CannotLoad,
     Drawing,
-    Mismatch,
+    LoraMismatch,
     ServerUnavailable,
 )
 from amco_ray.service.worker.drawing import encode_all
@@ -254,7 +254,7 @@ class Worker:
         if isinstance(error, CannotLoad):
             logger.warning("request %s: %s", batch.task, error)
             self.upkeep.publish()
-            mismatched = isinstance(error, Mismatch)
+            mismatched = isinstance(error, LoraMismatch)
             return reply._replace(
                 outcome="lora_mismatch" if mismatched else "load_failed", error=str(error)
             )

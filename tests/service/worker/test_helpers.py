@@ -36,10 +36,10 @@ def save(folder, kind, seed=0):
 
 def sharing(owner, helper, order):
     def run_step(step):
-        second = step.half(1)
+        second = step.run_pass(1)
         shared.append(step)
-        as_sent = msgspec.msgpack.decode(encode(step.packed()))
-        return step.joined(step.unpacked(helper.help(order, as_sent), second), second)
+        as_sent = msgspec.msgpack.decode(encode(step.pack_first_pass()))
+        return step.join(step.unpack_result(helper.help(order, as_sent), second), second)
 
     shared, owner.run_step = [], run_step
     draw(helper, order)

@@ -55,7 +55,9 @@ def backend_on(disk, **more):
 
 
 def draw(backend, order):
-    backend.hold(order, backend.held().after_loading(order.shape, backend.profile.inventory, True))
+    backend.load(
+        order, backend.memory_state().after_loading(order.shape, backend.profile.inventory, True)
+    )
     return [each.image for each in backend.draw(order, lambda: None)]
 
 
@@ -167,8 +169,8 @@ def test_loras_count_at_their_scales_and_leave_no_trace(disk, model, loras):
     (styled,) = draw(backend, order._replace(loras=tuple(Lora(*each) for each in loras)))
     assert difference(styled, plainly(disk, model, 1, loras)) <= 2 < difference(styled, before)
     assert difference(draw(backend, order)[0], before) == 0
-    backend.hold(order, MemoryState((model,)))
-    assert not backend.held().loras and difference(draw(backend, order)[0], before) == 0
+    backend.load(order, MemoryState((model,)))
+    assert not backend.memory_state().loras and difference(draw(backend, order)[0], before) == 0
 
 
 def test_both_layouts_of_one_lora_draw_alike(disk):
@@ -203,7 +205,7 @@ def test_switching_frees_the_models_that_go(disk):
     for name in ["base", "My XL v1.5"] * 4:
         draw(backend, ORDER._replace(model=name, steps=1))
         sizes.append(psutil.Process().memory_info().rss)
-    assert backend.held().models == ("My XL v1.5",)
+    assert backend.memory_state().models == ("My XL v1.5",)
     assert sizes[-1] < sizes[3] + 20e6
 
 

@@ -1,1 +1,1 @@
-"""What makes a worker's images."""
+"""The backends, which make a worker's images: with diffusers, on a server, or by emulation."""

@@ -1,4 +1,4 @@
-"""A worker that only takes time, so that one machine can stand in for many."""
+"""A backend that only takes time, so that one machine can stand in for many."""
 
 import time
 from collections.abc import Callable
@@ -11,85 +11,109 @@ from amco_ray.core.helping import SINGLE_PASS_SHARE
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import Emulation, NodeConfig
 from amco_ray.service.messages import DrawRequest, LoraInfo, ModelInfo, WorkerProfile
-from amco_ray.service.worker.backends.protocol import Drawing, Loaded, RunStep, alone
-from amco_ray.service.worker.library.finding import INDEX, LORA_FOLDER_FILE, find_weights
+from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes, RunStep, run_alone
+from amco_ray.service.worker.library.finding import (
+    LORA_FOLDER_FILE,
+    MODEL_FOLDER_FILE,
+    find_weights,
+)
 
 _SIDE = 64
-_STEPS_SHOWN = 10  # waking more often would only load the machine
+_MAX_STEPS = 10  # a batch sleeps in at most this many parts; more would only load the machine
 
 
 class EmulatedBackend:
+    """A backend that sleeps for the configured times, and computes nothing."""
+
     def __init__(
         self, times: Emulation, default_steps: int, node: NodeConfig | None = None
     ) -> None:
-        self._times, self._default_steps = times, default_steps
-        self._node, self._held = node or NodeConfig(name="emulated"), MemoryState(())
-        self.run_step: RunStep = alone
+        self._times = times
+        self._default_steps = default_steps
+        self._node = node or NodeConfig(name="emulated")
+        self._memory = MemoryState(())
+        self.run_step: RunStep = run_alone
         self.rescan()
 
     def rescan(self) -> None:
-        """It takes the names in the node's folders, if it has any, and opens no file."""
-        node, info = self._node, ModelInfo("", "emulated", (_SIDE, _SIDE), self._default_steps)
-        names = sorted({*self._times.models, *find_weights(node.models_dir, INDEX)} or ["emulated"])
+        """Take the names in the node's folders, if it has any, and open no file."""
+        node = self._node
+        names = {*self._times.models, *find_weights(node.models_dir, MODEL_FOLDER_FILE)}
+        models = {
+            name: ModelInfo(name, family="emulated", size=(_SIDE, _SIDE), steps=self._default_steps)
+            for name in sorted(names or ["emulated"])
+        }
         loras = {name: LoraInfo(name) for name in find_weights(node.loras_dir, LORA_FOLDER_FILE)}
-        models = {name: info._replace(path=name) for name in names}
-        listed = loras if node.loras_dir else None
         self.profile = WorkerProfile(
-            names[0], models, listed, "emulated", True, node.max_loaded, kind="emulated"
+            model=min(models),
+            models=models,
+            loras=loras if node.loras_dir else None,
+            device="emulated",
+            emulated=True,
+            max_loaded=node.max_loaded,
+            kind="emulated",
         )
 
-    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
-        times, held, self._held = self._times, self._held, keep
-        model_s = None if request.model in held.models else times.load_s
-        loras_s = (times.lora_load_s,) * held.missing_loras(request.shape)
+    def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
+        model_s = None if request.model in self._memory.models else self._times.load_s
+        missing_loras = self._memory.missing_loras(request.shape)
+        loras_s = tuple(self._times.lora_load_s for _ in range(missing_loras))
+        self._memory = keep
         time.sleep((model_s or 0.0) + sum(loras_s))
-        return Loaded(model_s, loras_s)
+        return LoadTimes(model_s, loras_s)
 
-    def held(self) -> MemoryState:
-        return self._held
+    def memory_state(self) -> MemoryState:
+        return self._memory
 
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         """The images are random tiles that depend on the seed alone."""
-        step = _Sleep(self._tick_s(request))
-        drawn = [Drawing(_tiles(seed, request.width, request.height)) for seed in request.seeds]
-        for _ in range(min(request.steps, _STEPS_SHOWN)):
-            (self.run_step if request.guidance_scale > 1 else alone)(step)
+        step = _EmulatedStep(self._step_s(request))
+        drawings = [Drawing(_tiles(seed, request.width, request.height)) for seed in request.seeds]
+        for _ in range(min(request.steps, _MAX_STEPS)):
+            if request.guidance_scale > 1:
+                self.run_step(step)
+            else:
+                run_alone(step)
             on_step()
-        return drawn
+        return drawings
 
-    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
-        time.sleep(SINGLE_PASS_SHARE * self._tick_s(request))
+    def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
+        time.sleep(SINGLE_PASS_SHARE * self._step_s(request))
         return b""
 
-    def _tick_s(self, request: DrawRequest) -> float:
-        pixels, steps, *_ = request.shape
-        images_s = len(request.seeds) * self._times.per_image_s * pixels / _SIDE**2
-        total_s = (self._times.setup_s + images_s) * steps / self._default_steps
-        return total_s / min(request.steps, _STEPS_SHOWN)
+    def _step_s(self, request: DrawRequest) -> float:
+        shape = request.shape
+        images_s = len(request.seeds) * self._times.per_image_s * shape.pixels / _SIDE**2
+        total_s = (self._times.setup_s + images_s) * shape.steps / self._default_steps
+        return total_s / min(request.steps, _MAX_STEPS)
 
 
-class _Sleep:
-    """Each step in turn. One that overslept is made up for by the next."""
+class _EmulatedStep:
+    """A guided step that only sleeps.
+
+    One object serves all of a batch's steps, so that each makes up for any that overslept.
+    """
 
     size_mbit = 0.0
 
     def __init__(self, step_s: float) -> None:
-        self._step_s, self._due_at = step_s, time.monotonic()
+        self._step_s = step_s
+        self._due_at = time.monotonic()
 
-    def whole(self) -> None:
+    def run_both(self) -> None:
         self._due_at += self._step_s
         time.sleep(max(0.0, self._due_at - time.monotonic()))
 
-    def half(self, index: int) -> None:
+    def run_pass(self, index: int) -> None:
         time.sleep(SINGLE_PASS_SHARE * self._step_s)
 
-    def packed(self) -> dict[str, Any]:
+    def pack_first_pass(self) -> dict[str, Any]:
         return {}
 
-    def unpacked(self, theirs: bytes, like: None) -> None:
+    def unpack_result(self, helper_result: bytes, local_result: None) -> None:
         pass
 
-    def joined(self, first: None, second: None) -> None:
+    def join(self, first: None, second: None) -> None:
         self._due_at = time.monotonic()
 
 

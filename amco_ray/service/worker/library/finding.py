@@ -1,68 +1,88 @@
-"""Finding and naming the weights in a folder, as people keep them."""
+"""Finding and naming the weights in a folder, however people have arranged them."""
 
 import contextlib
 import math
 import os
+from collections import deque
+from collections.abc import Container
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
 from amco_ray.errors import UserError
 
-INDEX = "model_index.json"
+MODEL_FOLDER_FILE = "model_index.json"
 LORA_FOLDER_FILE = "pytorch_lora_weights.safetensors"
-_PICKLES = (".ckpt", ".pt", ".pth")
-Shapes = dict[str, list[int]]
+_PICKLE_SUFFIXES = (".ckpt", ".pt", ".pth")
+
+TensorShapes = dict[str, list[int]]
+FileStamp = tuple[tuple[str, int, int], ...]
+"""The path, size and modification time of each file of a model or a LoRA."""
 
 
-def find_weights(folder: Path | None, index: str) -> dict[str, Path]:
-    """By name: each file's stem, or the name of each folder that has `index`.
+def find_weights(root: Path | None, folder_file: str) -> dict[str, Path]:
+    """All weight files under `root`, and all folders that have `folder_file`, by name.
 
-    Of several with one name, the nearest to the top keeps it, and the others go by their paths.
+    The name is a file's stem, or a folder's name. Of several with one name, the nearest to the top
+    keeps it, and the others go by their paths.
     """
     found: dict[str, Path] = {}
-    folders, seen = [folder] if folder else [], set()
-    for current in folders:
-        if current.resolve() in seen:  # links can lead in circles
+    if root is None:
+        return found
+    to_visit = deque([root])
+    visited = set()
+    while to_visit:
+        folder = to_visit.popleft()
+        if folder.resolve() in visited:  # links can lead in circles
             continue
-        seen.add(current.resolve())
-        for path in _entries(current):
+        visited.add(folder.resolve())
+        for path in _visible_entries(folder):
             is_folder = path.is_dir()
-            if is_folder and not os.path.exists(path / index):
-                folders.append(path)
-            elif is_folder or path.suffix.lower() in (".safetensors", *_PICKLES):
-                assert folder
-                within = path.relative_to(folder)
-                bare = within if is_folder else within.with_suffix("")
-                names = (_text(name) for name in (bare.name, bare.as_posix(), within.as_posix()))
-                found.setdefault(next((n for n in names if n not in found), f"./{within}"), path)
+            if is_folder and not os.path.exists(path / folder_file):
+                to_visit.append(path)
+            elif is_folder or path.suffix.lower() in (".safetensors", *_PICKLE_SUFFIXES):
+                name = _free_name(path.relative_to(root), is_folder, taken=found)
+                found.setdefault(name, path)
     return found
 
 
-def _entries(folder: Path) -> list[Path]:
+def _visible_entries(folder: Path) -> list[Path]:
+    """Pickles come last, so that a safetensors file of the same stem gets the short name."""
     with contextlib.suppress(OSError):
         paths = (path for path in folder.iterdir() if not path.name.startswith("."))
-        return sorted(paths, key=lambda path: (path.suffix.lower() in _PICKLES, path))
+        return sorted(paths, key=lambda path: (path.suffix.lower() in _PICKLE_SUFFIXES, path))
     return []
 
 
-def _text(name: str) -> str:
-    return os.fsencode(name).decode(errors="replace")
+def _free_name(relative_path: Path, is_folder: bool, taken: Container[str]) -> str:
+    """The shortest name for this path that is not taken."""
+    without_suffix = relative_path if is_folder else relative_path.with_suffix("")
+    for candidate in (without_suffix.name, without_suffix.as_posix(), relative_path.as_posix()):
+        name = _decoded(candidate)
+        if name not in taken:
+            return name
+    return f"./{relative_path}"
 
 
-def stamp_of(*paths: Path) -> tuple[object, ...]:
-    """Changes whenever one of the files does, or a file of a diffusers folder."""
+def _decoded(file_name: str) -> str:
+    """A file's name may hold bytes that are not UTF-8."""
+    return os.fsencode(file_name).decode(errors="replace")
+
+
+def stamp_of(*paths: Path) -> FileStamp:
+    """A value that changes whenever one of the files does, or a file of a diffusers folder."""
     stamps = []
     for path in paths:
-        for file in sorted([*path.glob("*.*"), *path.glob("[!.]*/*")]) if path.is_dir() else [path]:
+        files = sorted([*path.glob("*.*"), *path.glob("[!.]*/*")]) if path.is_dir() else [path]
+        for file in files:
             with contextlib.suppress(OSError):
                 status = file.stat()
                 stamps.append((str(file), status.st_size, status.st_mtime_ns))
     return tuple(stamps)
 
 
-def read_shapes(path: Path) -> Shapes:
-    """From the header alone, which also shows whether the file is whole."""
+def read_shapes(path: Path) -> TensorShapes:
+    """Each tensor's shape, from the header alone, which also shows whether the file is whole."""
     if path.suffix.lower() != ".safetensors":
         raise UserError("it is not .safetensors, and other checkpoints can run code")
     try:
@@ -72,5 +92,5 @@ def read_shapes(path: Path) -> Shapes:
         raise UserError(f"{path.name} is damaged, or still being copied ({error})") from None
 
 
-def count_weights(shapes: Shapes) -> int:
-    return sum(map(math.prod, shapes.values()))
+def count_parameters(shapes: TensorShapes) -> int:
+    return sum(math.prod(shape) for shape in shapes.values())

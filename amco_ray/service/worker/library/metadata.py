@@ -1,7 +1,7 @@
-"""What a model is and how it likes to be run, without loading it."""
+"""Reading what a model is, and which defaults suit it, without loading it."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,136 +9,228 @@ from amco_ray.assets import DEMO_MODEL
 from amco_ray.errors import UserError
 from amco_ray.service.messages import ModelInfo
 from amco_ray.service.worker.library import families
-from amco_ray.service.worker.library.families import Family
-from amco_ray.service.worker.library.finding import INDEX, Shapes, count_weights, read_shapes
+from amco_ray.service.worker.library.families import ModelFamily
+from amco_ray.service.worker.library.finding import (
+    MODEL_FOLDER_FILE,
+    TensorShapes,
+    count_parameters,
+    read_shapes,
+)
 
 _VARIANTS = (None, "fp16", "bf16")
-_PICKLED = ("*/*.bin", "*/*.ckpt", "*/*.pt")
+_PICKLE_PATTERNS = ("*/*.bin", "*/*.ckpt", "*/*.pt")
+_PICKLED_PARAMETER_BYTES = 4  # assumed, since a pickle has no header that is safe to read
+
 Architecture = tuple[object, ...]
 """Equal for models that can share their configs."""
 
 
 class ModelMetadata(NamedTuple):
+    """What a model's headers and configs say of it."""
+
     path: Path
-    configs: Path
+    config_dir: Path
     """The diffusers folder that describes it; its own, if it is one."""
-    family: Family
+    family: ModelFamily
     architecture: Architecture
     variant: str | None
+    """Which of a folder's sets of weights to load, such as "fp16"."""
     pickled: bool
-    weights: int
+    parameters: int
     distilled: bool
     info: ModelInfo
 
 
+class _DiffusersConfigs:
+    """The configs in a diffusers folder, and what follows from them for a model of one family."""
+
+    def __init__(self, folder: Path, family: ModelFamily) -> None:
+        self.family = family
+        self._denoiser = _read_json(folder / family.denoiser / "config.json")
+        self._scheduler = _read_json(folder / "scheduler" / "scheduler_config.json")
+        vae = _read_json(folder / "vae" / "config.json")
+        self._pixels_per_latent = 2 ** (len(vae["block_out_channels"]) - 1)
+
+    @property
+    def side(self) -> int:
+        latent_side = self._denoiser.get("sample_size") or self.family.side // 8
+        return self._pixels_per_latent * latent_side
+
+    @property
+    def grid(self) -> int:
+        """A transformer works on patches of two by two latents."""
+        return 8 if self.family.denoiser == "unet" else max(8, 2 * self._pixels_per_latent)
+
+    @property
+    def architecture(self) -> Architecture:
+        """The same value that `_architecture_of_tensors` finds in a single file."""
+        name = self.family.name
+        config = self._denoiser
+        if self.family.denoiser == "unet":
+            width = config["block_out_channels"][0]
+            return (name, width, config["in_channels"], config["cross_attention_dim"])
+        width = config["num_attention_heads"] * config["attention_head_dim"]
+        if self.family.embedded_guidance:
+            return (name, width, bool(config.get("guidance_embeds")))
+        return (name, width)
+
+    @property
+    def is_lcm_unet(self) -> bool:
+        """Such a UNet takes the guidance scale as an input, and so has no negative prompt."""
+        return bool(self._denoiser.get("time_cond_proj_dim"))
+
+    @property
+    def denoiser_is_distilled(self) -> bool:
+        is_schnell = self.family.embedded_guidance and not self._denoiser.get("guidance_embeds")
+        return is_schnell or self.is_lcm_unet
+
+    @property
+    def scheduler_is_for_distilled(self) -> bool:
+        class_name = str(self._scheduler.get("_class_name"))
+        is_turbo = (
+            class_name.startswith("Euler")
+            and self._scheduler.get("timestep_spacing") == "trailing"
+            and self._scheduler.get("prediction_type", "epsilon") == "epsilon"
+        )
+        return is_turbo or class_name == "LCMScheduler"
+
+
 def read_folder(path: Path, name: str) -> ModelMetadata:
-    index = _json(path / INDEX)
-    if not (family := families.family_of_pipeline(str(index.get("_class_name")))):
-        kind = index.get("_class_name")
-        raise UserError(f"it is a {kind}, not Stable Diffusion 1, 2, XL or 3, or Flux")
-    own = {variant: _weights(path / family.denoiser, variant) for variant in _VARIANTS}
-    variant = next((variant for variant, files in own.items() if files), None)
-    parts = [part for part in path.iterdir() if part.is_dir() and part.name in index]
-    files = [file for part in parts for file in _weights(part, variant) or _weights(part, None)]
-    pickled = [file for pattern in _PICKLED for file in path.glob(pattern)]
-    pickled = [file for file in pickled if not any(file.parent.glob("*.safetensors"))]
-    weights = sum(count_weights(read_shapes(file)) for file in files)
-    weights += sum(file.stat().st_size // 4 for file in pickled)
-    return _facts(path, path, name, family, variant, bool(pickled), weights, None)
+    """For a model that is a diffusers folder."""
+    index = _read_json(path / MODEL_FOLDER_FILE)
+    class_name = index.get("_class_name")
+    family = families.family_of_pipeline(str(class_name))
+    if not family:
+        raise UserError(f"it is a {class_name}, not Stable Diffusion 1, 2, XL or 3, or Flux")
+
+    variant = _first_variant(path / family.denoiser)
+    parameters = 0
+    for part in path.iterdir():
+        if part.is_dir() and part.name in index:
+            parameters += _parameters_in(_weight_files(part, variant) or _weight_files(part, None))
+    pickles = _pickles_without_safetensors(path)
+    parameters += sum(file.stat().st_size // _PICKLED_PARAMETER_BYTES for file in pickles)
+
+    configs = _DiffusersConfigs(path, family)
+    distilled = (
+        _is_named_distilled(name)
+        or configs.denoiser_is_distilled
+        or configs.scheduler_is_for_distilled
+    )
+    return ModelMetadata(
+        path=path,
+        config_dir=path,
+        family=family,
+        architecture=configs.architecture,
+        variant=variant,
+        pickled=bool(pickles),
+        parameters=parameters,
+        distilled=distilled,
+        info=_default_info(path, configs, distilled, sampler=None),
+    )
 
 
 def read_file(
-    path: Path, name: str, find_configs: Callable[[Architecture, Shapes], Path | None]
+    path: Path, name: str, find_config_dir: Callable[[Architecture, TensorShapes], Path | None]
 ) -> ModelMetadata:
+    """For a model that is a single file, and so borrows the configs of a diffusers folder."""
     shapes = read_shapes(path)
     if any("lora" in tensor.lower() for tensor in shapes):
         raise UserError("it is a LoRA, which belongs in the folder of LoRAs")
-    if not (family := families.family_of_tensors(list(shapes))):
+    family = families.family_of_tensors(list(shapes))
+    if not family:
         raise UserError("it is no checkpoint of Stable Diffusion 1, 2, XL or 3, or Flux")
-
-    def axis(ending: str, index: int) -> int | None:
-        return next((shape[index] for key, shape in shapes.items() if key.endswith(ending)), None)
-
-    architecture: Architecture = (family.name, axis("x_embedder.proj.weight", 0))
-    if family.name == "flux":
-        architecture = (
-            family.name,
-            axis("img_in.weight", 0),
-            any("guidance_in" in k for k in shapes),
-        )
-    elif family.denoiser == "unet":
-        first = "input_blocks.0.0.weight"
-        architecture = (family.name, axis(first, 0), axis(first, 1), axis("attn2.to_k.weight", 1))
-    if not (configs := find_configs(architecture, shapes)):
+    config_dir = find_config_dir(_architecture_of_tensors(family, shapes), shapes)
+    if not config_dir:
         raise UserError(
             "a single file holds no tokenizer or configs, and none were found; put a diffusers "
             "folder of the same architecture among the models, or name one as model_config_dir"
         )
-    weights = count_weights(shapes)
-    if family.denoiser != "unet" and not any(key.startswith("text_encoders.") for key in shapes):
-        others = (file for part in configs.glob("text_encoder*") for file in _weights(part, None))
-        weights += sum(count_weights(read_shapes(file)) for file in others)
-    return _facts(path, configs, name, family, None, False, weights, shapes)
 
+    parameters = count_parameters(shapes)
+    has_text_encoders = any(tensor.startswith("text_encoders.") for tensor in shapes)
+    if family.denoiser != "unet" and not has_text_encoders:
+        for part in config_dir.glob("text_encoder*"):
+            parameters += _parameters_in(_weight_files(part, None))
 
-def _facts(
-    path: Path,
-    configs: Path,
-    name: str,
-    family: Family,
-    variant: str | None,
-    pickled: bool,
-    weights: int,
-    shapes: Shapes | None,
-) -> ModelMetadata:
-    denoiser = _json(configs / family.denoiser / "config.json")
-    scheduler = _json(configs / "scheduler" / "scheduler_config.json")
-    scale = 2 ** (len(_json(configs / "vae" / "config.json")["block_out_channels"]) - 1)
-    side = scale * (denoiser.get("sample_size") or family.side // 8)
-    architecture: Architecture
-    if family.denoiser == "unet":
-        widths = denoiser["block_out_channels"][0], denoiser["in_channels"]
-        architecture, grid = (family.name, *widths, denoiser["cross_attention_dim"]), 8
-    else:
-        width = denoiser["num_attention_heads"] * denoiser["attention_head_dim"]
-        embeds = [bool(denoiser.get("guidance_embeds"))] * family.embedded_guidance
-        architecture, grid = (family.name, width, *embeds), max(8, 2 * scale)
-
-    kind, embedded = str(scheduler.get("_class_name")), bool(denoiser.get("time_cond_proj_dim"))
-    turbo = kind.startswith("Euler") and scheduler.get("timestep_spacing") == "trailing"
-    turbo &= scheduler.get("prediction_type", "epsilon") == "epsilon"
-    by_name = bool(families.DISTILLED_NAME.search(name))
-    schnell = family.embedded_guidance and not denoiser.get("guidance_embeds")
-    distilled = by_name or schnell or embedded or (not shapes and (turbo or kind == "LCMScheduler"))
-    guidance = families.DEMO_GUIDANCE if path == DEMO_MODEL else family.guidance_scale
-    if distilled and not embedded:
-        guidance = 0.0
+    configs = _DiffusersConfigs(config_dir, family)
+    # The borrowed scheduler says nothing of this file.
+    distilled = _is_named_distilled(name) or configs.denoiser_is_distilled
     sampler = None
-    if shapes and by_name and family.denoiser == "unet":
+    if _is_named_distilled(name) and family.denoiser == "unet":
         sampler = "LCM" if "lcm" in name.lower() else "Euler"
-    info = ModelInfo(
-        path.name,
-        family.name,
-        (side, side),
-        families.DISTILLED_STEPS if distilled else family.steps,
-        guidance,
-        sampler,
-        grid,
-        takes_negative=not (embedded or family.embedded_guidance),
+    return ModelMetadata(
+        path=path,
+        config_dir=config_dir,
+        family=family,
+        architecture=configs.architecture,
+        variant=None,
+        pickled=False,
+        parameters=parameters,
+        distilled=distilled,
+        info=_default_info(path, configs, distilled, sampler),
+    )
+
+
+def _architecture_of_tensors(family: ModelFamily, shapes: TensorShapes) -> Architecture:
+    def length(name_ending: str, axis: int) -> int | None:
+        lengths = (shape[axis] for name, shape in shapes.items() if name.endswith(name_ending))
+        return next(lengths, None)
+
+    if family.name == "flux":
+        embeds_guidance = any("guidance_in" in name for name in shapes)
+        return (family.name, length("img_in.weight", 0), embeds_guidance)
+    if family.denoiser == "unet":
+        width = length("input_blocks.0.0.weight", 0)
+        in_channels = length("input_blocks.0.0.weight", 1)
+        return (family.name, width, in_channels, length("attn2.to_k.weight", 1))
+    return (family.name, length("x_embedder.proj.weight", 0))
+
+
+def _default_info(
+    path: Path, configs: _DiffusersConfigs, distilled: bool, sampler: str | None
+) -> ModelInfo:
+    family = configs.family
+    guidance_scale = families.DEMO_GUIDANCE if path == DEMO_MODEL else family.guidance_scale
+    if distilled and not configs.is_lcm_unet:
+        guidance_scale = 0.0
+    return ModelInfo(
+        path=path.name,
+        family=family.name,
+        size=(configs.side, configs.side),
+        steps=families.DISTILLED_STEPS if distilled else family.steps,
+        guidance_scale=guidance_scale,
+        sampler=sampler,
+        grid=configs.grid,
+        takes_negative=not (configs.is_lcm_unet or family.embedded_guidance),
         takes_sampler=family.denoiser == "unet",
     )
-    return ModelMetadata(
-        path, configs, family, architecture, variant, pickled, weights, distilled, info
-    )
 
 
-def _weights(part: Path, variant: str | None) -> list[Path]:
+def _is_named_distilled(name: str) -> bool:
+    return bool(families.DISTILLED_NAME.search(name))
+
+
+def _first_variant(part: Path) -> str | None:
+    return next((variant for variant in _VARIANTS if _weight_files(part, variant)), None)
+
+
+def _weight_files(part: Path, variant: str | None) -> list[Path]:
     """A variant's files are named like model.fp16.safetensors, or model.fp16-00001-of-00002.…."""
     files = sorted(part.glob("*.safetensors"))
-    return [each for each in files if (each.stem.partition(".")[2][:4] or None) == variant]
+    return [file for file in files if file.stem.partition(".")[2][:4] == (variant or "")]
 
 
-def _json(path: Path) -> dict[str, Any]:
+def _pickles_without_safetensors(folder: Path) -> list[Path]:
+    pickles = (file for pattern in _PICKLE_PATTERNS for file in folder.glob(pattern))
+    return [file for file in pickles if not any(file.parent.glob("*.safetensors"))]
+
+
+def _parameters_in(files: Iterable[Path]) -> int:
+    return sum(count_parameters(read_shapes(file)) for file in files)
+
+
+def _read_json(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:

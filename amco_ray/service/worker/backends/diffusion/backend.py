@@ -10,184 +10,255 @@ import torch
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.core.memory import MemoryState
 from amco_ray.errors import UserError
+from amco_ray.pictures.picture import format_size
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.messages import DrawRequest, ModelInfo, WorkerProfile, default_request
 from amco_ray.service.worker.backends.diffusion import devices
-from amco_ray.service.worker.backends.diffusion.loading import from_hub, hub_configs, load_pipeline
+from amco_ray.service.worker.backends.diffusion.loading import (
+    download_model,
+    find_hub_configs,
+    load_pipeline,
+)
 from amco_ray.service.worker.backends.diffusion.model import LoadedModel
 from amco_ray.service.worker.backends.protocol import (
     CannotLoad,
     Drawing,
-    Loaded,
-    Mismatch,
+    LoadTimes,
+    LoraMismatch,
     RunStep,
-    alone,
+    run_alone,
 )
-from amco_ray.service.worker.library.library import Library, Model
+from amco_ray.service.worker.library.library import ModelFile, ModelLibrary
 
-_FOR_WEIGHTS = 0.7  # of the memory; the rest is for drawing
+_WEIGHTS_SHARE = 0.7  # of the memory; the rest is for drawing
 
 
 class DiffusionBackend:
+    """A backend that runs a node's models with diffusers, on one device."""
+
     def __init__(self, config: ServiceConfig, node: NodeConfig, sharers: int = 1) -> None:
         """`sharers` is how many workers use the same memory. This loads the first model."""
-        self._config, self._node, self._threads = config, node, node.threads or usable_cores()
+        self._config = config
+        self._node = node
+        self._threads = node.threads or usable_cores()
         self._device = devices.choose_device(node.device or config.device)
-        self._room_bytes = _FOR_WEIGHTS * devices.free_bytes(self._device) / sharers
-        self._library = library = Library(config, node, from_hub, hub_configs)
-        self._loaded: dict[str, LoadedModel] = {}
-        self.run_step: RunStep = alone
-        self._first, problems = "", []
+        self._room_bytes = _WEIGHTS_SHARE * devices.free_bytes(self._device) / sharers
+        self._library = ModelLibrary(config, node, download_model, find_hub_configs)
+        self._loaded: dict[str, LoadedModel] = {}  # the least recently used comes first
+        self.run_step: RunStep = run_alone
+        self._first_model = ""
+        self._first_load_s: float | None = None  # kept until the first `load` reports it
         torch.set_num_threads(self._threads)
-        self._first_s: float | None = None
-        for name in [library.default] if library.default else library.models:
-            try:
-                self._first, self._first_s = name, self._load(name)
-                return
-            except CannotLoad as error:
-                problems.append(str(error))
-        raise UserError(problems[0] if problems else f"{node.models_dir} holds no models")
+        self._load_first_model()
 
     @property
     def profile(self) -> WorkerProfile:
         library = self._library
-        models = {name: self._info(model) for name, model in library.models.items()}
-        loras = {
-            n: f.info._replace(problem=library.problem_of(f)) for n, f in library.loras.items()
-        }
-        dtype = self._dtype(library.models.get(self._first))
-        device = f"{self._device} {str(dtype).removeprefix('torch.')}"
-        room_bytes = math.inf if self._node.max_loaded else self._room_bytes
-        kind = f"{self._device.partition(':')[0]} {dtype}"
-        limits = (self._node.max_loaded, room_bytes)
-        return WorkerProfile(self._first, models, loras, device, False, *limits, kind)
+        dtype = self._dtype_for(library.models.get(self._first_model))
+        device_type = self._device.partition(":")[0]
+        return WorkerProfile(
+            model=self._first_model,
+            models={name: self._info_of(file) for name, file in library.models.items()},
+            loras={
+                name: file.info._replace(problem=library.problem_of(file))
+                for name, file in library.loras.items()
+            },
+            device=f"{self._device} {str(dtype).removeprefix('torch.')}",
+            emulated=False,
+            max_loaded=self._node.max_loaded,
+            room_bytes=math.inf if self._node.max_loaded else self._room_bytes,
+            kind=f"{device_type} {dtype}",
+        )
 
     def rescan(self) -> None:
         self._library.scan()
 
-    def held(self) -> MemoryState:
-        loras = ((name, lora) for name, own in self._loaded.items() for lora in own.loras.stamps)
+    def memory_state(self) -> MemoryState:
+        loras = [
+            (name, lora) for name, model in self._loaded.items() for lora in model.loras.stamps
+        ]
         return MemoryState(tuple(self._loaded), tuple(loras))
 
-    def hold(self, request: DrawRequest, keep: MemoryState) -> Loaded:
+    def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         torch.set_num_threads(self._threads)
-        started, name, models = time.monotonic(), request.model or self._first, self._library.models
-        changed = (
-            name in models
-            and name in self._loaded
-            and self._loaded[name].stamp != models[name].stamp
-        )
-        self._free(
-            [n for n in self._loaded if n not in (*keep.models, name) or (n == name and changed)]
-        )
-        for owner, lora in set(self.held().loras) - set(keep.loras):
-            self._loaded[owner].loras.detach(lora)
-        model_s, self._first_s = self._first_s if name == self._first else None, None
+        started_at = time.monotonic()
+        name = request.model or self._first_model
+        self._unload_unwanted(name, keep)
+
+        model_s = self._first_load_s if name == self._first_model else None
+        self._first_load_s = None
         if name not in self._loaded:
-            self._load(name)
-            model_s = time.monotonic() - started
-        self._loaded[name] = self._loaded.pop(name)
-        loras_s = (self._attach(name, lora.name) for lora in request.loras)
-        return Loaded(model_s, tuple(each for each in loras_s if each is not None))
+            self._load_model(name)
+            model_s = time.monotonic() - started_at
+        self._loaded[name] = self._loaded.pop(name)  # it is now the most recently used
+
+        loras_s = [self._attach_lora(name, lora.name) for lora in request.loras]
+        return LoadTimes(model_s, tuple(lora_s for lora_s in loras_s if lora_s is not None))
 
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
+        """Out of memory, it unloads the other models one by one before it gives up."""
         torch.set_num_threads(self._threads)
-        name = request.model or self._first
+        name = request.model or self._first_model
         while True:
             try:
                 return self._loaded[name].draw(request, on_step, self.run_step)
             except Exception as error:
                 if not devices.is_out_of_memory(error):
                     raise
-            # Out here, no error holds the tensors.
-            if not (others := [each for each in self._loaded if each != name]):
+            # Only after the `except` block does the error's traceback let go of the tensors.
+            other_models = [other for other in self._loaded if other != name]
+            if not other_models:
                 devices.release_memory(self._device)
-                images = f"{len(request.seeds)} images of {request.width}x{request.height}"
-                raise MemoryError(f"out of memory for {images} with {name}")
-            self._free(others[:1])
+                size = format_size((request.width, request.height))
+                raise MemoryError(
+                    f"out of memory for {len(request.seeds)} images of {size} with {name}"
+                )
+            self._unload([other_models[0]])
 
-    def help(self, request: DrawRequest, packed: dict[str, Any]) -> bytes:
+    def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
         torch.set_num_threads(self._threads)
-        return self._loaded[request.model].help(request, packed)
+        return self._loaded[request.model].help(request, inputs)
 
-    def _free(self, names: list[str]) -> None:
+    # Unloading.
+
+    def _unload_unwanted(self, needed_model: str, keep: MemoryState) -> None:
+        """Free all that is not in `keep`, and the needed model too if its file has changed."""
+        unwanted = [name for name in self._loaded if name not in (*keep.models, needed_model)]
+        if self._is_outdated(needed_model):
+            unwanted.append(needed_model)
+        self._unload(unwanted)
+        for model, lora in set(self.memory_state().loras) - set(keep.loras):
+            self._loaded[model].loras.detach(lora)
+
+    def _is_outdated(self, name: str) -> bool:
+        file = self._library.models.get(name)
+        return file is not None and name in self._loaded and self._loaded[name].stamp != file.stamp
+
+    def _unload_least_recent(self) -> None:
+        self._unload([next(iter(self._loaded))])
+
+    def _unload(self, names: list[str]) -> None:
         for name in names:
             del self._loaded[name]
         if names:
             devices.release_memory(self._device)
 
-    def _load(self, name: str) -> float:
-        started, model = time.monotonic(), self._library.models.get(name)
-        if not model:
-            raise CannotLoad(f"the model {name!r} is no longer there")
-        info = self._info(model)
-        problem = info.problem
-        while not problem and model.facts:
-            short = info.memory_bytes > (free := devices.free_bytes(self._device))
-            if self._loaded and info.memory_bytes > _FOR_WEIGHTS * free:
-                self._free(list(self._loaded)[:1])
-                continue
-            if short:
-                problem = (
-                    f"it needs {info.memory_bytes / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free"
-                )
-                break
-            try:
-                checked = self._config.safety_checker
-                pipeline = load_pipeline(model.facts, self._device, self._dtype(model), checked)
-                loaded = LoadedModel(pipeline, model.facts.family, model.stamp)
-                if self._config.compile:
-                    loaded.compile(default_request(name, info))
-                self._loaded[name] = loaded
-                return time.monotonic() - started
-            except Exception as error:
-                full = devices.is_out_of_memory(error)
-                problem = "" if full and self._loaded else _brief(error)
-            pipeline = loaded = None  # type: ignore[assignment]
-            self._free(list(self._loaded)[:1] * full)
-            devices.release_memory(self._device)
-        self._library.fail(model, problem)
-        raise CannotLoad(f"the model {info.path!r} cannot be loaded: {problem}")
+    # Loading.
 
-    def _attach(self, model: str, name: str) -> float | None:
-        started, loras = time.monotonic(), self._loaded[model].loras
-        if not (file := self._library.loras.get(name)):
+    def _load_first_model(self) -> None:
+        """The default model; or, if there is none, the first in the folder that will load."""
+        default_model = self._library.default_model
+        candidates = [default_model] if default_model else list(self._library.models)
+        problems = []
+        for name in candidates:
+            started_at = time.monotonic()
+            try:
+                self._load_model(name)
+            except CannotLoad as error:
+                problems.append(str(error))
+            else:
+                self._first_model = name
+                self._first_load_s = time.monotonic() - started_at
+                return
+        raise UserError(problems[0] if problems else f"{self._node.models_dir} holds no models")
+
+    def _load_model(self, name: str) -> None:
+        file = self._library.models.get(name)
+        if not file:
+            raise CannotLoad(f"the model {name!r} is no longer there")
+        problem = self._library.problem_of(file) or self._try_to_load(name, file)
+        if problem:
+            self._library.record_load_failure(file, problem)
+            raise CannotLoad(f"the model {file.info.path!r} cannot be loaded: {problem}")
+
+    def _try_to_load(self, name: str, file: ModelFile) -> str | None:
+        """Load a model, unloading others for as long as memory runs out. Returns any problem."""
+        needed_bytes = self._info_of(file).memory_bytes
+        while True:
+            free_bytes = self._make_room(needed_bytes)
+            if needed_bytes > free_bytes:
+                return (
+                    f"it needs {needed_bytes / 1e9:.3g} GB, and {free_bytes / 1e9:.3g} GB are free"
+                )
+            try:
+                self._loaded[name] = self._build_model(name, file)
+                return None
+            except Exception as error:
+                out_of_memory = devices.is_out_of_memory(error)
+                problem = _one_line(error)
+            # Only after the `except` block does the error's traceback let go of the tensors.
+            devices.release_memory(self._device)
+            if not (out_of_memory and self._loaded):
+                return problem
+            self._unload_least_recent()
+
+    def _make_room(self, needed_bytes: float) -> float:
+        """Unload models until new weights would leave room to draw. Returns the free bytes."""
+        free_bytes = devices.free_bytes(self._device)
+        while self._loaded and needed_bytes > _WEIGHTS_SHARE * free_bytes:
+            self._unload_least_recent()
+            free_bytes = devices.free_bytes(self._device)
+        return free_bytes
+
+    def _build_model(self, name: str, file: ModelFile) -> LoadedModel:
+        assert file.metadata
+        pipeline = load_pipeline(
+            file.metadata, self._device, self._dtype_for(file), self._config.safety_checker
+        )
+        model = LoadedModel(pipeline, file.metadata.family, file.stamp)
+        if self._config.compile:
+            model.compile(default_request(name, file.info))
+        return model
+
+    def _attach_lora(self, model: str, name: str) -> float | None:
+        """How long it took, or None if the LoRA was attached already."""
+        started_at = time.monotonic()
+        attached = self._loaded[model].loras
+        file = self._library.loras.get(name)
+        if not file:
             raise CannotLoad(f"the LoRA {name!r} is no longer there")
-        if loras.stamps.get(name) == file.stamp:
+        if attached.stamps.get(name) == file.stamp:
             return None
         if file.info.problem:
             raise CannotLoad(f"the LoRA {file.info.path!r} cannot be loaded: {file.info.problem}")
-        if name in loras.stamps:
-            loras.detach(name)
+        if name in attached.stamps:  # its file has changed
+            attached.detach(name)
         try:
-            loras.attach(name, file.path, file.stamp)
+            attached.attach(name, file.path, file.stamp)
         except Exception as error:
             if isinstance(error, OSError) or devices.is_out_of_memory(error):
                 raise CannotLoad(
-                    f"the LoRA {file.info.path!r} cannot be loaded: {_brief(error)}"
+                    f"the LoRA {file.info.path!r} cannot be loaded: {_one_line(error)}"
                 ) from None
-            raise Mismatch(
+            raise LoraMismatch(
                 f"the LoRA {file.info.path!r} does not fit the model {model!r}, and is probably "
-                f"for another family ({_brief(error)})"
+                f"for another family ({_one_line(error)})"
             ) from None
-        return time.monotonic() - started
+        return time.monotonic() - started_at
 
-    def _info(self, model: Model) -> ModelInfo:
-        size = model.facts.weights * self._dtype(model).itemsize if model.facts else 0
-        return model.info._replace(memory_bytes=size, problem=self._library.problem_of(model))
+    # What a model needs on this device.
 
-    def _dtype(self, model: Model | None) -> torch.dtype:
-        asked, facts = self._node.dtype or self._config.dtype, model and model.facts
-        if (
-            asked == "auto"
-            and facts
-            and facts.path.resolve() == DEMO_MODEL
-            and self._device == "cpu"
-        ):
+    def _info_of(self, file: ModelFile) -> ModelInfo:
+        parameters = file.metadata.parameters if file.metadata else 0
+        return file.info._replace(
+            memory_bytes=parameters * self._dtype_for(file).itemsize,
+            problem=self._library.problem_of(file),
+        )
+
+    def _dtype_for(self, file: ModelFile | None) -> torch.dtype:
+        configured = self._node.dtype or self._config.dtype
+        if configured == "auto" and self._device == "cpu" and _is_demo_model(file):
             return torch.float32
-        return devices.choose_dtype(asked, self._device)
+        return devices.choose_dtype(configured, self._device)
 
 
-def _brief(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+def _is_demo_model(file: ModelFile | None) -> bool:
+    if file is None or file.metadata is None:
+        return False
+    return file.metadata.path.resolve() == DEMO_MODEL
+
+
+def _one_line(error: Exception) -> str:
+    message = " ".join(str(error).split())
+    return f"{type(error).__name__}: {message[:200]}"

@@ -1,4 +1,4 @@
-"""Around a denoiser's call: splitting its two passes, and compiling it."""
+"""Intercepting a denoiser's calls, to split their two passes and to run them compiled."""
 
 import contextlib
 import hashlib
@@ -12,117 +12,152 @@ import safetensors.torch
 import torch
 from torch.utils._pytree import tree_map_only
 
-from amco_ray.service.worker.backends.protocol import RunStep, alone
+from amco_ray.service.worker.backends.protocol import RunStep, run_alone
 
 Arguments = dict[str, Any]
 
-_NAMES = {"unet": ("sample", "timestep"), "transformer": ("hidden_states",)}
+# The parameters that pipelines pass by position. The first is the latents.
+_POSITIONAL_NAMES = {"unet": ("sample", "timestep"), "transformer": ("hidden_states",)}
+_FINGERPRINT_VALUES = 16  # from the start of each parameter
+_CACHE_VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 
 
-class Pass(NamedTuple):
-    """How the batch that is being drawn runs its denoiser."""
+class BatchContext(NamedTuple):
+    """What the denoiser needs to know of the batch that is being drawn."""
 
     images: int = 0
-    run_step: RunStep = alone
-    identity: bytes = b""
+    run_step: RunStep = run_alone
+    weights_fingerprint: bytes = b""
     """Equal on two workers only if they have the same weights."""
-    plain: bool = True
-    """No LoRA is attached."""
+    loras_attached: bool = False
+    """Then the compiled graph, which has no LoRA layers, is not used."""
 
 
 class Denoiser:
+    """A wrapper for a model's UNet or transformer, which takes over that module's `forward`."""
+
     def __init__(self, module: Any, kind: str) -> None:
-        self._names, self._device, self._forward = _NAMES[kind], module.device, module.forward
-        self._compiled: Callable[..., Any] | None = None
-        self._stance = "eager_on_recompile"
-        self.now = Pass()
-        samples = [each.detach()[(0,) * (each.ndim - 1)][:16] for each in module.parameters()]
-        self.fingerprint = hashlib.sha256(_pack(torch.cat([s.float() for s in samples]))).digest()
-        module.forward = self._call
+        self._positional_names = _POSITIONAL_NAMES[kind]
+        self._device = module.device
+        self._eager_forward = module.forward
+        self._compiled_forward: Callable[..., Any] | None = None
+        self._compiler_stance = "eager_on_recompile"
+        self.batch = BatchContext()
+        self.fingerprint = _fingerprint_of(module)
+        module.forward = self._forward
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
         """What is drawn within is compiled. Other shapes never are, so no request waits for it."""
-        _keep_cache()
+        _use_lasting_compile_cache()
         on_cpu = self._device.type == "cpu"
-        mode = None if on_cpu else "max-autotune-no-cudagraphs"  # graphs reuse their outputs
-        self._compiled = torch.compile(self._forward, dynamic=not on_cpu, mode=mode)
-        self._stance = "default"
+        mode = None if on_cpu else "max-autotune-no-cudagraphs"  # CUDA graphs reuse their outputs
+        self._compiled_forward = torch.compile(self._eager_forward, dynamic=not on_cpu, mode=mode)
+        self._compiler_stance = "default"
         try:
             yield
         finally:
-            self._stance = "eager_on_recompile"
+            self._compiler_stance = "eager_on_recompile"
 
     def run(self, arguments: Arguments) -> torch.Tensor:
-        rows = len(arguments[self._names[0]])
-        if not (self._compiled and self.now.plain):
-            return self._forward(**arguments)[0]
-        arguments = arguments | {"timestep": arguments["timestep"].float()}  # samplers differ
+        """Run the module on this worker, compiled if possible."""
+        if self._compiled_forward is None or self.batch.loras_attached:
+            return self._eager_forward(**arguments)[0]
+        # Samplers differ in their timesteps' type, and each type would need a graph of its own.
+        arguments = arguments | {"timestep": arguments["timestep"].float()}
+        rows = len(self._latents_in(arguments))
         # A CPU gains little from batches, so there one graph, of one row, serves any number.
         parts = rows if self._device.type == "cpu" else 1
-        with torch.compiler.set_stance(self._stance):
-            own = (_part(arguments, rows, index, parts) for index in range(parts))
-            return torch.cat([self._compiled(**each)[0] for each in own])
+        with torch.compiler.set_stance(self._compiler_stance):
+            outputs = [
+                self._compiled_forward(**_part_of(arguments, rows, index, parts))[0]
+                for index in range(parts)
+            ]
+            return torch.cat(outputs)
 
     @torch.no_grad()
-    def help(self, packed: Arguments) -> bytes:
-        arguments = dict(packed)
-        if arguments.pop("identity") != self.now.identity:
+    def help(self, inputs: Arguments) -> bytes:
+        """Run a pass that another worker has packed, and pack its result."""
+        arguments = dict(inputs)
+        if arguments.pop("identity") != self.batch.weights_fingerprint:
             raise ValueError("this node's files of those names have other weights")
         arguments = tree_map_only(bytes, lambda data: _unpack(data).to(self._device), arguments)
         return _pack(self.run(arguments))
 
-    def _call(self, *positional: Any, **named: Any) -> tuple[torch.Tensor]:
-        arguments = dict(zip(self._names, positional, strict=False)) | named
-        sample = arguments[self._names[0]]
-        if len(sample) != 2 * self.now.images:
-            return (self.run(arguments),)
-        return (self.now.run_step(_Step(self, arguments, sample)),)
+    def _forward(self, *positional: Any, **named: Any) -> tuple[torch.Tensor]:
+        arguments = dict(zip(self._positional_names, positional, strict=False)) | named
+        latents = self._latents_in(arguments)
+        is_guided = len(latents) == 2 * self.batch.images
+        if is_guided:
+            return (self.batch.run_step(_DenoiserStep(self, arguments, latents)),)
+        return (self.run(arguments),)
+
+    def _latents_in(self, arguments: Arguments) -> torch.Tensor:
+        return arguments[self._positional_names[0]]
 
 
-class _Step:
-    def __init__(self, denoiser: Denoiser, arguments: Arguments, sample: torch.Tensor) -> None:
-        self._denoiser, self._arguments, self._rows = denoiser, arguments, len(sample)
-        self.size_mbit = 8 * sample.nbytes / 1e6
+class _DenoiserStep:
+    """A guided step of a real denoiser. Each pass is one half of the rows of its inputs."""
 
-    def whole(self) -> torch.Tensor:
-        return _finished(self._denoiser.run(self._arguments))
+    def __init__(self, denoiser: Denoiser, arguments: Arguments, latents: torch.Tensor) -> None:
+        self._denoiser = denoiser
+        self._arguments = arguments
+        self._rows = len(latents)
+        self.size_mbit = 8 * latents.nbytes / 1e6
 
-    def half(self, index: int) -> torch.Tensor:
-        return _finished(self._denoiser.run(_part(self._arguments, self._rows, index, 2)))
+    def run_both(self) -> torch.Tensor:
+        return _synchronized(self._denoiser.run(self._arguments))
 
-    def packed(self) -> Arguments:
-        packed = tree_map_only(torch.Tensor, _pack, _part(self._arguments, self._rows, 0, 2))
-        return packed | {"identity": self._denoiser.now.identity}
+    def run_pass(self, index: int) -> torch.Tensor:
+        return _synchronized(self._denoiser.run(self._arguments_of_pass(index)))
 
-    def unpacked(self, theirs: bytes, like: torch.Tensor) -> torch.Tensor:
-        result = _unpack(theirs)
-        if (result.shape, result.dtype) != (like.shape, like.dtype) or not result.isfinite().all():
+    def pack_first_pass(self) -> Arguments:
+        inputs = tree_map_only(torch.Tensor, _pack, self._arguments_of_pass(0))
+        return inputs | {"identity": self._denoiser.batch.weights_fingerprint}
+
+    def unpack_result(self, helper_result: bytes, local_result: torch.Tensor) -> torch.Tensor:
+        result = _unpack(helper_result)
+        same_form = result.shape == local_result.shape and result.dtype == local_result.dtype
+        if not same_form or not result.isfinite().all():
             raise ValueError("the helper's result cannot be right")
-        return result.to(like.device)
+        return result.to(local_result.device)
 
-    def joined(self, first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    def join(self, first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
         return torch.cat([first, second])
 
-
-def _keep_cache() -> None:
-    """torch's own choice, which it writes into the environment, does not outlast a reboot."""
-    usual = os.path.join(tempfile.gettempdir(), "torchinductor_")
-    if os.environ.get(name := "TORCHINDUCTOR_CACHE_DIR", usual).startswith(usual):
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        os.environ[name] = str(cache / "amco-ray" / "compiled")
+    def _arguments_of_pass(self, index: int) -> Arguments:
+        return _part_of(self._arguments, self._rows, index, parts=2)
 
 
-def _part(arguments: Arguments, rows: int, index: int, parts: int) -> Arguments:
+def _fingerprint_of(module: Any) -> bytes:
+    samples = []
+    for parameter in module.parameters():
+        first_row = parameter.detach()[(0,) * (parameter.ndim - 1)]
+        samples.append(first_row[:_FINGERPRINT_VALUES].float())
+    return hashlib.sha256(_pack(torch.cat(samples))).digest()
+
+
+def _use_lasting_compile_cache() -> None:
+    """torch's default folder, which it writes into the environment, does not outlast a reboot."""
+    torch_default = os.path.join(tempfile.gettempdir(), "torchinductor_")
+    if os.environ.get(_CACHE_VARIABLE, torch_default).startswith(torch_default):
+        user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        os.environ[_CACHE_VARIABLE] = str(user_cache / "amco-ray" / "compiled")
+
+
+def _part_of(arguments: Arguments, rows: int, index: int, parts: int) -> Arguments:
+    """One of `parts` equal shares of the rows. A tensor without `rows` rows is kept whole."""
+
     def cut(tensor: torch.Tensor) -> torch.Tensor:
-        own = tensor.chunk(parts)[index] if tensor.shape[:1] == (rows,) else tensor
-        return own.clone(memory_format=torch.contiguous_format)
+        if tensor.shape[:1] == (rows,):
+            tensor = tensor.chunk(parts)[index]
+        return tensor.clone(memory_format=torch.contiguous_format)
 
     return tree_map_only(torch.Tensor, cut, arguments)
 
 
-def _finished(tensor: torch.Tensor) -> torch.Tensor:
-    """A GPU returns before it has computed, and steps are timed."""
+def _synchronized(tensor: torch.Tensor) -> torch.Tensor:
+    """Wait until it is computed. A GPU returns before that, and steps are timed."""
     if tensor.device.type != "cpu":
         torch.accelerator.synchronize(tensor.device)
     return tensor

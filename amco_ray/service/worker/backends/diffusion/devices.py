@@ -12,7 +12,7 @@ from amco_ray.errors import UserError
 
 _CGROUP = Path("/sys/fs/cgroup")
 _BFLOAT16_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
-_OUT_OF_MEMORY = (
+_OUT_OF_MEMORY_MESSAGES = (
     "out of memory",  # CUDA, ROCm and MPS
     "can't allocate memory",
     "Cannot allocate memory",
@@ -28,10 +28,13 @@ def count_gpus() -> int:
 
 
 def choose_device(device: str) -> str:
-    if device.startswith("cuda") and int(device.partition(":")[2] or 0) >= count_gpus():
-        raise UserError(
-            f"its device is {device}, but torch finds {count_gpus()} CUDA devices there"
-        )
+    """Check that the configured device is there, or pick the best one for "auto"."""
+    if device.startswith("cuda"):
+        index = int(device.partition(":")[2] or 0)
+        if index >= count_gpus():
+            raise UserError(
+                f"its device is {device}, but torch finds {count_gpus()} CUDA devices there"
+            )
     if device == "mps" and not torch.backends.mps.is_available():
         raise UserError("its device is mps, but torch finds none there")
     if device != "auto":
@@ -42,37 +45,48 @@ def choose_device(device: str) -> str:
 
 
 def choose_dtype(dtype: str, device: str) -> torch.dtype:
-    """By the CPU's features and never by timing, so that a seed keeps its picture."""
+    """For "auto", by the CPU's features and never by timing, so that a seed keeps its picture."""
     if dtype != "auto":
         return getattr(torch, dtype)
     if device != "cpu":
         return torch.float16
     features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
-    native = any(map(features.get, _BFLOAT16_FEATURES)) and torch.backends.mkldnn.is_available()
-    return torch.bfloat16 if native else torch.float32
+    has_bfloat16 = any(features.get(name) for name in _BFLOAT16_FEATURES)
+    if has_bfloat16 and torch.backends.mkldnn.is_available():
+        return torch.bfloat16
+    return torch.float32
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    full = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return full or any(sign in str(error) for sign in _OUT_OF_MEMORY)
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return any(message in str(error) for message in _OUT_OF_MEMORY_MESSAGES)
 
 
 def release_memory(device: str) -> None:
+    """Give memory that is no longer used back to the device and to the system."""
     gc.collect()
-    if device != "cpu":
-        (torch.mps if device == "mps" else torch.cuda).empty_cache()
+    if device == "mps":
+        torch.mps.empty_cache()
+    elif device != "cpu":
+        torch.cuda.empty_cache()
     with contextlib.suppress(AttributeError):  # only glibc has it, and only glibc needs it
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def free_bytes(device: str) -> float:
-    """A CPU gives no error when it is full: the system ends the process. So this is asked first."""
+    """The device's free memory.
+
+    A CPU gives no error when it is full: the system ends the process. So a load asks this first.
+    """
     if device.startswith("cuda"):
         return torch.cuda.mem_get_info(device)[0]
     if device == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
     free = psutil.virtual_memory().available
     with contextlib.suppress(OSError, ValueError):  # a container's own limit, if it has one
-        limit, usage = ((_CGROUP / name).read_text() for name in ("memory.max", "memory.stat"))
-        free = min(free, int(limit) - int(usage.split()[1]))  # the first figure leaves out caches
+        limit = int((_CGROUP / "memory.max").read_text())
+        # The first figure in this file leaves out caches.
+        used = int((_CGROUP / "memory.stat").read_text().split()[1])
+        free = min(free, limit - used)
     return free

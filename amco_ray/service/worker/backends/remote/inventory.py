@@ -1,69 +1,114 @@
 """What a server has, under the names that a folder of the same files would give."""
 
-import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import ModelInfo
 from amco_ray.service.worker.backends.protocol import ServerUnavailable
-from amco_ray.service.worker.backends.remote.server import Rejected, Server
+from amco_ray.service.worker.backends.remote.sdapi_client import BadServerReply, SdApiClient
 from amco_ray.service.worker.library import families
 
-GRID = 64  # stable-diffusion.cpp rounds sizes up to it
 _CPP_HASH = "8888888888"  # which stable-diffusion.cpp gives every model
 _CPP_SAMPLERS = ("Euler", "Euler a", "DPM++ 2M", "DDIM", "LCM")
-_ENDINGS = re.compile(r"(\.(safetensors|ckpt|pt|gguf|sft))?( \[\w+\])?$", re.IGNORECASE)
+_SUFFIX_AND_HASH = re.compile(r"(\.(safetensors|ckpt|pt|gguf|sft))?( \[\w+\])?$", re.IGNORECASE)
 
 
 class RemoteInventory(NamedTuple):
-    titles: Mapping[str, str] = {}
-    """What the server calls each model."""
+    """The models, LoRAs and samplers that a remote server lists."""
+
+    model_titles: Mapping[str, str] = {}
+    """What the server calls each model, by this service's name for it."""
     loras: Mapping[str, str] = {}
-    """What it wants in a request for each."""
+    """What the server wants in a request for each LoRA, by this service's name for it."""
     samplers: tuple[str, ...] = ()
-    current: str = ""
+    loaded_model: str = ""
     is_cpp: bool = False
+    """The server is stable-diffusion.cpp."""
 
 
-def fetch_inventory(server: Server) -> RemoteInventory:
-    """Raises Away."""
-
-    def listed(path: str) -> list[dict[str, Any]]:
-        with contextlib.suppress(Rejected, TypeError):  # not every server has every list
-            return [each for each in server.call(path) if isinstance(each, dict) and "name" in each]
-        return []
-
+def fetch_inventory(client: SdApiClient) -> RemoteInventory:
+    """Raises ServerUnavailable if the server cannot list its models, or has none."""
     try:
-        models = server.call("sd-models")
-        titles: dict[str, str] = {}
-        for title in (str(each["title"]) for each in models):
-            whole = _ENDINGS.sub("", title, 1).replace("\\", "/")
-            titles[stem if (stem := whole.rpartition("/")[2]) not in titles else whole] = title
-        is_cpp = any(each.get("hash") == _CPP_HASH for each in models)
-        chosen = _ENDINGS.sub("", str(server.call("options").get("sd_model_checkpoint")), 1)
-    except (Rejected, TypeError, LookupError, AttributeError) as error:
-        cause = error if isinstance(error, Rejected) else "its lists are in another form"
+        models = client.call("sd-models")
+        model_titles = _titles_by_name(str(model["title"]) for model in models)
+        is_cpp = any(model.get("hash") == _CPP_HASH for model in models)
+        loaded_title = str(client.call("options").get("sd_model_checkpoint"))
+    except (BadServerReply, TypeError, LookupError, AttributeError) as error:
+        cause = error if isinstance(error, BadServerReply) else "its lists are in another form"
         raise ServerUnavailable(
             f"it has no /sdapi/v1, which AUTOMATIC1111 needs --api for ({cause})"
         ) from None
-    if not titles:
+    if not model_titles:
         raise ServerUnavailable("it lists no models")
-    loras = {str(e["name"]): str(e.get("path") if is_cpp else e["name"]) for e in listed("loras")}
-    samplers = _CPP_SAMPLERS if is_cpp else tuple(str(each["name"]) for each in listed("samplers"))
-    alike = (name for name, title in titles.items() if _ENDINGS.sub("", title, 1) == chosen)
-    return RemoteInventory(titles, loras, samplers, next(alike, min(titles)), is_cpp)
+    return RemoteInventory(
+        model_titles=model_titles,
+        loras=_fetch_loras(client, is_cpp),
+        samplers=_fetch_samplers(client, is_cpp),
+        loaded_model=_name_of_title(loaded_title, model_titles),
+        is_cpp=is_cpp,
+    )
 
 
-def info_of(name: str, config: ServiceConfig) -> ModelInfo:
-    """A server tells nothing of a model but its name, so settings have the last word."""
+def remote_model_info(name: str, config: ServiceConfig) -> ModelInfo:
+    """A server tells nothing of a model but its name, so settings override what that suggests."""
     family = families.family_of_name(name)
-    info = ModelInfo(name, "remote", (family.side,) * 2, family.steps, family.guidance_scale)
-    general = config.model_fields_set & {"steps", "guidance_scale"}
-    settings = config.model_dump(include=general, exclude_none=True)
+    info = ModelInfo(
+        path=name,
+        family="remote",
+        size=(family.side, family.side),
+        steps=family.steps,
+        guidance_scale=family.guidance_scale,
+    )
+    overrides: dict[str, Any]
     if families.DISTILLED_NAME.search(name):
-        settings = {"steps": families.DISTILLED_STEPS, "guidance_scale": 0.0}
-    if own := config.model_settings.get(name):
-        settings |= own.model_dump(exclude={"config_dir"}, exclude_none=True)
-    return info._replace(**settings)
+        overrides = {"steps": families.DISTILLED_STEPS, "guidance_scale": 0.0}
+    else:
+        service_wide = config.model_fields_set & {"steps", "guidance_scale"}
+        overrides = config.model_dump(include=service_wide, exclude_none=True)
+    if settings := config.model_settings.get(name):
+        overrides |= settings.model_dump(exclude={"config_dir"}, exclude_none=True)
+    return info._replace(**overrides)
+
+
+def _titles_by_name(titles: Iterable[str]) -> dict[str, str]:
+    """A model is named by its file's stem, or by its path if that name is taken."""
+    by_name: dict[str, str] = {}
+    for title in titles:
+        path = _without_suffix(title).replace("\\", "/")
+        stem = path.rpartition("/")[2]
+        name = path if stem in by_name else stem
+        by_name[name] = title
+    return by_name
+
+
+def _name_of_title(wanted: str, model_titles: Mapping[str, str]) -> str:
+    """If no model has that title, the first by name stands in."""
+    for name, title in model_titles.items():
+        if _without_suffix(title) == _without_suffix(wanted):
+            return name
+    return min(model_titles)
+
+
+def _without_suffix(title: str) -> str:
+    return _SUFFIX_AND_HASH.sub("", title, count=1)
+
+
+def _fetch_loras(client: SdApiClient, is_cpp: bool) -> dict[str, str]:
+    field = "path" if is_cpp else "name"
+    return {str(lora["name"]): str(lora.get(field)) for lora in _fetch_list(client, "loras")}
+
+
+def _fetch_samplers(client: SdApiClient, is_cpp: bool) -> tuple[str, ...]:
+    if is_cpp:
+        return _CPP_SAMPLERS
+    return tuple(str(sampler["name"]) for sampler in _fetch_list(client, "samplers"))
+
+
+def _fetch_list(client: SdApiClient, path: str) -> list[dict[str, Any]]:
+    """The list's entries that have a name."""
+    try:
+        return [entry for entry in client.call(path) if isinstance(entry, dict) and "name" in entry]
+    except (BadServerReply, TypeError):  # not every server has every list
+        return []
