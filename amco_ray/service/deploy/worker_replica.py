@@ -2,7 +2,7 @@
 
 import asyncio
 
-from amco_ray.service.config import NodeConfig
+from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.replicas import (
     call_roster,
     credentials_from_roster,
@@ -18,7 +18,7 @@ from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.backends.slowed import SlowedBackend
 from amco_ray.service.worker.worker import Worker
 
-_QUICK_IMAGE_S = 5.0
+_QUICK_IMAGE_S = 5.0  # a slower worker is not timed again at start, which would take too long
 
 
 def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
@@ -34,22 +34,35 @@ def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
         # torch is slow to load
         from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 
-        alike = [
-            each
-            for each in config.nodes
-            if config.node(each.name).device == node.device and not each.remote
-        ]
-        backend = DiffusionBackend(config, node, len(alike) if spec.embedded else 1)
+        backend = DiffusionBackend(config, node, _workers_sharing_device(spec, node))
     return SlowedBackend(backend, node.slowdown) if node.slowdown > 1 else backend
 
 
+def _workers_sharing_device(spec: DeploymentSpec, node: NodeConfig) -> int:
+    """Counting this node's. Only logical nodes, which divide one machine, share a device."""
+    if not spec.embedded:
+        return 1
+    nodes = (spec.config.node(other.name) for other in spec.config.nodes)
+    return sum(other.device == node.device and not other.remote for other in nodes)
+
+
+def _start_up_action(config: ServiceConfig, node: NodeConfig) -> str:
+    """What an error at start says that the node could not do."""
+    if node.remote:
+        return "use its server"
+    if config.model:
+        return f"load the model {config.model}"
+    return "load the models" if node.models_dir else "load the demo model"
+
+
 class WorkerReplica(Worker):
+    """A worker as Serve runs it: it builds its backend, listens, and enrols with the roster."""
+
     async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
-        config, node = spec.config, spec.config.node(name)
-        model = "models" if node.models_dir else "demo model"
-        doing = f"load the {f'model {config.model}' if config.model else model}"
-        async with reporting(name, "use its server" if node.remote else doing):
+        config = spec.config
+        node = config.node(name)
+        async with reporting(name, _start_up_action(config, node)):
             backend = await asyncio.to_thread(load_backend, spec, node)
             credentials = await credentials_from_roster(WORKER.role, name)
             Worker.__init__(
@@ -65,9 +78,10 @@ class WorkerReplica(Worker):
         await call_roster("enrol", name, {"worker": address})
 
     async def settle(self) -> None:
-        """Workers that share a CPU took their first timings while the others were still loading."""
-        if (
-            self.upkeep.profile.device.startswith("cpu")
-            and self._queue.cost.per_image_s < _QUICK_IMAGE_S
-        ):
-            await self.upkeep.recalibrate()
+        """Time this worker again, now that all have started.
+
+        Workers that share a CPU took their first timings while the others were still loading.
+        """
+        on_cpu = self._publisher.profile.device.startswith("cpu")
+        if on_cpu and self._queue.cost.per_image_s < _QUICK_IMAGE_S:
+            await self._recalibrator.recalibrate()

@@ -1,4 +1,4 @@
-"""Measuring what a worker's batches cost."""
+"""Measuring what a worker's batches cost, by drawing a few probes."""
 
 import contextlib
 import time
@@ -14,86 +14,145 @@ from amco_ray.service.worker.backends.protocol import Backend
 
 _PROBE_STEPS = 3
 _PROBE_IMAGES = 4
-_QUICK_S = 3.0  # a batch this short is timed in full
-_SLOW_S = 20.0  # after a probe this long, no more are worth the wait
-_LEAST_PART = 0.02  # of one image's batch, for each of the two times
+_QUICK_S = 3.0  # a batch this short is timed with all of its steps
+_BUDGET_S = 20.0  # once probes have taken this long, no more are worth the wait
+_ASSUMED_IMAGE_SHARE = 0.9  # of a batch of one, if no larger batch is timed; the rest is set-up
+_MIN_SHARE = 0.02  # of a batch of one, for its set-up and for its image alike
 
 
 def simplest_request(backend: Backend, steps: int | None = None) -> DrawRequest:
-    """For the model that was used last, at its defaults."""
+    """One image from the model that was used last, at that model's defaults."""
     profile = backend.profile
-    name = (profile.model, *backend.memory_state().models)[-1]
+    loaded_models = backend.memory_state().models
+    name = loaded_models[-1] if loaded_models else profile.model
     request = default_request(name, profile.models.get(name) or ModelInfo(name))
     return request._replace(steps=steps or request.steps)
 
 
 def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
-    request = simplest_request(backend)
     if backend.profile.remote:
-        return _calibrate_whole(backend, request, max_batch, on_step)
-    steps, held = request.steps, backend.memory_state()
-    load_s = backend.load(request, held if held.models else MemoryState((request.model,))).model_s
-    loads_s = {} if load_s is None else {request.model: load_s}
+        return _RemoteCalibration(backend, max_batch, on_step).run()
+    return _LocalCalibration(backend, max_batch, on_step).run()
 
-    def timed(images: int, probe_steps: int, request: DrawRequest = request) -> float:
-        marks = [time.monotonic()]
 
-        def mark() -> None:
-            marks.append(time.monotonic())
-            on_step()
+class _Calibration:
+    """One run of probes, all of which are variations of the simplest request."""
 
-        backend.draw(request._replace(seeds=(0,) * images, steps=probe_steps), mark)
-        step_s = float(np.median(np.diff(marks)))
-        return time.monotonic() - marks[0] + (steps - probe_steps) * step_s
+    def __init__(self, backend: Backend, max_batch: int, on_step: Callable[[], None]) -> None:
+        self._backend = backend
+        self._max_batch = max_batch
+        self._on_step = on_step
+        self._request = simplest_request(backend)
+        self._few_steps = min(self._request.steps, _PROBE_STEPS)
 
-    started = time.monotonic()
-    one_s = timed(1, 1)  # also the warm-up
-    cost = CostModel(0.1 * one_s, 0.9 * one_s, request.shape, max_batch, loads_s=loads_s)
-    if time.monotonic() - started > _SLOW_S:
-        return cost
-    few = min(steps, _PROBE_STEPS)
-    one_s = timed(1, few)
-    if one_s < _QUICK_S:
-        one_s = timed(1, steps)
-    per_image_s, images = one_s, min(_PROBE_IMAGES, max_batch)
-    while images > 1:
-        try:
-            many_s = timed(images, steps if images * one_s < _QUICK_S else few)
-        except MemoryError:
-            cost, images = cost.out_of_memory(request.shape, images), images // 2
+    def _split(self, one_image_s: float, per_image_s: float) -> CostModel:
+        """The cost model in which the rest of a batch of one is set-up."""
+        per_image_s = max(per_image_s, _MIN_SHARE * one_image_s)
+        per_image_s = min(per_image_s, (1 - _MIN_SHARE) * one_image_s)
+        return CostModel(
+            setup_s=one_image_s - per_image_s,
+            per_image_s=per_image_s,
+            shape=self._request.shape,
+            max_batch=self._max_batch,
+        )
+
+
+class _LocalCalibration(_Calibration):
+    """A calibration of a backend that reports each step, so that one probe gives a step's time."""
+
+    def run(self) -> CostModel:
+        loads_s = self._load_model()
+        budget_ends_at = time.monotonic() + _BUDGET_S
+        one_image_s = self._estimate_s(self._request, images=1, probe_steps=1)  # also the warm-up
+        if time.monotonic() > budget_ends_at:
+            cost = self._split(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
         else:
-            per_image_s = (many_s - one_s) / (images - 1)
-            break
-    per_image_s = float(np.clip(per_image_s, _LEAST_PART * one_s, (1 - _LEAST_PART) * one_s))
-    cost = replace(cost, setup_s=one_s - per_image_s, per_image_s=per_image_s)
-    if time.monotonic() - started < _SLOW_S:  # a second size shows how time grows with pixels
-        large = request._replace(width=2 * request.width)
-        with contextlib.suppress(MemoryError):
-            timed(1, 1, large)
-            cost = cost.after_batch(
-                large.shape, 1, timed(1, steps if one_s < _QUICK_S else few, large)
-            )
-    return cost
+            one_image_s = self._time_one_image()
+            cost = self._time_larger_batch(one_image_s)
+            if time.monotonic() < budget_ends_at:
+                with contextlib.suppress(MemoryError):
+                    cost = self._time_larger_size(cost)
+        return replace(cost, loads_s=loads_s)
+
+    def _load_model(self) -> dict[str, float]:
+        """Returns the model's load time by its name, if there is one to report."""
+        keep = self._backend.memory_state()
+        if not keep.models:
+            keep = MemoryState((self._request.model,))
+        load_s = self._backend.load(self._request, keep).model_s
+        return {} if load_s is None else {self._request.model: load_s}
+
+    def _time_one_image(self) -> float:
+        one_image_s = self._estimate_s(self._request, 1, self._few_steps)
+        if one_image_s < _QUICK_S:
+            return self._estimate_s(self._request, 1, self._request.steps)
+        return one_image_s
+
+    def _time_larger_batch(self, one_image_s: float) -> CostModel:
+        """A second batch size tells set-up and images apart. It is halved until it fits."""
+        images = min(_PROBE_IMAGES, self._max_batch)
+        per_image_s = one_image_s
+        too_many_images = None
+        while images > 1:
+            probe_steps = self._probe_steps_for(images * one_image_s)
+            try:
+                batch_s = self._estimate_s(self._request, images, probe_steps)
+            except MemoryError:
+                too_many_images = images
+                images //= 2
+            else:
+                per_image_s = (batch_s - one_image_s) / (images - 1)
+                break
+        cost = self._split(one_image_s, per_image_s)
+        if too_many_images:
+            return cost.out_of_memory(self._request.shape, too_many_images)
+        return cost
+
+    def _time_larger_size(self, cost: CostModel) -> CostModel:
+        """A second picture size shows how time grows with pixels."""
+        wide_request = self._request._replace(width=2 * self._request.width)
+        self._estimate_s(wide_request, images=1, probe_steps=1)  # the warm-up for this size
+        wide_s = self._estimate_s(wide_request, 1, self._probe_steps_for(cost.one_image_s))
+        return cost.after_batch(wide_request.shape, 1, wide_s)
+
+    def _probe_steps_for(self, expected_s: float) -> int:
+        return self._request.steps if expected_s < _QUICK_S else self._few_steps
+
+    def _estimate_s(self, request: DrawRequest, images: int, probe_steps: int) -> float:
+        """A batch's time with all of the request's steps, from drawing only `probe_steps`."""
+        started_at = time.monotonic()
+        step_boundaries = [started_at]
+
+        def on_step() -> None:
+            step_boundaries.append(time.monotonic())
+            self._on_step()
+
+        self._backend.draw(request._replace(seeds=(0,) * images, steps=probe_steps), on_step)
+        step_s = float(np.median(np.diff(step_boundaries)))
+        return time.monotonic() - started_at + (request.steps - probe_steps) * step_s
 
 
-def _calibrate_whole(
-    backend: Backend, request: DrawRequest, max_batch: int, on_step: Callable[[], None]
-) -> CostModel:
-    """For a backend whose steps cannot be seen."""
+class _RemoteCalibration(_Calibration):
+    """A calibration of a server, whose steps cannot be seen. It compares whole calls."""
 
-    def timed(images: int, steps: int) -> float:
-        started = time.monotonic()
-        backend.draw(request._replace(seeds=tuple(range(images)), steps=steps), on_step)
-        on_step()
-        return time.monotonic() - started
+    def run(self) -> CostModel:
+        steps = self._request.steps
+        self._time_call(images=1, steps=1)  # the warm-up
+        one_step_s = self._time_call(images=1, steps=1)
+        few_steps_s = self._time_call(images=1, steps=self._few_steps)
+        step_s = max(few_steps_s - one_step_s, 0.0) / max(self._few_steps - 1, 1)
+        one_image_s = one_step_s + (steps - 1) * step_s
+        if one_image_s < _QUICK_S:
+            one_image_s = self._time_call(images=1, steps=steps)
+            if self._max_batch > 1:
+                two_images_s = self._time_call(images=2, steps=steps)
+                return self._split(one_image_s, two_images_s - one_image_s)
+        return self._split(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
 
-    timed(1, 1)  # the warm-up
-    first_s, few = timed(1, 1), min(request.steps, _PROBE_STEPS)
-    step_s = max(timed(1, few) - first_s, 0.0) / max(few - 1, 1)
-    one_s, share = first_s + (request.steps - 1) * step_s, 0.9
-    if one_s < _QUICK_S:
-        one_s = timed(1, request.steps)
-        share = timed(2, request.steps) / one_s - 1 if max_batch > 1 else share
-    per_image_s = one_s * min(max(share, _LEAST_PART), 1 - _LEAST_PART)
-    return CostModel(one_s - per_image_s, per_image_s, request.shape, max_batch)
+    def _time_call(self, images: int, steps: int) -> float:
+        started_at = time.monotonic()
+        probe = self._request._replace(seeds=tuple(range(images)), steps=steps)
+        self._backend.draw(probe, self._on_step)
+        self._on_step()
+        return time.monotonic() - started_at

@@ -1,41 +1,59 @@
 """Drawing a batch in parts that the backend can take, and encoding it."""
 
-import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 from amco_ray.pictures.encoding import plain
 from amco_ray.service.messages import DrawRequest, EncodedImage
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
 
 
+class DrawnBatch(NamedTuple):
+    """A batch's images, and how many of them could be drawn at once."""
+
+    drawings: list[Drawing]
+    max_images: int
+    """Less than the batch's size only if memory ran out."""
+
+
 def draw_in_parts(
     backend: Backend, request: DrawRequest, on_step: Callable[[], None]
-) -> tuple[list[Drawing], int]:
-    """The images, and the batch size that fitted in memory."""
-    drawn: list[Drawing] = []
-    most = len(request.seeds)
-    sizes = [source.size for source in request.sources] or [(request.width, request.height)] * most
-    while rest := sizes[len(drawn) :]:
-        (width, height), alike = next(itertools.groupby(rest[:most]))
-        count = len(list(alike))
-        part = request.part(range(len(drawn), len(drawn) + count))
+) -> DrawnBatch:
+    """Each part has images of one size. A part that runs out of memory is halved."""
+    drawings: list[Drawing] = []
+    max_images = len(request.seeds)
+    while len(drawings) < len(request.seeds):
+        part = _next_part(request, len(drawings), max_images)
         try:
-            drawn += backend.draw(part._replace(width=width, height=height), on_step)
+            drawings += backend.draw(part, on_step)
         except MemoryError:
-            if count == 1:
+            if len(part.seeds) == 1:
                 raise
-            most = count // 2
-    return drawn, most
+            max_images = len(part.seeds) // 2
+    return DrawnBatch(drawings, max_images)
 
 
-def encode_all(request: DrawRequest, drawn: list[Drawing]) -> tuple[EncodedImage, ...]:
-    return tuple(
-        EncodedImage(
-            png
-            if png and request.output_format == "png"
-            else plain(image, request.output_format, request.quality),
-            flagged,
-            warnings,
-        )
-        for image, flagged, warnings, png in drawn
-    )
+def _next_part(request: DrawRequest, first: int, max_images: int) -> DrawRequest:
+    """Up to `max_images` images from `first` on, for as long as they have the same size."""
+    end = min(first + max_images, len(request.seeds))
+    if not request.sources:
+        return request.part(range(first, end))
+    size = request.sources[first].size
+    for index in range(first + 1, end):
+        if request.sources[index].size != size:
+            end = index
+            break
+    width, height = size
+    return request.part(range(first, end))._replace(width=width, height=height)
+
+
+def encode_all(request: DrawRequest, drawings: list[Drawing]) -> tuple[EncodedImage, ...]:
+    return tuple(_encode(request, drawing) for drawing in drawings)
+
+
+def _encode(request: DrawRequest, drawing: Drawing) -> EncodedImage:
+    if drawing.png and request.output_format == "png":
+        data = drawing.png
+    else:
+        data = plain(drawing.image, request.output_format, request.quality)
+    return EncodedImage(data, drawing.flagged, drawing.warnings)

@@ -1,14 +1,14 @@
-"""Sharing a batch's steps with a helper, for as long as that pays."""
+"""Sharing a batch's steps with a helper, for as long as that saves time."""
 
 import asyncio
 import contextlib
 import secrets
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from amco_ray.core.cost import LinkCost
 from amco_ray.core.helping import StepTime
@@ -16,162 +16,272 @@ from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.service.messages import DrawRequest, Node, WorkerApi
 from amco_ray.service.worker.backends.protocol import GuidedStep
 
-_OFFER_S = 1.0
-_FIRST_WAIT = 0.1  # of a step: how long a batch waits for its first helper
-_MOST_SHAPES = 256
-_POOR_STEPS = 3  # in a row, after which a helper is let go
-_REST_STEPS, _LONGEST_REST = 10, 64  # the rest doubles with each failure, up to so many times
+_LEASE_CALL_S = 1.0  # the longest wait for a helper to start or to stop helping
+_LEASE_STEPS = 3  # a lease outlasts this many steps without a call
+_FIRST_WAIT_SHARE = 0.1  # of a step: how long a batch waits for its first helper
+_MIN_WAIT_SHARE = 0.1  # of a pass: how long a helper's result is always waited for
+_TIMED_STEPS = 3  # the latest of each shape, of which the quickest counts
+_MAX_TIMED_SHAPES = 256
+_MAX_SLOW_STEPS = 3  # in a row, after which a helper is let go
+_BACKOFF_STEPS = 10  # how long a helper that failed is left alone
+_MAX_BACKOFF_FACTOR = 64  # that time doubles with each failure, up to so many times
 
 
 @dataclass
 class HelperState:
+    """What this worker has learnt of another as a helper."""
+
     node: Node
     api: WorkerApi
     link_cost: LinkCost | None = None
-    """As measured."""
+    """As measured here. Until then, the station's estimate is used."""
     failures: int = 0
-    rests_until: float = 0.0
+    retry_at: float = 0.0
+
+    def back_off(self, step_s: float) -> None:
+        """Do not ask it for a while, and forget its link's measured time."""
+        factor = min(2**self.failures, _MAX_BACKOFF_FACTOR)
+        self.retry_at = time.monotonic() + _BACKOFF_STEPS * step_s * factor
+        self.link_cost = None
+        self.failures = min(self.failures + 1, _MAX_BACKOFF_FACTOR)
+
+    def record_transfer(self, size_mbit: float, link_s: float) -> None:
+        self.link_cost = (self.link_cost or LinkCost()).after_transfer(size_mbit, link_s)
+
+
+class HelpSummary(NamedTuple):
+    """What helpers did for one batch."""
+
+    shared_steps: tuple[tuple[str, int], ...]
+    """Each helper's name, and how many steps it shared."""
+    saved_s: float
 
 
 @dataclass
-class _Lease:
+class _HelperLease:
+    """A helper's agreement to help with the running batch."""
+
     id: str
     helper: HelperState
-    sent: dict[str, Any] = field(default_factory=dict)
-    poor_steps: int = 0
+    sent_inputs: dict[str, Any] = field(default_factory=dict)
+    """Of the last pass, which the helper still has."""
+    slow_steps: int = 0
+    """How many shared steps in a row saved too little."""
+
+
+@dataclass
+class _SharedBatch:
+    """The running batch, and how far sharing it has got."""
+
+    batch: QueuedBatch
+    request: DrawRequest
+    """Without its prompts and pictures, which a helper does not need."""
+    candidates: list[tuple[HelperCandidate, HelperState]]
+    lease: _HelperLease | None = None
+    lease_search: Future[_HelperLease | None] | None = None
+    steps: int = 0
+    shared_steps: Counter[str] = field(default_factory=Counter)
+    saved_s: float = 0.0
+
+
+class _PassReply(NamedTuple):
+    """A helper's answer for one pass."""
+
+    data: bytes
+    compute_s: float
+    received_at: float
 
 
 class HelperClient:
-    """`run` is for the drawing thread, and the rest for the event loop."""
+    """The owner's side of sharing a batch: it finds a helper, and sends it a pass of each step.
+
+    `run_step` is for the drawing thread, and the other public methods are for the event loop.
+    """
 
     def __init__(self, connect: Callable[[Node], WorkerApi]) -> None:
-        self._connect, self._loop = connect, asyncio.get_running_loop()
-        self._known: dict[str, HelperState] = {}
-        self._alone_s: dict[object, list[float]] = {}  # the last few steps of each shape
-        self._batch: tuple[QueuedBatch, DrawRequest] | None = None
-        self._candidates: list[tuple[HelperCandidate, HelperState]] = []
-        self._lease: _Lease | None = None
-        self._seeking: Future[_Lease | None] | None = None
-        self._steps, self._saved_s, self._shared = 0, 0.0, Counter[str]()
+        self._connect = connect
+        self._loop = asyncio.get_running_loop()
+        self._helpers: dict[str, HelperState] = {}
+        self._unshared_steps_s: dict[object, deque[float]] = {}
+        self._current: _SharedBatch | None = None
 
-    def begin(self, batch: QueuedBatch, request: DrawRequest, nodes: Mapping[int, Node]) -> None:
-        for node in nodes.values():
-            if node.name not in self._known or self._known[node.name].node != node:
-                self._known[node.name] = HelperState(node, self._connect(node))
-        self._candidates = [
-            (each, self._known[nodes[each.worker].name]) for each in batch.helpers if nodes
+    def begin_batch(
+        self, batch: QueuedBatch, request: DrawRequest, nodes: Mapping[int, Node]
+    ) -> None:
+        """`nodes` says where the batch's candidates listen."""
+        candidates = [
+            (candidate, self._state_of(nodes[candidate.worker]))
+            for candidate in batch.helpers
+            if candidate.worker in nodes
         ]
-        self._batch = (batch, request._replace(prompt="", negative_prompt="", sources=()))
-        self._steps, self._saved_s, self._shared = 0, 0.0, Counter()
+        bare_request = request._replace(prompt="", negative_prompt="", sources=())
+        self._current = _SharedBatch(batch, bare_request, candidates)
 
-    def end(self) -> tuple[tuple[tuple[str, int], ...], float]:
-        """Each helper with its count of steps, and the time that they saved."""
-        if self._seeking:
-            self._seeking.add_done_callback(
-                lambda f: self._release(None if f.cancelled() else f.result())
-            )
-        self._release(self._lease)
-        self._batch = self._seeking = self._lease = None
-        return tuple(self._shared.items()), self._saved_s
+    def end_batch(self) -> HelpSummary:
+        current = self._current
+        assert current
+        self._current = None
+        if current.lease_search:
+            current.lease_search.add_done_callback(self._release_late_lease)
+        if current.lease:
+            self._release(current.lease)
+        return HelpSummary(tuple(current.shared_steps.items()), current.saved_s)
 
-    def run(self, step: GuidedStep) -> Any:
-        if not self._batch:
+    def run_step(self, step: GuidedStep) -> Any:
+        current = self._current
+        if not current:  # a calibration or a probe
             return step.run_both()
-        batch, self._steps = self._batch[0], self._steps + 1
-        if len(self._alone_s) > _MOST_SHAPES:
-            self._alone_s.clear()
-        timed = self._alone_s.setdefault((batch.shape[::2], batch.images, step.size_mbit), [])
-        if len(timed) > 1:  # a shape's first step is slow
-            own = StepTime(min(timed), step.size_mbit)
-            if lease := self._lease or self._seek(own):
-                return self._share(step, own, lease, timed)
-        started = time.monotonic()
+        current.steps += 1
+        recent_steps_s = self._recent_steps_s(current.batch, step)
+        if len(recent_steps_s) > 1:  # a shape's first step is slow
+            step_time = StepTime(min(recent_steps_s), step.size_mbit)
+            if not current.lease:
+                self._look_for_helper(current, step_time)
+            if current.lease:
+                return self._share_step(current, current.lease, step, step_time)
+        started_at = time.monotonic()
         result = step.run_both()
-        timed[:] = [*timed[-2:], time.monotonic() - started]
+        recent_steps_s.append(time.monotonic() - started_at)
         return result
 
-    def _seek(self, own: StepTime) -> _Lease | None:
-        now = time.monotonic()
-        worthwhile = [
-            other
-            for helper, other in self._candidates
-            if now >= other.rests_until
-            and own.gains(own.shared_s(helper.ratio, other.link_cost or helper.link_cost))
-        ]
-        if worthwhile and not self._seeking:
-            self._seeking = asyncio.run_coroutine_threadsafe(self._ask(worthwhile, own), self._loop)
-        if self._seeking:
-            with contextlib.suppress(TimeoutError):
-                self._lease = self._seeking.result(_FIRST_WAIT * own.alone_s * (self._steps == 1))
-                self._seeking = None
-        return self._lease
+    def _state_of(self, node: Node) -> HelperState:
+        known = self._helpers.get(node.name)
+        if not known or known.node != node:
+            self._helpers[node.name] = HelperState(node, self._connect(node))
+        return self._helpers[node.name]
 
-    async def _ask(self, others: list[HelperState], own: StepTime) -> _Lease | None:
-        current, lease_id = self._batch, secrets.token_hex(8)
-        for other in others if current else ():
-            assert current
+    def _recent_steps_s(self, batch: QueuedBatch, step: GuidedStep) -> deque[float]:
+        """The times of the last few steps like this one that ran without a helper."""
+        if len(self._unshared_steps_s) > _MAX_TIMED_SHAPES:
+            self._unshared_steps_s.clear()
+        key = (batch.shape.model, batch.shape.pixels, batch.images, step.size_mbit)
+        return self._unshared_steps_s.setdefault(key, deque(maxlen=_TIMED_STEPS))
+
+    # Finding a helper.
+
+    def _look_for_helper(self, current: _SharedBatch, step_time: StepTime) -> None:
+        """Start a search, or take up its result. Only a batch's first step waits for it."""
+        if not current.lease_search:
+            helpers = _helpers_worth_asking(current, step_time)
+            if not helpers:
+                return
+            search = self._ask_for_lease(current, helpers, step_time.alone_s)
+            current.lease_search = asyncio.run_coroutine_threadsafe(search, self._loop)
+        wait_s = _FIRST_WAIT_SHARE * step_time.alone_s if current.steps == 1 else 0.0
+        with contextlib.suppress(TimeoutError):
+            current.lease = current.lease_search.result(wait_s)
+            current.lease_search = None
+
+    async def _ask_for_lease(
+        self, current: _SharedBatch, helpers: list[HelperState], step_s: float
+    ) -> _HelperLease | None:
+        """Ask each in turn, until one agrees."""
+        if current is not self._current:  # the batch has ended meanwhile
+            return None
+        lease_id = secrets.token_hex(8)
+        lasts_s = _LEASE_CALL_S + _LEASE_STEPS * step_s
+        for helper in helpers:
             try:
-                async with asyncio.timeout(_OFFER_S):
-                    lasts_s = _OFFER_S + 3 * own.alone_s
-                    if await other.api.start_helping(lease_id, current[0], lasts_s):
-                        return _Lease(lease_id, other)
+                async with asyncio.timeout(_LEASE_CALL_S):
+                    if await helper.api.start_helping(lease_id, current.batch, lasts_s):
+                        return _HelperLease(lease_id, helper)
             except Exception:
-                self._rest(other, own)
+                helper.back_off(step_s)
         return None
 
-    def _share(self, step: GuidedStep, own: StepTime, lease: _Lease, timed: list[float]) -> Any:
-        assert self._batch
-        started, helper, packed = time.monotonic(), lease.helper, step.pack_first_pass()
-        changed = {name: value for name, value in packed.items() if lease.sent.get(name) != value}
-        first, lease.sent = not lease.sent, packed
+    # Sharing a step.
 
-        async def ask(request: DrawRequest) -> tuple[Any, float]:
-            return await helper.api.run_pass(lease.id, request, changed), time.monotonic()
-
-        asked = asyncio.run_coroutine_threadsafe(ask(self._batch[1]), self._loop)
-        second = step.run_pass(1)
-        half_s = time.monotonic() - started
+    def _share_step(
+        self, current: _SharedBatch, lease: _HelperLease, step: GuidedStep, step_time: StepTime
+    ) -> Any:
+        """Run the second pass while the helper runs the first. If that fails, run the first too."""
+        started_at = time.monotonic()
+        carries_prompt = not lease.sent_inputs
+        pending_reply = self._send_first_pass(lease, current.request, step)
+        local_result = step.run_pass(1)
+        pass_s = time.monotonic() - started_at
         # The timings are old if helpers always come, and a step takes one to two passes' time.
-        own = own._replace(alone_s=min(max(own.alone_s, half_s), 2 * half_s))
-        answer = None
-        try:
-            # Waiting any longer would cost more than one pass.
-            answer, back_at = asked.result(max(own.alone_s - half_s, _FIRST_WAIT * half_s))
-            other = step.unpack_result(answer[0], second) if answer else None
-        except Exception:
-            asked.cancel()
-            answer = None
-            self._rest(helper, own)
-        result = step.join(other if answer else step.run_pass(0), second)
+        step_time = step_time._replace(alone_s=min(max(step_time.alone_s, pass_s), 2 * pass_s))
 
-        took_s = time.monotonic() - started
-        self._saved_s += own.alone_s - took_s
-        if answer:
-            self._shared[helper.node.name] += 1
-            if not first:  # which also carries the prompt
-                link_s = back_at - started - answer[1]
-                helper.link_cost = (helper.link_cost or LinkCost()).after_transfer(
-                    own.size_mbit, link_s
-                )
-            lease.poor_steps = 0 if own.gains(took_s) else lease.poor_steps + 1
-            helper.failures *= bool(lease.poor_steps)
-        if lease.poor_steps == _POOR_STEPS:
-            self._rest(helper, own)
-        if not answer or lease.poor_steps == _POOR_STEPS:
-            self._release(lease)
-            self._lease = None
-            timed[:] = timed if not lease.poor_steps else []
+        # Waiting any longer would cost more than one pass.
+        wait_s = max(step_time.alone_s - pass_s, _MIN_WAIT_SHARE * pass_s)
+        try:
+            reply = pending_reply.result(wait_s)
+            helper_result = step.unpack_result(reply.data, local_result) if reply else None
+        except Exception:
+            pending_reply.cancel()
+            lease.helper.back_off(step_time.alone_s)
+            reply = None
+        first_result = helper_result if reply else step.run_pass(0)
+        result = step.join(first_result, local_result)
+
+        took_s = time.monotonic() - started_at
+        current.saved_s += step_time.alone_s - took_s
+        if reply:
+            current.shared_steps[lease.helper.node.name] += 1
+            if not carries_prompt:  # which would make the link seem slow
+                link_s = reply.received_at - started_at - reply.compute_s
+                lease.helper.record_transfer(step_time.size_mbit, link_s)
+            _judge_shared_step(lease, step_time, took_s)
+        if not reply or lease.slow_steps == _MAX_SLOW_STEPS:
+            self._let_helper_go(current, lease, step)
         return result
 
-    def _rest(self, helper: HelperState, own: StepTime) -> None:
-        rest_s = _REST_STEPS * own.alone_s * min(2**helper.failures, _LONGEST_REST)
-        helper.rests_until, helper.link_cost = time.monotonic() + rest_s, None
-        helper.failures = min(helper.failures + 1, _LONGEST_REST)
+    def _send_first_pass(
+        self, lease: _HelperLease, request: DrawRequest, step: GuidedStep
+    ) -> Future[_PassReply | None]:
+        """The result is None if the helper has stopped helping."""
+        inputs = step.pack_first_pass()
+        changed = {
+            name: value for name, value in inputs.items() if lease.sent_inputs.get(name) != value
+        }
+        lease.sent_inputs = inputs
 
-    def _release(self, lease: _Lease | None) -> None:
-        async def tell(lease: _Lease) -> None:
-            with contextlib.suppress(Exception):  # it lapses anyway
-                await asyncio.wait_for(lease.helper.api.stop_helping(lease.id), _OFFER_S)
+        async def call_helper() -> _PassReply | None:
+            answer = await lease.helper.api.run_pass(lease.id, request, changed)
+            if answer is None:
+                return None
+            data, compute_s = answer
+            return _PassReply(data, compute_s, received_at=time.monotonic())
 
-        if lease:
-            asyncio.run_coroutine_threadsafe(tell(lease), self._loop)
+        return asyncio.run_coroutine_threadsafe(call_helper(), self._loop)
+
+    # Letting a helper go.
+
+    def _let_helper_go(self, current: _SharedBatch, lease: _HelperLease, step: GuidedStep) -> None:
+        self._release(lease)
+        current.lease = None
+        if lease.slow_steps:  # it may be this worker whose speed has changed, so time it afresh
+            self._recent_steps_s(current.batch, step).clear()
+
+    def _release_late_lease(self, search: Future[_HelperLease | None]) -> None:
+        if not search.cancelled() and (lease := search.result()):
+            self._release(lease)
+
+    def _release(self, lease: _HelperLease) -> None:
+        async def tell_helper() -> None:
+            with contextlib.suppress(Exception):  # the lease lapses anyway
+                await asyncio.wait_for(lease.helper.api.stop_helping(lease.id), _LEASE_CALL_S)
+
+        asyncio.run_coroutine_threadsafe(tell_helper(), self._loop)
+
+
+def _helpers_worth_asking(current: _SharedBatch, step_time: StepTime) -> list[HelperState]:
+    now = time.monotonic()
+    helpers = []
+    for candidate, helper in current.candidates:
+        shared_s = step_time.shared_s(candidate.ratio, helper.link_cost or candidate.link_cost)
+        if now >= helper.retry_at and step_time.gains(shared_s):
+            helpers.append(helper)
+    return helpers
+
+
+def _judge_shared_step(lease: _HelperLease, step_time: StepTime, took_s: float) -> None:
+    """A step that saved time clears the helper's record. Too many slow ones count as a failure."""
+    if step_time.gains(took_s):
+        lease.slow_steps = 0
+        lease.helper.failures = 0
+        return
+    lease.slow_steps += 1
+    if lease.slow_steps == _MAX_SLOW_STEPS:
+        lease.helper.back_off(step_time.alone_s)

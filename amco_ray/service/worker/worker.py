@@ -6,13 +6,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from amco_ray.core.cost import UNMEASURED
 from amco_ray.core.queue import WorkerQueue, WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.messages import (
     HEARTBEAT_S,
+    BatchOutcome,
     BatchReply,
     DrawRequest,
     Heartbeat,
@@ -29,22 +30,27 @@ from amco_ray.service.worker.backends.protocol import (
     LoraMismatch,
     ServerUnavailable,
 )
-from amco_ray.service.worker.drawing import encode_all
+from amco_ray.service.worker.drawing import DrawnBatch, encode_all
 from amco_ray.service.worker.helper_client import HelperClient
 from amco_ray.service.worker.helper_server import HelperServer
 from amco_ray.service.worker.model_runner import Aborted, ModelRunner
-from amco_ray.service.worker.upkeep import Upkeep
+from amco_ray.service.worker.profile_publisher import ProfilePublisher
+from amco_ray.service.worker.recalibrator import Recalibrator
+from amco_ray.service.worker.server_waiter import ServerWaiter
 
 logger = logging.getLogger("ray.serve")
 
-_SETTLE_S = 0.01  # changes this close together share one heartbeat
+_COALESCE_S = 0.01  # changes this close together share one heartbeat
 _STALL_BATCHES = 3  # no step for this many times the whole batch's prediction is a stall
-_STALL_LOADS, _STALL_LOAD_S = 10, 900  # and so is a load that outlasts both of these
+_STALL_LOADS = 10  # and so is a load that outlasts this many predicted loads
+_STALL_LOAD_S = 900  # and this too
 _TIMELINE_RUNS = 200
-_SERVER_S = 20.0  # the longest that a start waits for a remote server to be measured
+_SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
 
 
-class _Held(NamedTuple):
+class _PendingBatch(NamedTuple):
+    """What a worker keeps of a batch, from its arrival until it is answered."""
+
     request: DrawRequest
     helpers: Mapping[int, Node]
     received_at: float
@@ -52,7 +58,10 @@ class _Held(NamedTuple):
 
 
 class Worker:
-    """All methods run on one event loop. Drawing and encoding have a thread each."""
+    """A node's worker, which queues the stations' batches, draws them, and reports its state.
+
+    All methods run on one event loop. Drawing and encoding have a thread each.
+    """
 
     def __init__(
         self,
@@ -62,52 +71,58 @@ class Worker:
         connect: Callable[[Node], WorkerApi],
     ) -> None:
         """`connect` reaches the workers that may help."""
-        self._runner, self._stall_s, self._changed = (
-            ModelRunner(backend, max_batch),
-            stall_s,
-            Notifier(),
-        )
+        self._stall_s = stall_s
+        self._changed = Notifier()
         self._queue = WorkerQueue(UNMEASURED, time.monotonic(), backend.profile.inventory)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
-        self.upkeep = Upkeep(self._runner, self._queue, self._changed.notify)
-        self._runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
-        self._helper_client = HelperClient(connect)
-        backend.run_step = self._helper_client.run
-        self._helping = helping = HelperServer(self._queue, self._runner, self._runs.append)
-        self.start_helping = helping.offer
-        self.run_pass = helping.help
-        self.stop_helping = helping.release
-        self._encoder = ThreadPoolExecutor(1, "encode")
-        self._deliveries: set[asyncio.Task[None]] = set()
-        self._held: dict[str, _Held] = {}
+        self._pending: dict[str, _PendingBatch] = {}
+        self._past_runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         self._followers: set[Callable[[Heartbeat], None]] = set()
-        self._fault: Exception | None = None
+        self._device_error: Exception | None = None
+        self._loops: list[asyncio.Task[None]] = []
+        self._deliveries: set[asyncio.Task[None]] = set()
+
+        self._runner = ModelRunner(backend, self._queue, max_batch)
+        self._encoder = ThreadPoolExecutor(1, "encode")
+        self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
+        self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
+        self._server_waiter = ServerWaiter(self._runner, self._publisher, self._recalibrator)
+        self._helper_server = HelperServer(self._queue, self._runner, self._past_runs.append)
+        self._helper_client = HelperClient(connect)
+        backend.run_step = self._helper_client.run_step
 
     async def start(self) -> None:
-        if self.upkeep.profile.remote:
-            self.upkeep.publish("it is being measured")
+        """Time the backend, and begin to work. A remote server that is off is measured later."""
+        if self._publisher.profile.remote:
+            self._publisher.set_server_problem("it is being measured")
         else:
-            await self.upkeep.measure()
-        loops = (self._work(), self._keep_reporting(), self.upkeep.keep_scanning())
-        self._loops = [asyncio.create_task(each) for each in loops]
-        if self.upkeep.away:
-            await self._changed.wait(_SERVER_S)
+            await self._recalibrator.calibrate_first()
+        self._loops = [
+            asyncio.create_task(self._keep_working()),
+            asyncio.create_task(self._keep_reporting()),
+            asyncio.create_task(self._publisher.keep_scanning()),
+        ]
+        if self._publisher.server_unavailable:
+            await self._changed.wait(_SERVER_START_S)
 
     # What stations call.
 
     async def run(
         self, batch: QueuedBatch, request: DrawRequest, helpers: Mapping[int, Node] = {}
     ) -> BatchReply:
-        """Cancelling this call gives the batch up, started or not."""
-        if self.upkeep.away:
+        """Queue a batch, and draw it. Cancelling this call gives it up, started or not."""
+        if self._publisher.server_unavailable:
             return BatchReply("server_unavailable", self._report())
-        held = self._held[batch.id] = _Held(request, helpers, time.monotonic(), asyncio.Future())
-        self._queue.push(batch, held.received_at)
-        if self._runner.device_lock.locked():
+        pending = _PendingBatch(
+            request=request, helpers=helpers, received_at=time.monotonic(), reply=asyncio.Future()
+        )
+        self._pending[batch.id] = pending
+        self._queue.push(batch, pending.received_at)
+        if self._runner.device_lock.locked():  # a recalibration gives way to real work
             self._runner.abort()
         self._changed.notify()
         try:
-            return await held.reply
+            return await pending.reply
         except asyncio.CancelledError:
             self._withdraw(batch.id, "cancelled")
             if self._queue.running and self._queue.running.id == batch.id:
@@ -127,29 +142,42 @@ class Worker:
             self._followers.remove(send)
 
     async def describe(self) -> tuple[int, WorkerProfile]:
-        return self.upkeep.profile_version, self.upkeep.profile
+        return self._publisher.version, self._publisher.profile
 
     async def rescan(self) -> tuple[int, WorkerProfile]:
-        await self.upkeep.rescan()
+        await self._publisher.scan_and_publish()
         return await self.describe()
 
     async def past_runs(self) -> list[PastRun]:
         """With times counted from now."""
         now = time.monotonic()
+        helping_run = self._helper_server.current_run()
+        runs = [helping_run, *self._past_runs] if helping_run else self._past_runs
         return [
-            run._replace(started_s=run.started_s - now, ended_s=run.ended_s - now)
-            for run in filter(None, (self._helping.run, *self._runs))
+            run._replace(started_s=run.started_s - now, ended_s=run.ended_s - now) for run in runs
         ]
+
+    # What other workers call.
+
+    async def start_helping(self, lease_id: str, batch: QueuedBatch, lasts_s: float) -> bool:
+        return await self._helper_server.start_helping(lease_id, batch, lasts_s)
+
+    async def run_pass(
+        self, lease_id: str, request: DrawRequest, changed: dict[str, Any]
+    ) -> tuple[bytes, float] | None:
+        return await self._helper_server.run_pass(lease_id, request, changed)
+
+    async def stop_helping(self, lease_id: str) -> None:
+        await self._helper_server.stop_helping(lease_id)
 
     # What the roster and Serve call.
 
     async def drain(self) -> None:
         """Take no new work, and return once the queue is empty."""
         self._queue.draining = True
-        self._queue.serial += 1
-        self._changed.notify()
+        self._announce_change()
         await asyncio.sleep(HEARTBEAT_S)  # for batches that were already on their way
-        while self._held:
+        while self._pending:
             await self._changed.wait(HEARTBEAT_S)
 
     async def check_health(self) -> None:
@@ -157,13 +185,18 @@ class Worker:
         for loop in self._loops:
             if loop.done():
                 loop.result()
-        if self._fault:
-            raise self._fault
+        if self._device_error:
+            raise self._device_error
         # Stations hear of it first, and note what was running. No restart would mend a server.
-        if self._stalled(patience=2) and not self.upkeep.profile.remote:
+        if self._stalled(patience=2) and not self._publisher.profile.remote:
             raise RuntimeError("the pipeline makes no progress")
 
     # Reports.
+
+    def _announce_change(self) -> None:
+        """For a change that the queue's own methods have not counted."""
+        self._queue.serial += 1
+        self._changed.notify()
 
     def _stalled(self, patience: float = 1) -> bool:
         if not (batch := self._queue.running):
@@ -175,120 +208,156 @@ class Worker:
 
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
-        return report._replace(draining=True) if self.upkeep.away else report
+        if self._publisher.server_unavailable:
+            return report._replace(draining=True)
+        return report
 
     def _heartbeat(self) -> Heartbeat:
-        return Heartbeat(self._report(), self.upkeep.profile_version, self._stalled())
+        return Heartbeat(self._report(), self._publisher.version, self._stalled())
 
     async def _keep_reporting(self) -> None:
         while True:
             await self._changed.wait(HEARTBEAT_S)
-            await asyncio.sleep(_SETTLE_S)
+            await asyncio.sleep(_COALESCE_S)
             heartbeat = self._heartbeat()
             for send in list(self._followers):
                 send(heartbeat)
 
-    # Batches.
+    # The draw loop.
 
-    async def _work(self) -> None:
+    async def _keep_working(self) -> None:
         while True:
-            if self.upkeep.away and not self._queue.running:
-                for batch_id in list(self._held):
+            if self._publisher.server_unavailable and not self._queue.running:
+                for batch_id in list(self._pending):
                     self._withdraw(batch_id, "server_unavailable")
-                await self.upkeep.try_server()
+                await self._server_waiter.try_server()
                 continue
             async with self._runner.device_lock:
-                batch = self._queue.running or self._start_next()
+                batch = self._queue.running or self._start_next_batch()
             if batch:
                 await self._run_batch(batch)
-            elif not (
-                await self._changed.wait(self.upkeep.rechecks.wait_s) or self._helping.active
-            ):
-                await self.upkeep.recheck(
-                    time.monotonic() - self._runs[-1].ended_s if self._runs else 0
-                )
+            else:
+                await self._wait_for_work()
 
-    def _start_next(self) -> QueuedBatch | None:
-        for batch in self._queue.drop_expired(now := time.monotonic()):
-            self._answer(batch.id, BatchReply("cancelled", self._report()))
-        self._runner.begin()
-        return None if self.upkeep.away else self._queue.start_next(now)
+    async def _wait_for_work(self) -> None:
+        """Return at the next change. If none comes for a while, the worker may time itself."""
+        changed = await self._changed.wait(self._recalibrator.wait_s)
+        if changed or self._helper_server.is_helping():
+            return
+        idle_s = time.monotonic() - self._past_runs[-1].ended_s if self._past_runs else 0.0
+        await self._recalibrator.on_idle(idle_s)
+
+    def _start_next_batch(self) -> QueuedBatch | None:
+        now = time.monotonic()
+        for expired in self._queue.drop_expired(now):
+            self._answer(expired.id, BatchReply("cancelled", self._report()))
+        self._runner.clear_abort()
+        if self._publisher.server_unavailable:
+            return None
+        return self._queue.start_next(now)
 
     async def _run_batch(self, batch: QueuedBatch) -> None:
-        request, helpers, _, answer = self._held[batch.id]
-        reply, drawn, fitted = BatchReply("done", self._report()), list[Drawing](), batch.images
-        self._helper_client.begin(batch, request, helpers)
+        pending = self._pending[batch.id]
+        self._helper_client.begin_batch(batch, pending.request, pending.helpers)
         try:
-            self._queue.loaded(*(loaded := await self._runner.load(request, self._queue.memory)))
-            if loaded.model_s and answer.cancelled():
-                raise Aborted
-            drawn, fitted = await self._runner.draw(request)
+            drawn = await self._load_and_draw(pending)
+            reply = BatchReply("done", self._report())
         except Exception as error:
-            reply = self._failure(reply, batch, error)
-        helped, saved_s = self._helper_client.end()
+            drawn = DrawnBatch(drawings=[], max_images=batch.images)
+            reply = self._failure_reply(batch, error)
+        help_summary = self._helper_client.end_batch()
         if reply.outcome == "pipeline_error":
-            await self._examine()
+            await self._check_device()
 
-        self.upkeep.note_memory()
-        now, whole = time.monotonic(), reply.outcome == "done" and fitted == batch.images
-        compute_s = self._queue.finish(now, whole, saved_s)
-        if fitted < batch.images:
-            self._queue.cost = self._queue.cost.out_of_memory(batch.shape, 2 * fitted)
-        self._runs.append(PastRun(batch.task, batch.images, now - compute_s, now))
-        summary = (batch.task, batch.images, reply.outcome, compute_s)
-        logger.info("request %s: batch of %d %s in %.3f s", *summary)
+        compute_s = self._finish_batch(batch, reply.outcome, drawn.max_images, help_summary.saved_s)
+        self._start_next_batch()  # before reporting, so that no station takes this worker for idle
+        reply = reply._replace(compute_s=compute_s, helpers=help_summary.shared_steps)
+        delivery = asyncio.create_task(self._deliver(batch, reply, drawn.drawings))
+        self._deliveries.add(delivery)
+        delivery.add_done_callback(self._deliveries.discard)
 
-        self._start_next()  # before reporting, so that no station takes this worker for idle
-        reply = reply._replace(compute_s=compute_s, helpers=helped)
-        self._deliveries.add(
-            task := asyncio.create_task(self._deliver(batch, reply, request, drawn))
+    async def _load_and_draw(self, pending: _PendingBatch) -> DrawnBatch:
+        load_times = await self._runner.load(pending.request)
+        self._queue.loaded(load_times.model_s, load_times.loras_s)
+        if load_times.model_s and pending.reply.cancelled():  # given up during the load
+            raise Aborted
+        return await self._runner.draw(pending.request)
+
+    def _finish_batch(
+        self, batch: QueuedBatch, outcome: BatchOutcome, max_images: int, saved_s: float
+    ) -> float:
+        """Take the batch off the queue, learn from it, and return its time."""
+        self._runner.sync_memory_state()
+        now = time.monotonic()
+        ran_out_of_memory = max_images < batch.images
+        ran_normally = outcome == "done" and not ran_out_of_memory
+        compute_s = self._queue.finish(now, ran_normally, saved_s)
+        if ran_out_of_memory:
+            # This takes a size that did not fit, and allows half of it from now on.
+            self._queue.cost = self._queue.cost.out_of_memory(batch.shape, 2 * max_images)
+        self._past_runs.append(
+            PastRun(task=batch.task, images=batch.images, started_s=now - compute_s, ended_s=now)
         )
-        task.add_done_callback(self._deliveries.discard)
+        logger.info(
+            "request %s: batch of %d %s in %.3f s", batch.task, batch.images, outcome, compute_s
+        )
+        return compute_s
 
-    def _failure(self, reply: BatchReply, batch: QueuedBatch, error: Exception) -> BatchReply:
+    # Failures.
+
+    def _failure_reply(self, batch: QueuedBatch, error: Exception) -> BatchReply:
+        """The reply for a batch that raised. This also logs the error, and updates the profile."""
+        outcome: BatchOutcome
+        message = ""
         if isinstance(error, Aborted):
-            return reply._replace(outcome="cancelled")
-        if isinstance(error, ServerUnavailable):
-            self.upkeep.publish(str(error))
-            return reply._replace(outcome="server_unavailable")
-        if isinstance(error, CannotLoad):
+            outcome = "cancelled"
+        elif isinstance(error, ServerUnavailable):
+            outcome = "server_unavailable"
+            self._publisher.set_server_problem(str(error))
+        elif isinstance(error, CannotLoad):
+            outcome = "lora_mismatch" if isinstance(error, LoraMismatch) else "load_failed"
+            message = str(error)
             logger.warning("request %s: %s", batch.task, error)
-            self.upkeep.publish()
-            mismatched = isinstance(error, LoraMismatch)
-            return reply._replace(
-                outcome="lora_mismatch" if mismatched else "load_failed", error=str(error)
-            )
-        logger.error("request %s: the pipeline raised", batch.task, exc_info=error)
-        return reply._replace(outcome="pipeline_error", error=f"{type(error).__name__}: {error}")
+            self._publisher.publish()
+        else:
+            outcome = "pipeline_error"
+            message = f"{type(error).__name__}: {error}"
+            logger.error("request %s: the pipeline raised", batch.task, exc_info=error)
+        return BatchReply(outcome, self._report(), error=message)
 
-    async def _examine(self) -> None:
-        """If the simplest order fails too, as after a GPU fault, the worker is at fault."""
+    async def _check_device(self) -> None:
+        """If the simplest request fails too, as after a GPU fault, the worker is at fault."""
         try:
             await self._runner.probe()
         except (ServerUnavailable, CannotLoad):
             pass
         except Exception as error:
-            self._fault, self._queue.draining = error, True
+            self._device_error = error
+            self._queue.draining = True
+
+    # Replies.
 
     async def _deliver(
-        self, batch: QueuedBatch, reply: BatchReply, request: DrawRequest, drawn: list[Drawing]
+        self, batch: QueuedBatch, reply: BatchReply, drawings: list[Drawing]
     ) -> None:
-        """The next batch is being drawn meanwhile."""
+        """Encode a batch's images and answer it, while the next batch is being drawn."""
+        request = self._pending[batch.id].request
         try:
-            images = await asyncio.wrap_future(self._encoder.submit(encode_all, request, drawn))
+            images = await asyncio.wrap_future(self._encoder.submit(encode_all, request, drawings))
             reply = reply._replace(images=images)
         except Exception as error:
-            reply = self._failure(reply, batch, error)
+            failure = self._failure_reply(batch, error)
+            reply = reply._replace(outcome=failure.outcome, error=failure.error)
         self._answer(batch.id, reply._replace(report=self._report()))
 
-    def _withdraw(
-        self, batch_id: str, outcome: Literal["recalled", "cancelled", "server_unavailable"]
-    ) -> None:
+    def _withdraw(self, batch_id: str, outcome: BatchOutcome) -> None:
+        """Answer a batch without drawing it, unless it has started."""
         if self._queue.withdraw(batch_id):
             self._answer(batch_id, BatchReply(outcome, self._report()))
 
     def _answer(self, batch_id: str, reply: BatchReply) -> None:
-        held = self._held.pop(batch_id)
-        if not held.reply.done():
-            held.reply.set_result(reply._replace(held_s=time.monotonic() - held.received_at))
+        pending = self._pending.pop(batch_id)
+        if not pending.reply.done():
+            held_s = time.monotonic() - pending.received_at
+            pending.reply.set_result(reply._replace(held_s=held_s))
         self._changed.notify()

@@ -35,7 +35,7 @@ def timed_at(monkeypatch):
 def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed):
     async def reported():
         worker = await timed_at((1, 0.2), again)
-        assert await worker.upkeep.recalibrate()
+        assert await worker._recalibrator.recalibrate()
         return worker._queue.cost
 
     cost = asyncio.run(reported())
@@ -46,19 +46,19 @@ def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
     async def waits():
         fast, slow = (1, 0.2), (9, 2)
         worker, found_s = await timed_at(fast, fast, slow, slow, fast), [5]
-        await worker.upkeep.recalibrate()
-        worker.upkeep._believe(replace(worker._queue.cost, setup_s=9))
+        await worker._recalibrator.recalibrate()
+        worker._recalibrator._set_cost(replace(worker._queue.cost, setup_s=9))
         for _ in range(4):
-            await worker.upkeep.recheck(0)
-            found_s.append(worker.upkeep.rechecks.wait_s)
+            await worker._recalibrator.on_idle(0)
+            found_s.append(worker._recalibrator.wait_s)
         return found_s
 
     assert asyncio.run(waits()) == [5, 20, 40, 80, 5]
 
 
 def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, monkeypatch):
-    monkeypatch.setattr("amco_ray.service.worker.rechecks.FIRST_WAIT_S", 0.01)
-    monkeypatch.setattr("amco_ray.service.worker.rechecks.LONGEST_WAIT_S", 0.05)
+    monkeypatch.setattr("amco_ray.service.worker.recalibrator.FIRST_WAIT_S", 0.01)
+    monkeypatch.setattr("amco_ray.service.worker.recalibrator.LONGEST_WAIT_S", 0.05)
     order = simplest_request(BACKEND, steps=1)
 
     async def corrections():

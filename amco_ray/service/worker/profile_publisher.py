@@ -1,0 +1,63 @@
+"""Keeping a worker's profile true as its files, and its remote server, come and go."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from amco_ray.core.queue import WorkerQueue
+from amco_ray.service.worker.backends.protocol import Backend, ServerUnavailable
+
+logger = logging.getLogger("ray.serve")
+
+_RESCAN_S = 5.0
+
+
+class ProfilePublisher:
+    """The profile that a worker shows to stations, and the scans that keep it up to date."""
+
+    def __init__(self, backend: Backend, queue: WorkerQueue, on_change: Callable[[], None]) -> None:
+        self._backend = backend
+        self._queue = queue
+        self._on_change = on_change
+        self.profile = backend.profile
+        self.version = time.time_ns()
+        """Rises with every change. It starts from the clock, so that it rises at a restart too."""
+
+    @property
+    def server_unavailable(self) -> bool:
+        """Whether the worker draws on a remote server, which cannot be used now."""
+        return bool(self.profile.problem)
+
+    def publish(self) -> None:
+        """Take up any change in the backend's profile."""
+        self.set_server_problem(self.profile.problem)
+
+    def set_server_problem(self, problem: str) -> None:
+        """Publish the profile with why the remote server cannot be used, or with "" if it can."""
+        profile = self._backend.profile._replace(problem=problem)
+        if profile != self.profile:
+            self.profile = profile
+            self.version += 1
+            self._queue.inventory = profile.inventory
+            self._on_change()
+
+    async def scan(self) -> None:
+        """Have the backend look at its files. This may raise ServerUnavailable."""
+        await asyncio.to_thread(self._backend.rescan)
+
+    async def scan_and_publish(self) -> None:
+        try:
+            await self.scan()
+        except ServerUnavailable as error:
+            if not self._queue.running:  # a busy server may be slow to answer
+                self.set_server_problem(str(error))
+        self.publish()
+
+    async def keep_scanning(self) -> None:
+        while True:
+            await asyncio.sleep(_RESCAN_S)
+            try:
+                await self.scan_and_publish()
+            except Exception:
+                logger.exception("cannot look for new models")

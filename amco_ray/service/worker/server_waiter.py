@@ -1,0 +1,36 @@
+"""Waiting for a worker's remote server to become usable."""
+
+import asyncio
+
+from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.worker.model_runner import ModelRunner
+from amco_ray.service.worker.profile_publisher import ProfilePublisher
+from amco_ray.service.worker.recalibrator import Recalibrator
+
+_RETRY_S = 1.0
+
+
+class ServerWaiter:
+    """Tries a remote server that is unavailable. It counts as back once it has drawn something."""
+
+    def __init__(
+        self, runner: ModelRunner, publisher: ProfilePublisher, recalibrator: Recalibrator
+    ) -> None:
+        self._runner = runner
+        self._publisher = publisher
+        self._recalibrator = recalibrator
+
+    async def try_server(self) -> None:
+        """Try once, and publish the result. After a failure, pause before returning."""
+        try:
+            await self._publisher.scan()
+            if self._recalibrator.has_calibrated:
+                await self._runner.probe()
+            else:
+                await self._recalibrator.calibrate_first()
+        except (ServerUnavailable, CannotLoad) as error:
+            self._publisher.set_server_problem(str(error))
+            await asyncio.sleep(_RETRY_S)
+        else:
+            self._runner.sync_memory_state()
+            self._publisher.set_server_problem("")
