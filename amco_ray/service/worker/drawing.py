@@ -6,6 +6,7 @@ from typing import NamedTuple
 from amco_ray.pictures.encoding import plain
 from amco_ray.service.messages import DrawRequest, EncodedImage
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
+from amco_ray.service.worker.sendable import sendable_text
 
 
 class DrawnBatch(NamedTuple):
@@ -56,4 +57,5 @@ def _encode(request: DrawRequest, drawing: Drawing) -> EncodedImage:
         data = drawing.png
     else:
         data = plain(drawing.image, request.output_format, request.quality)
-    return EncodedImage(data, drawing.flagged, drawing.warnings)
+    warnings = tuple(sendable_text(warning) for warning in drawing.warnings)
+    return EncodedImage(data, drawing.flagged, warnings)

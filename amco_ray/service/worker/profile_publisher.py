@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.worker.backends.protocol import Backend, ServerUnavailable
+from amco_ray.service.worker.sendable import sendable_profile
 
 logger = logging.getLogger("ray.serve")
 
@@ -20,7 +21,7 @@ class ProfilePublisher:
         self._backend = backend
         self._queue = queue
         self._on_change = on_change
-        self.profile = backend.profile
+        self.profile = sendable_profile(backend.profile)
         self.version = time.time_ns()
         """Rises with every change. It starts from the clock, so that it rises at a restart too."""
 
@@ -35,7 +36,7 @@ class ProfilePublisher:
 
     def set_server_problem(self, problem: str) -> None:
         """Publish the profile with why the remote server cannot be used, or with "" if it can."""
-        profile = self._backend.profile._replace(problem=problem)
+        profile = sendable_profile(self._backend.profile._replace(problem=problem))
         if profile != self.profile:
             self.profile = profile
             self.version += 1

@@ -36,6 +36,7 @@ from amco_ray.service.worker.helper_server import HelperServer
 from amco_ray.service.worker.model_runner import Aborted, ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.recalibrator import Recalibrator
+from amco_ray.service.worker.sendable import sendable_text
 from amco_ray.service.worker.server_waiter import ServerWaiter
 
 logger = logging.getLogger("ray.serve")
@@ -323,7 +324,7 @@ class Worker:
             outcome = "pipeline_error"
             message = f"{type(error).__name__}: {error}"
             logger.error("request %s: the pipeline raised", batch.task, exc_info=error)
-        return BatchReply(outcome, self._report(), error=message)
+        return BatchReply(outcome, self._report(), error=sendable_text(message))
 
     async def _check_device(self) -> None:
         """If the simplest request fails too, as after a GPU fault, the worker is at fault."""

@@ -17,6 +17,7 @@ from amco_ray.service.worker.library.finding import (
     MODEL_FOLDER_FILE,
     find_weights,
 )
+from amco_ray.service.worker.sendable import sendable_text
 
 _SIDE = 64
 _MAX_STEPS = 10  # a batch sleeps in at most this many parts; more would only load the machine
@@ -38,7 +39,8 @@ class EmulatedBackend:
     def rescan(self) -> None:
         """Take the names in the node's folders, if it has any, and open no file."""
         node = self._node
-        names = {*self._times.models, *find_weights(node.models_dir, MODEL_FOLDER_FILE)}
+        names = {sendable_text(name) for name in self._times.models}
+        names.update(find_weights(node.models_dir, MODEL_FOLDER_FILE))
         models = {
             name: ModelInfo(name, family="emulated", size=(_SIDE, _SIDE), steps=self._default_steps)
             for name in sorted(names or ["emulated"])

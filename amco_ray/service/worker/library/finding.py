@@ -61,7 +61,7 @@ def _free_name(relative_path: Path, is_folder: bool, taken: Container[str]) -> s
         name = _decoded(candidate)
         if name not in taken:
             return name
-    return f"./{relative_path}"
+    return _decoded(f"./{relative_path}")
 
 
 def _decoded(file_name: str) -> str:

@@ -26,6 +26,7 @@ from amco_ray.service.worker.library.metadata import (
     read_file,
     read_folder,
 )
+from amco_ray.service.worker.sendable import sendable_text
 
 SIDECAR_SUFFIX = ".amco.yaml"
 _RETRY_LOAD_S = 120  # after which a file that failed to load gets another try
@@ -140,10 +141,10 @@ class ModelLibrary:
         wanted = self._config.model
         path = Path(wanted or DEMO_MODEL)
         if not wanted or path.exists():
-            return path.name, path
+            return sendable_text(path.name), path
         if path.is_absolute() or wanted.startswith(".") or path.suffix == ".safetensors":
             raise UserError("there is no such file or folder")
-        return wanted, download_model(wanted)
+        return sendable_text(wanted), download_model(wanted)
 
     # Models.
 
@@ -252,7 +253,7 @@ def _public_path(path: Path, folder: Path | None) -> str:
     shown = path.name
     if folder and path.is_relative_to(folder):
         shown = path.relative_to(folder).as_posix()
-    return shown.encode(errors="replace").decode()
+    return sendable_text(shown)
 
 
 def _sidecar_path(model_path: Path) -> Path:

@@ -20,6 +20,7 @@ from amco_ray.service.worker.library.finding import (
 _VARIANTS = (None, "fp16", "bf16")
 _PICKLE_PATTERNS = ("*/*.bin", "*/*.ckpt", "*/*.pt")
 _PICKLED_PARAMETER_BYTES = 4  # assumed, since a pickle has no header that is safe to read
+_MAX_LATENT_SIDE = 4096
 
 Architecture = tuple[object, ...]
 """Equal for models that can share their configs."""
@@ -54,7 +55,10 @@ class _DiffusersConfigs:
     @property
     def side(self) -> int:
         latent_side = self._denoiser.get("sample_size") or self.family.side // 8
-        return self._pixels_per_latent * latent_side
+        # JSON may give 64.0, which is in the range too.
+        if latent_side not in range(1, _MAX_LATENT_SIDE + 1):
+            raise UserError(f"its sample_size must be a whole number from 1 to {_MAX_LATENT_SIDE}")
+        return int(self._pixels_per_latent * latent_side)
 
     @property
     def grid(self) -> int:

@@ -9,6 +9,7 @@ from amco_ray.service.messages import ModelInfo
 from amco_ray.service.worker.backends.protocol import ServerUnavailable
 from amco_ray.service.worker.backends.remote.sdapi_client import BadServerReply, SdApiClient
 from amco_ray.service.worker.library import families
+from amco_ray.service.worker.sendable import sendable_text
 
 _CPP_HASH = "8888888888"  # which stable-diffusion.cpp gives every model
 _CPP_SAMPLERS = ("Euler", "Euler a", "DPM++ 2M", "DDIM", "LCM")
@@ -76,7 +77,7 @@ def _titles_by_name(titles: Iterable[str]) -> dict[str, str]:
     """A model is named by its file's stem, or by its path if that name is taken."""
     by_name: dict[str, str] = {}
     for title in titles:
-        path = _without_suffix(title).replace("\\", "/")
+        path = sendable_text(_without_suffix(title)).replace("\\", "/")
         stem = path.rpartition("/")[2]
         name = path if stem in by_name else stem
         by_name[name] = title
@@ -97,7 +98,10 @@ def _without_suffix(title: str) -> str:
 
 def _fetch_loras(client: SdApiClient, is_cpp: bool) -> dict[str, str]:
     field = "path" if is_cpp else "name"
-    return {str(lora["name"]): str(lora.get(field)) for lora in _fetch_list(client, "loras")}
+    return {
+        sendable_text(str(lora["name"])): str(lora.get(field))
+        for lora in _fetch_list(client, "loras")
+    }
 
 
 def _fetch_samplers(client: SdApiClient, is_cpp: bool) -> tuple[str, ...]:

@@ -73,11 +73,16 @@ class SdApiClient:
 
     def _fetch(self, path: str, body: object, timeout_s: float) -> tuple[int, bytearray]:
         """The reply's status and body."""
-        method = "GET" if body is None else "POST"
-        timeout = httpx.Timeout(timeout_s, connect=_CONNECT_TIMEOUT_S)
+        options: dict[str, Any] = {"timeout": httpx.Timeout(timeout_s, connect=_CONNECT_TIMEOUT_S)}
+        method = "GET"
+        if body is not None:
+            method = "POST"
+            # In ASCII, unlike httpx's own JSON: a title that goes back may hold a lone surrogate.
+            options["content"] = json.dumps(body, allow_nan=False)
+            options["headers"] = {"Content-Type": "application/json"}
         data = bytearray()
         try:
-            with self._http.stream(method, path, json=body, timeout=timeout) as response:
+            with self._http.stream(method, path, **options) as response:
                 for chunk in response.iter_bytes():
                     data += chunk
                     if len(data) > _MAX_REPLY_BYTES:
