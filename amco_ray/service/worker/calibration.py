@@ -4,13 +4,14 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.messages import DrawRequest, ModelInfo, default_request
-from amco_ray.service.worker.backends.protocol import Backend
+from amco_ray.service.messages import DrawRequest, ModelInfo, WorkerProfile, default_request
+from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes
 
 _PROBE_STEPS = 3
 _PROBE_IMAGES = 4
@@ -20,7 +21,20 @@ _ASSUMED_IMAGE_SHARE = 0.9  # of a batch of one, if no larger batch is timed; th
 _MIN_SHARE = 0.02  # of a batch of one, for its set-up and for its image alike
 
 
-def simplest_request(backend: Backend, steps: int | None = None) -> DrawRequest:
+class ProbedBackend(Protocol):
+    """The part of a Backend that a calibration uses."""
+
+    @property
+    def profile(self) -> WorkerProfile: ...
+
+    def memory_state(self) -> MemoryState: ...
+
+    def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes: ...
+
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]: ...
+
+
+def simplest_request(backend: ProbedBackend, steps: int | None = None) -> DrawRequest:
     """One image from the model that was used last, at that model's defaults."""
     profile = backend.profile
     loaded_models = backend.memory_state().models
@@ -29,7 +43,7 @@ def simplest_request(backend: Backend, steps: int | None = None) -> DrawRequest:
     return request._replace(steps=steps or request.steps)
 
 
-def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
+def calibrate(backend: ProbedBackend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
     """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
     if backend.profile.remote:
         return _RemoteCalibration(backend, max_batch, on_step).run()
@@ -39,7 +53,7 @@ def calibrate(backend: Backend, max_batch: int, on_step: Callable[[], None]) -> 
 class _Calibration:
     """One run of probes, all of which are variations of the simplest request."""
 
-    def __init__(self, backend: Backend, max_batch: int, on_step: Callable[[], None]) -> None:
+    def __init__(self, backend: ProbedBackend, max_batch: int, on_step: Callable[[], None]) -> None:
         self._backend = backend
         self._max_batch = max_batch
         self._on_step = on_step

@@ -34,10 +34,15 @@ class HelperServer:
     """
 
     def __init__(
-        self, queue: WorkerQueue, runner: ModelRunner, record_run: Callable[[PastRun], None]
+        self,
+        queue: WorkerQueue,
+        runner: ModelRunner,
+        is_stalled: Callable[[], bool],
+        record_run: Callable[[PastRun], None],
     ) -> None:
         self._queue = queue
         self._runner = runner
+        self._is_stalled = is_stalled
         self._record_run = record_run
         self._lease: _GrantedLease | None = None
 
@@ -72,12 +77,16 @@ class HelperServer:
             self._end_lease()
 
     def _can_help(self, batch: QueuedBatch) -> bool:
-        return self._queue.can_help(batch.shape)
+        return self._queue.can_help(batch.shape) and not self._is_stalled()
 
     async def _run_pass_under_lock(
         self, lease: _GrantedLease, request: DrawRequest, changed: dict[str, Any]
-    ) -> tuple[bytes, float]:
+    ) -> tuple[bytes, float] | None:
         async with self._runner.device_lock:
+            # A batch may have started meanwhile, and would be blamed if this pass hung.
+            if not self._can_help(lease.batch):
+                await self.stop_helping(lease.id)
+                return None
             started_at = time.monotonic()
             lease.heard_at = started_at
             lease.inputs |= changed

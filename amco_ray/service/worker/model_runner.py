@@ -2,19 +2,17 @@
 
 import asyncio
 import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 from amco_ray.core.cost import CostModel
+from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.messages import DrawRequest
-from amco_ray.service.worker.backends.protocol import Backend, LoadTimes
+from amco_ray.service.messages import DrawRequest, WorkerProfile
+from amco_ray.service.worker.backends.protocol import Backend, Drawing, LoadTimes
 from amco_ray.service.worker.calibration import calibrate, simplest_request
 from amco_ray.service.worker.drawing import DrawnBatch, draw_in_parts
-
-T = TypeVar("T")
+from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
 
 
 class Aborted(Exception):
@@ -22,23 +20,25 @@ class Aborted(Exception):
 
 
 class ModelRunner:
-    """The event loop's way to the device. It runs the backend's calls on the drawing thread."""
+    """The event loop's only way to the device. It runs the backend's calls on the drawing thread.
 
-    def __init__(self, backend: Backend, queue: WorkerQueue, max_batch: int) -> None:
+    That thread takes no call without a stall limit, so a hang is noticed whatever the work.
+    """
+
+    def __init__(
+        self, backend: Backend, queue: WorkerQueue, limits: StallLimits, max_batch: int
+    ) -> None:
         self._backend = backend
         self._queue = queue
+        self._limits = limits
         self._max_batch = max_batch
         self.device_lock = asyncio.Lock()
         """Held to calibrate or to help, so that no batch starts meanwhile."""
-        self.loading = False
-        self._thread = ThreadPoolExecutor(1, "draw")
+        self._thread = WatchedThread("draw")
         self._abort = threading.Event()
-        self._stepped_at = time.monotonic()
 
-    @property
-    def quiet_s(self) -> float:
-        """The time since the last sign of progress."""
-        return time.monotonic() - self._stepped_at
+    def is_stalled(self, patience: float = 1.0) -> bool:
+        return self._thread.is_stalled(patience)
 
     def abort(self) -> None:
         """Make the batch or calibration that is running raise Aborted after its next step."""
@@ -46,42 +46,62 @@ class ModelRunner:
 
     def clear_abort(self) -> None:
         """Call this before new work starts, or an abort of earlier work would stop it."""
-        self._stepped_at = time.monotonic()
         self._abort.clear()
 
     def sync_memory_state(self) -> None:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
         self._queue.memory = self._backend.memory_state()._replace(use=self._queue.memory.use)
 
-    async def load(self, request: DrawRequest) -> LoadTimes:
-        """Load what the request needs, and free what the queue has chosen to evict."""
-        self.loading = True
-        try:
-            return await self._on_thread(self._backend.load, request, self._queue.memory)
-        finally:
-            self.loading = False
-            self._stepped_at = time.monotonic()
+    async def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
+        limit_s = self._limits.for_load(request)
+        return await self._thread.run(limit_s, self._backend.load, request, keep)
 
     async def draw(self, request: DrawRequest) -> DrawnBatch:
-        return await self._on_thread(draw_in_parts, self._backend, request, self._on_step)
+        limit_s = self._limits.for_batch(request)
+        return await self._thread.run(limit_s, draw_in_parts, self._backend, request, self._on_step)
 
     async def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
-        return await self._on_thread(self._backend.help, request, inputs)
+        limit_s = self._limits.for_helper_pass(request)
+        return await self._thread.run(limit_s, self._backend.help, request, inputs)
 
     async def calibrate(self) -> CostModel:
         self.clear_abort()
-        return await self._on_thread(calibrate, self._backend, self._max_batch, self._on_step)
+        backend = _WatchedProbes(self._backend, self._thread, self._limits)
+        limit_s = self._limits.for_probe(simplest_request(backend))
+        return await self._thread.run(limit_s, calibrate, backend, self._max_batch, self._on_step)
 
     async def probe(self) -> None:
         """Draw one step of the simplest request, to see whether the backend works at all."""
         request = simplest_request(self._backend, steps=1)
-        await self._on_thread(self._backend.load, request, self._backend.memory_state())
-        await self._on_thread(self._backend.draw, request, lambda: None)
-
-    async def _on_thread(self, function: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.wrap_future(self._thread.submit(function, *arguments))
+        await self.load(request, self._backend.memory_state())
+        limit_s = self._limits.for_probe(request)
+        await self._thread.run(limit_s, self._backend.draw, request, self._thread.note_progress)
 
     def _on_step(self) -> None:
-        self._stepped_at = time.monotonic()
+        self._thread.note_progress()
         if self._abort.is_set():
             raise Aborted
+
+
+class _WatchedProbes:
+    """A backend as a calibration uses it: each load and each probe gets its own stall limit."""
+
+    def __init__(self, backend: Backend, thread: WatchedThread, limits: StallLimits) -> None:
+        self._backend = backend
+        self._thread = thread
+        self._limits = limits
+
+    @property
+    def profile(self) -> WorkerProfile:
+        return self._backend.profile
+
+    def memory_state(self) -> MemoryState:
+        return self._backend.memory_state()
+
+    def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
+        self._thread.begin_stage(self._limits.for_load(request))
+        return self._backend.load(request, keep)
+
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
+        self._thread.begin_stage(self._limits.for_probe(request))
+        return self._backend.draw(request, on_step)

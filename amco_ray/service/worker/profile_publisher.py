@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.worker.backends.protocol import Backend, ServerUnavailable
@@ -12,15 +13,21 @@ from amco_ray.service.worker.sendable import sendable_profile
 logger = logging.getLogger("ray.serve")
 
 _RESCAN_S = 5.0
+_SLOW_SCAN_S = 60.0  # a scan that outlasts this is logged
 
 
 class ProfilePublisher:
-    """The profile that a worker shows to stations, and the scans that keep it up to date."""
+    """The profile that a worker shows to stations, and the scans that keep it up to date.
+
+    A scan that hangs, as on a lost network disk, does not stall the worker, since its loaded models
+    still draw. Scans have a thread to themselves, so that such a hang holds up only other scans.
+    """
 
     def __init__(self, backend: Backend, queue: WorkerQueue, on_change: Callable[[], None]) -> None:
         self._backend = backend
         self._queue = queue
         self._on_change = on_change
+        self._scan_thread = ThreadPoolExecutor(1, "scan")
         self.profile = sendable_profile(backend.profile)
         self.version = time.time_ns()
         """Rises with every change. It starts from the clock, so that it rises at a restart too."""
@@ -45,7 +52,7 @@ class ProfilePublisher:
 
     async def scan(self) -> None:
         """Have the backend look at its files. This may raise ServerUnavailable."""
-        await asyncio.to_thread(self._backend.rescan)
+        await asyncio.wrap_future(self._scan_thread.submit(self._backend.rescan))
 
     async def scan_and_publish(self) -> None:
         try:
@@ -58,7 +65,12 @@ class ProfilePublisher:
     async def keep_scanning(self) -> None:
         while True:
             await asyncio.sleep(_RESCAN_S)
+            warning = asyncio.get_running_loop().call_later(
+                _SLOW_SCAN_S, logger.warning, "looking for new models makes no progress"
+            )
             try:
                 await self.scan_and_publish()
             except Exception:
                 logger.exception("cannot look for new models")
+            finally:
+                warning.cancel()

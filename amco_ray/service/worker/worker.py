@@ -5,7 +5,6 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from amco_ray.core.cost import UNMEASURED
@@ -38,13 +37,13 @@ from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.recalibrator import Recalibrator
 from amco_ray.service.worker.sendable import sendable_text
 from amco_ray.service.worker.server_waiter import ServerWaiter
+from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
 
 logger = logging.getLogger("ray.serve")
 
 _COALESCE_S = 0.01  # changes this close together share one heartbeat
-_STALL_BATCHES = 3  # no step for this many times the whole batch's prediction is a stall
-_STALL_LOADS = 10  # and so is a load that outlasts this many predicted loads
-_STALL_LOAD_S = 900  # and this too
+# Stall limits before a restart. Stations hear of the stall after one, and note what was running.
+_RESTART_PATIENCE = 2
 _TIMELINE_RUNS = 200
 _SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
 
@@ -61,7 +60,7 @@ class _PendingBatch(NamedTuple):
 class Worker:
     """A node's worker, which queues the stations' batches, draws them, and reports its state.
 
-    All methods run on one event loop. Drawing and encoding have a thread each.
+    All methods run on one event loop. Drawing, encoding and scanning have a thread each.
     """
 
     def __init__(
@@ -72,7 +71,6 @@ class Worker:
         connect: Callable[[Node], WorkerApi],
     ) -> None:
         """`connect` reaches the workers that may help."""
-        self._stall_s = stall_s
         self._changed = Notifier()
         self._queue = WorkerQueue(UNMEASURED, time.monotonic(), backend.profile.inventory)
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
@@ -83,12 +81,15 @@ class Worker:
         self._loops: list[asyncio.Task[None]] = []
         self._deliveries: set[asyncio.Task[None]] = set()
 
-        self._runner = ModelRunner(backend, self._queue, max_batch)
-        self._encoder = ThreadPoolExecutor(1, "encode")
+        self._stall_limits = StallLimits(stall_s, self._queue)
+        self._runner = ModelRunner(backend, self._queue, self._stall_limits, max_batch)
+        self._encoder = WatchedThread("encode")
         self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
         self._server_waiter = ServerWaiter(self._runner, self._publisher, self._recalibrator)
-        self._helper_server = HelperServer(self._queue, self._runner, self._past_runs.append)
+        self._helper_server = HelperServer(
+            self._queue, self._runner, self._is_stalled, self._past_runs.append
+        )
         self._helper_client = HelperClient(connect)
         backend.run_step = self._helper_client.run_step
 
@@ -97,7 +98,7 @@ class Worker:
         if self._publisher.profile.remote:
             self._publisher.set_server_problem("it is being measured")
         else:
-            await self._recalibrator.calibrate_first()
+            await self._calibrate_unless_hung()
         self._loops = [
             asyncio.create_task(self._keep_working()),
             asyncio.create_task(self._keep_reporting()),
@@ -137,7 +138,8 @@ class Worker:
         """Send a heartbeat now, after every change, and once a second anyway."""
         self._followers.add(send)
         try:
-            send(self._heartbeat())
+            for heartbeat in self._heartbeats():
+                send(heartbeat)
             await asyncio.Future()
         finally:
             self._followers.remove(send)
@@ -188,9 +190,7 @@ class Worker:
                 loop.result()
         if self._device_error:
             raise self._device_error
-        # Stations hear of it first, and note what was running. No restart would mend a server.
-        if self._stalled(patience=2) and not self._publisher.profile.remote:
-            raise RuntimeError("the pipeline makes no progress")
+        self._raise_if_hung()
 
     # Reports.
 
@@ -199,30 +199,68 @@ class Worker:
         self._queue.serial += 1
         self._changed.notify()
 
-    def _stalled(self, patience: float = 1) -> bool:
-        if not (batch := self._queue.running):
-            return False
-        limit_s = max(self._stall_s, _STALL_BATCHES * self._queue.batch_s(batch))
-        if self._runner.loading:
-            limit_s = max(_STALL_LOAD_S, _STALL_LOADS * self._queue.load_s)
-        return self._runner.quiet_s > patience * limit_s
-
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
+        if self._is_stalled_outside_batch():
+            return report._replace(running=None, draining=True)
         if self._publisher.server_unavailable:
             return report._replace(draining=True)
         return report
 
-    def _heartbeat(self) -> Heartbeat:
-        return Heartbeat(self._report(), self._publisher.version, self._stalled())
+    def _heartbeats(self) -> list[Heartbeat]:
+        """What to tell the stations now, in order."""
+        heartbeat = Heartbeat(self._report(), self._publisher.version, stalled=self._is_stalled())
+        if not heartbeat.stalled:
+            return [heartbeat]
+        if self._is_stalled_outside_batch():
+            # A station takes a batch that it sent to an idle worker to be running, and would blame
+            # it. It drops that guess when it reads a draining report, so that goes first.
+            return [heartbeat._replace(stalled=False), heartbeat]
+        if not heartbeat.report.running:
+            # A remote server is slow to draw a probe. Stations wait for a busy server that alone
+            # can do some work, but they learn which work from the running batch.
+            probe = QueuedBatch(id="", task="", images=1, shape=self._queue.cost.shape, turn_s=0.0)
+            return [heartbeat._replace(report=heartbeat.report._replace(running=probe))]
+        return [heartbeat]
 
     async def _keep_reporting(self) -> None:
         while True:
             await self._changed.wait(HEARTBEAT_S)
             await asyncio.sleep(_COALESCE_S)
-            heartbeat = self._heartbeat()
-            for send in list(self._followers):
-                send(heartbeat)
+            for heartbeat in self._heartbeats():
+                for send in list(self._followers):
+                    send(heartbeat)
+
+    # Stalls.
+
+    def _is_stalled(self) -> bool:
+        return self._runner.is_stalled() or self._encoder.is_stalled()
+
+    def _is_stalled_outside_batch(self) -> bool:
+        """Whether one of the worker's own threads has hung, and not on the running batch."""
+        if self._encoder.is_stalled():
+            return True
+        if self._queue.running or self._publisher.profile.remote:
+            return False
+        return self._runner.is_stalled()
+
+    def _raise_if_hung(self) -> None:
+        # No restart would mend a remote server.
+        if self._runner.is_stalled(_RESTART_PATIENCE) and not self._publisher.profile.remote:
+            raise RuntimeError("the pipeline makes no progress")
+        if self._encoder.is_stalled(_RESTART_PATIENCE):
+            raise RuntimeError("encoding makes no progress")
+
+    async def _calibrate_unless_hung(self) -> None:
+        """Serve does not check the health of a worker that is still starting."""
+        calibration = asyncio.create_task(self._recalibrator.calibrate_first())
+        try:
+            while not calibration.done():
+                self._raise_if_hung()
+                await asyncio.wait([calibration], timeout=HEARTBEAT_S)
+            calibration.result()
+        finally:
+            calibration.cancel()
 
     # The draw loop.
 
@@ -278,7 +316,7 @@ class Worker:
         delivery.add_done_callback(self._deliveries.discard)
 
     async def _load_and_draw(self, pending: _PendingBatch) -> DrawnBatch:
-        load_times = await self._runner.load(pending.request)
+        load_times = await self._runner.load(pending.request, keep=self._queue.memory)
         self._queue.loaded(load_times.model_s, load_times.loras_s)
         if load_times.model_s and pending.reply.cancelled():  # given up during the load
             raise Aborted
@@ -343,8 +381,9 @@ class Worker:
     ) -> None:
         """Encode a batch's images and answer it, while the next batch is being drawn."""
         request = self._pending[batch.id].request
+        limit_s = self._stall_limits.for_encoding(request)
         try:
-            images = await asyncio.wrap_future(self._encoder.submit(encode_all, request, drawings))
+            images = await self._encoder.run(limit_s, encode_all, request, drawings)
             reply = reply._replace(images=images)
         except Exception as error:
             failure = self._failure_reply(batch, error)

@@ -1,5 +1,6 @@
 """Workers that draw through another program's server."""
 
+import asyncio
 import base64
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ from PIL import Image
 
 from amco_ray import UserError
 from amco_ray.service.config import load_service
+from amco_ray.service.messages import HEARTBEAT_S
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import eventually
@@ -144,6 +146,26 @@ def test_a_busy_server_is_passed_over_or_else_waited_for(others):
         assert makers(answer.result()) == {f"w{others}"}
         assert [body["prompt"] for body in server.bodies].count("waiting") == 1
         eventually(lambda: remote_node(local)["up"])
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_server_that_is_busy_while_it_is_timed_again_is_treated_alike_and_not_restarted(others):
+    settings = {"stall_s": 0.2, "policy": "local"}
+    with (
+        StandIn().start() as server,
+        pooling(server, *[Scripted()] * others, **settings) as local,
+        ThreadPoolExecutor() as pool,
+    ):
+        worker = local.workers[0]
+        with server.gpu:
+            pool.submit(local.run, worker._recalibrator.recalibrate())
+            eventually(lambda: worker._runner.is_stalled(patience=2))
+            local.run(asyncio.sleep(1.2 * HEARTBEAT_S))
+            local.run(worker.check_health())
+            assert remote_node(local)["up"] == (not others)
+            answer = pool.submit(local.generate)
+            eventually(answer.done if others else lambda: not worker._queue.idle)
+        assert makers(answer.result()) == {f"w{others}"}
 
 
 def test_credentials_are_sent_and_show_nowhere(tmp_path, caplog):
