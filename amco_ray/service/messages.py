@@ -239,7 +239,7 @@ class Heartbeat(NamedTuple):
     report: WorkerReport
     profile_version: int
     stalled: bool
-    """Its device makes no progress."""
+    """It makes no progress: on its running batch, or on other work if the report shows none."""
 
 
 class WorkerApi(Protocol):

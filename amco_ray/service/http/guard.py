@@ -40,6 +40,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state = scope.setdefault("state", {})
         state["id"] = new_task_id()
+        state["arrived_at"] = time.monotonic()
         method, path, headers = scope["method"], scope["path"], Headers(scope=scope)
         status = 0
 

@@ -77,7 +77,9 @@ class BatchRouter:
 
     def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None:
         if heartbeat.stalled and not self._is_worth_waiting_for(worker, heartbeat):
-            self.on_lost(worker, blame=not self._is_remote(worker))
+            # A batch that only waited behind the hang is not to blame for it.
+            hung_on_a_batch = heartbeat.report.running is not None
+            self.on_lost(worker, blame=hung_on_a_batch and not self._is_remote(worker))
         else:
             self.scheduler.on_report(worker, heartbeat.report, at)
             self._balance()
@@ -124,10 +126,11 @@ class BatchRouter:
 
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
         """A stalled remote server may only be busy. It keeps work that nobody else can do."""
-        running = heartbeat.report.running
-        if not (running and self._is_remote(worker)):
+        report = heartbeat.report
+        if report.draining or not self._is_remote(worker):
             return False
-        return not self.scheduler.cluster.able_workers(running.shape, [worker])
+        shape = report.running.shape if report.running else report.cost.shape  # that of its probes
+        return not self.scheduler.cluster.able_workers(shape, [worker])
 
     def _fail_if_it_breaks_pipelines(self, task: LiveTask) -> None:
         if task.scheduled.breaks_pipelines:

@@ -106,7 +106,9 @@ class StallLimits:
 
     def _predict_s(self, shape: Shape, images: int) -> float:
         cost = self._queue.cost
-        return cost.batch_s(shape, images, self._queue.inventory.guess(cost, shape.model))
+        return cost.batch_s(
+            shape, images, self._queue.inventory.guess_correction(cost, shape.model)
+        )
 
     def _limit_for(self, predicted_s: float) -> float:
         return max(self._stall_s, _PREDICTION_FACTOR * predicted_s)

@@ -138,8 +138,7 @@ class Worker:
         """Send a heartbeat now, after every change, and once a second anyway."""
         self._followers.add(send)
         try:
-            for heartbeat in self._heartbeats():
-                send(heartbeat)
+            send(self._heartbeat())
             await asyncio.Future()
         finally:
             self._followers.remove(send)
@@ -201,35 +200,22 @@ class Worker:
 
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
-        if self._is_stalled_outside_batch():
+        if self._is_stalled_outside_batch():  # so no batch is to blame
             return report._replace(running=None, draining=True)
         if self._publisher.server_unavailable:
             return report._replace(draining=True)
         return report
 
-    def _heartbeats(self) -> list[Heartbeat]:
-        """What to tell the stations now, in order."""
-        heartbeat = Heartbeat(self._report(), self._publisher.version, stalled=self._is_stalled())
-        if not heartbeat.stalled:
-            return [heartbeat]
-        if self._is_stalled_outside_batch():
-            # A station takes a batch that it sent to an idle worker to be running, and would blame
-            # it. It drops that guess when it reads a draining report, so that goes first.
-            return [heartbeat._replace(stalled=False), heartbeat]
-        if not heartbeat.report.running:
-            # A remote server is slow to draw a probe. Stations wait for a busy server that alone
-            # can do some work, but they learn which work from the running batch.
-            probe = QueuedBatch(id="", task="", images=1, shape=self._queue.cost.shape, turn_s=0.0)
-            return [heartbeat._replace(report=heartbeat.report._replace(running=probe))]
-        return [heartbeat]
+    def _heartbeat(self) -> Heartbeat:
+        return Heartbeat(self._report(), self._publisher.version, stalled=self._is_stalled())
 
     async def _keep_reporting(self) -> None:
         while True:
             await self._changed.wait(HEARTBEAT_S)
             await asyncio.sleep(_COALESCE_S)
-            for heartbeat in self._heartbeats():
-                for send in list(self._followers):
-                    send(heartbeat)
+            heartbeat = self._heartbeat()
+            for send in list(self._followers):
+                send(heartbeat)
 
     # Stalls.
 
