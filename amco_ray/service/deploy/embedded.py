@@ -21,30 +21,35 @@ _DEFAULT_CPU_NODES = 2
 
 
 def _gpus(config: ServiceConfig, resources: dict[str, float]) -> list[str]:
-    """Those that torch can use. It is slow to import, so it is asked only if Ray sees any."""
-    if config.device != "mps" and not (resources.get("GPU") and config.device in ("auto", "cuda")):
+    """The GPUs that torch can use. It is slow to import, so it is asked only if Ray sees any."""
+    may_use_gpu = resources.get("GPU") and config.device in ("auto", "cuda")
+    if config.device != "mps" and not may_use_gpu:
         return []
     from amco_ray.service.worker.backends.diffusion.devices import choose_device, count_gpus
 
-    gpus = [f"cuda:{index}" for index in range(count_gpus())]
-    return ["mps"] if config.device == "mps" or choose_device("auto") == "mps" else gpus
+    if config.device == "mps" or choose_device("auto") == "mps":
+        return ["mps"]
+    return [f"cuda:{index}" for index in range(count_gpus())]
 
 
 def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> ServiceConfig:
-    """Logical nodes: one for each GPU, or else shares of the cores. The first gets the port."""
-    count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
-    nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(count)]
-    divided, local = [], [node for node in nodes if not node.remote]
+    """Give the config logical nodes: one for each GPU, or else shares of the cores.
+
+    The first node gets the service's port. What a node sets for itself is kept.
+    """
+    default_count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
+    nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(default_count)]
+    local_nodes = [node for node in nodes if not node.remote]
+    divided = []
     for index, node in enumerate(nodes):
-        place = local.index(node) if node in local else 0
-        shares = {
-            "port": 0 if index else config.port,
-            "device": gpus[place % len(gpus)] if gpus else None,
-            "threads": max(1, cores // max(1, len(local))),
+        local_index = local_nodes.index(node) if node in local_nodes else 0
+        share = {
+            "port": config.port if index == 0 else 0,
+            "device": gpus[local_index % len(gpus)] if gpus else None,
+            "threads": max(1, cores // max(1, len(local_nodes))),
         }
-        divided.append(
-            node.model_copy(update=shares | node.model_dump(include=set(shares), exclude_none=True))
-        )
+        set_by_user = node.model_dump(include=set(share), exclude_none=True)
+        divided.append(node.model_copy(update=share | set_by_user))
     return config.model_copy(update={"nodes": tuple(divided)})
 
 
@@ -52,16 +57,16 @@ def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> Servic
 def embedded_service(
     config: ServiceConfig, say: Callable[[str], None] = lambda text: None
 ) -> Iterator[list[Node]]:
-    """Serve on this machine for a while. Yields the stations once all are ready."""
+    """Serve on this machine for a while. Yields the nodes once all are ready."""
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
-    bind(config.host, config.port).close()
+    bind(config.host, config.port).close()  # a busy port is an error before Ray has started
     if config.log_dir:
         make_folder(config.log_dir)
     if not config.state_dir:  # two services on one machine must not share one
         config = config.model_copy(update={"state_dir": state_folder() / f"port-{config.port}"})
     announce(config, say)
-    if not is_cached():  # or else every station would compile it
+    if not is_cached():  # or else every station would compile the planning code
         warm_up()
     with ray_session(preload=f"{__package__}.preload"):
         with quick_imports("pandas"):
@@ -71,13 +76,7 @@ def embedded_service(
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
         nodes = start(DeploymentSpec(config, key_digest, embedded=True), policy)
-        _settle(
-            [
-                node
-                for node in nodes
-                if not (own := config.node(node.name)).emulate and not own.remote
-            ]
-        )
+        _time_workers_again(config)
         if away := _wait_until_ready(nodes):
             say(f"These get work once their servers answer; see amco status: {', '.join(away)}")
         try:
@@ -86,20 +85,34 @@ def embedded_service(
             stop()
 
 
-def _wait_until_ready(nodes: list[Node]) -> list[str]:
-    """Until every station has heard from every worker. Returns those whose servers are away."""
-    with httpx.Client(trust_env=False, verify=False, timeout=None) as http:
-        for url in (node.url for node in nodes if node.url):
-            while (state := http.get(f"{url}/readyz").json())["workers_up"] + len(
-                state["away"]
-            ) < len(nodes):
-                time.sleep(POLL_S)
-    return state["away"]
-
-
-def _settle(nodes: list[Node]) -> None:
-    """One at a time."""
+def _time_workers_again(config: ServiceConfig) -> None:
+    """One at a time, since each first timed itself while the others were still loading."""
     from ray import serve
 
-    for node in nodes:
-        serve.get_app_handle(worker_app(node.name)).settle.remote().result()
+    for node in config.nodes:
+        if not node.emulate and not node.remote:
+            serve.get_app_handle(worker_app(node.name)).settle.remote().result()
+
+
+def _wait_until_ready(nodes: list[Node]) -> list[str]:
+    """Wait until every station has heard from every worker.
+
+    Returns the names of the remote nodes whose servers do not answer.
+    """
+    away: list[str] = []
+    # These are our own stations, and the request holds no secret. If they speak HTTPS, their
+    # certificate names the address that clients use, which need not be this one.
+    with httpx.Client(trust_env=False, verify=False, timeout=None) as http:
+        for node in nodes:
+            if node.url:
+                away = _wait_for_station(http, node.url, worker_count=len(nodes))
+    return away
+
+
+def _wait_for_station(http: httpx.Client, url: str, worker_count: int) -> list[str]:
+    """Wait until it knows every worker to be up or away. Returns those that are away."""
+    while True:
+        readiness = http.get(f"{url}/readyz").json()
+        if readiness["workers_up"] + len(readiness["away"]) >= worker_count:
+            return readiness["away"]
+        time.sleep(POLL_S)

@@ -27,7 +27,7 @@ POLL_S = 0.2
 
 
 def open_policy(config: ServiceConfig) -> tuple[PolicySource, Planner]:
-    """Loaded here, so that a bad policy is an error before any node has started."""
+    """Find and load the policy, so that a bad one is an error before any node has started."""
     source = PolicySource.find(config.policy, config.split)
     return source, source.load()
 
@@ -46,9 +46,11 @@ def serve_app(args: dict[str, Any]) -> Any:
 
 
 def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
+    """Tell the user what they are about to wait for."""
     say("Starting the nodes; each loads its model and measures its speed")
-    local = not config.nodes or any(not node.remote for node in config.nodes)
-    if local and config.model and not Path(config.model).is_absolute() and not config.models_dir:
+    has_local_nodes = not config.nodes or any(not node.remote for node in config.nodes)
+    from_hub = config.model and not Path(config.model).is_absolute() and not config.models_dir
+    if has_local_nodes and from_hub:
         say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")
 
 
@@ -59,14 +61,13 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
     with ray_session(address):
         from amco_ray.service.deploy.roster import living_nodes
 
-        planner.check_fits(len({*living_nodes(), *(node.name for node in config.nodes)}))
+        node_names = {*living_nodes(), *(node.name for node in config.nodes)}
+        planner.check_fits(len(node_names))
         spec = DeploymentSpec(config, key_digest, embedded=False)
+        if _already_runs(spec):
+            say("This service already runs there")
+            return _wait_until_running()
         if _our_apps():
-            if ROSTER_APP in _our_apps() and _ask_roster("status").settings == record.settings_of(
-                spec
-            ):
-                say("This service already runs there")
-                return _wait_until_running()
             raise UserError(f"a service already runs there; end it: amco stop --address {address}")
         announce(config, say)
         try:
@@ -74,6 +75,12 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
         except BaseException:
             stop()
             raise
+
+
+def _already_runs(spec: DeploymentSpec) -> bool:
+    if ROSTER_APP not in _our_apps():
+        return False
+    return _ask_roster("status").settings == record.settings_of(spec)
 
 
 def restore(folder: Path, address: str, ip: str | None) -> bool:
@@ -86,7 +93,7 @@ def restore(folder: Path, address: str, ip: str | None) -> bool:
 
 
 def start(spec: DeploymentSpec, policy: PolicySource) -> list[Node]:
-    """On the Ray that this process is connected to. Returns once the present nodes run."""
+    """Deploy on the Ray that this process has joined. Returns once the present nodes run."""
     _deploy_roster(spec, policy)
     return _wait_until_running()
 
@@ -100,15 +107,17 @@ def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
     internal_kv._internal_kv_del(MEMORY_KEY)
     serve.start(proxy_location="Disabled")
     target = serve.RunTarget(roster_app(spec, policy), ROSTER_APP, route_prefix=None)
-    serve.run_many([target], wait_for_applications_running=False)  # which looks once a second
+    # Serve's own wait looks only once a second.
+    serve.run_many([target], wait_for_applications_running=False)
     while (app := serve.status().applications[ROSTER_APP]).status != "RUNNING":
-        _check(ROSTER_APP, app)
+        _raise_if_failed(ROSTER_APP, app)
         time.sleep(POLL_S)
 
 
-def _check(name: str, app: Any) -> None:
+def _raise_if_failed(name: str, app: Any) -> None:
     if app.status == "DEPLOY_FAILED":
-        cause = " ".join([app.message, *(each.message for each in app.deployments.values())])
+        messages = [deployment.message for deployment in app.deployments.values()]
+        cause = " ".join([app.message, *messages])
         raise UserError(f"{name} did not start: {cause.strip().splitlines()[-1]}")
 
 
@@ -120,19 +129,22 @@ def _ask_roster(method: str, *arguments: Any, timeout_s: float = DRAIN_S) -> Any
 
 
 def _wait_until_running() -> list[Node]:
+    """Wait for every present node's station and worker. Raises UserError if one cannot start."""
     from ray import serve
 
     while True:
         status = _ask_roster("status")
         if status.problems:
             raise UserError(status.problems[0])
-        statuses = serve.status().applications
-        apps = {name: statuses.get(name) for name in status.apps}
-        for name in filter(apps.get, apps):
-            _check(name, apps[name])
-        if apps and all(app and app.status == "RUNNING" for app in apps.values()):
+        apps = serve.status().applications
+        for name in status.apps:
+            if name in apps:
+                _raise_if_failed(name, apps[name])
+        running = {name for name, app in apps.items() if app.status == "RUNNING"}
+        if status.apps and running.issuperset(status.apps):
             return _ask_roster("status").nodes
-        time.sleep(POLL_S * max(1, len(apps) // 5))  # asking costs more with each application
+        # Asking costs more with each application.
+        time.sleep(POLL_S * max(1, len(status.apps) // 5))
 
 
 def _our_apps() -> list[str]:
@@ -146,25 +158,36 @@ def stop() -> bool:
     """Take the service down, letting accepted requests finish. False if there was none."""
     from ray import serve
 
-    if ROSTER_APP in (apps := _our_apps()):
+    apps = _our_apps()
+    if ROSTER_APP in apps:
         with contextlib.suppress(Exception):  # one that never started has recorded nothing
             _ask_roster("forget", timeout_s=LONG_POLL_S)
         serve.delete(ROSTER_APP)
-    for prefix in (station_app(""), worker_app("")):
-        doomed = [app for app in _our_apps() if app.startswith(prefix)]
-        for app in doomed:
-            serve.delete(app, _blocking=False)
-        while set(doomed) & set(_our_apps()):
-            time.sleep(POLL_S / 2)
+    # Stations go first, since the requests that they are finishing need the workers.
+    _delete_apps(prefix=station_app(""))
+    _delete_apps(prefix=worker_app(""))
     return bool(apps)
 
 
+def _delete_apps(prefix: str) -> None:
+    """Delete them all at once, and wait until they are gone."""
+    from ray import serve
+
+    apps = {app for app in _our_apps() if app.startswith(prefix)}
+    for app in apps:
+        serve.delete(app, _blocking=False)
+    while apps.intersection(_our_apps()):
+        time.sleep(POLL_S / 2)
+
+
 def stop_cluster(address: str) -> bool:
+    """Take a cluster's service down. False if there was none."""
     with ray_session(address):
         from ray import serve
 
+        stopped = stop()
         # Serve remembers the last `serve deploy`, and would apply it again when the head restarts.
-        if (stopped := stop()) and not serve.status().applications:
+        if stopped and not serve.status().applications:
             serve.shutdown()
     return stopped
 

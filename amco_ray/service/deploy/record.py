@@ -1,7 +1,7 @@
 """The service's settings and policy, in the head's state folder.
 
-Ray's own store brings a service back. This does it where that store is lost, or is of another
-release.
+After a restart of the head, Ray's own store brings the service back. This record does so when
+that store is lost, or was written by another release.
 """
 
 import base64
@@ -22,6 +22,7 @@ FILE_NAME = "service.json"
 
 
 def pack(policy: PolicySource) -> dict[str, Any]:
+    """The policy in a form that JSON can hold."""
     return vars(policy) | {"data": base64.b64encode(policy.data).decode()}
 
 
@@ -30,27 +31,33 @@ def unpack(packed: dict[str, Any]) -> PolicySource:
 
 
 def settings_of(spec: DeploymentSpec) -> dict[str, Any]:
+    """What makes two services the same one, in a form that JSON can hold."""
     config = spec.config.model_dump(mode="json", exclude_unset=True)
     return {"config": config, "key_digest": spec.key_digest}
 
 
 def save(folder: Path, spec: DeploymentSpec, policy: PolicySource) -> None:
-    record = {"format_version": VERSIONS["service record"], **settings_of(spec)}
+    record = {
+        "format_version": VERSIONS["service record"],
+        **settings_of(spec),
+        "policy": pack(policy),
+    }
     if not folder.is_dir():
         private_folder(folder)
-    write_durably(folder / FILE_NAME, json.dumps(record | {"policy": pack(policy)}).encode())
+    write_durably(folder / FILE_NAME, json.dumps(record).encode())
 
 
 def load(folder: Path) -> tuple[DeploymentSpec, PolicySource] | None:
-    if not (path := folder / FILE_NAME).exists():
+    """None if no service is recorded there."""
+    path = folder / FILE_NAME
+    if not path.exists():
         return None
     try:
         record = json.loads(read_bytes(path))
         check_version("service record", record["format_version"], path)
         config = validate(ServiceConfig, record["config"], path)
-        return DeploymentSpec(config, record["key_digest"], embedded=False), unpack(
-            record["policy"]
-        )
+        spec = DeploymentSpec(config, record["key_digest"], embedded=False)
+        return spec, unpack(record["policy"])
     except UserError:
         raise
     except (ValueError, KeyError, TypeError):

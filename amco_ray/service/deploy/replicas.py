@@ -16,8 +16,8 @@ from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.server import RpcServer
 
 
-def options(**more: Any) -> dict[str, Any]:
-    """Replicas reserve nothing and are never throttled: the queues that matter are our own."""
+def options(**overrides: Any) -> dict[str, Any]:
+    """A deployment's options. Serve throttles nothing: the queues that matter are our own."""
     return {
         "max_ongoing_requests": 100_000,
         "health_check_period_s": 5,
@@ -26,10 +26,11 @@ def options(**more: Any) -> dict[str, Any]:
         "graceful_shutdown_timeout_s": 1,
         "max_constructor_retry_count": 3,
         "logging_config": {"enable_access_log": False},
-    } | more
+    } | overrides
 
 
 async def call_roster(method: str, *arguments: Any) -> Any:
+    """Call a method of the roster from a replica. While the roster is away, this waits."""
     handle = serve.get_deployment_handle("roster", ROSTER_APP, _check_exists=False)
     result = await getattr(handle, method).remote(*arguments)
     # By default each reply is streamed, so that a full replica can reject the call, and a replica
@@ -40,21 +41,22 @@ async def call_roster(method: str, *arguments: Any) -> Any:
 
 
 async def credentials_from_roster(role: str, node: str) -> Credentials:
-    """For this replica's calls to other nodes, and theirs to it. They outlast the head."""
+    """TLS credentials for calls between this replica and other nodes. They outlast the head."""
     return await obtain_credentials(role, node, functools.partial(call_roster, "certify"))
 
 
 async def listen_for_nodes(server: RpcServer[Any], spec: DeploymentSpec) -> Address:
-    """In a cluster it takes one of Ray's worker ports, which firewalls already let through."""
+    """Start the server. In a cluster it takes one of Ray's worker ports, which are open already."""
     if spec.embedded:
         return await server.listen("127.0.0.1", [0])
     return await server.listen(ray.util.get_node_ip_address(), reversed(WORKER_PORTS))
 
 
 def keep_to_loopback(spec: DeploymentSpec) -> None:
-    """Once its constructor returns, every replica opens a gRPC port on all interfaces.
+    """Keep an embedded service's replica from listening beyond this machine.
 
-    Serve has no setting for that address, and an embedded service must not listen there.
+    Once its constructor returns, every replica opens a gRPC port on all interfaces. Serve has no
+    setting for that address.
     """
     if spec.embedded:
         from ray._common.tls_utils import add_port_to_grpc_server as add_port
