@@ -34,7 +34,7 @@ def open_policy(config: ServiceConfig) -> tuple[PolicySource, Planner]:
 
 def serve_app(args: dict[str, Any]) -> Any:
     """The application for Ray's own `serve deploy`. `args` has the keys of a service file."""
-    from amco_ray.service.deploy.roster import roster_app
+    from amco_ray.service.deploy.roster_replica import roster_app
 
     settings = dict(args)
     file = settings.pop("file", None)
@@ -59,7 +59,7 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
     with ray_session(address):
-        from amco_ray.service.deploy.roster import living_nodes
+        from amco_ray.service.deploy.ray_cluster import living_nodes
 
         node_names = {*living_nodes(), *(node.name for node in config.nodes)}
         planner.check_fits(len(node_names))
@@ -100,11 +100,11 @@ def start(spec: DeploymentSpec, policy: PolicySource) -> list[Node]:
 
 def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
     from ray import serve
-    from ray.experimental import internal_kv
 
-    from amco_ray.service.deploy.roster import MEMORY_KEY, roster_app
+    from amco_ray.service.deploy.ray_cluster import clear_roster_state
+    from amco_ray.service.deploy.roster_replica import roster_app
 
-    internal_kv._internal_kv_del(MEMORY_KEY)
+    clear_roster_state()
     serve.start(proxy_location="Disabled")
     target = serve.RunTarget(roster_app(spec, policy), ROSTER_APP, route_prefix=None)
     # Serve's own wait looks only once a second.

@@ -1,0 +1,189 @@
+"""The roster's logic, on a stand-in for Ray."""
+
+import asyncio
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from amco_ray.assets import DEFAULT_POLICY
+from amco_ray.errors import UserError
+from amco_ray.files.state import STATE_VARIABLE
+from amco_ray.policy.catalogue import PolicySource
+from amco_ray.service.config import load_service
+from amco_ray.service.deploy import record
+from amco_ray.service.deploy.roster import Roster
+from amco_ray.service.messages import DeploymentSpec, Node
+
+REMOTE = {"name": "r", "remote": "http://192.0.2.7:7860"}
+
+
+class FakeCluster:
+    """A cluster whose applications do only what a test tells them to."""
+
+    def __init__(self, *names):
+        self.living = {name: f"id-{name}" for name in names}
+        self.stored = None
+        self.pinned_to = {}
+        self.deployments = []
+
+    def save_state(self, state):
+        self.stored = state
+
+    async def machines(self):
+        return dict(self.living)
+
+    async def apps(self):
+        return set(self.pinned_to)
+
+    async def deploy(self, parts):
+        for part in parts:
+            self.pinned_to[part.app] = part.ray_node_id
+            self.deployments.append(part.app)
+
+    async def delete(self, app, wait=False):
+        del self.pinned_to[app]
+
+
+@pytest.fixture(autouse=True)
+def state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(STATE_VARIABLE, str(tmp_path))
+    return tmp_path
+
+
+def start(cluster, embedded=False, **settings):
+    """A roster, as Serve starts or restarts it."""
+    spec = DeploymentSpec(load_service(**settings), None, embedded)
+    roster = Roster(spec, cluster, cluster.stored)
+    asyncio.run(roster.configure({"policy": "local"}))
+    asyncio.run(roster.reconcile())
+    return roster
+
+
+def membership(roster):
+    return asyncio.run(roster.watch(-1))
+
+
+def certify(roster):
+    key = ec.generate_private_key(ec.SECP256R1()).public_key()
+    pem = key.public_bytes(
+        serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
+    certificate = asyncio.run(roster.certify("worker.invalid", pem.decode()))
+    return [x509.load_pem_x509_certificate(text.encode()) for text in certificate]
+
+
+def test_every_machine_gets_a_station_and_a_worker():
+    roster = start(cluster := FakeCluster("a", "b"))
+    assert cluster.pinned_to == {
+        "amco-station-a": "id-a",
+        "amco-worker-a": "id-a",
+        "amco-station-b": "id-b",
+        "amco-worker-b": "id-b",
+    }
+    assert set(asyncio.run(roster.status()).apps) == set(cluster.pinned_to)
+
+
+def test_on_one_machine_a_remote_node_has_a_station_only_if_it_is_the_first():
+    nodes = [REMOTE, "x", {"name": "s", "remote": "http://192.0.2.8:7860"}]
+    start(cluster := FakeCluster("here"), embedded=True, nodes=nodes)
+    apps = ["station-r", "worker-r", "station-x", "worker-x", "worker-s"]
+    assert cluster.pinned_to == {f"amco-{app}": "id-here" for app in apps}
+
+
+def test_a_node_that_leaves_loses_its_applications_and_keeps_its_place_in_the_list():
+    roster = start(cluster := FakeCluster("b", "c"))
+    cluster.living = {"a": "id-a", "c": "id-c"}
+    cluster.deployments.clear()
+    asyncio.run(roster.reconcile())
+    assert set(cluster.pinned_to.values()) == {"id-a", "id-c"}
+    assert cluster.deployments == ["amco-worker-a", "amco-station-a"]
+    assert [node.name for node in membership(roster).nodes] == ["b", "c", "a"]
+
+
+def test_a_remote_nodes_worker_moves_only_when_its_machine_leaves():
+    roster = start(cluster := FakeCluster("b"), nodes=[REMOTE])
+    cluster.living["a"] = "id-a"
+    asyncio.run(roster.reconcile())
+    assert cluster.pinned_to["amco-worker-r"] == "id-b"
+    del cluster.living["b"]
+    asyncio.run(roster.reconcile())
+    assert cluster.pinned_to["amco-worker-r"] == "id-a"
+
+
+def test_a_drained_node_stays_out_until_it_joins_again():
+    roster = start(cluster := FakeCluster("a"))
+    asyncio.run(roster.drain("a"))
+    asyncio.run(roster.reconcile())
+    assert cluster.pinned_to == {}
+    roster = start(cluster)
+    assert cluster.pinned_to == {}
+    cluster.living["a"] = "id-new"
+    asyncio.run(roster.reconcile())
+    assert cluster.pinned_to == {"amco-station-a": "id-new", "amco-worker-a": "id-new"}
+
+
+def test_a_watching_station_waits_for_the_next_change():
+    roster = start(FakeCluster("a"))
+    serial = membership(roster).serial
+
+    async def enrol_while_watched():
+        watching = asyncio.create_task(roster.watch(serial))
+        await asyncio.sleep(0)
+        assert not watching.done()
+        await roster.enrol("a", {"worker": ("10.0.0.1", 7)})
+        return await watching
+
+    heard = asyncio.run(enrol_while_watched())
+    assert heard.serial > serial
+    assert heard.nodes == (Node("a", worker=("10.0.0.1", 7)),)
+
+
+def test_a_restarted_roster_keeps_its_nodes_policy_and_authority_and_restarts_nothing():
+    roster = start(cluster := FakeCluster("a"), nodes=["z"])
+    asyncio.run(roster.enrol("a", {"url": "http://10.0.0.1:8000", "station": ("10.0.0.1", 6)}))
+    asyncio.run(roster.enrol("a", {"worker": ("10.0.0.1", 7)}))
+    swapped = PolicySource("mine", DEFAULT_POLICY.read_bytes(), "cwa")
+    before = asyncio.run(roster.swap(swapped))
+    _, authority = certify(roster)
+    cluster.deployments.clear()
+
+    restarted = start(cluster, nodes=["z"])
+    after = membership(restarted)
+    assert after.nodes == (
+        Node("z"),
+        Node("a", "http://10.0.0.1:8000", ("10.0.0.1", 6), ("10.0.0.1", 7)),
+    )
+    assert after.policy == swapped
+    assert after.user_hash_key == before.user_hash_key
+    assert after.serial >= before.serial
+    certify(restarted)[0].verify_directly_issued_by(authority)
+    assert cluster.deployments == []
+
+
+def test_a_service_with_other_settings_inherits_nothing():
+    first = start(cluster := FakeCluster("a"), nodes=["z"])
+    asyncio.run(first.swap(PolicySource("all")))
+    cluster.deployments.clear()
+    second = start(cluster, steps=7)
+    assert membership(second).nodes == (Node("a"),)
+    assert membership(second).policy == PolicySource("local")
+    assert certify(second)[1].public_key() != certify(first)[1].public_key()
+    assert cluster.deployments == ["amco-worker-a", "amco-station-a"]
+
+
+def test_a_new_user_config_swaps_the_policy_unless_it_is_bad():
+    roster = start(FakeCluster("a"))
+    asyncio.run(roster.configure({"policy": "all"}))
+    with pytest.raises(UserError, match="unknown policy"):
+        asyncio.run(roster.configure({"policy": "nonsense"}))
+    assert membership(roster).policy == PolicySource("all")
+
+
+def test_the_record_follows_the_policy_until_the_service_is_stopped(state_folder):
+    roster = start(FakeCluster("a"))
+    asyncio.run(roster.swap(PolicySource("all")))
+    assert record.load(state_folder)[1] == PolicySource("all")
+    asyncio.run(roster.forget())
+    assert record.load(state_folder) is None
