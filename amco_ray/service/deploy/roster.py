@@ -82,6 +82,13 @@ class Roster:
                 logger.error("cannot record the service in %s: %s", state_folder(), error)
         return self._announce()
 
+    async def choose_default_model(self, name: str) -> Membership:
+        """Fix the service's default model. The first choice stands, and later ones are ignored."""
+        if self._state.default_model is not None:
+            return self._membership()
+        self._state.default_model = name
+        return self._announce()
+
     async def fail(self, name: str, problem: str) -> None:
         """Note why a node's station or worker could not start."""
         logger.error("%s", problem)
@@ -172,6 +179,7 @@ class Roster:
             nodes=tuple(state.nodes.values()),
             policy=state.policy,
             user_hash_key=state.user_hash_key,
+            default_model=state.default_model,
         )
 
     def _announce(self) -> Membership:

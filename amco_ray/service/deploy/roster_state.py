@@ -27,6 +27,7 @@ class RosterState(msgspec.Struct, kw_only=True):
     policy: PolicySource | None = None
     """None only until Serve has handed the roster its `user_config`."""
     user_config_fingerprint: str | None = None
+    default_model: str | None = None
     deployed_on: dict[str, str] = msgspec.field(default_factory=dict)
     """For each node's name, the id of the Ray node that its applications are pinned to."""
     drained_ids: list[str] = msgspec.field(default_factory=list)

@@ -187,3 +187,14 @@ def test_the_record_follows_the_policy_until_the_service_is_stopped(state_folder
     assert record.load(state_folder)[1] == PolicySource("all")
     asyncio.run(roster.forget())
     assert record.load(state_folder) is None
+
+
+def test_the_first_default_model_stands_even_after_a_restart():
+    roster = start(cluster := FakeCluster("a"))
+    before = membership(roster)
+    assert before.default_model is None
+    chosen = asyncio.run(roster.choose_default_model("first"))
+    assert chosen.default_model == "first"
+    assert chosen.serial > before.serial
+    assert asyncio.run(roster.choose_default_model("second")) == chosen
+    assert asyncio.run(start(cluster).choose_default_model("third")).default_model == "first"
