@@ -1,8 +1,16 @@
 """What the roster needs of Ray. Tests give it a stand-in."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from amco_ray.service.deploy.placement import Part
+
+
+class AppStatus(NamedTuple):
+    """What Serve says of one application. One that is starting or stopping has neither."""
+
+    running: bool = False
+    failure: str | None = None
+    """The cause, once its replica has failed to start several times in a row."""
 
 
 class Cluster(Protocol):
@@ -14,8 +22,8 @@ class Cluster(Protocol):
     async def machines(self) -> dict[str, str]:
         """The ids of the living Ray nodes that can compute, by name."""
 
-    async def apps(self) -> set[str]:
-        """The stations' and workers' applications that Serve has."""
+    async def apps(self) -> dict[str, AppStatus]:
+        """The stations' and workers' applications that Serve has, by name."""
 
     async def deploy(self, parts: list[Part]) -> None:
         """Have Serve start these, in place of any of the same name. It does not wait for them."""

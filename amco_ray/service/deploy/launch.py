@@ -101,7 +101,7 @@ def start(spec: DeploymentSpec, policy: PolicySource) -> list[Node]:
 def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
     from ray import serve
 
-    from amco_ray.service.deploy.ray_cluster import clear_roster_state
+    from amco_ray.service.deploy.ray_cluster import clear_roster_state, start_failure
     from amco_ray.service.deploy.roster_replica import roster_app
 
     clear_roster_state()
@@ -110,15 +110,9 @@ def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
     # Serve's own wait looks only once a second.
     serve.run_many([target], wait_for_applications_running=False)
     while (app := serve.status().applications[ROSTER_APP]).status != "RUNNING":
-        _raise_if_failed(ROSTER_APP, app)
+        if cause := start_failure(app):
+            raise UserError(f"{ROSTER_APP} did not start: {cause}")
         time.sleep(POLL_S)
-
-
-def _raise_if_failed(name: str, app: Any) -> None:
-    if app.status == "DEPLOY_FAILED":
-        messages = [deployment.message for deployment in app.deployments.values()]
-        cause = " ".join([app.message, *messages])
-        raise UserError(f"{name} did not start: {cause.strip().splitlines()[-1]}")
 
 
 def _ask_roster(method: str, *arguments: Any, timeout_s: float = DRAIN_S) -> Any:
@@ -137,9 +131,6 @@ def _wait_until_running() -> list[Node]:
         if status.problems:
             raise UserError(status.problems[0])
         apps = serve.status().applications
-        for name in status.apps:
-            if name in apps:
-                _raise_if_failed(name, apps[name])
         running = {name for name, app in apps.items() if app.status == "RUNNING"}
         if status.apps and running.issuperset(status.apps):
             return _ask_roster("status").nodes

@@ -9,6 +9,7 @@ from ray import serve
 from ray.experimental import internal_kv
 
 from amco_ray.runtime.node import NODE_LABEL, STARTED_LABEL
+from amco_ray.service.deploy.cluster import AppStatus
 from amco_ray.service.deploy.placement import Part
 from amco_ray.service.deploy.replicas import options
 from amco_ray.service.messages import APP_PREFIX, DRAIN_S, DeploymentSpec
@@ -33,9 +34,13 @@ class RayCluster:
             return {"this machine": ray.get_runtime_context().get_node_id()}
         return await asyncio.to_thread(living_nodes)
 
-    async def apps(self) -> set[str]:
+    async def apps(self) -> dict[str, AppStatus]:
         status = await asyncio.to_thread(serve.status)
-        return {name for name in status.applications if name.startswith(f"{APP_PREFIX}-")}
+        return {
+            name: AppStatus(running=app.status == "RUNNING", failure=start_failure(app))
+            for name, app in status.applications.items()
+            if name.startswith(f"{APP_PREFIX}-")
+        }
 
     async def deploy(self, parts: list[Part]) -> None:
         await asyncio.to_thread(self._deploy, parts)
@@ -63,6 +68,22 @@ class RayCluster:
         else:
             deployment = serve.deployment(WorkerReplica, **settings)
         return serve.RunTarget(deployment.bind(self._spec, part.node), part.app, route_prefix=None)
+
+
+def start_failure(app: Any) -> str | None:
+    """Why an application in Serve's status cannot start: the last line of Serve's account.
+
+    After a few tries, Serve gives up on one that has never run, and calls it DEPLOY_FAILED. One
+    that has run is only called UNHEALTHY, and is tried for ever with no pause.
+    """
+    deployments = app.deployments.values()
+    gave_up = app.status == "DEPLOY_FAILED"
+    if gave_up and any(one.status_trigger == "HEALTH_CHECK_FAILED" for one in deployments):
+        return None  # the replica did start, and Serve is replacing it
+    if gave_up or any(one.status_trigger == "REPLICA_STARTUP_FAILED" for one in deployments):
+        account = " ".join([app.message, *(deployment.message for deployment in deployments)])
+        return account.strip().rpartition("\n")[2] or "Serve gives no cause"
+    return None
 
 
 def clear_roster_state() -> None:

@@ -1,5 +1,6 @@
 """What the Serve deployments of a service have in common."""
 
+import asyncio
 import contextlib
 import functools
 from collections.abc import AsyncIterator
@@ -10,7 +11,7 @@ from ray import serve
 
 from amco_ray.errors import UserError
 from amco_ray.runtime.node import WORKER_PORTS
-from amco_ray.service.messages import ROSTER_APP, DeploymentSpec
+from amco_ray.service.messages import LONG_POLL_S, ROSTER_APP, DeploymentSpec
 from amco_ray.service.rpc.certificates import Credentials, obtain_credentials
 from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.server import RpcServer
@@ -72,5 +73,9 @@ async def reporting(node: str, doing: str) -> AsyncIterator[None]:
         yield
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-        await call_roster("fail", node, f"{node} cannot {doing}: {' '.join(cause.split())[:500]}")
+        problem = f"{node} cannot {doing}: {' '.join(cause.split())[:500]}"
+        # The roster may be the very thing that failed. It then learns of this from Serve.
+        with contextlib.suppress(Exception):
+            async with asyncio.timeout(LONG_POLL_S):
+                await call_roster("fail", node, problem, serve.get_replica_context().app_name)
         raise

@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import logging
+import math
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from amco_ray.files.state import state_folder
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.deploy import record
-from amco_ray.service.deploy.cluster import Cluster
-from amco_ray.service.deploy.placement import parts_for, place_nodes
+from amco_ray.service.deploy.cluster import AppStatus, Cluster
+from amco_ray.service.deploy.placement import Part, parts_for, place_nodes
+from amco_ray.service.deploy.retries import FailedStart
 from amco_ray.service.deploy.roster_state import RosterState, fingerprint
 from amco_ray.service.messages import (
     DRAIN_S,
@@ -25,6 +29,9 @@ from amco_ray.service.rpc.certificates import Authority, Certificate, obtain_cre
 from amco_ray.service.rpc.client import connect
 
 logger = logging.getLogger("ray.serve")
+# How often Serve is asked about its applications while no node comes or goes. It is costly.
+_CHECK_EVERY_S = 5.0
+_CHECK_FAILED_EVERY_S = 1.0
 
 
 class ServiceStatus(NamedTuple):
@@ -34,7 +41,7 @@ class ServiceStatus(NamedTuple):
     """The applications that should run on the nodes that are present."""
     nodes: list[Node]
     problems: list[str]
-    """One line for each start that has failed."""
+    """One line for each station or worker that failed to start, and does not run yet."""
     settings: dict[str, Any]
 
 
@@ -45,14 +52,23 @@ class Roster:
     reaches Ray only through `Cluster`; `RosterReplica` runs it on Serve.
     """
 
-    def __init__(self, spec: DeploymentSpec, cluster: Cluster, stored_state: bytes | None) -> None:
+    def __init__(
+        self,
+        spec: DeploymentSpec,
+        cluster: Cluster,
+        stored_state: bytes | None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         self._spec = spec
         self._cluster = cluster
+        self._clock = clock
         self._state = RosterState.resume(spec, stored_state)
         self._authority = Authority(self._state.authority_key)
         self._changed = Notifier()
         self._placement: dict[str, str] = {}
-        self._problems: dict[str, str] = {}
+        self._failed: dict[Part, FailedStart] = {}
+        self._running_apps: set[str] = set()
+        self._checked_at = -math.inf
 
     # What stations and workers call.
 
@@ -89,10 +105,16 @@ class Roster:
         self._state.default_model = name
         return self._announce()
 
-    async def fail(self, name: str, problem: str) -> None:
-        """Note why a node's station or worker could not start."""
+    async def fail(self, name: str, problem: str, app: str | None = None) -> None:
+        """Note why a node's station or worker could not start. It is tried again after a pause.
+
+        `app` says which of the two it was. Without it, any that is not running is taken to be.
+        """
         logger.error("%s", problem)
-        self._problems[name] = problem
+        for part in parts_for(self._spec, self._placement):
+            meant = part.app == app if app else part.app not in self._running_apps
+            if part.node == name and meant:
+                self._note_failure(part, problem)
 
     # What the commands call.
 
@@ -100,7 +122,7 @@ class Roster:
         return ServiceStatus(
             apps=[part.app for part in parts_for(self._spec, self._placement)],
             nodes=list(self._state.nodes.values()),
-            problems=list(self._problems.values()),
+            problems=[failed.problem for failed in self._failed.values()],
             settings=record.settings_of(self._spec),
         )
 
@@ -137,17 +159,21 @@ class Roster:
         await self.swap(policy)
 
     async def reconcile(self) -> None:
-        """Bring Serve's applications into line with the nodes that are present."""
+        """Bring Serve's applications into line with the present nodes, and retry failed starts."""
         placement = await self._place_nodes()
-        if placement == self._placement:
+        check_every_s = _CHECK_FAILED_EVERY_S if self._failed else _CHECK_EVERY_S
+        if placement != self._placement:
+            self._adopt(placement)
+        elif self._clock() < self._checked_at + check_every_s:
             return
-        for name in placement:
-            self._state.nodes.setdefault(name, Node(name))
-        self._announce()  # a station must find its own node in the membership as it starts
-        await self._update_apps(placement)
-        self._placement = placement
-        self._state.deployed_on = placement
-        self._announce()
+        self._checked_at = self._clock()
+        apps = await self._cluster.apps()
+        parts = parts_for(self._spec, placement)
+        self._review_starts(parts, apps)
+        await self._update_apps(parts, apps)
+        if self._state.deployed_on != placement:
+            self._state.deployed_on = placement
+            self._cluster.save_state(self._state.to_bytes())
 
     async def _place_nodes(self) -> dict[str, str]:
         machines = await self._cluster.machines()
@@ -158,18 +184,51 @@ class Roster:
         }
         return place_nodes(self._spec, staying, self._state.deployed_on)
 
-    async def _update_apps(self, placement: dict[str, str]) -> None:
-        apps = await self._cluster.apps()
+    def _adopt(self, placement: dict[str, str]) -> None:
+        """Take in the nodes that have joined, and drop the problems of those that have left."""
+        for name in placement:
+            self._state.nodes.setdefault(name, Node(name))
+        self._announce()  # a station must find its own node in the membership as it starts
+        self._placement = placement
         parts = parts_for(self._spec, placement)
-        for app in apps - {part.app for part in parts}:
+        self._failed = {part: failed for part, failed in self._failed.items() if part in parts}
+
+    def _review_starts(self, parts: list[Part], apps: dict[str, AppStatus]) -> None:
+        """Note new failures, end the pauses that are over, and drop the problems of what runs."""
+        self._running_apps = {name for name, app in apps.items() if app.running}
+        for part in parts:
+            failed = self._failed.get(part)
+            if failed and failed.paused:
+                # Until the last try is gone, its status could be taken for that of the next.
+                if part.app not in apps:
+                    failed.resume_if_due(self._clock())
+            elif not self._is_deployed(part, apps):
+                continue
+            elif cause := apps[part.app].failure:  # it crashed, or could not reach `fail`
+                problem = f"{part.app} did not start: {cause}"
+                logger.error("%s", problem)
+                self._note_failure(part, problem)
+            elif failed and apps[part.app].running:
+                logger.info("%s has started after all", part.app)
+                del self._failed[part]
+
+    def _note_failure(self, part: Part, problem: str) -> None:
+        failed = self._failed.setdefault(part, FailedStart(problem))
+        failed.problem = problem
+        failed.pause(self._clock())
+
+    async def _update_apps(self, parts: list[Part], apps: dict[str, AppStatus]) -> None:
+        """A paused part is deleted, or else Serve might go on restarting it with no pause."""
+        paused = {part for part, failed in self._failed.items() if failed.paused}
+        wanted = [part for part in parts if part not in paused]
+        for app in apps.keys() - {part.app for part in wanted}:
             await self._cluster.delete(app)
-        outdated_nodes = {
-            part.node
-            for part in parts
-            if part.app not in apps or self._state.deployed_on.get(part.node) != part.ray_node_id
-        }
-        if outdated_nodes:
-            await self._cluster.deploy([part for part in parts if part.node in outdated_nodes])
+        if missing := [part for part in wanted if not self._is_deployed(part, apps)]:
+            await self._cluster.deploy(missing)
+
+    def _is_deployed(self, part: Part, apps: dict[str, AppStatus]) -> bool:
+        """Whether Serve has its application, and not one for an earlier life of its node."""
+        return part.app in apps and self._state.deployed_on.get(part.node) == part.ray_node_id
 
     def _membership(self) -> Membership:
         state = self._state

@@ -1,6 +1,7 @@
 """The roster's logic, on a stand-in for Ray."""
 
 import asyncio
+from unittest.mock import AsyncMock
 
 import pytest
 from cryptography import x509
@@ -13,6 +14,7 @@ from amco_ray.files.state import STATE_VARIABLE
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import load_service
 from amco_ray.service.deploy import record
+from amco_ray.service.deploy.cluster import AppStatus
 from amco_ray.service.deploy.roster import Roster
 from amco_ray.service.messages import DeploymentSpec, Node
 
@@ -26,7 +28,9 @@ class FakeCluster:
         self.living = {name: f"id-{name}" for name in names}
         self.stored = None
         self.pinned_to = {}
+        self.statuses = {}
         self.deployments = []
+        self.now = 0.0
 
     def save_state(self, state):
         self.stored = state
@@ -35,11 +39,12 @@ class FakeCluster:
         return dict(self.living)
 
     async def apps(self):
-        return set(self.pinned_to)
+        return {app: self.statuses[app] for app in self.pinned_to}
 
     async def deploy(self, parts):
         for part in parts:
             self.pinned_to[part.app] = part.ray_node_id
+            self.statuses[part.app] = AppStatus()
             self.deployments.append(part.app)
 
     async def delete(self, app, wait=False):
@@ -55,7 +60,7 @@ def state_folder(tmp_path, monkeypatch):
 def start(cluster, embedded=False, **settings):
     """A roster, as Serve starts or restarts it."""
     spec = DeploymentSpec(load_service(**settings), None, embedded)
-    roster = Roster(spec, cluster, cluster.stored)
+    roster = Roster(spec, cluster, cluster.stored, clock=lambda: cluster.now)
     asyncio.run(roster.configure({"policy": "local"}))
     asyncio.run(roster.reconcile())
     return roster
@@ -63,6 +68,25 @@ def start(cluster, embedded=False, **settings):
 
 def membership(roster):
     return asyncio.run(roster.watch(-1))
+
+
+def problems(roster):
+    return asyncio.run(roster.status()).problems
+
+
+def pass_time(roster, cluster, seconds):
+    for _ in range(seconds):
+        cluster.now += 1
+        asyncio.run(roster.reconcile())
+
+
+def seconds_until_deployed(roster, cluster, app):
+    cluster.deployments.clear()
+    for seconds in range(1, 1000):
+        pass_time(roster, cluster, 1)
+        if app in cluster.deployments:
+            return seconds
+    return None
 
 
 def certify(roster):
@@ -198,3 +222,86 @@ def test_the_first_default_model_stands_even_after_a_restart():
     assert chosen.serial > before.serial
     assert asyncio.run(roster.choose_default_model("second")) == chosen
     assert asyncio.run(start(cluster).choose_default_model("third")).default_model == "first"
+
+
+@pytest.mark.parametrize("app", ["amco-station-a", "amco-worker-a"])
+def test_a_failed_start_is_tried_again_alone_after_a_growing_capped_pause(app):
+    roster = start(cluster := FakeCluster("a", "b"))
+    pauses = []
+    for attempt in range(7):
+        for _ in range(3):  # Serve's own quick tries
+            asyncio.run(roster.fail("a", f"cause {attempt}", app))
+        pauses.append(seconds_until_deployed(roster, cluster, app))
+        assert cluster.deployments == [app]
+        assert len(cluster.pinned_to) == 4
+        assert problems(roster) == [f"cause {attempt}"]
+    assert pauses == [2, 4, 8, 16, 32, 60, 60]
+
+
+def test_a_problem_clears_once_its_own_part_runs_and_the_pauses_start_afresh():
+    roster = start(cluster := FakeCluster("a"))
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
+    asyncio.run(roster.fail("a", "no models", "amco-worker-a"))
+    pass_time(roster, cluster, 10)
+    assert problems(roster) == ["busy port", "no models"]
+    cluster.statuses["amco-station-a"] = AppStatus(running=True)
+    pass_time(roster, cluster, 1)
+    assert problems(roster) == ["no models"]
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
+    assert seconds_until_deployed(roster, cluster, "amco-station-a") == 2
+
+
+def test_a_failed_restart_is_paused_even_while_serve_still_calls_it_running():
+    roster = start(cluster := FakeCluster("a"))
+    cluster.statuses["amco-station-a"] = AppStatus(running=True)
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
+    pass_time(roster, cluster, 1)
+    assert problems(roster) == ["busy port"]
+    assert set(cluster.pinned_to) == {"amco-worker-a"}
+
+
+def test_a_failure_that_only_serve_saw_is_reported_and_tried_again():
+    roster = start(cluster := FakeCluster("a"))
+    cluster.statuses["amco-worker-a"] = AppStatus(failure="The actor died")
+    assert seconds_until_deployed(roster, cluster, "amco-worker-a")
+    assert cluster.deployments == ["amco-worker-a"]
+    assert problems(roster) == ["amco-worker-a did not start: The actor died"]
+
+
+def test_a_failure_that_names_no_application_spares_the_half_that_runs():
+    roster = start(cluster := FakeCluster("a", "b"))
+    cluster.statuses["amco-worker-a"] = AppStatus(running=True)
+    pass_time(roster, cluster, 10)
+    asyncio.run(roster.fail("a", "busy port"))
+    assert seconds_until_deployed(roster, cluster, "amco-station-a")
+    assert cluster.deployments == ["amco-station-a"]
+
+
+@pytest.mark.parametrize("living", [{}, {"a": "id-new"}], ids=["leaves", "rejoins"])
+def test_a_problem_goes_with_its_node(living):
+    roster = start(cluster := FakeCluster("a"))
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
+    cluster.statuses["amco-station-a"] = AppStatus(failure="busy port")
+    cluster.living = living
+    asyncio.run(roster.reconcile())
+    assert problems(roster) == []
+    assert cluster.pinned_to.get("amco-station-a") == living.get("a")
+
+
+def test_a_restarted_roster_takes_up_a_retry_that_was_paused():
+    roster = start(cluster := FakeCluster("a"))
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
+    pass_time(roster, cluster, 1)
+    cluster.deployments.clear()
+    start(cluster)
+    assert cluster.deployments == ["amco-station-a"]
+
+
+def test_a_deployment_that_serve_did_not_take_is_made_again(monkeypatch):
+    roster = start(cluster := FakeCluster("a"))
+    cluster.living["a"] = "id-new"
+    with monkeypatch.context() as patch, pytest.raises(ConnectionError):
+        patch.setattr(cluster, "deploy", AsyncMock(side_effect=ConnectionError))
+        asyncio.run(roster.reconcile())
+    pass_time(roster, cluster, 10)
+    assert set(cluster.pinned_to.values()) == {"id-new"}
