@@ -10,6 +10,8 @@ from amco_ray.files.state import lock_folder, private_folder
 
 
 class HeadStore:
+    """The folder that holds Ray's control store, locked for this process."""
+
     def __init__(self, state_dir: Path) -> None:
         # It holds pickles of our classes and of Ray's, which no other release could read.
         release = "ray-{}-amco-{}-python-{}.{}".format(
@@ -33,6 +35,8 @@ class HeadStore:
         return not (self._folder / "session_name").exists()
 
     def set_aside(self) -> None:
-        shutil.rmtree(aside := self._folder.with_name("damaged"), ignore_errors=True)
+        """Start with an empty store, and keep the old one for a person to look at."""
+        aside = self._folder.with_name("damaged")
+        shutil.rmtree(aside, ignore_errors=True)
         self._folder.rename(aside)
         self._folder.mkdir()

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 @contextlib.contextmanager
 def quick_imports(*hidden: str) -> Iterator[None]:
     """The collector rests, and packages that are only tried for seem not to be installed."""
-    absent, collecting = [name for name in hidden if name not in sys.modules], gc.isenabled()
+    absent = [name for name in hidden if name not in sys.modules]
+    collecting = gc.isenabled()
     sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
     gc.disable()
     try:

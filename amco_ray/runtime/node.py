@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
@@ -46,6 +47,7 @@ _HEALTH_CHECKS = {
 }
 _STARTED = "Ray runtime started"
 _SLOW_START = "timed out during startup"  # the store was read, and a busy machine is at fault
+_TOKEN_REFUSED = "AuthenticationError"
 _RETRY_S = 2.0
 _TRIES = 4  # a start can fail for a passing reason, as when all machines boot at once
 _HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a minute
@@ -53,6 +55,8 @@ _HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a min
 
 @dataclass(frozen=True)
 class RayNode:
+    """This machine's place in a cluster, as `amco node` was told it."""
+
     name: str
     head_address: str | None
     """None if this is the head."""
@@ -77,12 +81,47 @@ class RayNode:
         ]
 
 
+class _Run(NamedTuple):
+    """How one run of Ray on this machine went."""
+
+    joined: bool
+    output: str
+
+
 def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[[], None]) -> None:
     """Run Ray here until Ctrl-C or SIGTERM, then drain.
 
     A node that the head has declared dead exits, so it is started again for as long as it takes.
     `on_joined` is told whether this is a head whose Ray remembers nothing.
     """
+    _prepare_environment(node)
+    store = None if node.head_address else HeadStore(node.state_dir)
+    stopping = threading.Event()
+    with (
+        tempfile.TemporaryDirectory(prefix="amco-") as home,
+        on_stop_signals(lambda *_: stopping.set()),
+    ):
+        environment = os.environ | private_home(Path(home)) | (store.variables if store else {})
+        ever_joined = False
+        failures_in_a_row = 0
+        while command := _command_once_the_head_answers(node, stopping):
+            afresh = store is not None and store.empty
+            run = _run_once(command, environment, stopping, partial(on_joined, afresh), drain)
+            if stopping.is_set():
+                return
+            ever_joined = ever_joined or run.joined
+            failures_in_a_row = 0 if run.joined else failures_in_a_row + 1
+            if not run.joined and store and _store_may_be_at_fault(store, node):
+                _give_up_on_store_if_due(store, run, failures_in_a_row)
+                continue
+            if not ever_joined and _is_hopeless(node, run, failures_in_a_row):
+                raise UserError(f"Ray did not start: {_cause(run.output)}")
+            logger.warning("Ray stopped on this node; joining again")
+            stopping.wait(_RETRY_S)
+
+
+def _prepare_environment(node: RayNode) -> None:
+    """Set the variables that Ray's processes inherit. A head makes the token if there is none."""
     if not token_path().exists() and "RAY_AUTH_TOKEN" not in os.environ:
         if node.head_address:
             raise UserError(f"no cluster token: copy the head's token file to {token_path()}")
@@ -93,39 +132,38 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
     os.environ["RAY_gcs_rpc_server_reconnect_timeout_s"] = str(_HEAD_ABSENCE_S)  # noqa: SIM112
     os.environ.setdefault("RAY_worker_niceness", "0")  # at Ray's 15, other programs starve them
     os.environ[STATE_VARIABLE] = str(node.state_dir)
-    store = None if node.head_address else HeadStore(node.state_dir)
-    stopping = threading.Event()
-    with (
-        tempfile.TemporaryDirectory(prefix="amco-") as home,
-        on_stop_signals(lambda *_: stopping.set()),
-    ):
-        environment = os.environ | private_home(Path(home)) | (store.variables if store else {})
-        ever_joined, waiting, failures = False, False, 0
-        while not stopping.is_set():
-            try:
-                command = node.command()
-            except UserError as error:
-                if not waiting:
-                    logger.warning("%s; still trying", error)
-                waiting = True
-            else:
-                waiting = False
-                arrived = partial(on_joined, bool(store and store.empty))
-                joined, output = _run_once(command, environment, stopping, arrived, drain)
-                ever_joined |= joined
-                if not stopping.is_set():
-                    failures = 0 if joined else failures + 1
-                    if failures and store and not store.empty and not _is_taken(node):
-                        logger.warning("Ray did not start: %s", _cause(output))
-                        if failures >= _TRIES and _SLOW_START not in output:
-                            logger.warning("Ray cannot use its store, and starts with a new one")
-                            store.set_aside()
-                        continue
-                    refused = "AuthenticationError" in output
-                    if not ever_joined and (store or refused or failures >= _TRIES):
-                        raise UserError(f"Ray did not start: {_cause(output)}")
-                    logger.warning("Ray stopped on this node; joining again")
-            stopping.wait(_RETRY_S)
+
+
+def _command_once_the_head_answers(node: RayNode, stopping: threading.Event) -> list[str] | None:
+    """None if we are stopped first."""
+    warned = False
+    while not stopping.is_set():
+        try:
+            return node.command()
+        except UserError as error:
+            if not warned:
+                logger.warning("%s; still trying", error)
+            warned = True
+        stopping.wait(_RETRY_S)
+    return None
+
+
+def _store_may_be_at_fault(store: HeadStore, node: RayNode) -> bool:
+    """Whether a head's failed start could be due to what its last life left in the store."""
+    return not store.empty and not _is_port_taken(node)
+
+
+def _give_up_on_store_if_due(store: HeadStore, run: _Run, failures_in_a_row: int) -> None:
+    logger.warning("Ray did not start: %s", _cause(run.output))
+    if failures_in_a_row >= _TRIES and _SLOW_START not in run.output:
+        logger.warning("Ray cannot use its store, and starts with a new one")
+        store.set_aside()
+
+
+def _is_hopeless(node: RayNode, run: _Run, failures_in_a_row: int) -> bool:
+    """Whether a node that has never joined should stop trying."""
+    is_head = not node.head_address
+    return is_head or _TOKEN_REFUSED in run.output or failures_in_a_row >= _TRIES
 
 
 def _run_once(
@@ -134,8 +172,7 @@ def _run_once(
     stopping: threading.Event,
     on_joined: Callable[[], None],
     drain: Callable[[], None],
-) -> tuple[bool, str]:
-    """Whether Ray came up, and what it printed."""
+) -> _Run:
     with tempfile.NamedTemporaryFile() as log:
         # Its own session keeps a terminal's Ctrl-C from reaching Ray before the drain.
         child = subprocess.Popen(
@@ -159,11 +196,11 @@ def _run_once(
             child.wait()
             output = Path(log.name).read_text(errors="replace")
     logger.info("%s", output)
-    return joined, output
+    return _Run(joined, output)
 
 
-def _is_taken(node: RayNode) -> bool:
-    """Whether something else has the head's port, in which case the store is not at fault."""
+def _is_port_taken(node: RayNode) -> bool:
+    """Whether something else listens on the head's port."""
     try:
         return bool(reach(f"{node.ip or '127.0.0.1'}:{node.port}"))
     except UserError:
@@ -171,7 +208,7 @@ def _is_taken(node: RayNode) -> bool:
 
 
 def _cause(output: str) -> str:
-    if "AuthenticationError" in output:
+    if _TOKEN_REFUSED in output:
         return f"the head refused the token in {token_path()}"
     lines = [line.strip() for line in output.splitlines() if line.strip()]
     errors = [line for line in lines if "Error" in line or "error" in line]
