@@ -1,6 +1,7 @@
 """Running `amco` and other programs as a user would."""
 
 import contextlib
+import ctypes
 import json
 import os
 import re
@@ -69,6 +70,18 @@ def alive(process):
     return False
 
 
+def signal_another_thread(process, number):
+    """Signal a thread other than the main one, as the system may do with any signal."""
+
+    def takes_it(thread):
+        status = Path(f"/proc/{process.pid}/task/{thread.id}/status").read_text()
+        blocked = int(re.search(r"SigBlk:\s*(\w+)", status)[1], 16)
+        return thread.id != process.pid and not blocked & (1 << (number - 1))
+
+    thread = next(filter(takes_it, process.threads()))
+    assert ctypes.CDLL(None).tgkill(process.pid, thread.id, int(number)) == 0
+
+
 def own_environment(**more):
     """Without the settings of the Ray that the tests share."""
     return {k: v for k, v in os.environ.items() if not k.startswith("RAY_")} | more
@@ -110,13 +123,17 @@ class Background:
                 process.send_signal(number)
 
     def ends_cleanly_on_sigterm(self):
+        self.ends_cleanly_after(self.process.terminate)
+
+    def ends_cleanly_after(self, send_signal):
         family = set(self.family())
-        self.process.terminate()
+        send_signal()
         # A start that is under way goes on after the signal, and makes more processes.
         eventually(lambda: family.update(self.family()) or self.process.poll() is not None)
         assert self.process.returncode == 0
         eventually(lambda: not list(filter(alive, family)), timeout_s=5)
         assert "Traceback" not in self.output
+        assert "by force" not in self.output
 
     def kill(self):
         self.signal_all(signal.SIGKILL, family := self.family())

@@ -44,7 +44,8 @@ def demo(
     from amco_ray.training.train import train
 
     make_folder(out)
-    policy, recipe = out / "demo-policy.safetensors", load_recipe("fast", episodes=48)
+    policy = out / "demo-policy.safetensors"
+    recipe = load_recipe("fast", episodes=48)
     note("Starting Ray on loopback, and training a policy with RLlib")
     with ray_session():
         with tempfile.TemporaryDirectory() as run, progress("Training", recipe.episodes) as update:
@@ -72,11 +73,13 @@ def _send_requests(client: "Client") -> bytes:
 
     from amco_ray.experiments.contact_sheet import contact_sheet
 
-    sheet, rows = {}, []
+    sheet = {}
+    rows = []
     for prompt, count in _REQUESTS.items():
         body = {"prompt": prompt, "n": count, "seed": 0}
         events = list(client.generate(body))
-        nodes, task = [task["images"][0]["node"] for _, task in events], events[-1][1]
+        nodes = [event["images"][0]["node"] for _, event in events]
+        _, task = events[-1]
         sheet[prompt] = [
             (Image.open(io.BytesIO(data)), node)
             for (data, _), node in zip(events, nodes, strict=True)

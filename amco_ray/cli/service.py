@@ -12,6 +12,7 @@ from amco_ray.cli import options as o
 from amco_ray.cli.output import note
 from amco_ray.errors import UserError
 from amco_ray.runtime.session import DEFAULT_RAY_PORT
+from amco_ray.runtime.stopping import until_stopped
 
 StateDir = Annotated[
     Path | None,
@@ -61,12 +62,12 @@ def serve(
     flags |= o.given(models_dir=models, loras_dir=loras, state_dir=state_dir)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
-        for each in launch.deploy(service, address, note):
-            where = each.url or service.node(each.name).remote
-            print(f"{each.name}: {where or 'absent; it gets work when it joins'}")
+        for member in launch.deploy(service, address, note):
+            where = member.url or service.node(member.name).remote
+            print(f"{member.name}: {where or 'absent; it gets work when it joins'}")
         note(f"The service runs until: amco stop --address {address}")
         return
-    with contextlib.suppress(KeyboardInterrupt), embedded_service(service, note) as started:
+    with until_stopped(), embedded_service(service, note) as started:
         print(f"Serving on {started[0].url} with {len(started)} nodes", flush=True)
         note("Open that address for the console. Ctrl-C stops.")
         while True:
@@ -93,29 +94,30 @@ def node(
     if head == bool(address):
         raise UserError("give --head to start a cluster, or --address HOST:PORT to join one")
     name = check_node_name(name or socket.gethostname().partition(".")[0])
-
-    state, own = (state_dir or state_folder()).absolute(), address or f"{ip or '127.0.0.1'}:{port}"
+    state = (state_dir or state_folder()).absolute()
+    head_address = address or f"{ip or '127.0.0.1'}:{port}"
 
     def joined(afresh: bool) -> None:
         if not head:
             print(f"{name} has joined {address}", flush=True)
             return
         try:
-            if afresh and launch.restore(state, own, ip):
+            if afresh and launch.restore(state, head_address, ip):
                 note(f"Deployed the service that is recorded in {state}")
         except UserError as error:
             note(f"The recorded service cannot be deployed: {error}")
         print(f"{name} is the head, on port {port}. Its token is {token_path()}", flush=True)
 
     def drain() -> None:
-        note(f"Draining {name}")
+        with contextlib.suppress(OSError):  # after SIGHUP there is no terminal to write to
+            note(f"Draining {name}")
         # With the head gone there is nothing to hand over to.
         with contextlib.suppress(UserError, TimeoutError):
-            launch.drain(name, own, ip)
+            launch.drain(name, head_address, ip)
 
-    keep_node(
-        RayNode(name, address, port, ip, temp_dir and temp_dir.absolute(), state), joined, drain
-    )
+    ray_node = RayNode(name, address, port, ip, temp_dir and temp_dir.absolute(), state)
+    with until_stopped():
+        keep_node(ray_node, joined, drain)
 
 
 def stop(

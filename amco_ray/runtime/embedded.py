@@ -3,10 +3,10 @@
 import contextlib
 import os
 import secrets
-import shutil
-import signal
+import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,7 +14,9 @@ import psutil
 
 from amco_ray.errors import UserError
 from amco_ray.runtime.privacy import private_home
-from amco_ray.runtime.processes import end, family, on_stop_signals, stop_signals_deferred
+from amco_ray.runtime.processes import end, family
+from amco_ray.runtime.ray_signals import signals_kept_from_ray
+from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred
 from amco_ray.runtime.verbosity import is_verbose, ray_logging
 
 _OBJECT_STORE_BYTES = 512 * 2**20
@@ -23,10 +25,34 @@ _LONGEST_SOCKET_FOLDER = 20  # Ray adds some 80 characters, and a socket's path 
 
 @contextlib.contextmanager
 def embedded_ray(cpus: int, preload: str | None = None) -> Iterator[None]:
-    """It has its own folder and token, so other Rays on the machine neither see it nor reach it."""
-    short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER - len("/amco-12345678")
-    folder = Path(tempfile.mkdtemp(prefix="amco-", dir=None if short else "/tmp"))
-    private = {
+    """Run a Ray for a while.
+
+    It has its own folder and token, so other Rays on the machine neither see it nor reach it.
+    """
+    temp_is_short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER - len("/amco-12345678")
+    earlier_children = set(psutil.Process().children())
+    roots: set[psutil.Process] = set()
+    with (
+        scratch_folder(None if temp_is_short else "/tmp") as folder,
+        patch.dict(os.environ, _private_variables()),
+    ):
+        import ray
+
+        try:
+            try:
+                _start_ray(folder, cpus, preload)
+            finally:
+                roots = set(psutil.Process().children()) - earlier_children
+            yield
+        finally:
+            with stop_signals_deferred():
+                processes = [process for root in roots for process in family(root)]
+                ray.shutdown()
+                end(processes)
+
+
+def _private_variables() -> dict[str, str]:
+    return {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -38,49 +64,56 @@ def embedded_ray(cpus: int, preload: str | None = None) -> Iterator[None]:
         "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.2",
         "RAY_SERVE_EVENT_LOOP_MONITORING_INTERVAL_S": "60",
     }
-    others = set(psutil.Process().children(recursive=True))
-    roots: set[psutil.Process] = set()
-    with patch.dict(os.environ, private):
-        import ray
 
-        ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported earlier
-        # ray.init has no argument for these. Every Ray's agent wants one fixed port, and holding
-        # it would hamper a Ray started later. One machine needs no autoscaler.
-        own = {
-            "dashboard_agent_listen_port": 0,
-            "no_monitor": True,
-            "include_log_monitor": is_verbose(),
-        }
-        parameter, usual = ray._private.parameter, ray._private.parameter.RayParams
-        try:
-            try:
-                with (
-                    patch.dict(os.environ, private_home(folder)),
-                    patch.object(parameter, "RayParams", lambda **given: usual(**given | own)),
-                    # An interrupt that is raised inside Ray's start can get lost.
-                    patch.object(ray._private.utils, "set_sigterm_handler"),
-                    stop_signals_deferred(),
-                ):
-                    ray.init(
-                        "local",
-                        num_cpus=max(cpus, usable_cores()),
-                        include_dashboard=False,
-                        object_store_memory=_OBJECT_STORE_BYTES,
-                        _system_config={"preload_python_modules": [preload]} if preload else None,
-                        _temp_dir=str(folder),
-                        **ray_logging(),
-                    )
-            except Exception as error:
-                raise UserError(f"Ray did not start (--verbose says more): {error}") from error
-            finally:
-                roots = set(psutil.Process().children()) - others
-            yield
-        finally:
-            with on_stop_signals(signal.SIG_IGN):
-                ours = [each for root in roots for each in family(root)]
-                ray.shutdown()
-                end(ours)
-                shutil.rmtree(folder, ignore_errors=True)
+
+def _start_ray(folder: Path, cpus: int, preload: str | None) -> None:
+    import ray
+
+    ray._private.ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported earlier
+    try:
+        with (
+            signals_kept_from_ray(),
+            patch.dict(os.environ, private_home(folder)),
+            _needless_services_off(),
+            _in_process_groups_of_their_own(),
+        ):
+            ray.init(
+                "local",
+                num_cpus=max(cpus, usable_cores()),
+                include_dashboard=False,
+                object_store_memory=_OBJECT_STORE_BYTES,
+                _system_config={"preload_python_modules": [preload]} if preload else None,
+                _temp_dir=str(folder),
+                **ray_logging(),
+            )
+    except Exception as error:
+        raise UserError(f"Ray did not start (--verbose says more): {error}") from error
+
+
+def _needless_services_off() -> contextlib.AbstractContextManager[object]:
+    """`ray.init` has no argument for these."""
+    from ray._private import parameter
+
+    overrides = {
+        # Every Ray's agent wants one fixed port, and holding it would hamper a Ray started later.
+        "dashboard_agent_listen_port": 0,
+        "no_monitor": True,  # one machine needs no autoscaler
+        "include_log_monitor": is_verbose(),
+    }
+    ray_params = parameter.RayParams
+    return patch.object(parameter, "RayParams", lambda **given: ray_params(**given | overrides))
+
+
+def _in_process_groups_of_their_own() -> contextlib.AbstractContextManager[object]:
+    """A closed terminal signals our whole group, and Ray must outlive that to finish its requests.
+
+    Only Linux ends Ray's processes if we are killed. Elsewhere, Ray needs our group to do that.
+    """
+    from ray._private import services
+
+    if sys.platform != "linux":
+        return contextlib.nullcontext()
+    return patch.object(services, "ConsolePopen", partial(services.ConsolePopen, process_group=0))
 
 
 def usable_cores() -> int:

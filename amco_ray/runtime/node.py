@@ -1,19 +1,17 @@
 """Keeping this machine in a Ray cluster."""
 
+import contextlib
 import json
 import logging
 import os
-import signal
-import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import psutil
 
@@ -21,8 +19,9 @@ from amco_ray.errors import UserError
 from amco_ray.files.state import STATE_VARIABLE
 from amco_ray.runtime.head_store import HeadStore
 from amco_ray.runtime.privacy import private_home, token_path, turn_off_telemetry, write_token
-from amco_ray.runtime.processes import end, family, on_stop_signals
+from amco_ray.runtime.processes import end, family
 from amco_ray.runtime.session import reach
+from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred, stop_signals_interrupt
 
 logger = logging.getLogger(__name__)
 NODE_LABEL, STARTED_LABEL = "amco/node", "amco/started"
@@ -49,6 +48,8 @@ _STARTED = "Ray runtime started"
 _SLOW_START = "timed out during startup"  # the store was read, and a busy machine is at fault
 _TOKEN_REFUSED = "AuthenticationError"
 _RETRY_S = 2.0
+_WATCH_EVERY_S = 0.5
+_RAY_STOP_S = 10.0
 _TRIES = 4  # a start can fail for a passing reason, as when all machines boot at once
 _HEAD_ABSENCE_S = 10 * 365 * 86400  # Ray's own default stops a node after a minute
 
@@ -88,27 +89,24 @@ class _Run(NamedTuple):
     output: str
 
 
-def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[[], None]) -> None:
-    """Run Ray here until Ctrl-C or SIGTERM, then drain.
+def keep_node(
+    node: RayNode, on_joined: Callable[[bool], None], drain: Callable[[], None]
+) -> NoReturn:
+    """Run Ray here until a stop signal, then drain, and pass the KeyboardInterrupt on.
 
     A node that the head has declared dead exits, so it is started again for as long as it takes.
     `on_joined` is told whether this is a head whose Ray remembers nothing.
     """
     _prepare_environment(node)
     store = None if node.head_address else HeadStore(node.state_dir)
-    stopping = threading.Event()
-    with (
-        tempfile.TemporaryDirectory(prefix="amco-") as home,
-        on_stop_signals(lambda *_: stopping.set()),
-    ):
-        environment = os.environ | private_home(Path(home)) | (store.variables if store else {})
+    with stop_signals_interrupt(), scratch_folder() as home:
+        environment = os.environ | private_home(home) | (store.variables if store else {})
         ever_joined = False
         failures_in_a_row = 0
-        while command := _command_once_the_head_answers(node, stopping):
+        while True:
+            command = _command_once_the_head_answers(node)
             afresh = store is not None and store.empty
-            run = _run_once(command, environment, stopping, partial(on_joined, afresh), drain)
-            if stopping.is_set():
-                return
+            run = _run_once(command, environment, partial(on_joined, afresh), drain)
             ever_joined = ever_joined or run.joined
             failures_in_a_row = 0 if run.joined else failures_in_a_row + 1
             if not run.joined and store and _store_may_be_at_fault(store, node):
@@ -117,7 +115,7 @@ def keep_node(node: RayNode, on_joined: Callable[[bool], None], drain: Callable[
             if not ever_joined and _is_hopeless(node, run, failures_in_a_row):
                 raise UserError(f"Ray did not start: {_cause(run.output)}")
             logger.warning("Ray stopped on this node; joining again")
-            stopping.wait(_RETRY_S)
+            time.sleep(_RETRY_S)
 
 
 def _prepare_environment(node: RayNode) -> None:
@@ -134,18 +132,16 @@ def _prepare_environment(node: RayNode) -> None:
     os.environ[STATE_VARIABLE] = str(node.state_dir)
 
 
-def _command_once_the_head_answers(node: RayNode, stopping: threading.Event) -> list[str] | None:
-    """None if we are stopped first."""
+def _command_once_the_head_answers(node: RayNode) -> list[str]:
     warned = False
-    while not stopping.is_set():
+    while True:
         try:
             return node.command()
         except UserError as error:
             if not warned:
                 logger.warning("%s; still trying", error)
             warned = True
-        stopping.wait(_RETRY_S)
-    return None
+        time.sleep(_RETRY_S)
 
 
 def _store_may_be_at_fault(store: HeadStore, node: RayNode) -> bool:
@@ -169,34 +165,46 @@ def _is_hopeless(node: RayNode, run: _Run, failures_in_a_row: int) -> bool:
 def _run_once(
     command: list[str],
     environment: dict[str, str],
-    stopping: threading.Event,
     on_joined: Callable[[], None],
     drain: Callable[[], None],
 ) -> _Run:
+    """Run Ray until it exits or we are interrupted. None of its processes is left."""
     with tempfile.NamedTemporaryFile() as log:
         # Its own session keeps a terminal's Ctrl-C from reaching Ray before the drain.
-        child = subprocess.Popen(
+        child = psutil.Popen(
             command, env=environment, stdout=log, stderr=log, start_new_session=True
         )
-        root, joined, output = psutil.Process(child.pid), False, ""
-        ours = {root}
+        # Gathered as we go, since the children of a process that has died cannot be found.
+        processes: set[psutil.Process] = set()
+        joined = False
         try:
-            while child.poll() is None and not stopping.wait(0.5):
-                ours = {each for each in ours if each.is_running()} | set(family(root))
+            while child.poll() is None:
+                processes = {known for known in processes if known.is_running()}
+                processes.update(family(child))
                 if not joined and _STARTED in Path(log.name).read_text(errors="replace"):
                     joined = True
                     on_joined()
+                time.sleep(_WATCH_EVERY_S)
+        except KeyboardInterrupt:
             if joined and child.poll() is None:
                 drain()
+            raise
         finally:
-            ours |= set(family(root))
-            child.send_signal(signal.SIGTERM)
-            psutil.wait_procs([root], timeout=10)
-            end(list(ours))
-            child.wait()
-            output = Path(log.name).read_text(errors="replace")
-    logger.info("%s", output)
+            with stop_signals_deferred():
+                _end_ray(child, processes)
+                output = Path(log.name).read_text(errors="replace")
+                logger.info("%s", output)
     return _Run(joined, output)
+
+
+def _end_ray(child: psutil.Popen, known_processes: set[psutil.Process]) -> None:
+    """Let Ray stop by itself, and then kill what is left of it."""
+    processes = known_processes.union(family(child))
+    with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
+        child.terminate()
+        child.wait(_RAY_STOP_S)
+    end(list(processes))
+    child.wait()
 
 
 def _is_port_taken(node: RayNode) -> bool:

@@ -1,11 +1,14 @@
 """Ending the processes that we started, and no others."""
 
 import contextlib
-import signal
-import threading
-from collections.abc import Iterator
+import ctypes
+import sys
+import time
 
 import psutil
+
+_PR_SET_CHILD_SUBREAPER = 36
+_DYING_S = 10.0  # a process that holds a large model takes a while to give it back
 
 
 def family(root: psutil.Process) -> list[psutil.Process]:
@@ -16,40 +19,31 @@ def family(root: psutil.Process) -> list[psutil.Process]:
 
 
 def end(processes: list[psutil.Process]) -> None:
-    """psutil checks each one's start time, so a reused process id is safe."""
+    """Kill them. psutil checks each one's start time, so a reused process id is safe."""
     for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
-    for process in processes:
-        with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
-            if process.status() != psutil.STATUS_ZOMBIE:
-                process.wait(2)
+    deadline = time.monotonic() + _DYING_S
+    while any(map(_is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.01)
 
 
-@contextlib.contextmanager
-def on_stop_signals(handler: object) -> Iterator[None]:
-    """Handle Ctrl-C, SIGTERM and a closed terminal alike for a while."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
-        numbers.append(signal.SIGHUP)
-    before = {number: signal.signal(number, handler) for number in numbers}  # type: ignore[arg-type]
+def adopt_orphans() -> None:
+    """On Linux, a descendant whose parent dies from now on becomes our child, and can be found."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def end_descendants() -> None:
+    """End all that this process has started, and all that those start in the meantime."""
+    while descendants := list(filter(_is_alive, psutil.Process().children(recursive=True))):
+        end(descendants)
+        if any(map(_is_alive, descendants)):
+            return  # it is stuck in the kernel, and dies as soon as it gets out
+
+
+def _is_alive(process: psutil.Process) -> bool:
     try:
-        yield
-    finally:
-        for number, previous in before.items():
-            signal.signal(number, previous or signal.SIG_DFL)
-
-
-@contextlib.contextmanager
-def stop_signals_deferred() -> Iterator[None]:
-    """For code that can swallow an interrupt. It is raised once that code has ended."""
-    received: list[int] = []
-    try:
-        with on_stop_signals(lambda number, _: received.append(number)):
-            yield
-    finally:
-        if received:
-            raise KeyboardInterrupt
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

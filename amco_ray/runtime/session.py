@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import socket
 import sys
 from collections.abc import Iterator
@@ -10,7 +9,8 @@ from collections.abc import Iterator
 from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import embedded_ray
 from amco_ray.runtime.privacy import token_path, turn_off_telemetry
-from amco_ray.runtime.processes import on_stop_signals
+from amco_ray.runtime.ray_signals import signals_kept_from_ray
+from amco_ray.runtime.stopping import stop_signals_deferred, stop_signals_interrupt
 from amco_ray.runtime.verbosity import quiet_stderr, ray_logging
 
 DEFAULT_RAY_PORT = 6379
@@ -29,12 +29,7 @@ def ray_session(
         yield
         return
     turn_off_telemetry()
-    # Ray sets a SIGTERM handler of its own as it joins a cluster, so ours goes on twice.
-    with (
-        on_stop_signals(signal.default_int_handler),
-        _joined(address, ip) if address else embedded_ray(cpus, preload),
-        on_stop_signals(signal.default_int_handler),
-    ):
+    with stop_signals_interrupt(), _joined(address, ip) if address else embedded_ray(cpus, preload):
         yield
 
 
@@ -58,7 +53,18 @@ def _joined(address: str, ip: str | None) -> Iterator[None]:
     if not ray._private.services.find_node_ids():  # Ray would wait for one, and then crash
         raise UserError(f"this machine is not in the cluster; first: amco node --address {address}")
     try:
-        with quiet_stderr():
+        _connect(address, ip)
+        yield
+    finally:
+        with stop_signals_deferred():
+            ray.shutdown()
+
+
+def _connect(address: str, ip: str | None) -> None:
+    import ray
+
+    try:
+        with signals_kept_from_ray(), quiet_stderr():
             ray.init(address, _node_ip_address=ip, **ray_logging())
     except ray.exceptions.AuthenticationError:
         raise UserError(
@@ -66,7 +72,3 @@ def _joined(address: str, ip: str | None) -> Iterator[None]:
         ) from None
     except (ConnectionError, RuntimeError) as error:
         raise UserError(f"cannot join Ray at {address}: {str(error).splitlines()[0]}") from None
-    try:
-        yield
-    finally:
-        ray.shutdown()

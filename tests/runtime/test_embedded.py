@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from amco_ray.runtime.processes import stop_signals_deferred
+from amco_ray.runtime.stopping import stop_signals_deferred
 from tests.commands import AMCO, Background, alive, eventually, own_environment
 
 ONE_NODE = ["--set", "nodes=[{name: a, emulate: {per_image_s: 0.01}}]"]

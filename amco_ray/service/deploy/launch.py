@@ -10,6 +10,7 @@ from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.policy.planner import Planner
 from amco_ray.runtime.session import ray_session
+from amco_ray.runtime.stopping import stop_may_take
 from amco_ray.service.config import ServiceConfig, load_service
 from amco_ray.service.deploy import record
 from amco_ray.service.messages import (
@@ -155,7 +156,8 @@ def stop() -> bool:
             _ask_roster("forget", timeout_s=LONG_POLL_S)
         serve.delete(ROSTER_APP)
     # Stations go first, since the requests that they are finishing need the workers.
-    _delete_apps(prefix=station_app(""))
+    with stop_may_take(DRAIN_S):
+        _delete_apps(prefix=station_app(""))
     _delete_apps(prefix=worker_app(""))
     return bool(apps)
 
@@ -187,4 +189,5 @@ def drain(node: str, address: str, ip: str | None) -> None:
     """Return once the node has finished all that it had accepted."""
     with ray_session(address, ip=ip):
         if ROSTER_APP in _our_apps():
-            _ask_roster("drain", node, timeout_s=2 * DRAIN_S)
+            with stop_may_take(2 * DRAIN_S):
+                _ask_roster("drain", node, timeout_s=2 * DRAIN_S)
