@@ -16,6 +16,7 @@ from amco_ray.errors import UserError
 from amco_ray.runtime.privacy import private_home
 from amco_ray.runtime.processes import end, family
 from amco_ray.runtime.ray_signals import signals_kept_from_ray
+from amco_ray.runtime.ray_tls import TLS_VARIABLE
 from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred
 from amco_ray.runtime.verbosity import is_verbose, ray_logging
 
@@ -56,6 +57,7 @@ def _private_variables() -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        TLS_VARIABLE: "0",  # it is meant for a cluster, and nothing here leaves the machine
         # At Ray's own 15, busy programs in the same terminal or container starve the service.
         "RAY_worker_niceness": "0",
         # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.

@@ -20,6 +20,11 @@ from amco_ray.files.state import STATE_VARIABLE
 from amco_ray.runtime.head_store import HeadStore
 from amco_ray.runtime.privacy import private_home, token_path, turn_off_telemetry, write_token
 from amco_ray.runtime.processes import end, family
+from amco_ray.runtime.ray_tls import (
+    check_certificate_names_node,
+    check_head_agrees,
+    prepare_tls_files,
+)
 from amco_ray.runtime.session import reach
 from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred, stop_signals_interrupt
 
@@ -66,18 +71,19 @@ class RayNode:
     temp_dir: Path | None
     state_dir: Path
 
-    def command(self) -> list[str]:
+    def command(self, head_address: str | None) -> list[str]:
+        """What starts Ray here. `head_address` is the HOST:PORT to join, or None on the head."""
         labels = f"{NODE_LABEL}={self.name},{STARTED_LABEL}={time.time_ns()}"
         options: dict[str, object] = {"labels": labels, **_PORTS}
-        if self.head_address:
-            options["address"] = reach(self.head_address)
+        if head_address:
+            options["address"] = head_address
         else:
             # The dashboard stays on loopback. Ray's own `serve deploy` talks to it.
             options |= {"port": self.port, "system-config": json.dumps(_HEALTH_CHECKS)}
         options |= {"node-ip-address": self.ip, "temp-dir": self.temp_dir}
         return [
             *(sys.executable, "-u", "-m", "ray.scripts.scripts", "start", "--block"),
-            *([] if self.head_address else ["--head", "--disable-usage-stats"]),
+            *([] if head_address else ["--head", "--disable-usage-stats"]),
             *(f"--{name}={value}" for name, value in options.items() if value is not None),
         ]
 
@@ -104,9 +110,9 @@ def keep_node(
         ever_joined = False
         failures_in_a_row = 0
         while True:
-            command = _command_once_the_head_answers(node)
+            head = _wait_for_head(node.head_address, ever_joined) if node.head_address else None
             afresh = store is not None and store.empty
-            run = _run_once(command, environment, partial(on_joined, afresh), drain)
+            run = _run_once(node.command(head), environment, partial(on_joined, afresh), drain)
             ever_joined = ever_joined or run.joined
             failures_in_a_row = 0 if run.joined else failures_in_a_row + 1
             if not run.joined and store and _store_may_be_at_fault(store, node):
@@ -120,6 +126,8 @@ def keep_node(
 
 def _prepare_environment(node: RayNode) -> None:
     """Set the variables that Ray's processes inherit. A head makes the token if there is none."""
+    prepare_tls_files()
+    check_certificate_names_node(node.ip)
     if not token_path().exists() and "RAY_AUTH_TOKEN" not in os.environ:
         if node.head_address:
             raise UserError(f"no cluster token: copy the head's token file to {token_path()}")
@@ -132,15 +140,25 @@ def _prepare_environment(node: RayNode) -> None:
     os.environ[STATE_VARIABLE] = str(node.state_dir)
 
 
-def _command_once_the_head_answers(node: RayNode) -> list[str]:
-    warned = False
+def _wait_for_head(address: str, ever_joined: bool) -> str:
+    """The head's HOST:PORT, once it answers.
+
+    A head with other TLS settings is an error at first. A node that has joined before waits for
+    that to be mended, as it does through any other trouble with the head.
+    """
+    last_problem = None
     while True:
+        reached = None
         try:
-            return node.command()
+            reached = reach(address)
+            check_head_agrees(reached)
+            return reached
         except UserError as error:
-            if not warned:
+            if reached and not ever_joined:
+                raise
+            if str(error) != last_problem:
                 logger.warning("%s; still trying", error)
-            warned = True
+            last_problem = str(error)
         time.sleep(_RETRY_S)
 
 

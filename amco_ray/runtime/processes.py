@@ -26,6 +26,7 @@ def end(processes: list[psutil.Process]) -> None:
     deadline = time.monotonic() + _DYING_S
     while any(map(_is_alive, processes)) and time.monotonic() < deadline:
         time.sleep(0.01)
+    psutil.wait_procs(processes, timeout=0)  # so that none of our own children stays a zombie
 
 
 def adopt_orphans() -> None:

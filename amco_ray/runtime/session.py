@@ -10,6 +10,7 @@ from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import embedded_ray
 from amco_ray.runtime.privacy import token_path, turn_off_telemetry
 from amco_ray.runtime.ray_signals import signals_kept_from_ray
+from amco_ray.runtime.ray_tls import check_head_agrees, prepare_tls_files
 from amco_ray.runtime.stopping import stop_signals_deferred, stop_signals_interrupt
 from amco_ray.runtime.verbosity import quiet_stderr, ray_logging
 
@@ -45,7 +46,10 @@ def reach(address: str) -> str:
 
 @contextlib.contextmanager
 def _joined(address: str, ip: str | None) -> Iterator[None]:
-    address = address if address == "auto" else reach(address)
+    prepare_tls_files()
+    if address != "auto":
+        address = reach(address)
+        check_head_agrees(address)
     if token_path().exists():
         os.environ.setdefault("RAY_AUTH_MODE", "token")
     import ray

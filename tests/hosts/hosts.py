@@ -7,10 +7,12 @@ import re
 import subprocess
 
 from tests.commands import AMCO, ROOT, Background, own_environment, require, tool
+from tests.runtime.certificates import make_authority, tls_variables
 
 NAMES = ("a", "b", "c")
 ADDRESSES = {name: f"10.231.0.{index + 1}" for index, name in enumerate(NAMES)}
 HEAD = f"{ADDRESSES['a']}:6379"
+RAY_TLS = os.environ.get("AMCO_TEST_RAY_TLS") == "1"
 _OWN_ADDRESS = "10.231.0.100"
 _CLONE_NEWNET = 0x40000000
 
@@ -33,6 +35,10 @@ class Hosts:
     def __init__(self, folder):
         self.folder, self.nodes, self.serving = folder, {}, False
         self.environment = own_environment(RAY_AUTH_TOKEN_PATH=str(folder / "token"))
+        self.tls_variables = {name: {} for name in NAMES}
+        if RAY_TLS:
+            authority = make_authority(folder / "tls")
+            self.tls_variables = {name: tls_variables(authority, ADDRESSES[name]) for name in NAMES}
 
     def namespace(self, name):
         return f"amco-test-{os.getpid()}-{name}"
@@ -42,7 +48,8 @@ class Hosts:
         inside = [tool("ip"), "netns", "exec", self.namespace(name)]
         if (node := self.nodes.get(name)) and node.process.poll() is None:
             inside = [tool("nsenter"), "--net", "--pid", "--mount", "-t", node.family()[1].pid]
-        return Background(*inside, *command, env=self.environment | variables)
+        environment = self.environment | self.tls_variables[name] | variables
+        return Background(*inside, *command, env=environment)
 
     def finish(self, name, *command, status=0, **variables):
         with self.run(name, *command, **variables) as running:

@@ -63,9 +63,9 @@ def test_a_busy_port_is_one_line(amco):
 
 def test_a_model_that_fails_to_load_stops_start_up_with_the_cause(tmp_path):
     command = [*AMCO, "serve", "--port", "0", "--nodes", "1", "--model", tmp_path]
-    result = subprocess.run(
-        command, capture_output=True, text=True, env=own_environment(), timeout=180
-    )
+    # It gets this far even with a cluster's TLS settings, which an embedded Ray must ignore.
+    environment = own_environment(RAY_USE_TLS="1", RAY_TLS_CA_CERT=str(tmp_path / "missing"))
+    result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=180)
     assert (result.returncode, result.stdout) == (2, "")
     assert re.fullmatch(
         r"Starting.*\namco: node-0 cannot load the model .*model_index.json.*\n", result.stderr
