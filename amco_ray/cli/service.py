@@ -43,6 +43,8 @@ def serve(
     allow_no_key: Annotated[
         bool, Option("--allow-no-key", help="Listen beyond loopback with no key.")
     ] = False,
+    tls_cert_file: Annotated[Path | None, Option(help="Speak HTTPS, with this PEM file.")] = None,
+    tls_key_file: Annotated[Path | None, Option(help="That certificate's private key.")] = None,
     log_dir: Annotated[Path | None, Option(help="Log tasks and timings here, to train on.")] = None,
     state_dir: StateDir = None,
     assignments: o.Assignments = None,
@@ -60,6 +62,7 @@ def serve(
     flags = o.given(host=host, port=port, nodes=nodes, model=model, policy=policy, split=split)
     flags |= o.given(api_key_file=api_key_file, log_dir=log_dir, allow_no_key=allow_no_key or None)
     flags |= o.given(models_dir=models, loras_dir=loras, state_dir=state_dir)
+    flags |= o.given(tls_cert_file=tls_cert_file, tls_key_file=tls_key_file)
     service = load_service(config, **parse_assignments(assignments or []) | flags)
     if address:
         for member in launch.deploy(service, address, note):

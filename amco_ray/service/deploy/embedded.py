@@ -14,6 +14,7 @@ from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.launch import POLL_S, announce, open_policy, start, stop
 from amco_ray.service.http.listener import bind
+from amco_ray.service.http.tls import https_context
 from amco_ray.service.messages import DeploymentSpec, Node, worker_app
 from amco_ray.service.station.warm_up import is_cached, warm_up
 
@@ -61,6 +62,8 @@ def embedded_service(
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
     bind(config.host, config.port).close()  # a busy port is an error before Ray has started
+    for name in [node.name for node in config.nodes] or ["node-0"]:
+        https_context(config.node(name))  # and so is a certificate that cannot be used
     if config.log_dir:
         make_folder(config.log_dir)
     if not config.state_dir:  # two services on one machine must not share one
