@@ -72,9 +72,9 @@ class _WorkerArrays:
         self.queued_s[worker] = state.queued_s()
         self.last_turn_at[worker] = state.queued[-1].turn_s if state.queued else -np.inf
         self.images[worker] = sum(batch.images for batch in batches)
-        self.tasks[worker] = len({batch.task for batch in batches})
+        self.tasks[worker] = len({batch.task_id for batch in batches})
         self.images_per_s[worker] = 1 / report.cost.per_image_s if report else 0.0
-        self.load[worker] = report.load if report else 0.0
+        self.load[worker] = report.utilisation if report else 0.0
 
     def cluster_load(self) -> float:
         """The mean of the workers' loads, weighted by their speeds."""
@@ -120,7 +120,7 @@ class ClusterState:
         state = self.workers[worker]
         if state.report and report.serial < state.report.serial:
             return
-        if report.draining:
+        if report.takes_no_work:
             self.mark_down(worker)
             return
         if report.cost is not state.cost:

@@ -205,8 +205,12 @@ class CostModel:
         return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
 
     def out_of_memory(self, shape: Shape, images: int) -> "CostModel":
-        """Learn that a batch of so many images did not fit: allow half of its pixels."""
-        return replace(self, batch_pixels=max(1, images // 2) * shape.pixels)
+        """After a batch of this size did not fit. From now on, batches are half as large."""
+        return self.with_batch_limit(shape, max(1, images // 2))
+
+    def with_batch_limit(self, shape: Shape, images: int) -> "CostModel":
+        """No batch may have more pixels than so many images of this shape."""
+        return replace(self, batch_pixels=images * shape.pixels)
 
 
 UNMEASURED = CostModel(setup_s=0.0, per_image_s=1.0, shape=Shape(pixels=1, steps=1), max_batch=1)

@@ -139,7 +139,9 @@ def _open_work_by_user(workers: Sequence[WorkerState]) -> dict[str, _OpenWork]:
         for batch in state.batches():
             if batch.user:
                 by_task = images_by_user_and_task.setdefault(batch.user, {})
-                by_task[batch.task] = by_task.get(batch.task, 0.0) + batch.cost_s / per_image_s
+                by_task[batch.task_id] = (
+                    by_task.get(batch.task_id, 0.0) + batch.cost_s / per_image_s
+                )
     open_work = {}
     for user, by_task in images_by_user_and_task.items():
         images = sum(by_task.values())

@@ -71,5 +71,8 @@ def helper_candidates(
 
 
 def _can_help(helper: WorkerState, owner: WorkerState, model: str) -> bool:
-    same_kind = owner.inventory.kind is not None and helper.inventory.kind == owner.inventory.kind
-    return same_kind and helper.report is not None and helper.holds(model)
+    same_group = (
+        owner.inventory.helper_group is not None
+        and helper.inventory.helper_group == owner.inventory.helper_group
+    )
+    return same_group and helper.report is not None and helper.holds(model)

@@ -22,7 +22,7 @@ class ModelInventory(NamedTuple):
     """The most models in memory at once."""
     room: float = math.inf
     """The most that their sizes may add up to."""
-    kind: str | None = None
+    helper_group: str | None = None
     """Workers of one kind can be each other's helpers. None takes no part."""
 
     def has(self, shape: Shape) -> bool:

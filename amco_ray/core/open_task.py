@@ -82,7 +82,7 @@ class SentBatch(NamedTuple):
         task = self.task
         return QueuedBatch(
             id=self.id,
-            task=task.id,
+            task_id=task.id,
             images=len(self.images),
             shape=task.shape,
             turn_s=task.turn_at,

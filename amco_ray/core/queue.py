@@ -38,15 +38,15 @@ class WorkerReport(NamedTuple):
     running: QueuedBatch | None
     """Its `turn_s` is when it started."""
     queued: tuple[QueuedBatch, ...]
-    load: float
+    utilisation: float
     """The share of recent time for which it was busy, from 0 to 1."""
     busy_s: float
     """The time for which it has been busy, in all."""
-    draining: bool
-    """It will finish what it has, and wants no more."""
+    takes_no_work: bool
+    """It is draining, has hung, or has lost its remote server."""
     memory: MemoryState
     """With the running batch's model, even while that is loading."""
-    loads: int
+    model_load_count: int
     """How many times it has loaded a model."""
 
 
@@ -66,7 +66,7 @@ class WorkerQueue:
         """What the running batch is expected to spend on loads, or has spent."""
         self.serial = 0
         """Rises with every change."""
-        self.draining = False
+        self.takes_no_work = False
         self.running: QueuedBatch | None = None
         self._waiting: list[QueuedBatch] = []  # sorted by turn, on the worker's clock
         self._started_at = now
@@ -82,7 +82,7 @@ class WorkerQueue:
     def can_help(self, shape: Shape) -> bool:
         """Whether it could be a helper for that shape right now, without loading anything."""
         ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
-        return ready and self.idle and not self.draining
+        return ready and self.idle and not self.takes_no_work
 
     def push(self, batch: QueuedBatch, now: float) -> None:
         """Queue a batch whose times count from now, as they do in a message."""
@@ -164,11 +164,11 @@ class WorkerQueue:
             cost=self.cost,
             running=running,
             queued=self._priced_waiting(now),
-            load=self._busy_share,
+            utilisation=self._busy_share,
             busy_s=self._busy_s,
-            draining=self.draining,
+            takes_no_work=self.takes_no_work,
             memory=self.memory,
-            loads=self._model_loads,
+            model_load_count=self._model_loads,
         )
 
     def _choose_index(self, now: float) -> int:

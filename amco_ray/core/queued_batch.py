@@ -24,7 +24,7 @@ class QueuedBatch(NamedTuple):
     """
 
     id: str
-    task: str
+    task_id: str
     images: int
     shape: Shape
     turn_s: float
@@ -42,6 +42,11 @@ class QueuedBatch(NamedTuple):
     """Its predicted time. Loads are included only once it is running."""
 
     @property
+    def started_at(self) -> float:
+        """Of a running batch."""
+        return self.turn_s
+
+    @property
     def managed(self) -> bool:
         """Whether the service's own rules apply to it, and not other services' plain ones.
 
@@ -54,7 +59,7 @@ class QueuedBatch(NamedTuple):
         # `_replace` would take three times as long, and every report calls this for every batch.
         return QueuedBatch(
             self.id,
-            self.task,
+            self.task_id,
             self.images,
             self.shape,
             self.turn_s + by_s,

@@ -82,7 +82,12 @@ class Scheduler:
             turn_at += admission.turn_delay_s(images - priority.credit_images, image_s)
         max_yield_s = math.inf if queueing in MANAGED else None  # admission sets the real bound
         as_one_batch = QueuedBatch(
-            id="", task=task_id, images=images, shape=shape, turn_s=turn_at, max_yield_s=max_yield_s
+            id="",
+            task_id=task_id,
+            images=images,
+            shape=shape,
+            turn_s=turn_at,
+            max_yield_s=max_yield_s,
         )
         view = fairness.adjust_view(self.cluster.view(as_one_batch, size_mbit, now), priority)
         if not deadline_s:
@@ -276,7 +281,7 @@ class Scheduler:
         size_mbit = task.asked.size_mbit * images / task.asked.images
         as_one_batch = QueuedBatch(
             id="",
-            task=task.id,
+            task_id=task.id,
             images=images,
             shape=task.shape,
             turn_s=task.turn_at,
@@ -301,7 +306,7 @@ class Scheduler:
         prices = self.cluster.prices(task.shape)
         batch_s = prices.setup_s + len(images) * prices.per_image_s
         helpers: tuple[HelperCandidate, ...] = ()
-        if self.cluster.workers[worker].inventory.kind is not None and not task.suspects:
+        if self.cluster.workers[worker].inventory.helper_group is not None and not task.suspects:
             helpers = helper_candidates(
                 worker, task.shape, batch_s, self.cluster.workers, self.cluster.backlog_s(now)
             )

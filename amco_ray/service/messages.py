@@ -124,7 +124,8 @@ class EncodedImage(NamedTuple):
 BatchOutcome = Literal[
     "done",
     "recalled",  # the station asked for it back before it started
-    "cancelled",  # the station gave it up, or its deadline passed in the queue
+    "cancelled",  # the station gave it up
+    "expired",  # its deadline passed in the queue
     "pipeline_error",
     "load_failed",  # its model or a LoRA would not load
     "lora_mismatch",  # a LoRA does not fit its model
@@ -207,8 +208,8 @@ class WorkerProfile(NamedTuple):
     max_loaded: int | None = None
     room_bytes: float = math.inf
     """The memory that its models may take together."""
-    kind: str | None = None
-    """Workers of one kind can help each other. None takes no part."""
+    helper_group: str | None = None
+    """Workers of one group can help each other. None takes no part."""
     remote: bool = False
     problem: str = ""
     """Why its remote server cannot be used now."""
@@ -220,7 +221,9 @@ class WorkerProfile(NamedTuple):
         loras = None
         if self.loras is not None:
             loras = frozenset(name for name, info in self.loras.items() if not info.problem)
-        return ModelInventory(sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.kind)
+        return ModelInventory(
+            sizes, loras, self.max_loaded or math.inf, self.room_bytes, self.helper_group
+        )
 
 
 class PastRun(NamedTuple):
@@ -255,11 +258,11 @@ class WorkerApi(Protocol):
     async def recall(self, batch_id: str) -> None:
         """Give a batch back, unless it has started."""
 
-    async def follow(self, send: Callable[[Heartbeat], None]) -> None:
+    async def stream_heartbeats(self, send: Callable[[Heartbeat], None]) -> None:
         """Send heartbeats until the call is cancelled."""
 
     async def describe(self) -> tuple[int, WorkerProfile]:
-        """Its profile, after the profile's version."""
+        """The version of its profile, and the profile."""
 
     async def rescan(self) -> tuple[int, WorkerProfile]:
         """Look at the disk again, and then answer as `describe` does."""

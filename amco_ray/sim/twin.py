@@ -45,7 +45,7 @@ class Twin:
         self.models = served_models(self.tasks, self.cluster)
         sizes = dict.fromkeys(sorted(set(self.models)), 1.0)
         self._inventory = ModelInventory(
-            sizes, max_loaded=self.cluster.max_loaded, kind="" if scenario.helpers else None
+            sizes, max_loaded=self.cluster.max_loaded, helper_group="" if scenario.helpers else None
         )
         self.runs: list[list[Run]] = [[] for _ in self.cluster.per_image_s]
         self.workers = [self._new_worker(j) for j in range(len(self.runs))]

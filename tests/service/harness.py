@@ -145,7 +145,7 @@ class Local:
 
     async def _announce(self, policy):
         for station in self.stations:
-            station.follow(Membership(0, (*self.nodes.values(),), policy))
+            station.apply_membership(Membership(0, (*self.nodes.values(),), policy))
 
     async def _stop(self):
         await self._closing.aclose()

@@ -66,7 +66,7 @@ class StationCalls:
         try:
             results = in_order([result async for result in task.results()])
         finally:
-            station.end(task, "cancelled")
+            station.cancel_if_unfinished(task)
         return {
             "images": [result.data for result in results],
             "amco": amco_object(task.summary(), results),

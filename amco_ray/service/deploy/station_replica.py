@@ -69,7 +69,7 @@ class StationReplica(StationCalls):
         app = build_app(self._station, self._jobs, spec.key_digest, self._swap_policy)
         self._listener.start(app)
         self._roster_tasks = [
-            asyncio.create_task(self._follow_roster()),
+            asyncio.create_task(self._watch_roster()),
             asyncio.create_task(self._propose_default_model()),
         ]
 
@@ -94,9 +94,9 @@ class StationReplica(StationCalls):
 
     async def _swap_policy(self, policy: PolicySource) -> None:
         async with asyncio.timeout(LONG_POLL_S):
-            self._station.follow(await call_roster("swap", policy))
+            self._station.apply_membership(await call_roster("swap", policy))
 
-    async def _follow_roster(self) -> None:
+    async def _watch_roster(self) -> None:
         """No request depends on this, so the station serves on while the head is away."""
         station = self._station
         while True:
@@ -105,7 +105,7 @@ class StationReplica(StationCalls):
                 async with asyncio.timeout(LONG_POLL_S + 2 * SILENCE_S):
                     membership = await call_roster("watch", known_serial)
                 station.head_up = True
-                station.follow(membership)
+                station.apply_membership(membership)
             except Exception as error:
                 if station.head_up:
                     logger.warning("cannot follow the roster: %r", error)
@@ -119,7 +119,9 @@ class StationReplica(StationCalls):
         while not station.membership.default_model:
             with contextlib.suppress(Exception):  # the head is away
                 async with asyncio.timeout(LONG_POLL_S):
-                    station.follow(await call_roster("choose_default_model", default_model.name))
+                    station.apply_membership(
+                        await call_roster("choose_default_model", default_model.name)
+                    )
             await asyncio.sleep(SILENCE_S)
 
 

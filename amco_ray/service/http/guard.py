@@ -19,7 +19,7 @@ _IMAGE_PATHS = ("/v1/images/", "/sdapi/v1/txt2img", "/sdapi/v1/img2img")
 _SMALL_BODY_BYTES = 2**20
 _MAX_VALUES = 20_000
 _VALUE_MARKS = (b",", b"[", b"{", b"&")  # each value of JSON, or of a plain form, follows one
-_PAGE_RULES = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
+_CONTENT_SECURITY_POLICY = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
 
 
 class Guard:
@@ -30,12 +30,16 @@ class Guard:
     """
 
     def __init__(
-        self, app: ASGIApp, access: AccessRules, limits: Limits, count: Callable[[Outcome], None]
+        self,
+        app: ASGIApp,
+        access: AccessRules,
+        limits: Limits,
+        record_outcome: Callable[[Outcome], None],
     ) -> None:
         self._app = app
         self._access = access
         self._limits = limits
-        self._count = count
+        self._record_outcome = record_outcome
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state = scope.setdefault("state", {})
@@ -51,23 +55,23 @@ class Guard:
                 reply_headers = MutableHeaders(scope=message)
                 reply_headers["x-request-id"] = state["id"]
                 reply_headers["x-content-type-options"] = "nosniff"
-                reply_headers["content-security-policy"] = _PAGE_RULES
+                reply_headers["content-security-policy"] = _CONTENT_SECURITY_POLICY
             await send(message)
 
         try:
             self._access.check(method, path, headers)
-            body = _BodyMeter(path, headers, self._limits)
+            body_meter = _BodyMeter(path, headers, self._limits)
         except ApiError as refusal:
             await refusal.response(path)(scope, receive, send_with_headers)
         else:
             with contextlib.ExitStack() as state["cleanup"]:
-                await self._run_while_connected(scope, receive, send_with_headers, body)
+                await self._run_while_connected(scope, receive, send_with_headers, body_meter)
         finally:
             if method == "POST" and path.startswith(_IMAGE_PATHS):
-                self._count(state.get("outcome") or _outcome_of(status))
+                self._record_outcome(state.get("outcome") or _outcome_of(status))
 
     async def _run_while_connected(
-        self, scope: Scope, receive: Receive, send: Send, body: "_BodyMeter"
+        self, scope: Scope, receive: Receive, send: Send, body_meter: "_BodyMeter"
     ) -> None:
         """The route is cancelled if the client goes before it has been answered."""
         body_is_read = asyncio.Event()
@@ -77,7 +81,7 @@ class Guard:
             if body_is_read.is_set():
                 await asyncio.Future()  # from here on, the watcher alone listens
             message = await receive()
-            body.count(message.get("body", b""))
+            body_meter.count(message.get("body", b""))
             if not message.get("more_body"):
                 scope["state"]["arrived_at"] = time.monotonic()
                 body_is_read.set()

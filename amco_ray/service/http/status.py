@@ -112,7 +112,7 @@ def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
         "per_image_s": report.cost.per_image_s if report else None,
         "max_batch": report.cost.price(report.cost.shape).batch if report else None,
         "latency_s": state.link_cost.latency_s if report else None,
-        "load": report.load if report else None,
+        "load": report.utilisation if report else None,
         "backlog_images": sum(batch.images for batch in (state.running, *state.queued) if batch),
         "models": list(state.inventory.sizes) if profile else [],
         "loras": sorted(state.inventory.loras or ()),
@@ -133,11 +133,11 @@ def _timeline(worker: WorkerState, past_runs: list[PastRun]) -> list[dict[str, A
         for run in past_runs
     ]
     if running := worker.running:
-        started_s = running.turn_s - time.monotonic()
+        started_s = running.started_at - time.monotonic()
         free_s = max(0.0, started_s + running.cost_s)
-        spans.append((running.task, running.images, started_s, free_s, "running"))
+        spans.append((running.task_id, running.images, started_s, free_s, "running"))
         for batch in worker.queued:
-            spans.append((batch.task, batch.images, free_s, free_s + batch.cost_s, "queued"))
+            spans.append((batch.task_id, batch.images, free_s, free_s + batch.cost_s, "queued"))
             free_s += batch.cost_s
     return [
         {"task": task, "images": images, "start_s": start_s, "end_s": end_s, "state": state}

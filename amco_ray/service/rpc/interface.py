@@ -25,8 +25,8 @@ encode = msgspec.msgpack.Encoder(enc_hook=_plain_number).encode
 class Method:
     """One method's decoders. Each raises for data of any other type than its annotations name.
 
-    A method whose last parameter is a function is a stream: whatever the listener passes to that
-    function reaches the caller's own.
+    If its last parameter is a callback, it is a stream: each call of that callback in the listening
+    process is sent on to the caller's callback.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -41,15 +41,15 @@ class BatchRouter:
         self._fail_task = fail_task
         self._metrics = metrics
         self._timer: asyncio.TimerHandle | None = None
-        self.follow(membership)
+        self.apply_membership(membership)
 
-    def follow(self, membership: Membership) -> None:
+    def apply_membership(self, membership: Membership) -> None:
         self._nodes = membership.nodes
-        self.workers.follow(membership)
+        self.workers.apply_membership(membership)
 
     def send_task(self, task: LiveTask, view: View, plan: Plan) -> Plan:
         """Returns the plan, which admission may have changed. Raises Refused."""
-        plan = self.scheduler.start_task(task.scheduled, view, plan, time.monotonic())
+        plan = self.scheduler.start_task(task.open_task, view, plan, time.monotonic())
         self._set_timer()
         return plan
 
@@ -104,17 +104,17 @@ class BatchRouter:
                 if not self.scheduler.on_load_failed(batch, reply.report, now):
                     outcome: Outcome = "failed" if reply.outcome == "load_failed" else "invalid"
                     self._fail_task(task, outcome, reply.error)
-            case "cancelled":  # by the worker, since a batch that we cancel gives no reply
+            case "expired" | "cancelled":  # we wait for no reply to a batch that we cancel
                 self._fail_task(task, "expired", "the deadline passed while this was queued")
         self._balance()
 
     def on_lost(self, worker: int, blame: bool) -> None:
-        for scheduled in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
-            self._fail_if_it_breaks_pipelines(self._tasks[scheduled.id])
+        for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
+            self._fail_if_it_breaks_pipelines(self._tasks[open_task.id])
 
     def _take_images(self, task: LiveTask, batch: SentBatch, reply: BatchReply, now: float) -> None:
         node = self.workers.clients[batch.worker].name
-        task.add_crops(batch.images, reply, node)
+        task.add_images(batch.images, reply, node)
         task.drawn_at = now
         task.last_compute_s = reply.compute_s
         task.last_transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
@@ -127,13 +127,13 @@ class BatchRouter:
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
         """A stalled remote server may only be busy. It keeps work that nobody else can do."""
         report = heartbeat.report
-        if report.draining or not self._is_remote(worker):
+        if report.takes_no_work or not self._is_remote(worker):
             return False
         shape = report.running.shape if report.running else report.cost.shape  # that of its probes
         return not self.scheduler.cluster.able_workers(shape, [worker])
 
     def _fail_if_it_breaks_pipelines(self, task: LiveTask) -> None:
-        if task.scheduled.breaks_pipelines:
+        if task.open_task.breaks_pipelines:
             problem = f"this request broke the pipeline, and is not retried: {task.last_error}"
             self._fail_task(task, "failed", problem)
 

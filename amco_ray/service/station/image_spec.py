@@ -33,6 +33,7 @@ class ImageSpec:
     prompt: str
     seed: int
     count: int = 1
+    """How many pictures it asks for."""
     seeds: tuple[int, ...] = ()
     """One for each picture, in place of seed + i."""
     negative_prompt: str = ""
@@ -44,8 +45,9 @@ class ImageSpec:
     guidance_scale: float | None = None
     deadline_s: float | None = None
     images: tuple[Upload, ...] = ()
-    """None, one for all the pictures, or one each. So too the masks."""
+    """The uploads to start from: empty, one for all the pictures, or one for each."""
     masks: tuple[Upload, ...] = ()
+    """Likewise."""
     soft_mask: bool = False
     strength: float | None = None
     output_format: ImageFormat = "png"

@@ -22,10 +22,10 @@ def check_prompts(prompt: str, negative_prompt: str, limits: Limits) -> None:
     check_at_most("negative_prompt", len(negative_prompt), limits.prompt_characters, "characters")
 
 
-async def within_limits(spec: ImageSpec, limits: Limits) -> ImageSpec:
-    """The request with its LoRA tags read. Raises FieldError.
+async def checked_spec(spec: ImageSpec, limits: Limits) -> ImageSpec:
+    """The request with its LoRA tags read, once it is known to be within every limit.
 
-    Prompts are measured as they arrived, and pictures by their headers.
+    Prompts are measured as they arrived, and pictures by their headers. Raises FieldError.
     """
     check_prompts(spec.prompt, spec.negative_prompt, limits)
     count_field = "image" if len(spec.images) > 1 else "n"

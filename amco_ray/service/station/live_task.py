@@ -10,7 +10,7 @@ from typing import Any
 from amco_ray.core.open_task import OpenTask
 from amco_ray.errors import Outcome, TaskError
 from amco_ray.service.messages import BatchReply, DrawRequest
-from amco_ray.service.station.preparation import PreparedRequest
+from amco_ray.service.station.preparation import DrawnImage, PreparedRequest
 from amco_ray.service.station.results import ImageResult, TaskSummary
 
 
@@ -29,13 +29,13 @@ class LiveTask:
     prepared: PreparedRequest
     draw_request: DrawRequest
     """Without the pictures that an earlier try of its job has made."""
-    picture_of_crop: list[int]
+    picture_of_image: list[int]
     """For each image of `draw_request`, the index of the picture that it is for."""
-    scheduled: OpenTask
-    """The scheduler's side of it."""
+    open_task: OpenTask
+    """The scheduler's record of it."""
     arrived_at: float
     log_row: dict[str, Any]
-    planned: TaskSummary
+    initial_summary: TaskSummary
 
     outcome: Outcome | None = None
     """Set when it ends, and so is `ended_at`."""
@@ -45,14 +45,15 @@ class LiveTask:
     last_compute_s: float = 0.0
     last_transfer_s: float = 0.0
     last_error: str = "its process died or hung"
-    finished_crops: int = 0
-    _crops: dict[int, dict[int, ImageResult]] = field(default_factory=dict)
-    _drawn: "asyncio.Queue[list[ImageResult]]" = field(default_factory=asyncio.Queue)
+    finished_images: int = 0
+    _drawn_images: dict[int, dict[int, DrawnImage]] = field(default_factory=dict)
+    """By their pictures, and then by their positions in `draw_request`."""
+    _drawn_pictures: "asyncio.Queue[int]" = field(default_factory=asyncio.Queue)
     _results: "asyncio.Queue[ImageResult | TaskError | None]" = field(default_factory=asyncio.Queue)
 
     @property
     def id(self) -> str:
-        return self.scheduled.id
+        return self.open_task.id
 
     @property
     def makespan_s(self) -> float:
@@ -60,11 +61,11 @@ class LiveTask:
         return (self.ended_at or time.monotonic()) - self.arrived_at
 
     @property
-    def unfinished_crops(self) -> int:
-        return len(self.picture_of_crop) - self.finished_crops
+    def unfinished_images(self) -> int:
+        return len(self.picture_of_image) - self.finished_images
 
     def summary(self) -> TaskSummary:
-        return replace(self.planned, makespan_s=self.makespan_s)
+        return replace(self.initial_summary, makespan_s=self.makespan_s)
 
     async def results(self) -> AsyncIterator[ImageResult]:
         """Each picture as it is finished, in any order. Raises TaskError if the task fails."""
@@ -75,31 +76,23 @@ class LiveTask:
 
     # What the station calls.
 
-    def add_crops(self, positions: Sequence[int], reply: BatchReply, node: str) -> None:
-        """Take in a batch. A picture whose crops are all back goes on to be finished."""
-        for position, image in zip(positions, reply.images, strict=True):
-            picture = self.picture_of_crop[position]
-            crops = self._crops.setdefault(picture, {})
-            crops[position] = ImageResult(
-                index=picture,
-                data=image.data,
-                size=self.prepared.edits[picture].frame,
-                seed=self.draw_request.seeds[position],
-                node=node,
-                flagged=image.flagged,
-                helpers=tuple(name for name, _ in reply.helpers),
-                warnings=image.warnings,
-            )
-            if len(crops) == self.prepared.crops_of(picture):
-                del self._crops[picture]
-                self._drawn.put_nowait([crops[each] for each in sorted(crops)])
+    def add_images(self, positions: Sequence[int], reply: BatchReply, node: str) -> None:
+        """Take in a batch. A picture whose images are all back goes on to be assembled."""
+        helpers = tuple(name for name, _ in reply.helpers)
+        for position, encoded in zip(positions, reply.images, strict=True):
+            picture = self.picture_of_image[position]
+            images = self._drawn_images.setdefault(picture, {})
+            images[position] = DrawnImage(encoded, self.draw_request.seeds[position], node, helpers)
+            if len(images) == self.prepared.images_for(picture):
+                self._drawn_pictures.put_nowait(picture)
 
-    async def finish_pictures(self) -> None:
+    async def assemble_pictures(self) -> None:
         """Paste and encode each picture once it is drawn, until all are finished."""
-        while self.unfinished_crops:
-            crops = await self._drawn.get()
-            self._results.put_nowait(await self.prepared.finish(crops))
-            self.finished_crops += len(crops)
+        while self.unfinished_images:
+            picture = await self._drawn_pictures.get()
+            images = [image for _, image in sorted(self._drawn_images.pop(picture).items())]
+            self._results.put_nowait(await self.prepared.assemble_picture(picture, images))
+            self.finished_images += len(images)
 
     def close(self, outcome: Outcome, problem: str) -> None:
         self.outcome = outcome

@@ -83,14 +83,14 @@ class Metrics:
 
     def ended(self, task: LiveTask) -> None:
         self._misses.inc(task.outcome == "expired")
-        self._retried.inc(task.scheduled.retried)
-        self._taken.inc(task.scheduled.taken_over)
+        self._retried.inc(task.open_task.retried)
+        self._taken.inc(task.open_task.taken_over)
         if task.outcome == "ok":
             self._observe_times(task)
 
     def _observe_times(self, task: LiveTask) -> None:
         assert task.drawn_at
-        at_workers_s = task.drawn_at - task.scheduled.arrived_at
+        at_workers_s = task.drawn_at - task.open_task.arrived_at
         parts = {
             "wait": max(0.0, at_workers_s - task.last_compute_s - task.last_transfer_s),
             "transfer": task.last_transfer_s,
@@ -100,9 +100,11 @@ class Metrics:
         for part, seconds in parts.items():
             self._parts.labels(part).observe(seconds)
         self._makespan.observe(task.makespan_s)
-        self._subset.observe(len(task.planned.plan))
+        self._subset.observe(len(task.initial_summary.plan))
         # A plan predicts only the workers' part.
-        self._error.observe(abs(at_workers_s - task.planned.predicted_makespan_s) / at_workers_s)
+        self._error.observe(
+            abs(at_workers_s - task.initial_summary.predicted_makespan_s) / at_workers_s
+        )
 
     def collect(self) -> Iterator[Metric]:
         """The workers as this station sees them now. The registry calls this at each scrape."""
@@ -136,7 +138,7 @@ class Metrics:
             setup.add_metric([name], report.cost.setup_s)
             per_image.add_metric([name], report.cost.per_image_s)
             busy.add_metric([name], report.busy_s)
-            loads.add_metric([name], report.loads)
+            loads.add_metric([name], report.model_load_count)
             for model in state.inventory.sizes:
                 loaded.add_metric([name, model], model in report.memory.models)
                 if model in state.cost.loads_s:

@@ -1,10 +1,15 @@
-"""From a caller's ImageSpec to a DrawRequest for the workers, and back to finished pictures."""
+"""From a caller's ImageSpec to a DrawRequest for the workers, and back to finished pictures.
+
+A picture is what the caller gets, and an image is what the model draws. Usually a picture needs
+one image. One that is repainted needs an image for each crop around its mask.
+"""
 
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from amco_ray.errors import FieldError, TaskError, UserError
 from amco_ray.pictures.chunks import with_text
@@ -15,7 +20,7 @@ from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
 from amco_ray.service.config import Limits, ServiceConfig
-from amco_ray.service.messages import DrawRequest, Lora, LoraInfo, ModelInfo
+from amco_ray.service.messages import DrawRequest, EncodedImage, Lora, LoraInfo, ModelInfo
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.image_spec import ImageSpec, Upload
 from amco_ray.service.station.parameters import parameters_text
@@ -25,51 +30,74 @@ from amco_ray.service.station.results import ImageResult
 _IMAGE_TO_IMAGE_STRENGTH = 0.75
 
 
+class DrawnImage(NamedTuple):
+    """An image that has come back from a worker, and is not yet part of a picture."""
+
+    encoded: EncodedImage
+    seed: int
+    node: str
+    helpers: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class PreparedRequest:
-    """A request that is ready to be planned: its names are looked up, and its uploads decoded."""
+    """A request that is ready to be initial_summary: its names are looked up, and its uploads decoded."""
 
     spec: ImageSpec
     """With the model's defaults filled in, and with every warning so far."""
     draw_request: DrawRequest
-    """It has an image for each crop of each picture."""
-    edits: list[Edit]
-    """One for each picture. Each says what the model draws, and makes the picture of that."""
+    """With all the images of the first picture, then those of the second, and so on."""
+    recipes: list[Edit]
+    """For each picture: what the model must draw, and how to make the picture of that."""
     pixels: list[int]
     """For each picture, its size or its source's, whichever is larger."""
     needs_finishing: bool
     """If not, the workers send the very pictures that were asked for."""
     png_parameters: bool
 
-    def crops_of(self, picture: int) -> int:
-        return _count_crops(self.edits[picture])
+    def images_for(self, picture: int) -> int:
+        return _count_images(self.recipes[picture])
 
-    async def finish(self, crops: Sequence[ImageResult]) -> ImageResult:
+    def request_without(self, pictures: Collection[int]) -> tuple[DrawRequest, list[int]]:
+        """The request for all its other pictures, and which picture each of its images is for."""
+        picture_of_image = [
+            picture for picture in range(self.spec.count) for _ in range(self.images_for(picture))
+        ]
+        wanted = [
+            image for image, picture in enumerate(picture_of_image) if picture not in pictures
+        ]
+        return self.draw_request.part(wanted), [picture_of_image[image] for image in wanted]
+
+    async def assemble_picture(self, index: int, images: Sequence[DrawnImage]) -> ImageResult:
         """One picture, from the images that were drawn for it: resized, or pasted back."""
-        index = crops[0].index
-        edit = self.edits[index]
-        data = crops[0].data
-        warnings = [*(warning for crop in crops for warning in crop.warnings), *edit.warnings]
+        recipe, first = self.recipes[index], images[0]
+        data = first.encoded.data
+        warnings = [warning for image in images for warning in image.encoded.warnings]
+        warnings += recipe.warnings
         if self.needs_finishing:
-            drawn = [crop.data for crop in crops]
-            data, lost = await on_picture_thread(self.pixels[index], self._paste, edit, drawn)
-            warnings += lost
+            drawn = [image.encoded.data for image in images]
+            data, encoding_warnings = await on_picture_thread(
+                self.pixels[index], self._paste, recipe, drawn
+            )
+            warnings += encoding_warnings
         # An edited picture keeps its own text.
-        if self.png_parameters and self.spec.output_format == "png" and not edit.sources:
-            text = parameters_text(self.draw_request, crops[0].seed, edit.size)
+        if self.png_parameters and self.spec.output_format == "png" and not recipe.sources:
+            text = parameters_text(self.draw_request, first.seed, recipe.size)
             data = with_text(data, "parameters", text)
-        return replace(
-            crops[0],
+        return ImageResult(
+            index=index,
             data=data,
-            size=edit.size,
-            flagged=any(crop.flagged for crop in crops),
-            crops=len(crops),
-            helpers=tuple(sorted({name for crop in crops for name in crop.helpers})),
+            size=recipe.size,
+            seed=first.seed,
+            node=first.node,
+            flagged=any(image.encoded.flagged for image in images),
+            crops=len(images),
+            helpers=tuple(sorted({name for image in images for name in image.helpers})),
             warnings=tuple(warnings),
         )
 
-    def _paste(self, edit: Edit, drawn: Sequence[bytes]) -> tuple[bytes, tuple[str, ...]]:
-        return encode(edit.finish(drawn), self.spec.output_format, self.spec.quality)
+    def _paste(self, recipe: Edit, drawn: Sequence[bytes]) -> tuple[bytes, tuple[str, ...]]:
+        return encode(recipe.finish(drawn), self.spec.output_format, self.spec.quality)
 
 
 async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) -> PreparedRequest:
@@ -77,26 +105,26 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
     spec = _with_defaults(spec, catalogue)
     assert spec.model and spec.steps and spec.guidance_scale is not None
     model = catalogue.models[spec.model]
-    edits, pixels = await _edits_for(spec, model, config)
-    usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(edits[0], Redrawing) else 1.0
+    recipes, pixels = await _recipes_for(spec, model, config)
+    usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(recipes[0], Redrawing) else 1.0
     strength = spec.strength or usual_strength
     if int(spec.steps * strength) < 1:
         message = f"steps × strength is {spec.steps} × {strength:g}, which is less than one step"
         raise FieldError(message, "strength")
 
-    needs_finishing = bool(spec.images) or edits[0].frame != edits[0].size
+    needs_finishing = bool(spec.images) or recipes[0].frame != recipes[0].size
     seeds = spec.seeds or range(spec.seed, spec.seed + spec.count)
-    crops = [_count_crops(edit) for edit in edits]
+    images = [_count_images(recipe) for recipe in recipes]
     draw_request = DrawRequest(
         prompt=spec.prompt,
         negative_prompt=spec.negative_prompt,
-        width=edits[0].frame[0],
-        height=edits[0].frame[1],
+        width=recipes[0].frame[0],
+        height=recipes[0].frame[1],
         steps=spec.steps,
         guidance_scale=spec.guidance_scale,
-        seeds=tuple(seed for seed, count in zip(seeds, crops, strict=True) for _ in range(count)),
+        seeds=tuple(seed for seed, count in zip(seeds, images, strict=True) for _ in range(count)),
         strength=strength,
-        sources=tuple(source for edit in edits for source in edit.sources),
+        sources=tuple(source for recipe in recipes for source in recipe.sources),
         output_format="png" if needs_finishing else spec.output_format,
         quality=100 if needs_finishing else spec.quality,
         model=spec.model,
@@ -104,7 +132,7 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
         sampler=spec.sampler,
     )
     return PreparedRequest(
-        spec, draw_request, edits, pixels, needs_finishing, config.png_parameters
+        spec, draw_request, recipes, pixels, needs_finishing, config.png_parameters
     )
 
 
@@ -158,39 +186,41 @@ def _check_loadable(kind: str, file: ModelInfo | LoraInfo | None) -> None:
         raise TaskError("failed", f"the {kind} {file.path!r} cannot be loaded: {file.problem}")
 
 
-def _count_crops(edit: Edit) -> int:
+def _count_images(recipe: Edit) -> int:
     """How many images the model draws for one picture."""
-    return len(edit.sources) or 1
+    return len(recipe.sources) or 1
 
 
-async def _edits_for(
+async def _recipes_for(
     spec: ImageSpec, model: ModelInfo, config: ServiceConfig
 ) -> tuple[list[Edit], list[int]]:
-    """Each picture's edit, and its pixels.
+    """Each picture's recipe, and its pixels.
 
     Uploads are decoded one at a time, so that other requests take their turns in between, and so
     that the work stops if this one is given up.
     """
     canvas = Canvas(model.side, model.grid, config.area_range)
-    edits: list[Edit] = []
+    recipes: list[Edit] = []
     pixels = []
     for index, image in enumerate(spec.images):
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
         largest = max([await count_pixels(upload.data) for upload in (image, mask) if upload])
-        edit = await on_picture_thread(largest, _edit_of, image, mask, spec, canvas, config.limits)
-        edits.append(edit)
-        pixels.append(max(largest, math.prod(edit.size)))
-    if not edits:
-        edits.append(Generation(canvas, spec.size))
-        pixels.append(math.prod(edits[0].size))
+        recipe = await on_picture_thread(
+            largest, _recipe_of, image, mask, spec, canvas, config.limits
+        )
+        recipes.append(recipe)
+        pixels.append(max(largest, math.prod(recipe.size)))
+    if not recipes:
+        recipes.append(Generation(canvas, spec.size))
+        pixels.append(math.prod(recipes[0].size))
     with _blaming("output_format"):
-        for edit in edits:
-            check_fits(edit.size, spec.output_format)
-    variants = spec.count // len(edits)
-    return edits * variants, pixels * variants
+        for recipe in recipes:
+            check_fits(recipe.size, spec.output_format)
+    variants = spec.count // len(recipes)
+    return recipes * variants, pixels * variants
 
 
-def _edit_of(
+def _recipe_of(
     image: Upload, mask: Upload | None, spec: ImageSpec, canvas: Canvas, limits: Limits
 ) -> Edit:
     if not mask:

@@ -17,7 +17,7 @@ from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import DrawRequest, Membership, Node, WorkerApi
 from amco_ray.service.station.batch_router import BatchRouter
 from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.limits import within_limits
+from amco_ray.service.station.limits import checked_spec
 from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.preparation import PreparedRequest, prepare
@@ -53,7 +53,7 @@ class Station:
         self.task_ended = asyncio.Event()
         """Set whenever a task ends, and so makes room. The jobs' dispatcher clears it."""
         self._tasks: dict[str, LiveTask] = {}
-        self._finishing: dict[str, asyncio.Task[None]] = {}
+        self._running: dict[str, asyncio.Task[None]] = {}
         self._images_in_preparation = 0
 
         self.metrics = Metrics(lambda: self.workers, lambda: self.planner)
@@ -65,14 +65,14 @@ class Station:
         self._scheduler = self._batches.scheduler
         self.workers = self._batches.workers
 
-    def follow(self, membership: Membership) -> None:
+    def apply_membership(self, membership: Membership) -> None:
         """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
         if membership.serial < self.membership.serial:
             return
         if membership.policy != self.membership.policy:
             self.planner = membership.policy.load()
         self.membership = membership
-        self._batches.follow(membership)
+        self._batches.apply_membership(membership)
 
     def node(self, name: str) -> Node | None:
         return next((node for node in self.membership.nodes if node.name == name), None)
@@ -89,16 +89,16 @@ class Station:
     # A request, step by step. Each step raises UserError or TaskError.
 
     async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> LiveTask:
-        """All three steps. Read the task's `results`, and call `end` if it is abandoned."""
-        spec = await within_limits(spec, self.config.limits)
-        self.check_room(spec.count)
+        """Check the limits and the room, prepare it, and start it. Then read its `results`."""
+        spec = await checked_spec(spec, self.config.limits)
+        self.check_room(spec.count)  # each picture needs at least one image
         prepared = await self.prepare(spec, arrived_at)
         return self.start(task_id, prepared, arrived_at)
 
     def check_room(self, images: int) -> None:
         """Pictures that are being decoded or pasted count as queued, like those at the workers."""
         cluster, limit = self.workers.cluster, self.config.limits.queued_images
-        in_flight = sum(task.unfinished_crops for task in self._tasks.values())
+        in_flight = sum(task.unfinished_images for task in self._tasks.values())
         queued = max(in_flight, cluster.queued_images()) + self._images_in_preparation
         if queued and queued + images > limit:
             wait_s = cluster.backlog_s(time.monotonic()).mean() * images / queued
@@ -121,51 +121,59 @@ class Station:
         task_id: str,
         prepared: PreparedRequest,
         arrived_at: float,
-        done: Collection[int] = (),
+        finished_pictures: Collection[int] = (),
         log_refusal: bool = True,
     ) -> LiveTask:
-        """Plan it, and send it to the workers. `done` has the pictures that are not needed."""
-        spec = prepared.spec
-        picture_of_crop = [i for i in range(spec.count) for _ in range(prepared.crops_of(i))]
-        wanted = [crop for crop, picture in enumerate(picture_of_crop) if picture not in done]
-        draw_request = prepared.draw_request.part(wanted)
-        self.check_room(len(wanted))
-
-        left_s = None
-        if spec.deadline_s:
-            # Admission refuses it if there is no time left, but takes 0 for no deadline.
-            left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
-        scheduled, view = self._open(task_id, draw_request, left_s, spec.user)
-        plan = self.planner.plan(scheduled.asked, view)
-        self.metrics.decided(time.monotonic() - scheduled.arrived_at)
-        task = LiveTask(
-            prepared=prepared,
-            draw_request=draw_request,
-            picture_of_crop=[picture_of_crop[crop] for crop in wanted],
-            scheduled=scheduled,
-            arrived_at=arrived_at,
-            log_row=self._task_log.describe(scheduled, view, self._scheduler.cluster),
-            planned=self._summarise(prepared, scheduled, plan),
-        )
+        """Plan it, and send it to the workers. A job's `finished_pictures` are not drawn again."""
+        task, view, plan = self._plan_task(task_id, prepared, arrived_at, finished_pictures)
         self._tasks[task_id] = task
         try:
-            admitted = self._batches.send_task(task, view, plan)
+            admitted_plan = self._batches.send_task(task, view, plan)
         except Refused as refusal:
             if log_refusal:
                 self.end(task, "refused")
             self._tasks.pop(task_id, None)
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
-        if admitted is not plan:
-            task.planned = self._summarise(prepared, scheduled, admitted)
-        shares = {shard.node: shard.images for shard in task.planned.plan}
+        if admitted_plan is not plan:
+            task.initial_summary = self._summarise(prepared, task.open_task, admitted_plan)
+        shares = {shard.node: shard.images for shard in task.initial_summary.plan}
         logger.info("request %s: planned %s", task_id, shares)
-        self._finishing[task_id] = asyncio.create_task(self._finish(task))
+        self._running[task_id] = asyncio.create_task(self._run_to_end(task))
         return task
 
-    async def _finish(self, task: LiveTask) -> None:
+    def _plan_task(
+        self,
+        task_id: str,
+        prepared: PreparedRequest,
+        arrived_at: float,
+        finished_pictures: Collection[int],
+    ) -> tuple[LiveTask, View, Plan]:
+        """The task's record, the view that it was planned with, and the policy's plan."""
+        spec = prepared.spec
+        draw_request, picture_of_image = prepared.request_without(finished_pictures)
+        self.check_room(len(draw_request.seeds))
+        left_s = None
+        if spec.deadline_s:
+            # Admission refuses it if there is no time left, but takes 0 for no deadline.
+            left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
+        open_task, view = self._open_task(task_id, draw_request, left_s, spec.user)
+        plan = self.planner.plan(open_task.asked, view)
+        self.metrics.decided(time.monotonic() - open_task.arrived_at)
+        task = LiveTask(
+            prepared=prepared,
+            draw_request=draw_request,
+            picture_of_image=picture_of_image,
+            open_task=open_task,
+            arrived_at=arrived_at,
+            log_row=self._task_log.describe(open_task, view, self._scheduler.cluster),
+            initial_summary=self._summarise(prepared, open_task, plan),
+        )
+        return task, view, plan
+
+    async def _run_to_end(self, task: LiveTask) -> None:
         try:
-            async with _deadline(task.arrived_at, task.planned.deadline_s):
-                await task.finish_pictures()
+            async with _deadline(task.arrived_at, task.initial_summary.deadline_s):
+                await task.assemble_pictures()
         except TaskError as error:
             self.end(task, error.outcome, str(error))
         except Exception as error:
@@ -174,15 +182,19 @@ class Station:
         else:
             self.end(task, "ok")
 
+    def cancel_if_unfinished(self, task: LiveTask) -> None:
+        """Whoever started a task calls this once they no longer wait for it."""
+        self.end(task, "cancelled")
+
     def end(self, task: LiveTask, outcome: Outcome, problem: str = "") -> None:
         """The first call decides the outcome, and later ones do nothing."""
         if self._tasks.pop(task.id, None) is None:
             return
         task.close(outcome, problem)
-        if finishing := self._finishing.pop(task.id, None):
-            finishing.cancel()
+        if running := self._running.pop(task.id, None):
+            running.cancel()
         if outcome != "ok":
-            self._scheduler.close_task(task.scheduled)
+            self._scheduler.close_task(task.open_task)
         self.metrics.ended(task)
         self._task_log.add(task, [client.name for client in self.workers.clients])
         self.task_ended.set()
@@ -193,10 +205,10 @@ class Station:
     async def plan(self, spec: ImageSpec) -> Plan:
         """What the policy would do with this request now. Nothing runs."""
         prepared = await self.prepare(
-            await within_limits(spec, self.config.limits), time.monotonic()
+            await checked_spec(spec, self.config.limits), time.monotonic()
         )
-        scheduled, view = self._open("plan", prepared.draw_request, None, "")
-        return self.planner.plan(scheduled.asked, view)
+        open_task, view = self._open_task("plan", prepared.draw_request, None, "")
+        return self.planner.plan(open_task.asked, view)
 
     def turn_delay_s(self, shape: Shape, images: int) -> float:
         """How long after its arrival a task of this size takes its turn."""
@@ -204,18 +216,18 @@ class Station:
             return 0.0
         return turn_delay_s(images, self._scheduler.typical_image_s(shape))
 
-    def share_drawn(self, task: LiveTask) -> float | None:
+    def fraction_drawn(self, task: LiveTask) -> float | None:
         """How much of it the workers have drawn, by estimate. None while all of it only waits."""
-        now, images = time.monotonic(), len(task.picture_of_crop)
+        now, images = time.monotonic(), len(task.picture_of_image)
         running = [worker.running for worker in self.workers.cluster.workers]
-        begun = [batch for batch in running if batch and batch.task == task.id]
-        back = images - len(task.scheduled.missing)
+        begun = [batch for batch in running if batch and batch.task_id == task.id]
+        back = images - len(task.open_task.missing)
         if not (begun or back):
             return None
-        under_way = sum(b.images * min((now - b.turn_s) / b.cost_s, 1) for b in begun)
+        under_way = sum(b.images * min((now - b.started_at) / b.cost_s, 1) for b in begun)
         return min((back + under_way) / images, 1)
 
-    def _open(
+    def _open_task(
         self, task_id: str, request: DrawRequest, deadline_s: float | None, user: str
     ) -> tuple[OpenTask, View]:
         """The scheduler's task and its view, with nothing sent yet."""
@@ -237,16 +249,16 @@ class Station:
             user=user,
         )
 
-    def _summarise(self, prepared: PreparedRequest, scheduled: OpenTask, plan: Plan) -> TaskSummary:
+    def _summarise(self, prepared: PreparedRequest, open_task: OpenTask, plan: Plan) -> TaskSummary:
         request, clients = prepared.draw_request, self.workers.clients
         return TaskSummary(
-            id=scheduled.id,
+            id=open_task.id,
             model=request.model,
             policy=self.planner.name,
             plan=tuple(PlannedShard(clients[s.worker].name, s.images) for s in plan.shards),
             predicted_makespan_s=float(plan.makespan_s),
             makespan_s=0.0,
-            deadline_s=float(prepared.spec.deadline_s or scheduled.asked.deadline_s),
+            deadline_s=float(prepared.spec.deadline_s or open_task.asked.deadline_s),
             rendered_size=format_size((request.width, request.height)),
             emulated=self.workers.any_emulated,
             warnings=prepared.spec.warnings,

@@ -63,7 +63,7 @@ class TaskLog:
         """Once it has ended. `nodes` has the workers' names, by their indices."""
         if not self._folder:
             return
-        planned = task.planned
+        planned = task.initial_summary
         ending = {
             "deadline_s": planned.deadline_s,
             "policy": planned.policy,

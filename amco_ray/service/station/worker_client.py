@@ -32,7 +32,7 @@ class WorkerObserver(Protocol):
 
     @property
     def busy(self) -> bool:
-        """Whether it wants each heartbeat at once. If not, it calls `catch_up` before it looks."""
+        """True if heartbeats must be passed on at once. Else the latest waits for `catch_up`."""
 
     def on_heartbeat(self, worker: int, heartbeat: Heartbeat, at: float) -> None: ...
 
@@ -139,7 +139,7 @@ class WorkerClient:
         while True:
             self._profile_version = 0
             self._heard_at = time.monotonic()
-            stream = self._spawn(self._heartbeat_source.follow(self._on_heartbeat))
+            stream = self._spawn(self._heartbeat_source.stream_heartbeats(self._on_heartbeat))
             await self._until_silent_or_ended(stream)
             self._lose(stream.exception() if stream.done() else None)
             stream.cancel()

@@ -47,7 +47,7 @@ class WorkerPool:
     def any_emulated(self) -> bool:
         return any(client.profile and client.profile.emulated for client in self.clients)
 
-    def follow(self, membership: Membership) -> None:
+    def apply_membership(self, membership: Membership) -> None:
         """Connect to the nodes that are new, and take up the roster's default model."""
         self._cluster.grow(len(membership.nodes))
         for node in membership.nodes[len(self.clients) :]:
@@ -60,7 +60,7 @@ class WorkerPool:
     def on_profile(self, worker: int, profile: WorkerProfile) -> None:
         inventory = profile.inventory
         if not self._config.helpers:
-            inventory = inventory._replace(kind=None)
+            inventory = inventory._replace(helper_group=None)
         self._cluster.set_inventory(worker, inventory)
         self.default_model.consider(worker, profile, len(self.clients))
         self._rebuild_catalogue()

@@ -94,7 +94,7 @@ class HelperServer:
         ended_at = time.monotonic()
         lease.heard_at = ended_at
         lease.run = PastRun(
-            task=lease.batch.task,
+            task=lease.batch.task_id,
             images=lease.batch.images,
             started_s=lease.run.started_s if lease.run else started_at,
             ended_s=ended_at,

@@ -33,7 +33,7 @@ class ProfilePublisher:
         """Rises with every change. It starts from the clock, so that it rises at a restart too."""
 
     @property
-    def server_unavailable(self) -> bool:
+    def remote_server_is_down(self) -> bool:
         """Whether the worker draws on a remote server, which cannot be used now."""
         return bool(self.profile.problem)
 

@@ -10,7 +10,7 @@ from amco_ray.service.worker.recalibrator import Recalibrator
 _RETRY_S = 1.0
 
 
-class ServerWaiter:
+class RemoteServerWaiter:
     """Tries a remote server that is unavailable. It counts as back once it has drawn something."""
 
     def __init__(

@@ -36,13 +36,13 @@ from amco_ray.service.worker.model_runner import Aborted, ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.recalibrator import Recalibrator
 from amco_ray.service.worker.sendable import sendable_text
-from amco_ray.service.worker.server_waiter import ServerWaiter
+from amco_ray.service.worker.server_waiter import RemoteServerWaiter
 from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
 
 logger = logging.getLogger("ray.serve")
 
 _COALESCE_S = 0.01  # changes this close together share one heartbeat
-# Stall limits before a restart. Stations hear of the stall after one, and note what was running.
+# A hung worker is restarted after this many stall limits. Stations are told after one.
 _RESTART_PATIENCE = 2
 _TIMELINE_RUNS = 200
 _SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
@@ -76,7 +76,7 @@ class Worker:
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
         self._pending: dict[str, _PendingBatch] = {}
         self._past_runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
-        self._followers: set[Callable[[Heartbeat], None]] = set()
+        self._heartbeat_listeners: set[Callable[[Heartbeat], None]] = set()
         self._device_error: Exception | None = None
         self._loops: list[asyncio.Task[None]] = []
         self._deliveries: set[asyncio.Task[None]] = set()
@@ -86,7 +86,9 @@ class Worker:
         self._encoder = WatchedThread("encode")
         self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
-        self._server_waiter = ServerWaiter(self._runner, self._publisher, self._recalibrator)
+        self._remote_server_waiter = RemoteServerWaiter(
+            self._runner, self._publisher, self._recalibrator
+        )
         self._helper_server = HelperServer(
             self._queue, self._runner, self._is_stalled, self._past_runs.append
         )
@@ -104,7 +106,7 @@ class Worker:
             asyncio.create_task(self._keep_reporting()),
             asyncio.create_task(self._publisher.keep_scanning()),
         ]
-        if self._publisher.server_unavailable:
+        if self._publisher.remote_server_is_down:
             await self._changed.wait(_SERVER_START_S)
 
     # What stations call.
@@ -113,7 +115,7 @@ class Worker:
         self, batch: QueuedBatch, request: DrawRequest, helpers: Mapping[int, Node] = {}
     ) -> BatchReply:
         """Queue a batch, and draw it. Cancelling this call gives it up, started or not."""
-        if self._publisher.server_unavailable:
+        if self._publisher.remote_server_is_down:
             return BatchReply("server_unavailable", self._report())
         pending = _PendingBatch(
             request=request, helpers=helpers, received_at=time.monotonic(), reply=asyncio.Future()
@@ -134,14 +136,14 @@ class Worker:
     async def recall(self, batch_id: str) -> None:
         self._withdraw(batch_id, "recalled")
 
-    async def follow(self, send: Callable[[Heartbeat], None]) -> None:
+    async def stream_heartbeats(self, send: Callable[[Heartbeat], None]) -> None:
         """Send a heartbeat now, after every change, and once a second anyway."""
-        self._followers.add(send)
+        self._heartbeat_listeners.add(send)
         try:
             send(self._heartbeat())
             await asyncio.Future()
         finally:
-            self._followers.remove(send)
+            self._heartbeat_listeners.remove(send)
 
     async def describe(self) -> tuple[int, WorkerProfile]:
         return self._publisher.version, self._publisher.profile
@@ -176,7 +178,7 @@ class Worker:
 
     async def drain(self) -> None:
         """Take no new work, and return once the queue is empty."""
-        self._queue.draining = True
+        self._queue.takes_no_work = True
         self._announce_change()
         await asyncio.sleep(HEARTBEAT_S)  # for batches that were already on their way
         while self._pending:
@@ -201,9 +203,9 @@ class Worker:
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
         if self._is_stalled_outside_batch():  # so no batch is to blame
-            return report._replace(running=None, draining=True)
-        if self._publisher.server_unavailable:
-            return report._replace(draining=True)
+            return report._replace(running=None, takes_no_work=True)
+        if self._publisher.remote_server_is_down:
+            return report._replace(takes_no_work=True)
         return report
 
     def _heartbeat(self) -> Heartbeat:
@@ -214,7 +216,7 @@ class Worker:
             await self._changed.wait(HEARTBEAT_S)
             await asyncio.sleep(_COALESCE_S)
             heartbeat = self._heartbeat()
-            for send in list(self._followers):
+            for send in list(self._heartbeat_listeners):
                 send(heartbeat)
 
     # Stalls.
@@ -252,13 +254,13 @@ class Worker:
 
     async def _keep_working(self) -> None:
         while True:
-            if self._publisher.server_unavailable and not self._queue.running:
+            if self._publisher.remote_server_is_down and not self._queue.running:
                 for batch_id in list(self._pending):
                     self._withdraw(batch_id, "server_unavailable")
-                await self._server_waiter.try_server()
+                await self._remote_server_waiter.try_server()
                 continue
             async with self._runner.device_lock:
-                batch = self._queue.running or self._start_next_batch()
+                batch = self._queue.running or self._advance_queue()
             if batch:
                 await self._run_batch(batch)
             else:
@@ -272,12 +274,13 @@ class Worker:
         idle_s = time.monotonic() - self._past_runs[-1].ended_s if self._past_runs else 0.0
         await self._recalibrator.on_idle(idle_s)
 
-    def _start_next_batch(self) -> QueuedBatch | None:
+    def _advance_queue(self) -> QueuedBatch | None:
+        """Drop the batches that have expired, and mark the next one as running."""
         now = time.monotonic()
         for expired in self._queue.drop_expired(now):
-            self._answer(expired.id, BatchReply("cancelled", self._report()))
+            self._answer(expired.id, BatchReply("expired", self._report()))
         self._runner.clear_abort()
-        if self._publisher.server_unavailable:
+        if self._publisher.remote_server_is_down:
             return None
         return self._queue.start_next(now)
 
@@ -295,7 +298,7 @@ class Worker:
             await self._check_device()
 
         compute_s = self._finish_batch(batch, reply.outcome, drawn.max_images, help_summary.saved_s)
-        self._start_next_batch()  # before reporting, so that no station takes this worker for idle
+        self._advance_queue()  # before reporting, so that no station takes this worker for idle
         reply = reply._replace(compute_s=compute_s, helpers=help_summary.shared_steps)
         delivery = asyncio.create_task(self._deliver(batch, reply, drawn.drawings))
         self._deliveries.add(delivery)
@@ -318,13 +321,12 @@ class Worker:
         ran_normally = outcome == "done" and not ran_out_of_memory
         compute_s = self._queue.finish(now, ran_normally, saved_s)
         if ran_out_of_memory:
-            # This takes a size that did not fit, and allows half of it from now on.
-            self._queue.cost = self._queue.cost.out_of_memory(batch.shape, 2 * max_images)
+            self._queue.cost = self._queue.cost.with_batch_limit(batch.shape, max_images)
         self._past_runs.append(
-            PastRun(task=batch.task, images=batch.images, started_s=now - compute_s, ended_s=now)
+            PastRun(task=batch.task_id, images=batch.images, started_s=now - compute_s, ended_s=now)
         )
         logger.info(
-            "request %s: batch of %d %s in %.3f s", batch.task, batch.images, outcome, compute_s
+            "request %s: batch of %d %s in %.3f s", batch.task_id, batch.images, outcome, compute_s
         )
         return compute_s
 
@@ -342,12 +344,12 @@ class Worker:
         elif isinstance(error, CannotLoad):
             outcome = "lora_mismatch" if isinstance(error, LoraMismatch) else "load_failed"
             message = str(error)
-            logger.warning("request %s: %s", batch.task, error)
+            logger.warning("request %s: %s", batch.task_id, error)
             self._publisher.publish()
         else:
             outcome = "pipeline_error"
             message = f"{type(error).__name__}: {error}"
-            logger.error("request %s: the pipeline raised", batch.task, exc_info=error)
+            logger.error("request %s: the pipeline raised", batch.task_id, exc_info=error)
         return BatchReply(outcome, self._report(), error=sendable_text(message))
 
     async def _check_device(self) -> None:
@@ -358,7 +360,7 @@ class Worker:
             pass
         except Exception as error:
             self._device_error = error
-            self._queue.draining = True
+            self._queue.takes_no_work = True
 
     # Replies.
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Form, Request, Response
 
 from amco_ray.service.http.access import caller_name
 from amco_ray.service.http.openai.form_or_json import add_form_or_json_route
-from amco_ray.service.http.openai.job_options import job_options, prefers_async
+from amco_ray.service.http.openai.job_options import job_options_if_needed, prefers_async
 from amco_ray.service.http.openai.jobs import JobReply, accepted_reply
 from amco_ray.service.http.openai.replies import ImagesReply, ResultStream
 from amco_ray.service.http.openai.requests import (
@@ -34,33 +34,41 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
     router = APIRouter(prefix="/v1/images", tags=["images"])
 
     async def respond(body: ImageRequest, request: Request) -> Response:
-        is_edit = type(body) is not GenerationRequest
-        spec = await asyncio.to_thread(body.to_spec) if is_edit else body.to_spec()
-        user = body.user or body.safety_identifier or caller_name(request)
-        spec = replace(spec, user=station.user_id(user))
-
-        if options := await job_options(body, spec, request):
-            job = await create_job(spec, options, request)
+        spec = await spec_of(body, request)
+        job_options = await job_options_if_needed(body, spec, request)
+        if not job_options:
+            stream = await start_task(spec, request)
+        else:
+            job = await create_job(spec, job_options, request)
             if prefers_async(request):
                 # A retry finds the earlier job, which may have results by now.
-                return accepted_reply(await jobs.get(job.id) if job.done else JobProgress(job, []))
-            stream = ResultStream(jobs.follow(job.id), spec.output_format, job)
-        else:
-            task = await station.submit(request.state.id, spec, request.state.arrived_at)
-            request.state.cleanup.callback(station.end, task, "cancelled")
-            results = ((result, task.summary()) async for result in task.results())
-            stream = ResultStream(results, spec.output_format)
-
+                progress = await jobs.get(job.id) if job.pictures_done else JobProgress(job, [])
+                return accepted_reply(progress)
+            stream = ResultStream(jobs.stream_results(job.id), spec.output_format, job)
         if body.stream:
-            event_type = "image_edit.completed" if is_edit else "image_generation.completed"
+            event_type = "image_edit.completed" if spec.images else "image_generation.completed"
             return stream.event_reply(event_type, request)
         return await stream.whole_reply(request)
 
+    async def spec_of(body: ImageRequest, request: Request) -> ImageSpec:
+        has_uploads = type(body) is not GenerationRequest  # which are slow to read
+        spec = await asyncio.to_thread(body.to_spec) if has_uploads else body.to_spec()
+        user = body.user or body.safety_identifier or caller_name(request)
+        return replace(spec, user=station.user_id(user))
+
+    async def start_task(spec: ImageSpec, request: Request) -> ResultStream:
+        task = await station.submit(request.state.id, spec, request.state.arrived_at)
+        request.state.cleanup.callback(station.cancel_if_unfinished, task)
+        results = ((result, task.summary()) async for result in task.results())
+        return ResultStream(results, spec.output_format)
+
     async def create_job(spec: ImageSpec, options: JobOptions, request: Request) -> Job:
-        may_wait = prefers_async(request) and not spec.deadline_s
-        job = await jobs.create(request.state.id, spec, request.state.arrived_at, options, may_wait)
-        if not prefers_async(request) and not options.key:
-            request.state.cleanup.callback(jobs.abandon, job.id)
+        # A caller who holds the line, or has set a deadline, would rather be refused than wait.
+        queue_if_busy = prefers_async(request) and not spec.deadline_s
+        state = request.state
+        job = await jobs.create(state.id, spec, state.arrived_at, options, queue_if_busy)
+        if not prefers_async(request) and not options.idempotency_hash:
+            state.cleanup.callback(jobs.delete_unless_succeeded, job.id)
         return job
 
     @router.post("/generations", **_DOCUMENTED)

@@ -27,19 +27,21 @@ def prefers_async(request: Request) -> bool:
     return "respond-async" in map(str.strip, re.split("[,;]", preferences))
 
 
-async def job_options(body: ImageRequest, spec: ImageSpec, request: Request) -> JobOptions | None:
+async def job_options_if_needed(
+    body: ImageRequest, spec: ImageSpec, request: Request
+) -> JobOptions | None:
     """A request needs a job to be polled, for its links, or for a retry to find. Else None."""
     if prefers_async(request) and body.stream:
         raise ApiError("a job cannot be streamed; leave out stream, or respond-async", "stream")
     links = body.response_format == "url"
-    options = JobOptions(stored=prefers_async(request) or links, links=links)
+    options = JobOptions(on_disk=prefers_async(request) or links, as_links=links)
     if "idempotency-key" not in request.headers:
-        return options if options.stored else None
+        return options if options.on_disk else None
     key = request.headers["idempotency-key"].strip('"')
     if not 0 < len(key) <= _LONGEST_KEY:
         raise ApiError(f"an Idempotency-Key has 1 to {_LONGEST_KEY} characters", "Idempotency-Key")
     fingerprint = await asyncio.to_thread(_fingerprint, request.url.path, body, spec, options)
-    return replace(options, key=_sha256(key.encode()), fingerprint=fingerprint)
+    return replace(options, idempotency_hash=_sha256(key.encode()), fingerprint=fingerprint)
 
 
 def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOptions) -> str:
@@ -52,7 +54,7 @@ def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOpt
         for name, value in asked.items()
         if name in _FINGERPRINTED or value != defaults[name]
     )
-    kept_as = (options.stored, options.links)
+    kept_as = (options.on_disk, options.as_links)
     seeds = getattr(body, "seeds", ())
     text = f"({path!a}, {kept_as}, Brief({fields}), {body.seed}, {seeds}, {uploads})"
     return _sha256(text.encode())

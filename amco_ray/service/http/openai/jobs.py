@@ -80,14 +80,16 @@ def job_routes(jobs: JobRouter) -> APIRouter:
         job, results = progress = await jobs.get(job_id)
         reply = _described(progress)
         if job.status == "succeeded":
-            pictures = [await jobs.with_data(job, result) for result in in_order(results)]
+            pictures = [
+                await jobs.fetch_data_unless_linked(job, result) for result in in_order(results)
+            ]
             reply["data"] = [image_data(picture, job, request) for picture in pictures]
         return PictureJson(reply).response()
 
     @router.get("/v1/jobs/{job_id}/images/{index}", response_class=Response)
     async def get_image(job_id: str, index: int) -> Response:
         """One of a job's images, as soon as it is finished."""
-        await jobs.get(job_id, seen=2**31)  # so that a job which is gone says so
+        await jobs.check_exists(job_id)  # so that a job which is gone says so
         return _picture_file(await jobs.picture(job_id, index))
 
     @router.delete("/v1/jobs/{job_id}", response_model=JobReply)
@@ -116,7 +118,7 @@ def _listed(job: Job) -> dict[str, Any]:
         "created": int(job.created),
         "expires_at": int(job.expires),
         "output_format": job.spec.output_format,
-        "progress": {"done": job.done, "total": job.spec.count},
+        "progress": {"done": job.pictures_done, "total": job.spec.count},
         "error": ApiError.of(TaskError(*job.error)).body()["error"] if job.error else None,
     }
 

@@ -78,7 +78,7 @@ class ImagesReply(BaseModel):
 
 def image_data(result: ImageResult, job: Job | None, request: Request) -> dict[str, Any]:
     """An ImageData, for PictureJson."""
-    if not (job and job.options.links):
+    if not (job and job.options.as_links):
         return {"b64_json": result.data}
     name = f"{link_token(job.id, result.index)}.{job.spec.output_format}"
     return {"url": f"{request.base_url}files/{name}"}

@@ -24,7 +24,7 @@ def sdapi_image_routes(station: Station, choices: CallerChoices) -> APIRouter:
         """The caller's open tasks, and how much of each is drawn. None for those that only wait."""
         caller = sdapi_caller(request)
         return {
-            task: station.share_drawn(task)
+            task: station.fraction_drawn(task)
             for task, owner in caller_of_task.items()
             if owner == caller and not task.outcome
         }
@@ -35,7 +35,7 @@ def sdapi_image_routes(station: Station, choices: CallerChoices) -> APIRouter:
         warnings = (*spec.warnings, *choices.warnings)
         spec = replace(spec, user=station.user_id(caller), warnings=warnings)
         task = await station.submit(request.state.id, spec, request.state.arrived_at)
-        request.state.cleanup.callback(station.end, task, "cancelled")
+        request.state.cleanup.callback(station.cancel_if_unfinished, task)
         caller_of_task[task] = caller
         request.state.cleanup.callback(caller_of_task.pop, task)
         results = []
@@ -63,10 +63,10 @@ def sdapi_image_routes(station: Station, choices: CallerChoices) -> APIRouter:
         """Of the caller's oldest request that is being drawn. There is no preview."""
         tasks = tasks_of(request)
         share, left_s, steps = 0.0, 0.0, 0
-        for task, share_drawn in tasks.items():
-            if share_drawn is not None:
-                share = min(max(share_drawn, 0.01), 0.99)  # clients take 0 and 1 for no work
-                left_s = max(task.planned.predicted_makespan_s - task.makespan_s, 0.0)
+        for task, fraction_drawn in tasks.items():
+            if fraction_drawn is not None:
+                share = min(max(fraction_drawn, 0.01), 0.99)  # clients take 0 and 1 for no work
+                left_s = max(task.initial_summary.predicted_makespan_s - task.makespan_s, 0.0)
                 steps = task.draw_request.steps
                 break
         state = {
@@ -85,9 +85,9 @@ def sdapi_image_routes(station: Station, choices: CallerChoices) -> APIRouter:
     @router.post("/skip")
     async def interrupt(request: Request) -> dict[str, Any]:
         """End the caller's requests that are being drawn. Each answers with the images it has."""
-        for task, share_drawn in tasks_of(request).items():
-            if share_drawn is not None:
-                station.end(task, "cancelled")
+        for task, fraction_drawn in tasks_of(request).items():
+            if fraction_drawn is not None:
+                station.cancel_if_unfinished(task)
         return {}
 
     return router

@@ -15,7 +15,7 @@ from amco_ray.service.config import Limits
 from amco_ray.service.http.bodies import Body, Text, check_text_lengths, decode_data, without_nulls
 from amco_ray.service.samplers import SAMPLERS, sampler_named
 from amco_ray.service.station.image_spec import MAX_SEED, ImageSpec, Upload, fixed_seed
-from amco_ray.service.station.limits import check_at_most, check_prompts, within_limits
+from amco_ray.service.station.limits import check_at_most, check_prompts, checked_spec
 from amco_ray.service.station.picture_threads import count_pixels, on_picture_thread
 
 # What is refused unless it is empty, or has one of these values.
@@ -149,7 +149,7 @@ class Img2Img(Txt2Img):
         if self.inpainting_fill != 1 and self.denoising_strength < 1:
             unused = "inpainting_fill has no effect here: the masked part starts from the original."
             spec = replace(spec, warnings=(*spec.warnings, unused))
-        await within_limits(spec, limits)  # before the mask is decoded, which is slow
+        await checked_spec(spec, limits)  # before the mask is decoded, which is slow
         data = (await _upload(self.mask, "mask")).data
         mask = await on_picture_thread(await count_pixels(data), self._convert_mask, data, limits)
         return replace(spec, masks=(Upload("", mask),))

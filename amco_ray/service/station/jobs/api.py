@@ -28,8 +28,8 @@ class KeyUse(NamedTuple):
 class JobsApi(Protocol):
     """All that other stations may ask of a station. None means that there is no such job."""
 
-    async def get(self, job_id: str, seen: int, wait_s: float) -> JobProgress | None:
-        """With the results after the first `seen`. If there are none yet, it waits for one."""
+    async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:
+        """With all but its first `skip_results` results. If that leaves none, it waits for one."""
 
     async def picture(self, job_id: str, index: int) -> JobPicture | None: ...
 

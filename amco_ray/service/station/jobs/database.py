@@ -98,12 +98,12 @@ class JobDatabase:
     def job(self, job_id: str) -> Job | None:
         return next(iter(self._jobs("id = ?", job_id)), None)
 
-    def progress(self, job_id: str, seen: int) -> JobProgress | None:
+    def progress(self, job_id: str, skip_results: int) -> JobProgress | None:
         with self._locked():
             if not (job := self.job(job_id)):
                 return None
             query = "SELECT record FROM all_results WHERE job = ? AND arrival >= ? ORDER BY arrival"
-            rows = self._rows(query, job_id, seen)
+            rows = self._rows(query, job_id, skip_results)
         return JobProgress(job, [_decode_result(record) for (record,) in rows])
 
     def job_with_key(self, key: str) -> Job | None:
@@ -152,7 +152,7 @@ class JobDatabase:
         with self._transaction():
             self._put_job(place, job)
             if result:
-                self._put_result(place, job, job.done - 1, result)
+                self._put_result(place, job, job.pictures_done - 1, result)
 
     def delete(self, place: Place, job_id: str) -> None:
         with self._transaction():
@@ -173,11 +173,11 @@ class JobDatabase:
         row = (
             job.id,
             job.status,
-            job.options.stored,
+            job.options.on_disk,
             job.created,
             job.expires,
             job.size_bytes,
-            job.options.key,
+            job.options.idempotency_hash,
             job.spec.user,
             _as_json(job.shape),
             job.spec.count,
@@ -186,7 +186,7 @@ class JobDatabase:
         self._db.execute(f"INSERT OR REPLACE INTO {place}.jobs VALUES ({_marks(row)})", row)
 
     def _put_result(self, place: Place, job: Job, arrival: int, result: ImageResult) -> None:
-        link = link_token(job.id, result.index) if job.options.links else None
+        link = link_token(job.id, result.index) if job.options.as_links else None
         row = (job.id, arrival, result.index, link, _as_json(replace(result, data=b"")))
         self._db.execute(f"INSERT INTO {place}.results VALUES ({_marks(row)})", row)
 

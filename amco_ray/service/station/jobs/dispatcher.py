@@ -1,6 +1,7 @@
 """Starting jobs, in the order of their turns."""
 
 import asyncio
+import enum
 import logging
 import time
 from dataclasses import replace
@@ -8,7 +9,7 @@ from dataclasses import replace
 from amco_ray.errors import NotFound, TaskError, UserError
 from amco_ray.service.notifier import wait_for
 from amco_ray.service.station.jobs.database import WaitingJob
-from amco_ray.service.station.jobs.job import Job, JobError
+from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, internal_error
 from amco_ray.service.station.jobs.runner import JobRunner
 from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.live_task import new_task_id
@@ -21,11 +22,22 @@ _RETRY_S = 1.0  # other stations' tasks and returning workers make room too, and
 _REST_S = 0.02  # between rounds, so that tasks which end together share one
 
 
+class _Verdict(enum.Enum):
+    """What came of trying to start one waiting job."""
+
+    NO_LONGER_WAITS = enum.auto()
+    """It has started, or has ended, or was deleted."""
+    LACKS_WORKERS = enum.auto()
+    """No worker that is up has its files."""
+    WORKERS_BUSY = enum.auto()
+    QUEUE_FULL = enum.auto()
+
+
 class JobDispatcher:
     """The one place where jobs are started. Those that must wait stay in the store until then.
 
-    The next to start is of the user who has the fewest images under way, and of that user's jobs
-    the one with the earliest turn. While it is refused, no later job may use its workers.
+    The user with the fewest images in progress goes first, and ties go to the earliest turn. A job
+    that is refused reserves its workers: a later job that has no other worker is passed over.
     """
 
     def __init__(self, station: Station, store: JobStore) -> None:
@@ -34,14 +46,14 @@ class JobDispatcher:
         self._store = store
         self._being_added: set[str] = set()
         self._woken = asyncio.Event()
-        self._jobs_wait = False
-        # Decoding is slow, so the request of the job that was last refused is kept.
-        self._last_refused: dict[str, PreparedRequest] = {}
+        self._has_waiting_jobs = False
+        # Decoding is slow, so a job that is refused keeps its request until another is prepared.
+        self._prepared_cache: dict[str, PreparedRequest] = {}
         self._dispatching = asyncio.create_task(self._keep_dispatching())
 
     def wake(self) -> None:
         """There may be a job in the store that has not been started."""
-        self._jobs_wait = True
+        self._has_waiting_jobs = True
         self._woken.set()
 
     def close(self) -> None:
@@ -51,33 +63,40 @@ class JobDispatcher:
             self.runner.stop(job_id)
 
     async def submit(
-        self, job: Job, task_id: str, prepared: PreparedRequest, arrived_at: float, may_wait: bool
+        self,
+        job: Job,
+        task_id: str,
+        prepared: PreparedRequest,
+        arrived_at: float,
+        queue_if_busy: bool,
     ) -> Job:
         """Store a new job, and start it now unless it must wait. Raises TaskError.
 
-        One that may not wait is like any other request: it starts now, or is refused.
+        Without `queue_if_busy` it is like any other request: it starts now, or is refused.
         """
         self._store.check_room(job)
         task = None
-        if not (may_wait and self._jobs_wait):
+        if not (queue_if_busy and self._has_waiting_jobs):
             try:
-                task = self._station.start(task_id, prepared, arrived_at, log_refusal=not may_wait)
+                task = self._station.start(
+                    task_id, prepared, arrived_at, log_refusal=not queue_if_busy
+                )
                 job = replace(job, summary=task.summary())
             except TaskError:
-                if not may_wait:
+                if not queue_if_busy:
                     raise
         self._being_added.add(job.id)
         try:
             job = await self._store.add(job)
         except BaseException:
             if task:
-                self._station.end(task, "cancelled")
+                self._station.cancel_if_unfinished(task)
             await self._store.remove(job.id)  # a write that has begun goes on after a disconnect
             raise
         finally:
             self._being_added.remove(job.id)
         if task:
-            self.runner.follow(job, task, may_wait)
+            self.runner.start_collecting(job, task, queue_if_busy)
         else:
             self.wake()
         return job
@@ -87,75 +106,89 @@ class JobDispatcher:
             self._woken.clear()
             self._station.task_ended.clear()
             try:
-                some_wait = await self._start_all_that_fit()
+                still_waiting = await self._dispatch()
             except Exception:
                 logger.exception("cannot start the waiting jobs")
-                some_wait = True
-            if some_wait:
+                still_waiting = True
+            if still_waiting:
                 await wait_for(self._station.task_ended, _RETRY_S)
                 await asyncio.sleep(_REST_S)
                 self._woken.set()
-            self._jobs_wait = self._woken.is_set()
+            self._has_waiting_jobs = self._woken.is_set()
 
-    async def _start_all_that_fit(self) -> bool:
-        """True if some jobs still wait."""
-        taken_workers: set[int] = set()  # by earlier jobs, which wait for them
-        while waiting := await self._store.oldest_waiting(self._started_ids()):
-            try:
-                if not await self._start_first(waiting, taken_workers):
-                    return True
-            except QueueFull:
-                return True
-        return False
-
-    async def _start_first(self, waiting: list[WaitingJob], taken_workers: set[int]) -> bool:
-        """Start, or end, the first of these that can be. False if none can."""
-        under_way = self.runner.images_by_user()
-        waiting.sort(key=lambda job: (under_way[job.user], self._turn_of(job)))
-        for job in waiting:
+    async def _dispatch(self) -> bool:
+        """Start waiting jobs, in order, until no more fit. Returns whether any still wait."""
+        reserved_workers: set[int] = set()
+        candidates = await self._next_candidates()
+        if not candidates:
+            return False
+        while candidates:
+            job = candidates.pop(0)
             workers = set(self._station.workers.cluster.able_workers(job.shape))
-            if workers and workers <= taken_workers:
+            if workers and workers <= reserved_workers:
                 continue
-            try:
-                await self._start(job.id, has_workers=bool(workers))
-                return True
-            except QueueFull:
-                raise
-            except TaskError as error:
-                if error.outcome == "refused":
-                    taken_workers |= workers
+            match await self._try_to_start(job.id):
+                case _Verdict.NO_LONGER_WAITS:  # the order may have changed with that
+                    if not (candidates := await self._next_candidates()):
+                        return False
+                case _Verdict.WORKERS_BUSY:
+                    reserved_workers |= workers
+                case _Verdict.QUEUE_FULL:
+                    break
+        return True
+
+    async def _next_candidates(self) -> list[WaitingJob]:
+        """The jobs that could be next, in the order in which they should start."""
+        jobs = await self._store.oldest_waiting(self._started_ids())
+        in_progress = self.runner.images_by_user()
+        return sorted(jobs, key=lambda job: (in_progress[job.user], self._turn_of(job)))
+
+    async def _try_to_start(self, job_id: str) -> _Verdict:
+        progress = await self._store.get(job_id)
+        if not progress or job_id in self._started_ids() or await self._end_if_over(progress.job):
+            return _Verdict.NO_LONGER_WAITS
+        job = progress.job
+        if not self._station.workers.cluster.able_workers(job.shape):
+            return _Verdict.LACKS_WORKERS
+        try:
+            await self._start(progress)
+        except QueueFull:
+            return _Verdict.QUEUE_FULL
+        except TaskError as error:
+            return _Verdict.WORKERS_BUSY if error.outcome == "refused" else _Verdict.LACKS_WORKERS
+        except UserError as error:
+            await self.runner.record_end(job, JobError("invalid", str(error)))
+        except Exception as error:  # such as uploads that are gone; it must not hold up the rest
+            logger.exception("cannot start a job")
+            await self.runner.record_end(job, internal_error(error))
+        return _Verdict.NO_LONGER_WAITS
+
+    async def _end_if_over(self, job: Job) -> bool:
+        """Returns whether it is over, so that there is nothing to start."""
+        if not job.unfinished:
+            return True
+        if job.pictures_done == job.spec.count:  # its station stopped just before it could say so
+            await self.runner.record_end(job)
+            return True
+        if job.spec.deadline_s and time.time() >= job.created + job.spec.deadline_s:
+            late = f"the deadline of {job.spec.deadline_s:.3g} s passed"
+            await self.runner.record_end(job, JobError("expired", late))
+            return True
         return False
 
-    async def _start(self, job_id: str, has_workers: bool) -> None:
-        """Send a job's missing pictures to the workers, or end it. Raises TaskError if it waits."""
-        progress = await self._store.get(job_id)
-        if not progress or not progress.job.unfinished or job_id in self._started_ids():
-            return  # it has changed since it was listed
+    async def _start(self, progress: JobProgress) -> None:
+        """Send its missing pictures to the workers. Raises as Station.submit does."""
         job, results = progress
-        if job.done == job.spec.count:  # its station stopped just before it could say so
-            return await self.runner.finish(job)
+        self._station.check_room(job.spec.count - job.pictures_done)
         # Only a deadline of its own counts the time that it has waited.
         waited_s = time.time() - job.created if job.spec.deadline_s else 0.0
-        if job.spec.deadline_s and waited_s >= job.spec.deadline_s:
-            late = f"the deadline of {job.spec.deadline_s:.3g} s passed"
-            return await self.runner.finish(job, JobError("expired", late))
-        if not has_workers:
-            raise TaskError("unavailable", "the nodes that have its files are not up")
-
-        self._station.check_room(job.spec.count - job.done)
         arrived_at = time.monotonic() - waited_s
-        try:
-            prepared = self._last_refused.get(job_id) or await self._prepare(job, arrived_at)
-        except UserError as error:
-            return await self.runner.finish(job, JobError("invalid", str(error)))
-        except OSError as error:
-            lost = f"its uploads cannot be read: {error.strerror}"
-            return await self.runner.finish(job, JobError("failed", lost))
-        self._last_refused = {job_id: prepared}
-        done = {result.index for result in results}
-        task = self._station.start(new_task_id(), prepared, arrived_at, done, log_refusal=False)
-        self._last_refused = {}
-        self.runner.follow(job, task, may_wait=True)
+        prepared = self._prepared_cache.get(job.id) or await self._prepare(job, arrived_at)
+        self._prepared_cache = {job.id: prepared}
+        finished = {result.index for result in results}
+        task = self._station.start(new_task_id(), prepared, arrived_at, finished, log_refusal=False)
+        self._prepared_cache = {}
+        self.runner.start_collecting(job, task, queue_if_busy=True)
 
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:
         spec = await self._store.spec_with_uploads(job)

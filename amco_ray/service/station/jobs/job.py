@@ -22,11 +22,11 @@ _LINK_TOKEN = re.compile(r"\d{1,9}_[0-9a-f]{32}_(?P<station>[\w.-]{1,80})")
 class JobOptions:
     """How a request wants to be kept."""
 
-    stored: bool
-    """On the disk. If not, it is kept in memory a short while, for a retry to find."""
-    links: bool = False
+    on_disk: bool
+    """If not, it is kept in memory a short while, for a retry to find."""
+    as_links: bool = False
     """Its pictures are handed out as links."""
-    key: str | None = None
+    idempotency_hash: str | None = None
     """A hash of its Idempotency-Key."""
     fingerprint: str = ""
     """A hash of the request that came with that key."""
@@ -37,6 +37,10 @@ class JobError(NamedTuple):
 
     outcome: Outcome
     message: str
+
+
+def internal_error(error: Exception) -> JobError:
+    return JobError("failed", f"internal error: {type(error).__name__}")
 
 
 @dataclass(frozen=True)
@@ -50,17 +54,16 @@ class Job:
     options: JobOptions
     created: float
     expires: float
-    """Both are Unix times. If it has not started by then it fails, and if it has ended it goes."""
+    """Both are Unix times. At `expires`, a waiting job fails, and one that has ended is deleted."""
     size_bytes: int
     """What it takes; or while it is unfinished, the most that it may come to take."""
     status: JobStatus = "queued"
-    done: int = 0
-    """How many of its pictures are finished."""
+    pictures_done: int = 0
     summary: TaskSummary | None = None
     """Of its latest try."""
     error: JobError | None = None
-    broke_pipelines: bool = False
-    """One of its tries has."""
+    retried_after_failure: bool = False
+    """It has had the one more try that a failure gets."""
 
     @property
     def unfinished(self) -> bool:

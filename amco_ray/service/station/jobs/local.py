@@ -14,7 +14,7 @@ from amco_ray.service.station.jobs.dispatcher import JobDispatcher
 from amco_ray.service.station.jobs.job import Job, JobError, JobOptions, JobProgress, new_job_id
 from amco_ray.service.station.jobs.quota import bytes_to_reserve
 from amco_ray.service.station.jobs.store import JobStore
-from amco_ray.service.station.limits import within_limits
+from amco_ray.service.station.limits import checked_spec
 from amco_ray.service.station.station import Station
 
 logger = logging.getLogger("ray.serve")
@@ -44,26 +44,31 @@ class LocalJobs:
         await self._store.close()
 
     async def create(
-        self, task_id: str, spec: ImageSpec, arrived_at: float, options: JobOptions, may_wait: bool
+        self,
+        task_id: str,
+        spec: ImageSpec,
+        arrived_at: float,
+        options: JobOptions,
+        queue_if_busy: bool,
     ) -> Job:
-        """Raises UserError or TaskError. A job that `may_wait` is not refused for overload."""
-        spec = await within_limits(spec, self._station.config.limits)
-        if not may_wait:
+        """Raises UserError or TaskError. With `queue_if_busy`, overload does not refuse it."""
+        spec = await checked_spec(spec, self._station.config.limits)
+        if not queue_if_busy:
             self._station.check_room(spec.count)
         prepared = await self._station.prepare(spec, arrived_at)
-        if options.stored:
+        if options.on_disk:
             await self._open_store(create=True)
         created = round(time.time() * 1e6) / 1e6  # just as its id has it
         job = Job(
             id=new_job_id(self._station.name, created),
-            spec=prepared.spec,  # defaults may change before it is finished, and it must not
+            spec=prepared.spec,  # with today's defaults, so that it draws the same after a restart
             shape=prepared.draw_request.shape,
             options=options,
             created=created,
             expires=self._store.expiry_from_now(options),
             size_bytes=bytes_to_reserve(prepared),
         )
-        return await self._dispatcher.submit(job, task_id, prepared, arrived_at, may_wait)
+        return await self._dispatcher.submit(job, task_id, prepared, arrived_at, queue_if_busy)
 
     @contextlib.contextmanager
     def claiming(self, key: str) -> Iterator[None]:
@@ -76,8 +81,8 @@ class LocalJobs:
 
     # The JobsApi.
 
-    async def get(self, job_id: str, seen: int, wait_s: float) -> JobProgress | None:
-        if not (progress := await self._store.get(job_id, seen, wait_s)):
+    async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:
+        if not (progress := await self._store.get(job_id, skip_results, wait_s)):
             return None
         return progress._replace(job=self._runner.with_live_status(progress.job))
 
@@ -134,4 +139,4 @@ class LocalJobs:
                     await self._store.remove(job.id)
                 elif job.id not in self._runner.job_ids:
                     late = JobError("expired", "no worker took it up within its lifetime")
-                    await self._runner.finish(job, late)
+                    await self._runner.record_end(job, late)

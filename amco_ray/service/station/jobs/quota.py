@@ -23,7 +23,7 @@ class NoRoom(TaskError):
 def bytes_to_reserve(prepared: PreparedRequest) -> int:
     """The most that a job for this request may come to take."""
     uploads = (*prepared.spec.images, *prepared.spec.masks)
-    pictures = sum(math.prod(edit.size) * _BYTES_PER_PIXEL for edit in prepared.edits)
+    pictures = sum(math.prod(recipe.size) * _BYTES_PER_PIXEL for recipe in prepared.recipes)
     return RECORD_BYTES + pictures + sum(len(upload.data) for upload in uploads)
 
 
@@ -43,7 +43,7 @@ class JobQuota:
                 continue
             if job.unfinished:
                 self.unfinished_jobs += sign
-            if not job.options.stored:
+            if not job.options.on_disk:
                 self._retry_bytes += sign * job.size_bytes
                 continue
             self.stored_bytes += sign * job.size_bytes
@@ -58,7 +58,7 @@ class JobQuota:
     def check_room(self, job: Job, free_disk_bytes: float) -> None:
         """Raises NoRoom."""
         needs = f"this may take {math.ceil(job.size_bytes / _MB)} MB"
-        if not job.options.stored:
+        if not job.options.on_disk:
             if self._retry_bytes + job.size_bytes > self._limits.retry_mb * _MB:
                 raise NoRoom(
                     f"there is no room to keep this for a retry: {needs} of the "

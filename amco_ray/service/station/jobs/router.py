@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 _ANSWER_S = 2 * SILENCE_S  # for a station to answer
 _PICTURE_S = 60.0  # for a station to send a picture
-_KEY_ANSWER_S = 2.0  # after which a station is passed over, and may have the key unknown to us
+_KEY_ANSWER_S = 2.0  # a station that is slower is passed over, so a key may then get two jobs
 _LONG_POLL_S = 1.0
 _KEY_CONTEST_S = 5.0  # the longest that a request waits for another station's claim to end
 _KEY_RETRY_S = 0.05
@@ -67,15 +67,24 @@ class JobRouter:
     # New jobs.
 
     async def create(
-        self, task_id: str, spec: ImageSpec, arrived_at: float, options: JobOptions, may_wait: bool
+        self,
+        task_id: str,
+        spec: ImageSpec,
+        arrived_at: float,
+        options: JobOptions,
+        queue_if_busy: bool,
     ) -> Job:
         """A new job, or the earlier one that has its key. Raises UserError or TaskError."""
 
         def create_here() -> Coroutine[Any, Any, Job]:
-            return self.local.create(task_id, spec, arrived_at, options, may_wait)
+            return self.local.create(task_id, spec, arrived_at, options, queue_if_busy)
 
-        creating = self._create_once(options, create_here) if options.key else create_here()
-        if options.key or may_wait:  # it can be found again, so a disconnect does not stop it
+        creating = (
+            self._create_once(options, create_here) if options.idempotency_hash else create_here()
+        )
+        if (
+            options.idempotency_hash or queue_if_busy
+        ):  # it can be found again, so a disconnect does not stop it
             return await asyncio.shield(self._spawn(creating))
         return await creating
 
@@ -85,12 +94,12 @@ class JobRouter:
         So each claims the key before it asks the others, and goes on only if they have neither a
         job nor a claim. Of two that see each other's claims, the later by name withdraws.
         """
-        assert options.key
-        async with self._key_locks.setdefault(options.key, asyncio.Lock()):
+        assert options.idempotency_hash
+        async with self._key_locks.setdefault(options.idempotency_hash, asyncio.Lock()):
             give_up_at = time.monotonic() + _KEY_CONTEST_S
             while time.monotonic() < give_up_at:
-                with self.local.claiming(options.key):
-                    job, rivals = await self._find_key(options.key)
+                with self.local.claiming(options.idempotency_hash):
+                    job, rivals = await self._find_key(options.idempotency_hash)
                     if job:
                         return _if_same_request(job, options)
                     if not rivals:
@@ -105,62 +114,72 @@ class JobRouter:
     async def _find_key(self, key: str) -> tuple[Job | None, list[str]]:
         """The job that has it, and the other stations that claim it."""
         uses: dict[str, KeyUse]
-        uses, _ = await self._ask_all(lambda jobs: jobs.find_key(key), _KEY_ANSWER_S)
+        uses, _ = await self._ask_all(lambda owner: owner.find_key(key), _KEY_ANSWER_S)
         job = next((use.job for use in uses.values() if use.job), None)
         rivals = [name for name, use in uses.items() if use.claimed and name != self._station.name]
         return job, rivals
 
-    def abandon(self, job_id: str) -> None:
-        """Its caller has gone. Unless the job has succeeded, nobody has its links."""
+    def delete_unless_succeeded(self, job_id: str) -> None:
+        """For when its caller has gone, who has its links only if it has succeeded."""
 
-        async def delete_unless_succeeded() -> None:
+        async def delete() -> None:
             with contextlib.suppress(NotFound, TaskError):
                 if (await self.get(job_id)).job.status != "succeeded":
                     await self.delete(job_id)
 
-        self._spawn(delete_unless_succeeded())
+        self._spawn(delete())
 
     # Questions. Each raises NotFound, or TaskError if the job's station is down.
 
-    async def get(self, job_id: str, seen: int = 0, wait_s: float = 0) -> JobProgress:
+    async def get(self, job_id: str, skip_results: int = 0, wait_s: float = 0) -> JobProgress:
         station = station_of_job(job_id)
-        return await self._find("job", station, lambda jobs: jobs.get(job_id, seen, wait_s))
+        return await self._ask_owner(
+            "job", station, lambda owner: owner.get(job_id, skip_results, wait_s)
+        )
 
-    async def follow(self, job_id: str) -> AsyncIterator[tuple[ImageResult, TaskSummary]]:
+    async def check_exists(self, job_id: str) -> None:
+        await self.get(job_id, skip_results=_MAX_INDEX)
+
+    async def stream_results(self, job_id: str) -> AsyncIterator[tuple[ImageResult, TaskSummary]]:
         """Each result as it is stored, with its job's summary at that moment.
 
         Results that go by links have no data. Raises TaskError if the job fails.
         """
-        seen = 0
+        skip_results = 0
         while True:
-            job, results = await self.get(job_id, seen, _LONG_POLL_S)
+            job, results = await self.get(job_id, skip_results, _LONG_POLL_S)
             for result in results:
                 assert job.summary
-                yield await self.with_data(job, result), job.summary
-            seen += len(results)
+                yield await self.fetch_data_unless_linked(job, result), job.summary
+            skip_results += len(results)
             if job.error:
                 raise TaskError(*job.error)
             if not job.unfinished:
                 return
 
-    async def with_data(self, job: Job, result: ImageResult) -> ImageResult:
-        if job.options.links:
+    async def fetch_data_unless_linked(self, job: Job, result: ImageResult) -> ImageResult:
+        if job.options.as_links:
             return result
         return replace(result, data=(await self.picture(job.id, result.index)).data)
 
     async def picture(self, job_id: str, index: int) -> JobPicture:
         station = station_of_job(job_id) if 0 <= index < _MAX_INDEX else None
-        return await self._find(
-            "picture", station, lambda jobs: jobs.picture(job_id, index), _PICTURE_S
+        return await self._ask_owner(
+            "picture", station, lambda owner: owner.picture(job_id, index), _PICTURE_S
         )
 
     async def picture_by_link(self, token: str) -> JobPicture:
-        return await self._find(
-            "picture", station_of_link(token), lambda jobs: jobs.picture_by_link(token), _PICTURE_S
+        return await self._ask_owner(
+            "picture",
+            station_of_link(token),
+            lambda owner: owner.picture_by_link(token),
+            _PICTURE_S,
         )
 
     async def delete(self, job_id: str) -> JobProgress:
-        return await self._find("job", station_of_job(job_id), lambda jobs: jobs.delete(job_id))
+        return await self._ask_owner(
+            "job", station_of_job(job_id), lambda owner: owner.delete(job_id)
+        )
 
     async def page(self, limit: int, after: str | None) -> JobPage:
         """The stored jobs, newest first, that come after the one with that id."""
@@ -168,7 +187,7 @@ class JobRouter:
         if after:
             before = (created_of(after) or (await self.get(after)).job.created, after)
         lists, unavailable = await self._ask_all(
-            lambda jobs: jobs.newest(limit + 1, before), _ANSWER_S
+            lambda owner: owner.newest(limit + 1, before), _ANSWER_S
         )
         jobs = [job for listed in lists.values() for job in listed]
         jobs.sort(key=lambda job: (job.created, job.id), reverse=True)
@@ -176,7 +195,7 @@ class JobRouter:
 
     # Calls to stations.
 
-    async def _find(
+    async def _ask_owner(
         self,
         kind: str,
         station: str | None,

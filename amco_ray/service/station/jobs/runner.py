@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from amco_ray.errors import TaskError
-from amco_ray.service.station.jobs.job import Job, JobError
+from amco_ray.service.station.jobs.job import Job, JobError, internal_error
 from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.station import Station
@@ -41,30 +41,30 @@ class JobRunner:
         """How many images each user's started jobs still need."""
         images = Counter[str]()
         for task, _ in self._attempts.values():
-            images[task.prepared.spec.user] += task.unfinished_crops
+            images[task.prepared.spec.user] += task.unfinished_images
         return images
 
     def with_live_status(self, job: Job) -> Job:
-        """Its row says `running` from its first picture on, and the workers begin before that."""
+        """Report `running` once a worker has begun. Its row changes only at the first picture."""
         if job.status == "queued" and (attempt := self._attempts.get(job.id)):
-            begun = self._station.share_drawn(attempt.task) is not None
+            begun = self._station.fraction_drawn(attempt.task) is not None
             return replace(
                 job, status="running" if begun else "queued", summary=attempt.task.summary()
             )
         return job
 
-    def follow(self, job: Job, task: LiveTask, may_wait: bool) -> None:
-        """A job that `may_wait` gets another try after a passing fault."""
-        collecting = asyncio.create_task(self._collect(job, task, may_wait))
+    def start_collecting(self, job: Job, task: LiveTask, queue_if_busy: bool) -> None:
+        """With `queue_if_busy`, a passing fault sends the job back to wait for another try."""
+        collecting = asyncio.create_task(self._collect(job, task, queue_if_busy))
         self._attempts[job.id] = _Attempt(task, collecting)
 
     def stop(self, job_id: str) -> None:
         """Stop its task, if it has one. Its row stays as it is."""
         if attempt := self._attempts.pop(job_id, None):
             attempt.collecting.cancel()
-            self._station.end(attempt.task, "cancelled")
+            self._station.cancel_if_unfinished(attempt.task)
 
-    async def finish(self, job: Job, error: JobError | None = None) -> None:
+    async def record_end(self, job: Job, error: JobError | None = None) -> None:
         ended = replace(
             job,
             status="failed" if error else "succeeded",
@@ -74,7 +74,7 @@ class JobRunner:
         if await self._store.update(ended):
             self._station.metrics.job_ended(ended.status)
 
-    async def _collect(self, job: Job, task: LiveTask, may_wait: bool) -> None:
+    async def _collect(self, job: Job, task: LiveTask, queue_if_busy: bool) -> None:
         try:
             try:
                 async for result in task.results():
@@ -82,22 +82,22 @@ class JobRunner:
                     if not await self._store.update(job, result):
                         return  # it was deleted just as it started
             except TaskError as error:
-                await self._requeue_or_fail(job, error, may_wait)
+                await self._requeue_or_fail(job, error, queue_if_busy)
             else:
-                await self.finish(replace(job, summary=task.summary()))
+                await self.record_end(replace(job, summary=task.summary()))
         except Exception as error:
             logger.exception("a job failed")
-            await self.finish(job, JobError("failed", f"internal error: {type(error).__name__}"))
+            await self.record_end(job, internal_error(error))
         finally:
             self._attempts.pop(job.id, None)
-            self._station.end(task, "cancelled")
+            self._station.cancel_if_unfinished(task)
 
-    async def _requeue_or_fail(self, job: Job, error: TaskError, may_wait: bool) -> None:
-        if may_wait and error.outcome in ("unavailable", "expired"):
+    async def _requeue_or_fail(self, job: Job, error: TaskError, queue_if_busy: bool) -> None:
+        if queue_if_busy and error.outcome in ("unavailable", "expired"):
             self._on_requeued()
-        elif may_wait and error.outcome == "failed" and not job.broke_pipelines:
+        elif queue_if_busy and error.outcome == "failed" and not job.retried_after_failure:
             # Two unrelated faults can pass for a request that breaks pipelines.
-            await self._store.update(replace(job, broke_pipelines=True))
+            await self._store.update(replace(job, retried_after_failure=True))
             self._on_requeued()
         else:
-            await self.finish(job, JobError(error.outcome, str(error)))
+            await self.record_end(job, JobError(error.outcome, str(error)))

@@ -48,7 +48,7 @@ class JobStore:
         return self.quota.fullness(self._writer.free_disk_bytes())
 
     def expiry_from_now(self, options: JobOptions) -> float:
-        return time.time() + (self._limits.stored_s if options.stored else _RETRY_WINDOW_S)
+        return time.time() + (self._limits.stored_s if options.on_disk else _RETRY_WINDOW_S)
 
     # Changes.
 
@@ -93,13 +93,15 @@ class JobStore:
 
     # Questions.
 
-    async def get(self, job_id: str, seen: int = 0, wait_s: float = 0) -> JobProgress | None:
-        """With the results after the first `seen`. If there are none yet, it waits for one."""
+    async def get(
+        self, job_id: str, skip_results: int = 0, wait_s: float = 0
+    ) -> JobProgress | None:
+        """With all but its first `skip_results` results. If that leaves none, it waits for one."""
         changed = self._next_change.setdefault(job_id, asyncio.Event())
-        progress = await self._read(self._database.progress, job_id, seen)
+        progress = await self._read(self._database.progress, job_id, skip_results)
         nothing_new = progress and progress.job.unfinished and not progress.results
         if wait_s and nothing_new and await wait_for(changed, wait_s):
-            progress = await self._read(self._database.progress, job_id, seen)
+            progress = await self._read(self._database.progress, job_id, skip_results)
         if not progress:
             self._check_open()
         return progress

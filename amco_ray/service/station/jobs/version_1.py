@@ -21,8 +21,13 @@ def read_version_1(text: str) -> JobProgress:
         "spec": spec,
         # It kept no shape. The smallest gives these jobs their turns by age alone.
         "shape": [1, 1, spec["model"], [name for name, _ in spec["loras"]]],
-        "options": row["terms"],
+        "options": {
+            "on_disk": True,
+            "as_links": row["terms"]["links"],
+            "idempotency_hash": row["terms"]["key"],
+            "fingerprint": row["terms"]["fingerprint"],
+        },
         "summary": row["summary"] or None,
-        "done": len(results),
+        "pictures_done": len(results),
     }
     return JobProgress(msgspec.convert(job, Job), msgspec.convert(results, list[ImageResult]))

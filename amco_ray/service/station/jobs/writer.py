@@ -82,9 +82,9 @@ class JobWriter:
         self._quota.check_room(job, self.free_disk_bytes())
         kept = replace(job, spec=without_upload_data(job.spec))
         try:
-            if job.options.stored:
+            if job.options.on_disk:
                 self._files.create(job.id, job.spec)
-            self._database.put(DISK if job.options.stored else MEMORY, kept)
+            self._database.put(DISK if job.options.on_disk else MEMORY, kept)
         except OSError as error:
             self._files.remove(job.id)
             raise NoRoom(f"the job cannot be stored: {error.strerror}") from None
@@ -96,7 +96,7 @@ class JobWriter:
         old = self._database.job(job.id)
         if not (old and old.unfinished):
             return False
-        job = replace(job, done=old.done + bool(result))
+        job = replace(job, pictures_done=old.pictures_done + bool(result))
         if result:
             self._files.keep_picture(job.id, result.index, result.data)
         if not job.unfinished:
@@ -108,7 +108,7 @@ class JobWriter:
         if job := self._database.job(job_id):
             self._files.remove(job_id)  # first, since that makes room on a full disk
             self._quota.count_change(job, None)
-            if job.options.stored:
+            if job.options.on_disk:
                 self._database.put(MEMORY, replace(job, status="cancelled"))
                 self._save(job_id)
             else:
@@ -122,7 +122,7 @@ class JobWriter:
         """To memory, which cannot fail, and from there to the disk."""
         self._database.put(MEMORY, job, result)
         self._quota.count_change(old, job)
-        if job.options.stored:
+        if job.options.on_disk:
             self._save(job.id)
 
     def _save(self, job_id: str) -> None:

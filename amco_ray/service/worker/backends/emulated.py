@@ -53,7 +53,7 @@ class EmulatedBackend:
             device="emulated",
             emulated=True,
             max_loaded=node.max_loaded,
-            kind="emulated",
+            helper_group="emulated",
         )
 
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:

@@ -68,7 +68,7 @@ class DiffusionBackend:
             emulated=False,
             max_loaded=self._node.max_loaded,
             room_bytes=math.inf if self._node.max_loaded else self._room_bytes,
-            kind=f"{device_type} {dtype}",
+            helper_group=f"{device_type} {dtype}",
         )
 
     def rescan(self) -> None:
