@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import struct
 import sys
 from dataclasses import replace
@@ -35,10 +36,39 @@ _TURNS = {
 _OTHER_END = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "L"}
 
 
+class _TooManyParts(Exception):
+    """A file has far more chunks, segments or frames than its size calls for."""
+
+
+class _MeteredFile(io.BytesIO):
+    """A file's bytes, which may be read only so many times.
+
+    Pillow walks a file's parts in Python, so a million empty ones would take it many seconds.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        # Enough for a GIF, whose blocks have 255 bytes. A compressed BMP is read byte by byte.
+        self._reads_left = math.inf if data.startswith(b"BM") else 50_000 + len(data) / 100
+
+    def read(self, size: int | None = -1) -> bytes:
+        self._reads_left -= 1
+        if self._reads_left < 0:
+            raise _TooManyParts
+        return super().read(size)
+
+
 def open_picture(data: bytes, name: str, most_pixels: int) -> Picture:
     """Upright, at its full depth. The size is checked before anything is decoded."""
     try:
-        file = Image.open(io.BytesIO(data), formats=_FORMATS)
+        return _open(data, name, most_pixels)
+    except _TooManyParts:
+        raise UserError(f"{name} is cut into far too many parts; save it again") from None
+
+
+def _open(data: bytes, name: str, most_pixels: int) -> Picture:
+    try:
+        file = Image.open(_MeteredFile(data), formats=_FORMATS)
     except Image.DecompressionBombError:
         raise UserError(f"{name} has far more than the limit of {most_pixels} pixels") from None
     except _ERRORS:
@@ -55,8 +85,8 @@ def open_picture(data: bytes, name: str, most_pixels: int) -> Picture:
 
 def size_in_header(data: bytes) -> Size | None:
     """None if `open_picture` would refuse it unread."""
-    with contextlib.suppress(Image.DecompressionBombError, *_ERRORS):
-        return Image.open(io.BytesIO(data), formats=_FORMATS).size
+    with contextlib.suppress(Image.DecompressionBombError, _TooManyParts, *_ERRORS):
+        return Image.open(_MeteredFile(data), formats=_FORMATS).size
     return None
 
 

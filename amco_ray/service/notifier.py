@@ -19,7 +19,7 @@ class Notifier:
         return await wait_for(self._event, timeout_s)
 
 
-async def wait_for(event: asyncio.Event, timeout_s: float) -> bool:
+async def wait_for(event: asyncio.Event, timeout_s: float | None) -> bool:
     """False if it was not set in that time."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(timeout_s):

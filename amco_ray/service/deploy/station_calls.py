@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from amco_ray.errors import FieldError, Outcome, TaskError
+from amco_ray.errors import FieldError, Outcome, TaskError, UserError
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.http.openai.requests import BytesEditRequest, GenerationRequest
 from amco_ray.service.http.plan import PlanTask, plan_on_live_cluster
+from amco_ray.service.station.limits import check_at_most
 from amco_ray.service.station.live_task import new_task_id
 from amco_ray.service.station.results import amco_object, in_order
 from amco_ray.service.station.station import Station
@@ -49,8 +50,11 @@ class StationCalls:
             reply = await self._submit_and_wait(_validated(kind, fields))
             outcome = "ok"
             return reply
+        except TaskError as error:
+            outcome = error.outcome
+            raise
         except Exception as error:
-            outcome = error.outcome if isinstance(error, TaskError) else "invalid"
+            outcome = "invalid" if isinstance(error, UserError) else "failed"
             raise
         finally:
             self._station.metrics.answered(outcome)
@@ -62,6 +66,8 @@ class StationCalls:
         station = self._station
         user = station.user_id(body.user or body.safety_identifier or _DEFAULT_USER)
         spec = replace(body.to_spec(), user=user)
+        size_bytes = sum(len(upload.data) for upload in (*spec.images, *spec.masks))
+        check_at_most("image", size_bytes, int(station.config.limits.body_mb * 2**20), "bytes")
         task = await station.submit(new_task_id(), spec, time.monotonic())
         try:
             results = in_order([result async for result in task.results()])

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import hmac
 import ipaddress
+import re
 import socket
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from starlette.datastructures import Headers
 from amco_ray.service.config import ServiceConfig, digest
 from amco_ray.service.http.errors import ApiError
 
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 _LINKS = "/files/"
 _OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
 _OPEN_FOLDERS = ("/console/", _LINKS)
@@ -61,6 +63,9 @@ class AccessRules:
 
     def check(self, method: str, path: str, headers: Headers) -> None:
         """Raises ApiError."""
+        # Routes match a path with a newline at its end too, where the rules below would not.
+        if _CONTROL_CHARACTER.search(path):
+            raise ApiError("a path cannot hold a control character")
         authorization = Authorization.of(headers)
         if self._key_digest:
             self._check_key(path, authorization.key, self._key_digest)

@@ -25,11 +25,15 @@ from amco_ray.service.http.status import status_routes
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 
+# The least that Python allows. Reading a number takes a time that grows with its digits squared.
+_MAX_DIGITS = 640
+
 
 def build_app(
     station: Station, jobs: JobRouter, key_digest: str | None, swap_policy: SwapPolicy
 ) -> ASGIApp:
     MultiPartParser.spool_max_size = sys.maxsize  # or uploads would pass through temporary files
+    sys.set_int_max_str_digits(_MAX_DIGITS)
     # FastAPI's own docs pages load their scripts from the internet, which edge sites may lack.
     app = FastAPI(
         title="amco-ray",

@@ -12,10 +12,15 @@ from amco_ray.pictures.framing import parse_size
 from amco_ray.pictures.picture import format_size
 from amco_ray.service.station.limits import check_at_most
 
-_MAX_CHARACTERS = 4000
+MAX_CHARACTERS = 4000
 # Prompts and files are not held to that. They have limits in the service file.
 _PROMPT_FIELDS = ("prompt", "negative_prompt", "hr_prompt", "hr_negative_prompt")
-_FILE_FIELDS = ("image", "image[]", "mask", "mask[]", "image_url", "init_images", "file")
+_FILE_FIELDS = (
+    *("image", "image[]", "images", "image_url", "init_images", "mask", "mask[]", "file"),
+    "alwayson_scripts",  # a script that is turned off may still have its picture
+)
+# These are bodies themselves, and measure their own texts.
+_NESTED_BODIES = ("view",)
 _MAX_DATA_URL_HEAD = 200
 _WHITESPACE = b" \t\n\r\v\f"
 
@@ -23,11 +28,25 @@ _WHITESPACE = b" \t\n\r\v\f"
 def check_text_lengths(fields: Mapping[str, Any]) -> None:
     """As they arrived, before anything is stripped from them or parsed in them."""
     for name, value in fields.items():
-        check_at_most("a field's name", len(name), _MAX_CHARACTERS, "characters")
-        if name not in _PROMPT_FIELDS and name not in _FILE_FIELDS:
-            texts = value if isinstance(value, list) else [value]
-            length = sum(len(text) for text in texts if isinstance(text, str))
-            check_at_most(name[:100], length, _MAX_CHARACTERS, "characters")
+        check_at_most("a field's name", len(name), MAX_CHARACTERS, "characters")
+        if name not in (*_PROMPT_FIELDS, *_FILE_FIELDS, *_NESTED_BODIES):
+            check_at_most(name[:100], text_length(value), MAX_CHARACTERS, "characters")
+
+
+def text_length(value: Any) -> int:
+    """Of all the texts within a value, and of the digits of its very large numbers."""
+    length, unread = 0, [value]
+    while unread:
+        item = unread.pop()
+        if isinstance(item, str):
+            length += len(item)
+        elif isinstance(item, int) and item.bit_length() > 64:
+            length += item.bit_length() // 3
+        elif isinstance(item, dict):
+            unread += [*item, *item.values()]
+        elif isinstance(item, list):
+            unread += item
+    return length
 
 
 class Body(BaseModel):

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
-from amco_ray.errors import NotFound
+from amco_ray.errors import NotFound, TaskError
 from amco_ray.service.messages import LoraInfo, ModelInfo, WorkerProfile
 
 _OPENAI_NAME = re.compile(r"dall-e-\d|(chat)?gpt-image\S*|default", re.IGNORECASE)
@@ -50,6 +50,15 @@ class Catalogue:
             return False
         found = (_find(lora, self.loras) for lora in loras)
         return self._takes_any_lora or all(lora and not self.loras[lora].problem for lora in found)
+
+    def check_loadable(self, model: str, loras: Sequence[str]) -> None:
+        """Raises TaskError if any of these is listed, and no worker's copy of it can be used."""
+        files: list[tuple[str, ModelInfo | LoraInfo | None]] = [("model", self.models.get(model))]
+        files += [("LoRA", self.loras.get(name)) for name in loras]
+        for kind, file in files:
+            if file and file.problem:
+                message = f"the {kind} {file.path!r} cannot be loaded: {file.problem}"
+                raise TaskError("failed", message)
 
     def model(self, name: str | None) -> tuple[str, list[str]]:
         """The model's name as it is listed, and any warning. Raises NotFound."""

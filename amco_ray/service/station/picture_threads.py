@@ -10,17 +10,22 @@ from amco_ray.pictures.decoding import size_in_header
 
 T = TypeVar("T")
 
-_LARGE_PIXELS = 2048 * 2048
+_LARGE_WORK = 2048 * 2048  # pixels, or bytes of a file
 # Two threads bound how many large pictures are in memory at once. Each takes seconds, so small
 # ones have threads of their own, and never wait for them.
 _LARGE_PICTURES = ThreadPoolExecutor(2, "large-pictures")
 _SMALL_PICTURES = ThreadPoolExecutor(2, "small-pictures")
 
 
-async def on_picture_thread(pixels: int, function: Callable[..., T], *arguments: Any) -> T:
-    """Work on one picture of so many pixels."""
-    threads = _LARGE_PICTURES if pixels > _LARGE_PIXELS else _SMALL_PICTURES
+async def on_picture_thread(work_size: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Work on one picture. `work_size` is its pixels, or what `measure_work` gives."""
+    threads = _LARGE_PICTURES if work_size > _LARGE_WORK else _SMALL_PICTURES
     return await asyncio.wrap_future(threads.submit(function, *arguments))
+
+
+async def measure_work(data: bytes) -> int:
+    """A file is slow to decode if it has many pixels, or many bytes."""
+    return max(await count_pixels(data), len(data))
 
 
 async def count_pixels(data: bytes) -> int:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from amco_ray.errors import FieldError, TaskError, UserError
+from amco_ray.errors import FieldError, UserError
 from amco_ray.pictures.chunks import with_text
 from amco_ray.pictures.decoding import open_picture
 from amco_ray.pictures.edits import Edit, Generation, Redrawing, Repainting
@@ -20,11 +20,11 @@ from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
 from amco_ray.service.config import Limits, ServiceConfig
-from amco_ray.service.messages import DrawRequest, EncodedImage, Lora, LoraInfo, ModelInfo
+from amco_ray.service.messages import DrawRequest, EncodedImage, Lora, ModelInfo
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.image_spec import ImageSpec, Upload
 from amco_ray.service.station.parameters import parameters_text
-from amco_ray.service.station.picture_threads import count_pixels, on_picture_thread
+from amco_ray.service.station.picture_threads import measure_work, on_picture_thread
 from amco_ray.service.station.results import ImageResult
 
 _IMAGE_TO_IMAGE_STRENGTH = 0.75
@@ -41,7 +41,7 @@ class DrawnImage(NamedTuple):
 
 @dataclass(frozen=True)
 class PreparedRequest:
-    """A request that is ready to be initial_summary: its names are looked up, and its uploads decoded."""
+    """A request that is ready to be planned: its names are looked up, and its uploads decoded."""
 
     spec: ImageSpec
     """With the model's defaults filled in, and with every warning so far."""
@@ -49,8 +49,8 @@ class PreparedRequest:
     """With all the images of the first picture, then those of the second, and so on."""
     recipes: list[Edit]
     """For each picture: what the model must draw, and how to make the picture of that."""
-    pixels: list[int]
-    """For each picture, its size or its source's, whichever is larger."""
+    work_sizes: list[int]
+    """For each picture, which sets the threads that assemble it."""
     needs_finishing: bool
     """If not, the workers send the very pictures that were asked for."""
     png_parameters: bool
@@ -77,7 +77,7 @@ class PreparedRequest:
         if self.needs_finishing:
             drawn = [image.encoded.data for image in images]
             data, encoding_warnings = await on_picture_thread(
-                self.pixels[index], self._paste, recipe, drawn
+                self.work_sizes[index], self._paste, recipe, drawn
             )
             warnings += encoding_warnings
         # An edited picture keeps its own text.
@@ -105,7 +105,7 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
     spec = _with_defaults(spec, catalogue)
     assert spec.model and spec.steps and spec.guidance_scale is not None
     model = catalogue.models[spec.model]
-    recipes, pixels = await _recipes_for(spec, model, config)
+    recipes, work_sizes = await _recipes_for(spec, model, config)
     usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(recipes[0], Redrawing) else 1.0
     strength = spec.strength or usual_strength
     if int(spec.steps * strength) < 1:
@@ -132,7 +132,7 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
         sampler=spec.sampler,
     )
     return PreparedRequest(
-        spec, draw_request, recipes, pixels, needs_finishing, config.png_parameters
+        spec, draw_request, recipes, work_sizes, needs_finishing, config.png_parameters
     )
 
 
@@ -142,9 +142,7 @@ def _with_defaults(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
     model = catalogue.models[name]
     loras, lora_warnings = _look_up_loras(spec.loras, catalogue)
     warnings += lora_warnings
-    _check_loadable("model", model)
-    for lora in loras:
-        _check_loadable("LoRA", catalogue.loras.get(lora.name))
+    catalogue.check_loadable(name, [lora.name for lora in loras])
 
     guidance = model.guidance_scale if spec.guidance_scale is None else spec.guidance_scale
     if spec.negative_prompt and not (model.takes_negative and guidance > 1):
@@ -181,11 +179,6 @@ def _look_up_loras(
     return tuple(Lora(name, scale) for name, scale in scales.items() if scale), warnings
 
 
-def _check_loadable(kind: str, file: ModelInfo | LoraInfo | None) -> None:
-    if file and file.problem:
-        raise TaskError("failed", f"the {kind} {file.path!r} cannot be loaded: {file.problem}")
-
-
 def _count_images(recipe: Edit) -> int:
     """How many images the model draws for one picture."""
     return len(recipe.sources) or 1
@@ -194,30 +187,30 @@ def _count_images(recipe: Edit) -> int:
 async def _recipes_for(
     spec: ImageSpec, model: ModelInfo, config: ServiceConfig
 ) -> tuple[list[Edit], list[int]]:
-    """Each picture's recipe, and its pixels.
+    """Each picture's recipe, and the size of the work on it.
 
     Uploads are decoded one at a time, so that other requests take their turns in between, and so
     that the work stops if this one is given up.
     """
     canvas = Canvas(model.side, model.grid, config.area_range)
     recipes: list[Edit] = []
-    pixels = []
+    work_sizes = []
     for index, image in enumerate(spec.images):
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
-        largest = max([await count_pixels(upload.data) for upload in (image, mask) if upload])
+        largest = max([await measure_work(upload.data) for upload in (image, mask) if upload])
         recipe = await on_picture_thread(
             largest, _recipe_of, image, mask, spec, canvas, config.limits
         )
         recipes.append(recipe)
-        pixels.append(max(largest, math.prod(recipe.size)))
+        work_sizes.append(max(largest, math.prod(recipe.size)))
     if not recipes:
         recipes.append(Generation(canvas, spec.size))
-        pixels.append(math.prod(recipes[0].size))
+        work_sizes.append(math.prod(recipes[0].size))
     with _blaming("output_format"):
         for recipe in recipes:
             check_fits(recipe.size, spec.output_format)
     variants = spec.count // len(recipes)
-    return recipes * variants, pixels * variants
+    return recipes * variants, work_sizes * variants
 
 
 def _recipe_of(

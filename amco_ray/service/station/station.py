@@ -50,8 +50,8 @@ class Station:
         self.membership = membership
         self.planner = membership.policy.load()
         self.head_up = True
-        self.task_ended = asyncio.Event()
-        """Set whenever a task ends, and so makes room. The jobs' dispatcher clears it."""
+        self.on_task_end: Callable[[], None] = lambda: None
+        """The jobs' dispatcher puts its own here, since a task that ends makes room."""
         self._tasks: dict[str, LiveTask] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         self._images_in_preparation = 0
@@ -197,7 +197,7 @@ class Station:
             self._scheduler.close_task(task.open_task)
         self.metrics.ended(task)
         self._task_log.add(task, [client.name for client in self.workers.clients])
-        self.task_ended.set()
+        self.on_task_end()
         logger.info("request %s: %s after %.3f s", task.id, outcome, task.makespan_s)
 
     # Questions.

@@ -49,6 +49,7 @@ def test_programs_work_under_any_name_but_cannot_list_jobs_and_any_page_can_show
     embedded = strange | {"referer": "http://chat.lan/"}
     assert local.http.get(link.removeprefix("http://amco.lan"), headers=embedded).is_success
     assert local.http.get("/v1/jobs", headers=strange).status_code == 403
+    assert local.http.get("/v1/jobs%0A", headers=strange).status_code == 400
 
 
 def test_allowed_hosts_or_the_key_let_a_name_in():

@@ -4,6 +4,7 @@ import base64
 import json
 import threading
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -48,10 +49,11 @@ def test_a_prompt_is_measured_as_it_arrived(local, route, headers, prompt):
         ("/v1/images/generations", {"user": PADDING}, "user"),
         ("/v1/images/generations", {"sampler": f"Euler{PADDING}"}, "sampler"),
         ("/v1/images/generations", {"output_format": f"png{PADDING}"}, "output_format"),
-        ("/v1/images/generations", {"loras": [{"name": f"a{PADDING}"}]}, "loras.name"),
+        ("/v1/images/generations", {"loras": [{"name": f"a{PADDING}"}]}, "loras"),
         ("/v1/images/edits", {"loras": f'["a"{PADDING}]'}, "loras"),
         ("/sdapi/v1/txt2img", {"scheduler": PADDING}, "scheduler"),
-        ("/sdapi/v1/img2img", {"override_settings": {"novelty": PADDING}}, "novelty"),
+        ("/sdapi/v1/img2img", {"override_settings": {"a": {"b": [PADDING]}}}, "override_settings"),
+        ("/sdapi/v1/txt2img", {"novelty": [10**600] * 10}, "novelty"),
         ("/sdapi/v1/options", {"sd_model_checkpoint": PADDING}, "sd_model_checkpoint"),
     ],
 )
@@ -59,6 +61,30 @@ def test_so_is_every_other_text(local, route, fields, param):
     response = local.http.post(route, json=ROUTES.get(route, {}) | {"prompt": "x"} | fields)
     named, message = refusal(response)
     assert named == param and "above the limit of 4000" in message
+
+
+def test_a_script_that_is_off_may_keep_its_picture_which_is_not_sent_back(local):
+    scripts = {"ControlNet": {"args": [{"enabled": False, "image": "A" * 100_000}]}}
+    response = local.http.post("/sdapi/v1/txt2img", json={"alwayson_scripts": scripts})
+    assert response.status_code == 200 and len(response.content) < 10_000
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("digits", [600, 3000])
+def test_huge_numbers_are_client_errors(local, route, digits):
+    names = ("batch_size", "n_iter") if "sdapi" in route else ("n",)
+    numbers = "".join(f'"{name}": {"9" * digits}, ' for name in names)
+    body = "{" + numbers + json.dumps(ROUTES[route] | {"prompt": "x"})[1:]
+    assert refusal(
+        local.http.post(route, content=body, headers={"content-type": "application/json"})
+    )
+
+
+@pytest.mark.parametrize("at", [33, -12], ids=["before its pixels", "after them"])
+def test_a_picture_of_countless_empty_parts_is_refused(local, at):
+    empty_chunk = b"\0\0\0\0prVt" + zlib.crc32(b"prVt").to_bytes(4)
+    param, message = refusal(local.edit(PICTURE[:at] + empty_chunk * 50_000 + PICTURE[at:]))
+    assert param == "image" and "too many parts" in message
 
 
 def test_so_are_the_texts_of_a_form(local):

@@ -3,7 +3,7 @@
 from amco_ray.service.config import Emulation
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted
-from tests.service.station.test_jobs import ended, held_after, post
+from tests.service.station.test_jobs import ASYNC, ended, held_after, post
 
 
 def order_drawn(local, backend, jobs):
@@ -61,6 +61,7 @@ def test_a_job_whose_model_is_gone_holds_up_no_other_and_goes_on_when_it_is_back
     with Local(backend := having("a", backend=Scripted()), state_dir=tmp_path) as local:
         assert ended(local, other)["status"] == ended(local, post(local))["status"] == "succeeded"
         assert local.http.get(stuck).json()["status"] == "queued"
+        assert local.generate(model="a", headers=ASYNC).json()["amco"]  # so it started at once
         having("a", "b", backend=backend)
         eventually(lambda: len(local.http.get("/v1/models").json()["data"]) == 2)
         assert ended(local, stuck)["amco"]["model"] == "b"
@@ -75,3 +76,38 @@ def test_a_job_that_no_worker_takes_up_within_its_lifetime_fails():
             in eventually(lambda: local.http.get(late).json()["error"])["message"]
         )
         release.set()
+
+
+def test_a_job_that_cannot_be_planned_fails_and_the_next_goes_on():
+    with Local(backend := Scripted(), limits={"queued_images": 3}) as local:
+        release = held_after(backend, 0)
+        _, unplannable, later = post(local, 3), post(local, 3), post(local, 2, user="other")
+        local.station.planner.policy.select = lambda task, view: [0 // (3 - task.images)]
+        release.set()
+        assert "ZeroDivisionError" in ended(local, unplannable)["error"]["message"]
+        assert ended(local, later)["status"] == "succeeded"
+
+
+def test_a_job_whose_model_is_found_damaged_fails_with_that_cause(tmp_path):
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(backend, 0)
+        job = post(local)
+    release.set()
+    backend = Scripted()
+    damaged = backend.profile.models["emulated"]._replace(problem="it is cut short")
+    backend.profile = backend.profile._replace(models={"emulated": damaged})
+    backend.rescan = lambda: None
+    with Local(backend, state_dir=tmp_path) as local:
+        assert "cannot be loaded: it is cut short" in ended(local, job)["error"]["message"]
+
+
+def test_a_job_that_can_no_longer_meet_its_deadline_keeps_no_worker_idle(tmp_path):
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(backend, 0)
+        hopeless = post(local, 64, steps=150, deadline_s=60)
+        other = post(local, 1, steps=1, user="other")
+    release.set()
+    with Local(Scripted(0.2), state_dir=tmp_path, policy="optimal") as local:
+        assert ended(local, other)["status"] == "succeeded"
+        assert ended(local, post(local, 1, steps=1))["status"] == "succeeded"
+        assert local.http.get(hopeless).json()["status"] == "queued"

@@ -272,6 +272,22 @@ def test_version_1s_links_keys_failures_and_waiting_jobs_all_hold(tmp_path):
         assert len(ended(local, f"/v1/jobs/{old['waiting']['id']}")["data"]) == 4
 
 
+def test_version_1_opens_with_an_error_that_is_not_valid_text(tmp_path):
+    shutil.copytree(sample := DATA / "formats" / "jobs-v1-all-states", tmp_path / "jobs" / "w0")
+    with sqlite3.connect(tmp_path / "jobs" / "w0" / "jobs.sqlite") as db:
+        db.execute(r"UPDATE jobs SET job = replace(job, 'by zero', 'caf\udce9')")
+    failed = json.loads((sample / "replies.json").read_text())["failed"]["id"]
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        assert local.http.get(f"/v1/jobs/{failed}").json()["error"]["message"].endswith("caf?")
+
+
+def test_a_job_that_starts_at_once_is_accepted_with_its_plan():
+    with Local(Scripted()) as local:
+        response = local.generate(2, headers=ASYNC)
+    amco = response.json()["amco"]
+    assert (amco["id"], amco["plan"][0]["images"]) == (response.headers["x-request-id"], 2)
+
+
 def test_a_store_with_a_damaged_row_is_refused_and_left_as_it_is(tmp_path):
     shutil.copytree(DATA / "formats" / "jobs-v1", store := tmp_path / "jobs" / "w0")
     with sqlite3.connect(store / "jobs.sqlite") as db:

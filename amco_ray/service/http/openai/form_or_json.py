@@ -1,6 +1,6 @@
 """A route that takes its body as a form or as JSON. FastAPI gives a route only one kind."""
 
-import asyncio
+import json
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
@@ -8,6 +8,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from pydantic import BaseModel, ValidationError
+
+from amco_ray.service.http.errors import ApiError
 
 JsonBody = TypeVar("JsonBody", bound=BaseModel)
 
@@ -48,7 +50,11 @@ def add_form_or_json_route(
 
 async def _validated(json_body: type[JsonBody], request: Request) -> JsonBody:
     try:
-        return await asyncio.to_thread(json_body.model_validate_json, await request.body())
+        fields = json.loads(await request.body())
+    except (ValueError, RecursionError) as error:
+        raise ApiError(f"the body is not valid JSON: {error}") from None
+    try:
+        return json_body.model_validate(fields)
     except ValidationError as error:
         first = error.errors()[0]
         raise RequestValidationError([first | {"loc": ("body", *first["loc"])}]) from None

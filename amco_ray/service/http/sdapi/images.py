@@ -7,6 +7,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from amco_ray.errors import TaskError
+from amco_ray.service.http.bodies import MAX_CHARACTERS, text_length
 from amco_ray.service.http.picture_json import PictureJson
 from amco_ray.service.http.sdapi.choices import CallerChoices, sdapi_caller
 from amco_ray.service.http.sdapi.requests import Img2Img, Txt2Img
@@ -118,6 +119,8 @@ def _reply(body: Txt2Img, task: LiveTask, results: list[ImageResult]) -> dict[st
     }
     # Never the unknown fields: SillyTavern sends its credentials among them.
     known = type(body).model_fields.keys() - {"init_images", "mask"}
+    if text_length(body.alwayson_scripts) > MAX_CHARACTERS:  # it holds a picture too
+        known.remove("alwayson_scripts")
     return {
         "images": [result.data for result in results] if body.send_images else [],
         "parameters": body.model_dump(include=known),

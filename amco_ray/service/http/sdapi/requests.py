@@ -16,7 +16,7 @@ from amco_ray.service.http.bodies import Body, Text, check_text_lengths, decode_
 from amco_ray.service.samplers import SAMPLERS, sampler_named
 from amco_ray.service.station.image_spec import MAX_SEED, ImageSpec, Upload, fixed_seed
 from amco_ray.service.station.limits import check_at_most, check_prompts, checked_spec
-from amco_ray.service.station.picture_threads import count_pixels, on_picture_thread
+from amco_ray.service.station.picture_threads import measure_work, on_picture_thread
 
 # What is refused unless it is empty, or has one of these values.
 _UNSUPPORTED: dict[str, tuple[object, ...]] = {
@@ -61,8 +61,8 @@ class Txt2Img(Body):
     prompt: Text = ""
     negative_prompt: Text = ""
     seed: int = Field(-1, ge=-1, le=MAX_SEED)
-    batch_size: int = Field(1, ge=1)
-    n_iter: int = Field(1, ge=1)
+    batch_size: int = Field(1, ge=1, le=10**6)
+    n_iter: int = Field(1, ge=1, le=10**6)
     width: int | None = Field(None, ge=1, le=10**6)
     height: int | None = Field(None, ge=1, le=10**6)
     steps: int | None = Field(None, ge=1)
@@ -151,7 +151,7 @@ class Img2Img(Txt2Img):
             spec = replace(spec, warnings=(*spec.warnings, unused))
         await checked_spec(spec, limits)  # before the mask is decoded, which is slow
         data = (await _upload(self.mask, "mask")).data
-        mask = await on_picture_thread(await count_pixels(data), self._convert_mask, data, limits)
+        mask = await on_picture_thread(await measure_work(data), self._convert_mask, data, limits)
         return replace(spec, masks=(Upload("", mask),))
 
     def _convert_mask(self, data: bytes, limits: Limits) -> bytes:

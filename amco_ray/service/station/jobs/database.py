@@ -1,6 +1,7 @@
 """The SQL of the job store."""
 
 import contextlib
+import functools
 import json
 import sqlite3
 import threading
@@ -32,20 +33,29 @@ _TABLES = (
     "CREATE INDEX {place}.jobs_by_age ON jobs (created, id)",
     "CREATE INDEX {place}.jobs_by_expiry ON jobs (expires)",
     "CREATE INDEX {place}.jobs_by_key ON jobs (key)",
-    "CREATE INDEX {place}.jobs_by_status ON jobs (status)",
+    "CREATE INDEX {place}.jobs_by_status ON jobs (status, user, shape, images, created, id)",
     """CREATE TABLE {place}.results (
         job TEXT NOT NULL, arrival INTEGER NOT NULL, picture INTEGER NOT NULL, link TEXT,
         record TEXT NOT NULL, PRIMARY KEY (job, arrival))""",
     "CREATE INDEX {place}.results_by_link ON results (link)",
 )
+# Only the columns of `jobs_by_status`, so that a long queue is read from that index alone.
+_UNFINISHED = "SELECT id, created, user, shape, images FROM {}.jobs WHERE status IN {}"
+_UNFINISHED_STATUSES = ("queued", "running")
+_NOT_IN_MEMORY = "id NOT IN (SELECT id FROM main.jobs)"
 _VIEWS_OF_MEMORY = {
+    "unfinished_jobs": _UNFINISHED.format(MEMORY, _UNFINISHED_STATUSES),
     "all_jobs": "SELECT * FROM main.jobs WHERE status != 'cancelled'",
     "all_results": "SELECT * FROM main.results",
 }
 _VIEWS_OF_DISK = {
-    "all_jobs": "SELECT * FROM disk.jobs WHERE id NOT IN (SELECT id FROM main.jobs)",
+    "unfinished_jobs": f"{_UNFINISHED.format(DISK, _UNFINISHED_STATUSES)} AND {_NOT_IN_MEMORY}",
+    "all_jobs": f"SELECT * FROM disk.jobs WHERE {_NOT_IN_MEMORY}",
     "all_results": "SELECT * FROM disk.results",
 }
+# The wait for another program's lock on the file, such as a backup's. Reads wait for it too.
+_BUSY_S = 0.25
+_decode_shape = functools.lru_cache(1024)(msgspec.json.Decoder(Shape).decode)
 _decode_job = msgspec.json.Decoder(Job).decode
 _decode_result = msgspec.json.Decoder(ImageResult).decode
 
@@ -69,7 +79,9 @@ class JobDatabase:
     """
 
     def __init__(self) -> None:
-        self._db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        self._db = sqlite3.connect(
+            ":memory:", timeout=_BUSY_S, isolation_level=None, check_same_thread=False
+        )
         self._db.execute("PRAGMA temp_store = MEMORY")
         self._lock = threading.RLock()
         self._create_tables(MEMORY)
@@ -135,13 +147,13 @@ class JobDatabase:
         Jobs of one user, shape and size take their turns by age, so only these can be next.
         """
         rows = self._rows(
-            """SELECT id, MIN(created), user, shape, images FROM all_jobs
-            WHERE status IN ('queued', 'running') AND id NOT IN (SELECT value FROM json_each(?))
+            """SELECT id, MIN(created), user, shape, images FROM unfinished_jobs
+            WHERE id NOT IN (SELECT value FROM json_each(?))
             GROUP BY user, shape, images""",
             json.dumps(list(started)),
         )
         return [
-            WaitingJob(job_id, created, user, msgspec.json.decode(shape, type=Shape), images)
+            WaitingJob(job_id, created, user, _decode_shape(shape), images)
             for job_id, created, user, shape, images in rows
         ]
 

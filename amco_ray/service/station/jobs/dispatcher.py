@@ -2,8 +2,10 @@
 
 import asyncio
 import enum
+import functools
 import logging
 import time
+from collections import deque
 from dataclasses import replace
 
 from amco_ray.errors import NotFound, TaskError, UserError
@@ -27,8 +29,8 @@ class _Verdict(enum.Enum):
 
     NO_LONGER_WAITS = enum.auto()
     """It has started, or has ended, or was deleted."""
-    LACKS_WORKERS = enum.auto()
-    """No worker that is up has its files."""
+    PASSED_OVER = enum.auto()
+    """It holds up no other job: no worker that is up has its files, or it would be late."""
     WORKERS_BUSY = enum.auto()
     QUEUE_FULL = enum.auto()
 
@@ -46,14 +48,15 @@ class JobDispatcher:
         self._store = store
         self._being_added: set[str] = set()
         self._woken = asyncio.Event()
-        self._has_waiting_jobs = False
+        self._jobs_need_room = False  # if so, a new job must queue behind them
+        station.on_task_end = self._on_task_end
         # Decoding is slow, so a job that is refused keeps its request until another is prepared.
         self._prepared_cache: dict[str, PreparedRequest] = {}
         self._dispatching = asyncio.create_task(self._keep_dispatching())
 
     def wake(self) -> None:
         """There may be a job in the store that has not been started."""
-        self._has_waiting_jobs = True
+        self._jobs_need_room = True
         self._woken.set()
 
     def close(self) -> None:
@@ -76,7 +79,7 @@ class JobDispatcher:
         """
         self._store.check_room(job)
         task = None
-        if not (queue_if_busy and self._has_waiting_jobs):
+        if not (queue_if_busy and self._jobs_need_room):
             try:
                 task = self._station.start(
                     task_id, prepared, arrived_at, log_refusal=not queue_if_busy
@@ -101,61 +104,69 @@ class JobDispatcher:
             self.wake()
         return job
 
+    def _on_task_end(self) -> None:
+        if self._jobs_need_room:
+            self._woken.set()
+
     async def _keep_dispatching(self) -> None:
-        while await self._woken.wait():
+        verdicts: set[_Verdict] = set()
+        while True:
+            await wait_for(self._woken, _RETRY_S if verdicts else None)
             self._woken.clear()
-            self._station.task_ended.clear()
             try:
-                still_waiting = await self._dispatch()
+                verdicts = await self._dispatch()
             except Exception:
                 logger.exception("cannot start the waiting jobs")
-                still_waiting = True
-            if still_waiting:
-                await wait_for(self._station.task_ended, _RETRY_S)
-                await asyncio.sleep(_REST_S)
-                self._woken.set()
-            self._has_waiting_jobs = self._woken.is_set()
+                verdicts = {_Verdict.PASSED_OVER}
+            need_room = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
+            self._jobs_need_room = need_room or self._woken.is_set()
+            await asyncio.sleep(_REST_S)
 
-    async def _dispatch(self) -> bool:
-        """Start waiting jobs, in order, until no more fit. Returns whether any still wait."""
+    async def _dispatch(self) -> set[_Verdict]:
+        """Start waiting jobs, in order, until no more fit. Returns why the others still wait."""
+        verdicts: set[_Verdict] = set()
         reserved_workers: set[int] = set()
         candidates = await self._next_candidates()
-        if not candidates:
-            return False
-        while candidates:
-            job = candidates.pop(0)
+        while candidates and _Verdict.QUEUE_FULL not in verdicts:
+            job = candidates.popleft()
             workers = set(self._station.workers.cluster.able_workers(job.shape))
             if workers and workers <= reserved_workers:
                 continue
-            match await self._try_to_start(job.id):
-                case _Verdict.NO_LONGER_WAITS:  # the order may have changed with that
-                    if not (candidates := await self._next_candidates()):
-                        return False
-                case _Verdict.WORKERS_BUSY:
-                    reserved_workers |= workers
-                case _Verdict.QUEUE_FULL:
-                    break
-        return True
+            verdict = await self._try_to_start(job.id)
+            if verdict == _Verdict.NO_LONGER_WAITS:
+                candidates = await self._next_candidates()  # the order may have changed with that
+                continue
+            verdicts.add(verdict)
+            if verdict == _Verdict.WORKERS_BUSY:
+                reserved_workers |= workers
+        return verdicts
 
-    async def _next_candidates(self) -> list[WaitingJob]:
+    async def _next_candidates(self) -> deque[WaitingJob]:
         """The jobs that could be next, in the order in which they should start."""
         jobs = await self._store.oldest_waiting(self._started_ids())
         in_progress = self.runner.images_by_user()
-        return sorted(jobs, key=lambda job: (in_progress[job.user], self._turn_of(job)))
+        turn_delay_s = functools.cache(self._station.turn_delay_s)
+
+        def order(job: WaitingJob) -> tuple[int, float]:
+            return in_progress[job.user], job.created + turn_delay_s(job.shape, job.images)
+
+        return deque(sorted(jobs, key=order))
 
     async def _try_to_start(self, job_id: str) -> _Verdict:
         progress = await self._store.get(job_id)
         if not progress or job_id in self._started_ids() or await self._end_if_over(progress.job):
             return _Verdict.NO_LONGER_WAITS
         job = progress.job
-        if not self._station.workers.cluster.able_workers(job.shape):
-            return _Verdict.LACKS_WORKERS
         try:
             await self._start(progress)
         except QueueFull:
             return _Verdict.QUEUE_FULL
         except TaskError as error:
-            return _Verdict.WORKERS_BUSY if error.outcome == "refused" else _Verdict.LACKS_WORKERS
+            if error.outcome == "refused" and not job.spec.deadline_s:
+                return _Verdict.WORKERS_BUSY
+            if error.outcome != "failed":
+                return _Verdict.PASSED_OVER
+            await self.runner.record_end(job, JobError("failed", str(error)))
         except UserError as error:
             await self.runner.record_end(job, JobError("invalid", str(error)))
         except Exception as error:  # such as uploads that are gone; it must not hold up the rest
@@ -179,6 +190,10 @@ class JobDispatcher:
     async def _start(self, progress: JobProgress) -> None:
         """Send its missing pictures to the workers. Raises as Station.submit does."""
         job, results = progress
+        workers = self._station.workers
+        if not workers.cluster.able_workers(job.shape):
+            workers.catalogue.check_loadable(job.shape.model, job.shape.loras)
+            raise TaskError("unavailable", "the nodes that have its files are not up")
         self._station.check_room(job.spec.count - job.pictures_done)
         # Only a deadline of its own counts the time that it has waited.
         waited_s = time.time() - job.created if job.spec.deadline_s else 0.0
@@ -199,9 +214,6 @@ class JobDispatcher:
         if prepared.spec.model != spec.model:  # a service with one model takes any name for it
             raise TaskError("unavailable", f"there is no model {spec.model!r}")
         return prepared
-
-    def _turn_of(self, job: WaitingJob) -> float:
-        return job.created + self._station.turn_delay_s(job.shape, job.images)
 
     def _started_ids(self) -> set[str]:
         return self.runner.job_ids | self._being_added

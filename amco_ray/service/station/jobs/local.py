@@ -114,7 +114,7 @@ class LocalJobs:
     # Upkeep of the store.
 
     async def _open_store(self, create: bool) -> None:
-        if await self._store.open(create):
+        if await self._store.open(create) and self._store.quota.unfinished_jobs:
             self._dispatcher.wake()
 
     async def _keep_tidy(self) -> None:
@@ -127,6 +127,8 @@ class LocalJobs:
                 if str(error) != last_problem:
                     logger.error("%s", error)
                 last_problem = str(error)
+            except Exception:
+                logger.exception("cannot tidy the job store")
             await asyncio.sleep(_TIDY_S)
 
     async def _tidy(self) -> None:

@@ -28,7 +28,8 @@ _RETRY_WINDOW_S = 600  # for which a keyed request that is not stored can be fou
 class JobStore:
     """Saves jobs and their pictures, and finds them again.
 
-    Changes run one at a time on a thread of their own, so a read never waits for a large file.
+    Changes run one at a time on a thread of their own, so a read waits for no picture or upload
+    to be written, but only for a commit.
     """
 
     def __init__(self, folder: Path, limits: Limits) -> None:

@@ -9,7 +9,8 @@ from amco_ray.service.station.results import ImageResult
 
 
 def read_version_1(text: str) -> JobProgress:
-    row = json.loads(text)
+    # It could hold half a surrogate pair, as in an error that names a file in another encoding.
+    row = json.loads(json.dumps(json.loads(text), ensure_ascii=False).encode(errors="replace"))
     spec = row["brief"]
     for role in ("images", "masks"):
         spec[role] = [[name, b""] for name in spec[role]]

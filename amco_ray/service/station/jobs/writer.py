@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import random
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
@@ -60,8 +61,8 @@ class JobWriter:
             raise NoRoom(f"the job store cannot be opened: {error.strerror}") from None
         except UserError as error:
             raise NoRoom(f"the job store cannot be opened: {error}") from None
-        except (ValueError, KeyError, TypeError, msgspec.DecodeError):
-            raise NoRoom("the job store cannot be opened: it is damaged") from None
+        except (ValueError, KeyError, TypeError, msgspec.DecodeError) as error:
+            raise NoRoom(f"the job store cannot be opened: it is damaged ({error!r})") from None
         self._folder_lock = lock
         self._recover(jobs)
         return True
@@ -115,8 +116,11 @@ class JobWriter:
                 self._database.delete(MEMORY, job_id)
 
     def retry_failed_writes(self) -> None:
-        for job_id in list(self._unsaved):
+        """In a random order, so that one which always fails holds up no other."""
+        for job_id in random.sample(list(self._unsaved), len(self._unsaved)):
             self._save(job_id)
+            if job_id in self._unsaved:  # the others would fail too, and perhaps slowly
+                return
 
     def _write(self, old: Job, job: Job, result: ImageResult | None = None) -> None:
         """To memory, which cannot fail, and from there to the disk."""
