@@ -9,16 +9,20 @@ import sys
 import time
 
 import httpx
+import numpy as np
 
-from tests.commands import ROOT, Serving
+from tests.commands import ROOT, Serving, own_environment
 
-REQUESTS, EVERY_S = 240, 0.08
+REQUESTS, EVERY_S, ROUNDS = 240, 0.08, 2
 
 
 def measure(count):
+    """Of the current folder's checkout. Returns a request's CPU ms, without idling and with."""
     nodes = ", ".join(f"{{name: n{j}, emulate: {{per_image_s: 0.03}}}}" for j in range(count))
     started, http = time.perf_counter(), httpx.Client(trust_env=False, timeout=60)
-    with Serving("--set", f"nodes=[{nodes}]") as service:
+    # Without this, Ray's processes would import the installed checkout.
+    environment = own_environment(PYTHONPATH=os.getcwd())
+    with Serving("--set", f"nodes=[{nodes}]", env=environment) as service:
         start_s, family = time.perf_counter() - started, service.family()
         urls = [node["url"] for node in http.get(f"{service.url}/v1/cluster").json()["nodes"]]
 
@@ -41,14 +45,21 @@ def measure(count):
         all_ms = 1000 * (cpu_s() - before) / REQUESTS
         own_ms = all_ms - 1000 * idle * (time.perf_counter() - started) / REQUESTS
     cost = f"{own_ms:.1f} ms a request ({all_ms:.1f} with idling)"
-    return f"start {start_s:.1f} s, idle {idle:.2f} cores, {cost}"
+    print(f"{os.getcwd()}, {count} nodes: start {start_s:.1f} s, idle {idle:.2f} cores, {cost}")
+    return own_ms, all_ms
 
 
 def main():
+    sys.stdout.reconfigure(line_buffering=True)
     for count in (2, 12):
-        for folder in (*sys.argv[1:], ROOT):
-            with contextlib.chdir(folder):
-                print(f"{os.getcwd()}, {count} nodes: {measure(count)}", flush=True)
+        found_ms = {folder: [] for folder in (*sys.argv[1:], ROOT)}
+        for _ in range(ROUNDS):
+            for folder, rounds in found_ms.items():
+                with contextlib.chdir(folder):
+                    rounds.append(measure(count))
+        for other in sys.argv[1:]:
+            beyond, in_all = np.mean(found_ms[ROOT], 0) / np.mean(found_ms[other], 0)
+            print(f"{count} nodes: {beyond:.2f} times {other}'s CPU ({in_all:.2f} with idling)")
 
 
 if __name__ == "__main__":
