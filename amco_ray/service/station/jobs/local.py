@@ -111,7 +111,7 @@ class LocalJobs:
         await self._store.remove(job_id)
         self._runner.stop(job_id)  # only now, or the dispatcher could start it again
 
-    # Upkeep of the store.
+    # Opening the store, and keeping it tidy.
 
     async def _open_store(self, create: bool) -> None:
         if await self._store.open(create) and self._store.quota.unfinished_jobs:
