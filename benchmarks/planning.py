@@ -31,9 +31,9 @@ def main():
         times = []
         for scheduler in [busy_station(nodes, rng) for _ in range(20)] * 50:
             started = time.perf_counter()
-            task, view = scheduler.open_task("task", images, SHAPE, 3.2 * images, "fair", 0.5)
+            task, view = scheduler.new_task("task", images, SHAPE, 3.2 * images, "fair", 0.5)
             viewed = time.perf_counter()
-            planner.plan(task.asked, view)
+            planner.plan(task.policy_task, view)
             times.append((viewed - started, time.perf_counter() - viewed))
         view_us, plan_us = np.median(times, axis=0) * 1e6
         print(f"{nodes} nodes, {images} images: view {view_us:.0f} µs, plan {plan_us:.0f} µs")

@@ -49,7 +49,7 @@ def turn_delay_s(images: float, image_s: float) -> float:
     return _TURN_DELAY_FACTOR * images * image_s
 
 
-def max_yield_s(task: Task, plan: Plan) -> float:
+def max_overtaken_s(task: Task, plan: Plan) -> float:
     """The longest that an admitted task can let later tasks go first and still be on time."""
     return _MAX_YIELD_SHARE * (task.deadline_s - plan.makespan_s)
 

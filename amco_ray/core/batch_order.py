@@ -20,10 +20,10 @@ def next_index(
 ) -> int:
     """The index of the batch to run now: the first, unless one close behind it needs no load."""
     first = queued[0]
-    if not first.max_yield_s or first.shape.model in memory.models:
+    if not first.max_overtaken_s or first.shape.model in memory.models:
         return 0
     load_s = inventory.load_s(cost, first.shape.model)
-    latest_turn_s = first.turn_s + min(first.max_yield_s, _MAX_EARLY_LOAD_TIMES * load_s)
+    latest_turn_s = first.turn_s + min(first.max_overtaken_s, _MAX_EARLY_LOAD_TIMES * load_s)
     for index, batch in enumerate(queued):
         if batch.turn_s > latest_turn_s:
             break

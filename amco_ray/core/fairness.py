@@ -35,7 +35,7 @@ _FLOOD_MAX_BATCH = 2
 class UserPriority(NamedTuple):
     """How one task is favoured or held back because of its user's other work."""
 
-    credit_images: float = 0.0
+    turn_discount_images: float = 0.0
     """The task gets the turn of a task with so many images fewer."""
     outranked: bool = False
     """Its user is flooding, and others are present who will go first."""

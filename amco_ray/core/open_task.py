@@ -17,7 +17,7 @@ class OpenTask:
     """A station's record of one task, from its arrival until its last image is back."""
 
     id: str
-    asked: Task
+    policy_task: Task
     """The task as policies see it."""
     shape: Shape
     queueing: Queueing
@@ -30,8 +30,8 @@ class OpenTask:
     """The workers that failed while running it, perhaps because of it."""
     unable: set[int] = field(default_factory=set)
     """The workers that could not load what it needs."""
-    max_yield_s: float | None = None
-    """As in `QueuedBatch`."""
+    max_overtaken_s: float | None = None
+    """How long later batches may go ahead of its own. None for a queue in strict order."""
     user: str = ""
     priority: UserPriority = field(default_factory=UserPriority)
     image_s: float = 0.0
@@ -75,7 +75,7 @@ class SentBatch(NamedTuple):
 
     @property
     def size_mbit(self) -> float:
-        return self.task.asked.size_mbit * len(self.images) / self.task.asked.images
+        return self.task.policy_task.size_mbit * len(self.images) / self.task.policy_task.images
 
     def as_queued(self) -> QueuedBatch:
         """The batch as it stands in a queue, with its times on the station's clock."""
@@ -86,8 +86,8 @@ class SentBatch(NamedTuple):
             images=len(self.images),
             shape=task.shape,
             turn_s=task.turn_at,
-            expires_s=task.arrived_at + task.asked.deadline_s,
-            max_yield_s=task.max_yield_s,
+            expires_s=task.arrived_at + task.policy_task.deadline_s,
+            max_overtaken_s=task.max_overtaken_s,
             user=task.user,
             helpers=self.helpers,
             cost_s=self.cost_s,

@@ -20,7 +20,7 @@ from amco_ray.core.queued_batch import QueuedBatch
 # shared:     images wait at the station, and go singly to free workers
 Queueing = Literal["fair", "arrival", "first-come", "shared"]
 QUEUEINGS: tuple[Queueing, ...] = get_args(Queueing)
-MANAGED = ("fair", "arrival")
+QUEUEINGS_WITH_ADMISSION = ("fair", "arrival")
 """The kinds of queueing that have admission, take-overs and reordering."""
 
 _LOAD_WINDOW_IMAGES = 40  # a worker's load is averaged over the time of about this many images

@@ -31,7 +31,7 @@ class QueuedBatch(NamedTuple):
     """The time by which its queue is sorted. For a running batch, this is when it started."""
     expires_s: float = math.inf
     """Its task's deadline."""
-    max_yield_s: float | None = None
+    max_overtaken_s: float | None = None
     """How long it may let later batches go first, to spare a load.
 
     None asks for other services' plain rules: strict order, and evicting the least recent model.
@@ -52,7 +52,7 @@ class QueuedBatch(NamedTuple):
 
         It may then run early to meet its deadline, and its load evicts the least used model.
         """
-        return self.max_yield_s is not None
+        return self.max_overtaken_s is not None
 
     def shifted(self, by_s: float, cost_s: float | None = None) -> "QueuedBatch":
         """A copy on a clock that reads `by_s` more, with a new cost if one is given."""
@@ -64,7 +64,7 @@ class QueuedBatch(NamedTuple):
             self.shape,
             self.turn_s + by_s,
             self.expires_s + by_s,
-            self.max_yield_s,
+            self.max_overtaken_s,
             self.user,
             self.helpers,
             self.cost_s if cost_s is None else cost_s,

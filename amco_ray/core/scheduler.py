@@ -13,7 +13,7 @@ from amco_ray.core.fairness import FairShareTracker, UserPriority
 from amco_ray.core.helping import helper_candidates
 from amco_ray.core.open_task import OpenTask, SentBatch
 from amco_ray.core.planning import make_plan
-from amco_ray.core.queue import MANAGED, Queueing, WorkerReport
+from amco_ray.core.queue import QUEUEINGS_WITH_ADMISSION, Queueing, WorkerReport
 from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import Takeovers
@@ -57,7 +57,7 @@ class Scheduler:
         self._sent: dict[int, dict[str, SentBatch]] = {}  # unanswered batches, by worker and id
         self._unplaced: dict[OpenTask, list[int]] = {}  # images that no worker that is up can draw
 
-    def open_task(
+    def new_task(
         self,
         task_id: str,
         images: int,
@@ -79,28 +79,31 @@ class Scheduler:
         if queueing == "fair":
             image_s = self.typical_image_s(shape)
             priority = self._fair_share.priority(user, self.cluster.workers, image_s, now)
-            turn_at += admission.turn_delay_s(images - priority.credit_images, image_s)
-        max_yield_s = math.inf if queueing in MANAGED else None  # admission sets the real bound
+            # Small tasks get earlier turns, and a light user's task takes that of a smaller one.
+            turn_at += admission.turn_delay_s(images - priority.turn_discount_images, image_s)
+        # How long later batches may go first, to spare a model's load. It has no bound until
+        # admission sets one. None is for queues that keep strictly to their order.
+        max_overtaken_s = math.inf if queueing in QUEUEINGS_WITH_ADMISSION else None
         as_one_batch = QueuedBatch(
             id="",
             task_id=task_id,
             images=images,
             shape=shape,
             turn_s=turn_at,
-            max_yield_s=max_yield_s,
+            max_overtaken_s=max_overtaken_s,
         )
         view = fairness.adjust_view(self.cluster.view(as_one_batch, size_mbit, now), priority)
         if not deadline_s:
             deadline_s = admission.default_deadline_s(images, view, deadline_per_image_s)
         task = OpenTask(
             id=task_id,
-            asked=Task(self.station, size_mbit, images, deadline_s),
+            policy_task=Task(self.station, size_mbit, images, deadline_s),
             shape=shape,
             queueing=queueing,
             arrived_at=now,
             turn_at=turn_at,
             missing=set(range(images)),
-            max_yield_s=max_yield_s,
+            max_overtaken_s=max_overtaken_s,
             user=user,
             priority=priority,
             image_s=image_s,
@@ -111,9 +114,9 @@ class Scheduler:
         self, task: OpenTask, view: View, plan: Plan, now: float, admit: bool = True
     ) -> Plan:
         """Send the shards out, or raise Refused. The plan may change to meet the deadline."""
-        if task.queueing in MANAGED and admit:
+        if task.queueing in QUEUEINGS_WITH_ADMISSION and admit:
             plan = self._admit(task, view, plan)
-        images = list(range(task.asked.images))
+        images = list(range(task.policy_task.images))
         if task.queueing == "shared":
             self.shared.add(task, images)
             self.balance(now)
@@ -223,10 +226,11 @@ class Scheduler:
 
     def _admit(self, task: OpenTask, view: View, plan: Plan) -> Plan:
         """Raise Refused, or else bring the task's turn forward as far as its deadline needs."""
-        plan = admission.admit(task.asked, view, plan, task.image_s, task.priority)
-        task.max_yield_s = admission.max_yield_s(task.asked, plan)
-        credit_s = admission.turn_delay_s(task.priority.credit_images, task.image_s)
-        task.turn_at = min(task.turn_at, task.arrived_at + task.max_yield_s - credit_s)
+        plan = admission.admit(task.policy_task, view, plan, task.image_s, task.priority)
+        task.max_overtaken_s = admission.max_overtaken_s(task.policy_task, plan)
+        discount_s = admission.turn_delay_s(task.priority.turn_discount_images, task.image_s)
+        latest_turn_at = task.arrived_at + task.max_overtaken_s - discount_s
+        task.turn_at = min(task.turn_at, latest_turn_at)
         return plan
 
     def _start_takeovers(self, now: float) -> None:
@@ -278,17 +282,17 @@ class Scheduler:
 
     def _part_of(self, task: OpenTask, images: int, now: float) -> tuple[Task, View]:
         """So many of a task's images as a task of their own, and the view to plan them with."""
-        size_mbit = task.asked.size_mbit * images / task.asked.images
+        size_mbit = task.policy_task.size_mbit * images / task.policy_task.images
         as_one_batch = QueuedBatch(
             id="",
             task_id=task.id,
             images=images,
             shape=task.shape,
             turn_s=task.turn_at,
-            max_yield_s=task.max_yield_s,
+            max_overtaken_s=task.max_overtaken_s,
         )
         view = self.cluster.view(as_one_batch, size_mbit, now, task.unable)
-        part = task.asked._replace(images=images, size_mbit=size_mbit)
+        part = task.policy_task._replace(images=images, size_mbit=size_mbit)
         return part, fairness.adjust_view(view, task.priority)
 
     def _send_plan(

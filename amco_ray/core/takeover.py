@@ -7,7 +7,7 @@ import numpy as np
 from amco_ray.core.cluster_state import ClusterState
 from amco_ray.core.open_task import SentBatch
 from amco_ray.core.planning import make_plan
-from amco_ray.core.queue import MANAGED
+from amco_ray.core.queue import QUEUEINGS_WITH_ADMISSION
 from amco_ray.core.queued_batch import QueuedBatch, by_turn
 from amco_ray.core.rounding import shard_s
 from amco_ray.core.task import Task, View
@@ -47,7 +47,11 @@ class Takeovers:
         for queued, batch in waiting:
             if not idle:
                 return
-            if batch.task.queueing not in MANAGED or batch.task.suspects or batch.id in self.takers:
+            if (
+                batch.task.queueing not in QUEUEINGS_WITH_ADMISSION
+                or batch.task.suspects
+                or batch.id in self.takers
+            ):
                 continue
             part, view = as_task(batch)
             # The view has the task's turn, so its wait includes this batch and any others after it.

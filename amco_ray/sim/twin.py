@@ -78,7 +78,7 @@ class Twin:
                 self._fail(i, refused=True)
                 continue
             loras = (f"lora-{i}",) if self.tasks.loras[i] and self.cluster.lora_load_s else ()
-            task, view = self._opened = station.open_task(
+            task, view = self._opened = station.new_task(
                 str(i),
                 images,
                 Shape(_PIXELS, steps, self.models[i], loras),
@@ -89,22 +89,22 @@ class Twin:
                 scenario.deadline_per_image_s,
                 str(self.tasks.user[i]),
             )
-            self.tasks.deadline_s[i] = task.asked.deadline_s
-            return task.asked, view
+            self.tasks.deadline_s[i] = task.policy_task.deadline_s
+            return task.policy_task, view
         self._clock.advance(np.inf)
         return None
 
     def place(self, subset: np.ndarray) -> None:
         assert self._opened
         task, view = self._opened
-        plan = self._planner.split(task.asked, view, subset)
-        station = self._stations[task.asked.station]
+        plan = self._planner.split(task.policy_task, view, subset)
+        station = self._stations[task.policy_task.station]
         try:
             station.start_task(task, view, plan, self._clock.now, self._scenario.admission)
         except Refused:
             self._fail(int(task.id), refused=True)
         else:
-            self._clock.after(task.asked.deadline_s, self._expire, task)
+            self._clock.after(task.policy_task.deadline_s, self._expire, task)
             self._set_alarm(station)
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -150,7 +150,7 @@ class Twin:
         task = batch.task
         i = int(task.id)
         now = self._clock.now
-        station = self._stations[task.asked.station]
+        station = self._stations[task.policy_task.station]
         if station.on_batch_done(batch, report, held_s, now):
             self._workers_used[i].add(batch.worker)
             if not task.missing:
@@ -160,7 +160,9 @@ class Twin:
             self._balance(station)
 
     def on_recalled(self, batch: SentBatch, report: WorkerReport) -> None:
-        self._stations[batch.task.asked.station].on_batch_recalled(batch, report, self._clock.now)
+        self._stations[batch.task.policy_task.station].on_batch_recalled(
+            batch, report, self._clock.now
+        )
 
     # The stations.
 
@@ -192,7 +194,7 @@ class Twin:
 
     def _expire(self, task: OpenTask) -> None:
         if task.missing:
-            self._stations[task.asked.station].close_task(task)
+            self._stations[task.policy_task.station].close_task(task)
             self._fail(int(task.id), refused=False)
 
     def _fail(self, i: int, refused: bool) -> None:

@@ -221,7 +221,7 @@ class TwinWorker:
         batch, received_at = self._received.pop(drawing.batch.id)
         saved_s = drawing.alone_s - (now - drawing.began_at) if drawing.batch.helpers else 0.0
         compute_s = self._queue.finish(now, learn=True, saved_s=saved_s)
-        share = len(batch.images) / batch.task.asked.images
+        share = len(batch.images) / batch.task.policy_task.images
         self._on_run(Run(now - compute_s, now, int(batch.task.id), share))
         self.changed()
         back_s = scenario.latency_s / 2 + batch.size_mbit * (1 / scenario.link_mbit_s)

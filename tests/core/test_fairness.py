@@ -51,6 +51,6 @@ def test_overload_turns_away_large_tasks_first_but_not_all_of_them():
 @pytest.mark.parametrize(("expires_s", "first"), [(100, "early"), (9, "urgent")])
 def test_a_batch_goes_ahead_of_its_turn_rather_than_be_late(expires_s, first):
     queue = WorkerQueue(CostModel(0, 1, SHAPE, 8), 0)
-    queue.push(QueuedBatch("early", "a", 8, SHAPE, 0, 500, max_yield_s=1), 0)
-    queue.push(QueuedBatch("urgent", "b", 2, SHAPE, 50, expires_s, max_yield_s=1), 0)
+    queue.push(QueuedBatch("early", "a", 8, SHAPE, 0, 500, max_overtaken_s=1), 0)
+    queue.push(QueuedBatch("urgent", "b", 2, SHAPE, 50, expires_s, max_overtaken_s=1), 0)
     assert queue.start_next(0).id == first

@@ -18,8 +18,8 @@ INVENTORY = ModelInventory(dict.fromkeys("abc", 1.0), max_loaded=1)
 COST = CostModel(0, 1, Shape(64, 1, "a"), 8, loads_s={"a": 4}, lora_load_s=0.5)
 
 
-def queued_batch(name, turn_s, max_yield_s=99):
-    return QueuedBatch(name, name, 1, Shape(64, 1, name[0]), turn_s, 1e9, max_yield_s)
+def queued_batch(name, turn_s, max_overtaken_s=99):
+    return QueuedBatch(name, name, 1, Shape(64, 1, name[0]), turn_s, 1e9, max_overtaken_s)
 
 
 def order_of(queue):
@@ -58,12 +58,13 @@ def test_models_go_until_the_new_one_fits():
 
 
 @pytest.mark.parametrize(
-    ("turn_s", "max_yield_s", "first"), [(11, 99, "a"), (13, 99, "b"), (3, 2, "b"), (1, None, "b")]
+    ("turn_s", "max_overtaken_s", "first"),
+    [(11, 99, "a"), (13, 99, "b"), (3, 2, "b"), (1, None, "b")],
 )
-def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, max_yield_s, first):
+def test_a_loaded_model_goes_ahead_by_three_loads_at_most(turn_s, max_overtaken_s, first):
     queue = WorkerQueue(COST, 0, INVENTORY)
-    queue.push(queued_batch("b", 0, max_yield_s), 0)
-    queue.push(queued_batch("a", turn_s, max_yield_s), 0)
+    queue.push(queued_batch("b", 0, max_overtaken_s), 0)
+    queue.push(queued_batch("a", turn_s, max_overtaken_s), 0)
     assert order_of(queue)[0] == first
 
 
@@ -85,7 +86,7 @@ def test_a_wait_counts_the_loads_ahead_and_the_tasks_own():
     )
     busy.push(queued_batch("b", 0, None), 0)
     scheduler, _ = station(busy, WorkerQueue(COST, 0, INVENTORY), lacking)
-    view = scheduler.open_task("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
+    view = scheduler.new_task("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
     assert view.wait_s == pytest.approx([4 + 1 + 4 + 0.5, 0.5, np.inf], abs=0.01)
 
 
@@ -106,16 +107,16 @@ def test_time_is_foreseen_to_grow_with_pixels_as_it_did():
 )
 def test_the_rules_prefer_a_slower_worker_that_has_the_model(policy, worker):
     scheduler, _ = station(holding("a"), holding("b", per_image_s=2))
-    task, view = scheduler.open_task("t", 2, Shape(64, 1, "b"), 0, "first-come", 0)
-    assert [shard.worker for shard in load_planner(policy).plan(task.asked, view).shards] == [
+    task, view = scheduler.new_task("t", 2, Shape(64, 1, "b"), 0, "first-come", 0)
+    assert [shard.worker for shard in load_planner(policy).plan(task.policy_task, view).shards] == [
         worker
     ]
 
 
 def test_the_shared_queue_waits_before_it_loads_a_model():
     scheduler, sent = station(holding("a"))
-    task, view = scheduler.open_task("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
-    scheduler.start_task(task, view, load_planner("shared-queue").plan(task.asked, view), 0)
+    task, view = scheduler.new_task("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
+    scheduler.start_task(task, view, load_planner("shared-queue").plan(task.policy_task, view), 0)
     assert (sent, scheduler.shared.due_at) == ([], 1.5)
     scheduler.balance(1.5)
     assert len(sent) == 1

@@ -31,13 +31,13 @@ class Bench:
         return self.queues[j].report(now)
 
     def open(self, images, now=0, deadline_s=None, queueing="fair"):
-        return self.scheduler.open_task(
+        return self.scheduler.new_task(
             f"t{len(self.sent)}", images, SHAPE, 0, queueing, now, deadline_s
         )
 
     def submit(self, images, workers, now=0, **options):
         task, view = self.open(images, now, **options)
-        plan = make_plan(task.asked, view, np.array(workers), "exact")
+        plan = make_plan(task.policy_task, view, np.array(workers), "exact")
         self.scheduler.start_task(task, view, plan, now)
         return task
 
@@ -97,7 +97,7 @@ def test_a_plan_is_widened_rather_than_refused():
 
 @pytest.mark.parametrize(("per_image_s", "deadline_s"), [(1, 120), (1000, 6003)])
 def test_the_default_deadline_stretches_for_a_slow_model(per_image_s, deadline_s):
-    assert Bench(per_image_s).submit(2, [0]).asked.deadline_s == pytest.approx(deadline_s)
+    assert Bench(per_image_s).submit(2, [0]).policy_task.deadline_s == pytest.approx(deadline_s)
 
 
 @pytest.mark.parametrize(("idle_s", "after"), [(1, [(1, 4)]), (4, [(0, 2), (1, 2)]), (50, [])])

@@ -10,7 +10,7 @@ function resolve(api, schema) {
 function typeOf(api, schema) {
   if (schema.type === "array") return `list of ${typeOf(api, resolve(api, schema.items))}s`;
   if (schema.contentMediaType || schema.format === "binary") return "file";
-  return schema.enum?.join(" | ") ?? schema.const ?? schema.type;
+  return schema.enum?.join(" | ") ?? schema.const ?? schema.type ?? "any";
 }
 
 function rows(api, body, prefix = "") {

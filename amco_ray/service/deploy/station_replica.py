@@ -115,7 +115,7 @@ class StationReplica(StationCalls):
     async def _propose_default_model(self) -> None:
         station = self._station
         default_model = station.workers.default_model
-        await default_model.settled.wait()
+        await default_model.frozen.wait()
         while not station.membership.default_model:
             with contextlib.suppress(Exception):  # the head is away
                 async with asyncio.timeout(LONG_POLL_S):

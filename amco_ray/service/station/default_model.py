@@ -9,27 +9,27 @@ from amco_ray.service.station.catalogue import by_name
 class DefaultModel:
     """The first by name of the models that the workers started with, kept while the service runs.
 
-    Until every worker has been heard from, the next one may still change it. It is settled then,
-    or as soon as a caller depends on it. The roster keeps the first that any station settles on,
+    Until every worker has been heard from, the next one may still change it. It is frozen then,
+    or as soon as a caller depends on it. The roster keeps the first that any station freezes,
     so that all agree, and a station that restarts keeps it too.
     """
 
     def __init__(self) -> None:
         self.name: str | None = None
-        self.settled = asyncio.Event()
+        self.frozen = asyncio.Event()
         self._first_of_worker: dict[int, str] = {}
 
     def consider(self, worker: int, profile: WorkerProfile, worker_count: int) -> None:
         usable = profile.inventory.sizes
-        if self.settled.is_set() or not usable:
+        if self.frozen.is_set() or not usable:
             return
         self._first_of_worker.setdefault(worker, min(usable, key=by_name))
         self.name = min(self._first_of_worker.values(), key=by_name)
         if len(self._first_of_worker) == worker_count:
-            self.settle()
+            self.freeze()
 
-    def settle(self, name: str | None = None) -> None:
-        """On the roster's choice, or else on the best so far."""
+    def freeze(self, name: str | None = None) -> None:
+        """Keep the roster's choice from now on, or else the best so far."""
         self.name = name or self.name
         if self.name:
-            self.settled.set()
+            self.frozen.set()

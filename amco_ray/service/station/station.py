@@ -91,11 +91,11 @@ class Station:
     async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> LiveTask:
         """Check the limits and the room, prepare it, and start it. Then read its `results`."""
         spec = await checked_spec(spec, self.config.limits)
-        self.check_room(spec.count)  # each picture needs at least one image
+        self.check_queue_room(spec.count)  # each picture needs at least one image
         prepared = await self.prepare(spec, arrived_at)
         return self.start(task_id, prepared, arrived_at)
 
-    def check_room(self, images: int) -> None:
+    def check_queue_room(self, images: int) -> None:
         """Pictures that are being decoded or pasted count as queued, like those at the workers."""
         cluster, limit = self.workers.cluster, self.config.limits.queued_images
         in_flight = sum(task.unfinished_images for task in self._tasks.values())
@@ -151,13 +151,13 @@ class Station:
         """The task's record, the view that it was planned with, and the policy's plan."""
         spec = prepared.spec
         draw_request, picture_of_image = prepared.request_without(finished_pictures)
-        self.check_room(len(draw_request.seeds))
+        self.check_queue_room(len(draw_request.seeds))
         left_s = None
         if spec.deadline_s:
             # Admission refuses it if there is no time left, but takes 0 for no deadline.
             left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
-        open_task, view = self._open_task(task_id, draw_request, left_s, spec.user)
-        plan = self.planner.plan(open_task.asked, view)
+        open_task, view = self._new_task(task_id, draw_request, left_s, spec.user)
+        plan = self.planner.plan(open_task.policy_task, view)
         self.metrics.decided(time.monotonic() - open_task.arrived_at)
         task = LiveTask(
             prepared=prepared,
@@ -207,8 +207,8 @@ class Station:
         prepared = await self.prepare(
             await checked_spec(spec, self.config.limits), time.monotonic()
         )
-        open_task, view = self._open_task("plan", prepared.draw_request, None, "")
-        return self.planner.plan(open_task.asked, view)
+        open_task, view = self._new_task("plan", prepared.draw_request, None, "")
+        return self.planner.plan(open_task.policy_task, view)
 
     def turn_delay_s(self, shape: Shape, images: int) -> float:
         """How long after its arrival a task of this size takes its turn."""
@@ -227,7 +227,7 @@ class Station:
         under_way = sum(b.images * min((now - b.started_at) / b.cost_s, 1) for b in begun)
         return min((back + under_way) / images, 1)
 
-    def _open_task(
+    def _new_task(
         self, task_id: str, request: DrawRequest, deadline_s: float | None, user: str
     ) -> tuple[OpenTask, View]:
         """The scheduler's task and its view, with nothing sent yet."""
@@ -237,7 +237,7 @@ class Station:
         images = len(request.seeds)
         bits = images * request.width * request.height * _BITS_PER_PIXEL[request.output_format]
         bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in request.sources)
-        return self._scheduler.open_task(
+        return self._scheduler.new_task(
             task_id,
             images,
             request.shape,
@@ -258,7 +258,7 @@ class Station:
             plan=tuple(PlannedShard(clients[s.worker].name, s.images) for s in plan.shards),
             predicted_makespan_s=float(plan.makespan_s),
             makespan_s=0.0,
-            deadline_s=float(prepared.spec.deadline_s or open_task.asked.deadline_s),
+            deadline_s=float(prepared.spec.deadline_s or open_task.policy_task.deadline_s),
             rendered_size=format_size((request.width, request.height)),
             emulated=self.workers.any_emulated,
             warnings=prepared.spec.warnings,

@@ -48,7 +48,7 @@ class TaskLog:
         return {
             "id": task.id,
             "unix_s": time.time(),
-            **task.asked._asdict(),
+            **task.policy_task._asdict(),
             **task.shape._asdict(),
             "loras": len(task.shape.loras),
             "user": task.user,

@@ -54,7 +54,7 @@ class WorkerPool:
             index = len(self.clients)
             self.clients.append(WorkerClient(index, node.name, self._connect, self._observer))
         if membership.default_model:
-            self.default_model.settle(membership.default_model)
+            self.default_model.freeze(membership.default_model)
             self._rebuild_catalogue()
 
     def on_profile(self, worker: int, profile: WorkerProfile) -> None:
@@ -73,7 +73,7 @@ class WorkerPool:
         self._check_any_up()
         if self._config.has_folders and not self.catalogue.knows(model, loras):
             await self.rescan()
-        self.default_model.settle()
+        self.default_model.freeze()  # a caller now depends on it, so it may no longer change
         return self.catalogue
 
     async def rescan(self) -> Catalogue:

@@ -305,6 +305,7 @@ class Worker:
         delivery.add_done_callback(self._deliveries.discard)
 
     async def _load_and_draw(self, pending: _PendingBatch) -> DrawnBatch:
+        # The queue has decided which models stay in memory. The load evicts the others.
         load_times = await self._runner.load(pending.request, keep=self._queue.memory)
         self._queue.loaded(load_times.model_s, load_times.loras_s)
         if load_times.model_s and pending.reply.cancelled():  # given up during the load

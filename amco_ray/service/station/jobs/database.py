@@ -141,8 +141,8 @@ class JobDatabase:
     def stored_jobs(self) -> list[Job]:
         return self._jobs("stored")
 
-    def oldest_waiting(self, started: Collection[str]) -> list[WaitingJob]:
-        """Of the unfinished jobs that are not among `started`, the oldest of each kind.
+    def oldest_waiting_of_each_kind(self, excluding: Collection[str]) -> list[WaitingJob]:
+        """Of the unfinished jobs with other ids than these, the oldest of each kind.
 
         Jobs of one user, shape and size take their turns by age, so only these can be next.
         """
@@ -150,7 +150,7 @@ class JobDatabase:
             """SELECT id, MIN(created), user, shape, images FROM unfinished_jobs
             WHERE id NOT IN (SELECT value FROM json_each(?))
             GROUP BY user, shape, images""",
-            json.dumps(list(started)),
+            json.dumps(list(excluding)),
         )
         return [
             WaitingJob(job_id, created, user, _decode_shape(shape), images)

@@ -29,8 +29,8 @@ class _Verdict(enum.Enum):
 
     NO_LONGER_WAITS = enum.auto()
     """It has started, or has ended, or was deleted."""
-    PASSED_OVER = enum.auto()
-    """It holds up no other job: no worker that is up has its files, or it would be late."""
+    WAITS_WITHOUT_BLOCKING = enum.auto()
+    """No worker that is up has its files, or it would miss its own deadline."""
     WORKERS_BUSY = enum.auto()
     QUEUE_FULL = enum.auto()
 
@@ -39,7 +39,7 @@ class JobDispatcher:
     """The one place where jobs are started. Those that must wait stay in the store until then.
 
     The user with the fewest images in progress goes first, and ties go to the earliest turn. A job
-    that is refused reserves its workers: a later job that has no other worker is passed over.
+    that is refused reserves its workers: a later job that has no other worker is skipped.
     """
 
     def __init__(self, station: Station, store: JobStore) -> None:
@@ -77,7 +77,7 @@ class JobDispatcher:
 
         Without `queue_if_busy` it is like any other request: it starts now, or is refused.
         """
-        self._store.check_room(job)
+        self._store.check_quota(job)
         task = None
         if not (queue_if_busy and self._jobs_need_room):
             try:
@@ -99,7 +99,7 @@ class JobDispatcher:
         finally:
             self._being_added.remove(job.id)
         if task:
-            self.runner.start_collecting(job, task, queue_if_busy)
+            self.runner.start_collecting(job, task, requeue_on_fault=queue_if_busy)
         else:
             self.wake()
         return job
@@ -117,7 +117,7 @@ class JobDispatcher:
                 verdicts = await self._dispatch()
             except Exception:
                 logger.exception("cannot start the waiting jobs")
-                verdicts = {_Verdict.PASSED_OVER}
+                verdicts = {_Verdict.WAITS_WITHOUT_BLOCKING}
             need_room = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
             self._jobs_need_room = need_room or self._woken.is_set()
             await asyncio.sleep(_REST_S)
@@ -143,7 +143,7 @@ class JobDispatcher:
 
     async def _next_candidates(self) -> deque[WaitingJob]:
         """The jobs that could be next, in the order in which they should start."""
-        jobs = await self._store.oldest_waiting(self._started_ids())
+        jobs = await self._store.oldest_waiting_of_each_kind(excluding=self._started_ids())
         in_progress = self.runner.images_by_user()
         turn_delay_s = functools.cache(self._station.turn_delay_s)
 
@@ -164,8 +164,8 @@ class JobDispatcher:
         except TaskError as error:
             if error.outcome == "refused" and not job.spec.deadline_s:
                 return _Verdict.WORKERS_BUSY
-            if error.outcome != "failed":
-                return _Verdict.PASSED_OVER
+            if error.outcome in ("refused", "expired", "unavailable"):
+                return _Verdict.WAITS_WITHOUT_BLOCKING
             await self.runner.record_end(job, JobError("failed", str(error)))
         except UserError as error:
             await self.runner.record_end(job, JobError("invalid", str(error)))
@@ -194,7 +194,7 @@ class JobDispatcher:
         if not workers.cluster.able_workers(job.shape):
             workers.catalogue.check_loadable(job.shape.model, job.shape.loras)
             raise TaskError("unavailable", "the nodes that have its files are not up")
-        self._station.check_room(job.spec.count - job.pictures_done)
+        self._station.check_queue_room(job.spec.count - job.pictures_done)
         # Only a deadline of its own counts the time that it has waited.
         waited_s = time.time() - job.created if job.spec.deadline_s else 0.0
         arrived_at = time.monotonic() - waited_s
@@ -203,7 +203,7 @@ class JobDispatcher:
         finished = {result.index for result in results}
         task = self._station.start(new_task_id(), prepared, arrived_at, finished, log_refusal=False)
         self._prepared_cache = {}
-        self.runner.start_collecting(job, task, queue_if_busy=True)
+        self.runner.start_collecting(job, task, requeue_on_fault=True)
 
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:
         spec = await self._store.spec_with_uploads(job)

@@ -54,7 +54,7 @@ class LocalJobs:
         """Raises UserError or TaskError. With `queue_if_busy`, overload does not refuse it."""
         spec = await checked_spec(spec, self._station.config.limits)
         if not queue_if_busy:
-            self._station.check_room(spec.count)
+            self._station.check_queue_room(spec.count)
         prepared = await self._station.prepare(spec, arrived_at)
         if options.on_disk:
             await self._open_store(create=True)

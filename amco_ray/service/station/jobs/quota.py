@@ -55,7 +55,7 @@ class JobQuota:
         room = min(self._limits.stored_mb * _MB, self.stored_bytes + free_disk_bytes)
         return self.stored_bytes / room if room else 1.0
 
-    def check_room(self, job: Job, free_disk_bytes: float) -> None:
+    def check_quota(self, job: Job, free_disk_bytes: float) -> None:
         """Raises NoRoom."""
         needs = f"this may take {math.ceil(job.size_bytes / _MB)} MB"
         if not job.options.on_disk:

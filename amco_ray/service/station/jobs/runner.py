@@ -53,9 +53,9 @@ class JobRunner:
             )
         return job
 
-    def start_collecting(self, job: Job, task: LiveTask, queue_if_busy: bool) -> None:
-        """With `queue_if_busy`, a passing fault sends the job back to wait for another try."""
-        collecting = asyncio.create_task(self._collect(job, task, queue_if_busy))
+    def start_collecting(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
+        """With `requeue_on_fault`, a passing fault sends the job back to wait for another try."""
+        collecting = asyncio.create_task(self._collect(job, task, requeue_on_fault))
         self._attempts[job.id] = _Attempt(task, collecting)
 
     def stop(self, job_id: str) -> None:
@@ -74,7 +74,7 @@ class JobRunner:
         if await self._store.update(ended):
             self._station.metrics.job_ended(ended.status)
 
-    async def _collect(self, job: Job, task: LiveTask, queue_if_busy: bool) -> None:
+    async def _collect(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
         try:
             try:
                 async for result in task.results():
@@ -82,7 +82,7 @@ class JobRunner:
                     if not await self._store.update(job, result):
                         return  # it was deleted just as it started
             except TaskError as error:
-                await self._requeue_or_fail(job, error, queue_if_busy)
+                await self._requeue_or_fail(job, error, requeue_on_fault)
             else:
                 await self.record_end(replace(job, summary=task.summary()))
         except Exception as error:
@@ -92,10 +92,10 @@ class JobRunner:
             self._attempts.pop(job.id, None)
             self._station.cancel_if_unfinished(task)
 
-    async def _requeue_or_fail(self, job: Job, error: TaskError, queue_if_busy: bool) -> None:
-        if queue_if_busy and error.outcome in ("unavailable", "expired"):
+    async def _requeue_or_fail(self, job: Job, error: TaskError, requeue_on_fault: bool) -> None:
+        if requeue_on_fault and error.outcome in ("unavailable", "expired"):
             self._on_requeued()
-        elif queue_if_busy and error.outcome == "failed" and not job.retried_after_failure:
+        elif requeue_on_fault and error.outcome == "failed" and not job.retried_after_failure:
             # Two unrelated faults can pass for a request that breaks pipelines.
             await self._store.update(replace(job, retried_after_failure=True))
             self._on_requeued()

@@ -71,9 +71,9 @@ class JobStore:
         self._writing.shutdown(wait=False)
         self._reading.shutdown(wait=False)
 
-    def check_room(self, job: Job) -> None:
+    def check_quota(self, job: Job) -> None:
         """A quick look, before any work is begun for it. Raises NoRoom."""
-        self.quota.check_room(job, self._writer.free_disk_bytes())
+        self.quota.check_quota(job, self._writer.free_disk_bytes())
 
     async def add(self, job: Job) -> Job:
         """Returns it without its uploads' data. Raises NoRoom."""
@@ -131,8 +131,8 @@ class JobStore:
         self._check_open()
         return jobs
 
-    async def oldest_waiting(self, started: Collection[str]) -> list[WaitingJob]:
-        return await self._read(self._database.oldest_waiting, started)
+    async def oldest_waiting_of_each_kind(self, excluding: Collection[str]) -> list[WaitingJob]:
+        return await self._read(self._database.oldest_waiting_of_each_kind, excluding)
 
     async def expired(self) -> list[Job]:
         return await self._read(self._database.expired, time.time())

@@ -80,7 +80,7 @@ class JobWriter:
 
     def add(self, job: Job) -> Job:
         """Returns it as it is kept. A stored job is on the disk by then, or this raises NoRoom."""
-        self._quota.check_room(job, self.free_disk_bytes())
+        self._quota.check_quota(job, self.free_disk_bytes())
         kept = replace(job, spec=without_upload_data(job.spec))
         try:
             if job.options.on_disk:
