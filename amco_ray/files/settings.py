@@ -141,7 +141,8 @@ def _tab_lines(text: str) -> list[int]:
 def _ambiguous_tab_line(text: str) -> int | None:
     """A line with a tab that an editor with another tab width would show under another parent.
 
-    A width at which the text is not YAML at all cannot be the one that its author saw.
+    A width at which the text is not YAML at all, or at which a key loses its value, cannot be the
+    one that its author saw.
     """
     tab_lines = _tab_lines(text)
     if not tab_lines:
@@ -156,12 +157,18 @@ def _ambiguous_tab_line(text: str) -> int | None:
             other_events = list(yaml.parse(_expand_tabs(text, width), _Loader))
         except yaml.YAMLError:
             continue
+        if _has_empty_value(other_events) and not _has_empty_value(events):
+            continue
         for event, other in zip(events, other_events, strict=False):
             if _meaning(event) != _meaning(other):
                 assert event.end_mark and other.end_mark
                 differs_at = max(event.end_mark.line, other.end_mark.line)
                 return max((line for line in tab_lines if line <= differs_at), default=tab_lines[0])
     return None
+
+
+def _has_empty_value(events: list[yaml.Event]) -> bool:
+    return any(isinstance(event, yaml.ScalarEvent) and not event.value for event in events)
 
 
 def _meaning(event: yaml.Event) -> tuple[type, list[str]]:

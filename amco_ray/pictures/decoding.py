@@ -49,7 +49,7 @@ class _MeteredFile(io.BytesIO):
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
         # Enough for a GIF, whose blocks have 255 bytes. A compressed BMP is read byte by byte.
-        self._reads_left = math.inf if data.startswith(b"BM") else 50_000 + len(data) / 100
+        self._reads_left = math.inf if data.startswith(b"BM") else 200_000 + len(data) / 100
 
     def read(self, size: int | None = -1) -> bytes:
         self._reads_left -= 1

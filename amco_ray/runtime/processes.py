@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import sys
 import time
+from collections.abc import Collection
 
 import psutil
 
@@ -35,9 +36,17 @@ def adopt_orphans() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
-def end_descendants() -> None:
-    """End all that this process has started, and all that those start in the meantime."""
-    while descendants := list(filter(_is_alive, psutil.Process().children(recursive=True))):
+def end_descendants(inherited: Collection[psutil.Process]) -> None:
+    """End all that this process has started, and all that those start in the meantime.
+
+    The `inherited` children were started by others, so they and their own children are spared.
+    """
+
+    def ours() -> list[psutil.Process]:
+        children = [child for child in psutil.Process().children() if child not in inherited]
+        return [process for child in children for process in family(child) if _is_alive(process)]
+
+    while descendants := ours():
         end(descendants)
         if any(map(_is_alive, descendants)):
             return  # it is stuck in the kernel, and dies as soon as it gets out

@@ -25,6 +25,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
+import psutil
+
 from amco_ray.runtime.processes import adopt_orphans, end_descendants
 
 logger = logging.getLogger(__name__)
@@ -48,6 +50,8 @@ class _Stopper:
         """How many `stop_signals_deferred` blocks the main thread is in."""
         self.status_if_stopped = INTERRUPTED_STATUS
         self.allowed_until = 0.0
+        self.inherited = psutil.Process().children()
+        """A shell leaves us its own children if it runs `other & exec amco`, or `> >(reader)`."""
         self._signals = _stop_signals()
 
     def install(self) -> None:
@@ -79,7 +83,8 @@ class _Stopper:
 
     def _begin_stop(self) -> None:
         """Both threads call this, since either may be the first to hear of the signal."""
-        adopt_orphans()
+        if not self.inherited:  # or their orphans could not be told from ours
+            adopt_orphans()
         _ASYNCIO_LOGGER.disabled = True  # it would log the traceback of an interrupted task
         self.asked = True
 
@@ -110,7 +115,7 @@ class _Stopper:
 
     def _end_by_force(self) -> NoReturn:
         try:
-            _clear_away()
+            _clear_away(self)
         finally:
             os._exit(self.status_if_stopped)
 
@@ -140,7 +145,7 @@ def run_stoppably(command: Callable[[], int]) -> int:
         logger.info("Stopped here:", exc_info=True)
     if not stopper.asked:
         return status
-    _clear_away()
+    _clear_away(stopper)
     return stopper.status_if_stopped
 
 
@@ -205,9 +210,9 @@ def scratch_folder(parent: str | None = None) -> Iterator[Path]:
         _scratch_folders.discard(folder)
 
 
-def _clear_away() -> None:
+def _clear_away(stopper: _Stopper) -> None:
     """Whatever the command's own cleaning up has missed, or never got to."""
-    end_descendants()
+    end_descendants(stopper.inherited)
     for folder in list(_scratch_folders):
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -164,6 +164,8 @@ class ModelInfo(NamedTuple):
     memory_bytes: float = 1.0
     problem: str = ""
     """Why it cannot be used."""
+    problem_may_pass: bool = False
+    """The file itself looks sound, so any problem is a failed load, which gets another try."""
 
     @property
     def side(self) -> int:
@@ -192,6 +194,8 @@ class LoraInfo(NamedTuple):
     path: str
     problem: str = ""
     """Why it cannot be used."""
+    problem_may_pass: bool = False
+    """The file itself looks sound, so any problem is a failed load, which gets another try."""
 
 
 class WorkerProfile(NamedTuple):

@@ -164,3 +164,9 @@ def test_choices_are_read_in_any_case():
 def test_no_message_shows_a_pattern(settings, cause):
     with pytest.raises(UserError, match=cause):
         load_service(**settings)
+
+
+@pytest.mark.parametrize("indents", [("    ", "\t\t"), ("  ", "\t")])
+def test_a_mix_of_tabs_and_spaces_that_has_only_one_sensible_reading_loads(file, indents):
+    config = load_service(file("model_settings:\n{}a:\n{}steps: 4\n".format(*indents)))
+    assert config.model_settings["a"].steps == 4

@@ -208,3 +208,19 @@ def test_serve_stops_whichever_thread_gets_the_signal_and_finishes_its_request()
         serving.ends_cleanly_after(lambda: signal_another_thread(serving.process, signal.SIGTERM))
         assert len(reply.result().json()["data"]) == 4
     assert os.getpgrp() not in ray_groups  # or a closed terminal would end Ray ahead of the request
+
+
+def test_a_child_that_a_shell_left_to_the_command_is_spared():
+    body = """
+        subprocess.Popen(["sleep", "601"])
+        say("ready")
+        time.sleep(600)
+    """
+    with command(body, prefix=["sh", "-c", 'sleep 602 & exec "$@"', "sh"]) as running:
+        wait_until_asleep(running)
+        children = {child.cmdline()[-1]: child for child in running.process.children()}
+        running.process.terminate()
+        running.process.wait(20)
+        survivors = [name for name, child in children.items() if alive(child)]
+        running.signal_all(signal.SIGKILL, children.values())
+    assert (len(children), survivors) == (2, ["602"])

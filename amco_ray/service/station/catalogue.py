@@ -51,12 +51,15 @@ class Catalogue:
         found = (_find(lora, self.loras) for lora in loras)
         return self._takes_any_lora or all(lora and not self.loras[lora].problem for lora in found)
 
-    def check_loadable(self, model: str, loras: Sequence[str]) -> None:
-        """Raises TaskError if any of these is listed, and no worker's copy of it can be used."""
+    def check_loadable(self, model: str, loras: Sequence[str], can_wait: bool = False) -> None:
+        """Raises TaskError if any of these is listed, and no worker's copy of it can be used.
+
+        With `can_wait`, a problem that may pass does not count.
+        """
         files: list[tuple[str, ModelInfo | LoraInfo | None]] = [("model", self.models.get(model))]
         files += [("LoRA", self.loras.get(name)) for name in loras]
         for kind, file in files:
-            if file and file.problem:
+            if file and file.problem and not (can_wait and file.problem_may_pass):
                 message = f"the {kind} {file.path!r} cannot be loaded: {file.problem}"
                 raise TaskError("failed", message)
 

@@ -83,7 +83,7 @@ def test_huge_numbers_are_client_errors(local, route, digits):
 @pytest.mark.parametrize("at", [33, -12], ids=["before its pixels", "after them"])
 def test_a_picture_of_countless_empty_parts_is_refused(local, at):
     empty_chunk = b"\0\0\0\0prVt" + zlib.crc32(b"prVt").to_bytes(4)
-    param, message = refusal(local.edit(PICTURE[:at] + empty_chunk * 50_000 + PICTURE[at:]))
+    param, message = refusal(local.edit(PICTURE[:at] + empty_chunk * 150_000 + PICTURE[at:]))
     assert param == "image" and "too many parts" in message
 
 

@@ -1,5 +1,9 @@
 """Jobs that wait out an overload."""
 
+import time
+
+import pytest
+
 from amco_ray.service.config import Emulation
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted
@@ -88,17 +92,25 @@ def test_a_job_that_cannot_be_planned_fails_and_the_next_goes_on():
         assert ended(local, later)["status"] == "succeeded"
 
 
-def test_a_job_whose_model_is_found_damaged_fails_with_that_cause(tmp_path):
+@pytest.mark.parametrize("may_pass", [False, True])
+def test_a_job_fails_for_a_damaged_model_and_waits_out_a_failed_load(tmp_path, may_pass):
     with Local(backend := Scripted(), state_dir=tmp_path) as local:
         release = held_after(backend, 0)
         job = post(local)
     release.set()
     backend = Scripted()
-    damaged = backend.profile.models["emulated"]._replace(problem="it is cut short")
-    backend.profile = backend.profile._replace(models={"emulated": damaged})
+    sound = backend.profile
+    unusable = sound.models["emulated"]._replace(problem="a cause", problem_may_pass=may_pass)
+    backend.profile = sound._replace(models={"emulated": unusable})
     backend.rescan = lambda: None
     with Local(backend, state_dir=tmp_path) as local:
-        assert "cannot be loaded: it is cut short" in ended(local, job)["error"]["message"]
+        if may_pass:
+            time.sleep(1.5)  # for the dispatcher's next round
+            backend.profile = sound
+            local.http.get("/v1/models")
+            assert ended(local, job)["status"] == "succeeded"
+        else:
+            assert "cannot be loaded: a cause" in ended(local, job)["error"]["message"]
 
 
 def test_a_job_that_can_no_longer_meet_its_deadline_keeps_no_worker_idle(tmp_path):
@@ -106,8 +118,9 @@ def test_a_job_that_can_no_longer_meet_its_deadline_keeps_no_worker_idle(tmp_pat
         release = held_after(backend, 0)
         hopeless = post(local, 64, steps=150, deadline_s=60)
         other = post(local, 1, steps=1, user="other")
+        same_kind = post(local, 64, steps=150)
     release.set()
     with Local(Scripted(0.2), state_dir=tmp_path, policy="optimal") as local:
         assert ended(local, other)["status"] == "succeeded"
-        assert ended(local, post(local, 1, steps=1))["status"] == "succeeded"
+        eventually(lambda: local.http.get(same_kind).json()["status"] == "running")
         assert local.http.get(hopeless).json()["status"] == "queued"

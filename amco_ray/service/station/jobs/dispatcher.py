@@ -21,6 +21,7 @@ from amco_ray.service.station.station import QueueFull, Station
 logger = logging.getLogger("ray.serve")
 
 _RETRY_S = 1.0  # other stations' tasks and returning workers make room too, and give no signal
+_CACHED_REQUESTS = 4
 _REST_S = 0.02  # between rounds, so that tasks which end together share one
 
 
@@ -29,8 +30,10 @@ class _Verdict(enum.Enum):
 
     NO_LONGER_WAITS = enum.auto()
     """It has started, or has ended, or was deleted."""
-    WAITS_WITHOUT_BLOCKING = enum.auto()
-    """No worker that is up has its files, or it would miss its own deadline."""
+    LACKS_WORKERS = enum.auto()
+    """No worker that is up has its files. It holds up no other job."""
+    WOULD_BE_LATE = enum.auto()
+    """It would miss a deadline of its own. It holds up no other job."""
     WORKERS_BUSY = enum.auto()
     QUEUE_FULL = enum.auto()
 
@@ -50,7 +53,7 @@ class JobDispatcher:
         self._woken = asyncio.Event()
         self._jobs_need_room = False  # if so, a new job must queue behind them
         station.on_task_end = self._on_task_end
-        # Decoding is slow, so a job that is refused keeps its request until another is prepared.
+        # Decoding is slow, so the last few jobs that were refused keep their prepared requests.
         self._prepared_cache: dict[str, PreparedRequest] = {}
         self._dispatching = asyncio.create_task(self._keep_dispatching())
 
@@ -117,7 +120,9 @@ class JobDispatcher:
                 verdicts = await self._dispatch()
             except Exception:
                 logger.exception("cannot start the waiting jobs")
-                verdicts = {_Verdict.WAITS_WITHOUT_BLOCKING}
+                verdicts = {_Verdict.LACKS_WORKERS}  # which tries again shortly
+            if not verdicts:
+                self._prepared_cache.clear()
             need_room = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
             self._jobs_need_room = need_room or self._woken.is_set()
             await asyncio.sleep(_REST_S)
@@ -126,7 +131,8 @@ class JobDispatcher:
         """Start waiting jobs, in order, until no more fit. Returns why the others still wait."""
         verdicts: set[_Verdict] = set()
         reserved_workers: set[int] = set()
-        candidates = await self._next_candidates()
+        late_jobs: set[str] = set()
+        candidates = await self._next_candidates(late_jobs)
         while candidates and _Verdict.QUEUE_FULL not in verdicts:
             job = candidates.popleft()
             workers = set(self._station.workers.cluster.able_workers(job.shape))
@@ -134,16 +140,21 @@ class JobDispatcher:
                 continue
             verdict = await self._try_to_start(job.id)
             if verdict == _Verdict.NO_LONGER_WAITS:
-                candidates = await self._next_candidates()  # the order may have changed with that
+                candidates = await self._next_candidates(late_jobs)  # the order may have changed
                 continue
             verdicts.add(verdict)
             if verdict == _Verdict.WORKERS_BUSY:
                 reserved_workers |= workers
+            elif verdict == _Verdict.WOULD_BE_LATE:  # the next of its kind may have no deadline
+                late_jobs.add(job.id)
+                candidates = await self._next_candidates(late_jobs)
         return verdicts
 
-    async def _next_candidates(self) -> deque[WaitingJob]:
+    async def _next_candidates(self, late_jobs: set[str]) -> deque[WaitingJob]:
         """The jobs that could be next, in the order in which they should start."""
-        jobs = await self._store.oldest_waiting_of_each_kind(excluding=self._started_ids())
+        jobs = await self._store.oldest_waiting_of_each_kind(
+            excluding=self._started_ids() | late_jobs
+        )
         in_progress = self.runner.images_by_user()
         turn_delay_s = functools.cache(self._station.turn_delay_s)
 
@@ -162,10 +173,10 @@ class JobDispatcher:
         except QueueFull:
             return _Verdict.QUEUE_FULL
         except TaskError as error:
-            if error.outcome == "refused" and not job.spec.deadline_s:
-                return _Verdict.WORKERS_BUSY
-            if error.outcome in ("refused", "expired", "unavailable"):
-                return _Verdict.WAITS_WITHOUT_BLOCKING
+            if error.outcome in ("refused", "expired"):
+                return _Verdict.WOULD_BE_LATE if job.spec.deadline_s else _Verdict.WORKERS_BUSY
+            if error.outcome == "unavailable":
+                return _Verdict.LACKS_WORKERS
             await self.runner.record_end(job, JobError("failed", str(error)))
         except UserError as error:
             await self.runner.record_end(job, JobError("invalid", str(error)))
@@ -192,17 +203,19 @@ class JobDispatcher:
         job, results = progress
         workers = self._station.workers
         if not workers.cluster.able_workers(job.shape):
-            workers.catalogue.check_loadable(job.shape.model, job.shape.loras)
+            workers.catalogue.check_loadable(job.shape.model, job.shape.loras, can_wait=True)
             raise TaskError("unavailable", "the nodes that have its files are not up")
         self._station.check_queue_room(job.spec.count - job.pictures_done)
         # Only a deadline of its own counts the time that it has waited.
         waited_s = time.time() - job.created if job.spec.deadline_s else 0.0
         arrived_at = time.monotonic() - waited_s
         prepared = self._prepared_cache.get(job.id) or await self._prepare(job, arrived_at)
-        self._prepared_cache = {job.id: prepared}
+        self._prepared_cache[job.id] = prepared
+        if len(self._prepared_cache) > _CACHED_REQUESTS:
+            del self._prepared_cache[next(iter(self._prepared_cache))]
         finished = {result.index for result in results}
         task = self._station.start(new_task_id(), prepared, arrived_at, finished, log_refusal=False)
-        self._prepared_cache = {}
+        del self._prepared_cache[job.id]
         self.runner.start_collecting(job, task, requeue_on_fault=True)
 
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:

@@ -61,7 +61,9 @@ class DiffusionBackend:
             model=self._first_model,
             models={name: self._info_of(file) for name, file in library.models.items()},
             loras={
-                name: file.info._replace(problem=library.problem_of(file))
+                name: file.info._replace(
+                    problem=library.problem_of(file), problem_may_pass=not file.info.problem
+                )
                 for name, file in library.loras.items()
             },
             device=f"{self._device} {str(dtype).removeprefix('torch.')}",
@@ -244,6 +246,7 @@ class DiffusionBackend:
         return file.info._replace(
             memory_bytes=parameters * self._dtype_for(file).itemsize,
             problem=self._library.problem_of(file),
+            problem_may_pass=not file.info.problem,
         )
 
     def _dtype_for(self, file: ModelFile | None) -> torch.dtype:
