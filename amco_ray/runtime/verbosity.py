@@ -22,6 +22,8 @@ def set_verbosity(verbose: bool) -> None:
         os.environ.update(PYTHONWARNINGS="ignore", TRANSFORMERS_VERBOSITY="error")
         os.environ.update(DIFFUSERS_VERBOSITY="error")
         os.environ.update(RAY_SCHEDULER_EVENTS="0", RAY_SERVE_LOG_TO_STDERR="0")
+        # Once it has used TLS, gRPC complains at the exit that it did not shut down in time.
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
 @contextlib.contextmanager

@@ -43,8 +43,8 @@ def outlast_the_head(hosts, away_s):
         started_at = time.monotonic()
         eventually(whole, timeout_s=180, every_s=0.5)
         back_s = time.monotonic() - started_at
-    assert makers("a") == set(NAMES)
     eventually(lambda: all(finished("c", job) for job in jobs))
+    assert makers("a") == set(NAMES)  # only now, or a plan may rightly spare a busy worker
     assert generate("a", 0, 1)["policy"] == "frugal"
     eventually(head_up)
     assert swap("adqn-rank").status_code == 200
