@@ -88,7 +88,7 @@ def hanging(monkeypatch, target, name):
 
 async def last_heartbeat(worker):
     heartbeats = []
-    following = asyncio.create_task(worker.follow(heartbeats.append))
+    following = asyncio.create_task(worker.stream_heartbeats(heartbeats.append))
     await asyncio.sleep(0)
     following.cancel()
     return heartbeats[-1]
