@@ -76,7 +76,9 @@ def plainly(disk, model, seed, loras=(), **options):
 
 @pytest.fixture(scope="module")
 def studio(disk):
-    with Local(backend_on(disk), backend_on(disk), **settings(disk, policy="adqn-rank")) as local:
+    """With no helpers: they may move a pixel by 1/255, and these tests compare pictures' bytes."""
+    chosen = settings(disk, policy="adqn-rank", helpers=False)
+    with Local(backend_on(disk), backend_on(disk), **chosen) as local:
         yield local
 
 
