@@ -34,7 +34,11 @@ def firewall():
 class Hosts:
     def __init__(self, folder):
         self.folder, self.nodes, self.serving = folder, {}, False
-        self.environment = own_environment(RAY_AUTH_TOKEN_PATH=str(folder / "token"))
+        self.environment = own_environment(
+            RAY_AUTH_TOKEN_PATH=str(folder / "token"),
+            # Where there are CPUs to spare, Ray's choice of a host for an actor is partly random.
+            RAY_OVERRIDE_RESOURCES='{"CPU": 1}',
+        )
         self.tls_variables = {name: {} for name in NAMES}
         if RAY_TLS:
             authority = make_authority(folder / "tls")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from tests.commands import AMCO, ROOT, eventually
+from tests.commands import AMCO, ROOT, alive, eventually
 from tests.hosts.hosts import ADDRESSES, HEAD, NAMES
 from tests.hosts.probes import (
     NODES,
@@ -17,22 +17,19 @@ from tests.hosts.probes import (
 )
 
 
-def test_training_on_two_nodes_survives_a_killed_env_runner(hosts):
-    flags = [
-        "--set",
-        "env_runners=3",
-        "--set",
-        "slots=5",
-        "--set",
-        "updates_per_step=10",
-        "--episodes",
-        160,
-    ]
+def env_runners(node):
+    return [p for p in node.family() if alive(p) and "EpisodeRunner" in " ".join(p.cmdline())]
+
+
+def test_training_on_three_nodes_survives_a_killed_env_runner(hosts):
+    flags = ["--set", "env_runners=3", "--set", "slots=5", "--set", "updates_per_step=10"]
     out = hosts.folder / "run"
-    with hosts.run("a", *AMCO, "train", "--address", HEAD, "--out", out, *flags) as training:
+    command = [*AMCO, "train", "--address", HEAD, "--out", out, "--episodes", 160, *flags]
+    with hosts.run("a", *command) as training:
         eventually((out / "checkpoint.json").exists, timeout_s=120)
-        runners = [p for p in hosts.nodes["b"].family() if "EpisodeRunner" in " ".join(p.cmdline())]
-        runners[0].kill()
+        runners = {name: env_runners(hosts.nodes[name]) for name in NAMES}
+        assert [len(found) for found in runners.values()] == [1, 1, 1]  # each host has one CPU
+        runners["b"][0].kill()
         assert not (out / "policy.safetensors").exists()
         assert training.process.wait(120) == 0, training.output
     assert json.loads((out / "checkpoint.json").read_text())["folder"] == "checkpoint-000160"
