@@ -30,6 +30,7 @@ from amco_ray.service.worker.backends.protocol import (
     ServerUnavailable,
 )
 from amco_ray.service.worker.drawing import DrawnBatch, encode_all
+from amco_ray.service.worker.health import WorkerHealth
 from amco_ray.service.worker.helper_client import HelperClient
 from amco_ray.service.worker.helper_server import HelperServer
 from amco_ray.service.worker.model_runner import Aborted, ModelRunner
@@ -42,8 +43,6 @@ from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
 logger = logging.getLogger("ray.serve")
 
 _COALESCE_S = 0.01  # changes this close together share one heartbeat
-# A hung worker is restarted after this many stall limits. Stations are told after one.
-_RESTART_PATIENCE = 2
 _TIMELINE_RUNS = 200
 _SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
 
@@ -77,20 +76,22 @@ class Worker:
         self._pending: dict[str, _PendingBatch] = {}
         self._past_runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
         self._heartbeat_listeners: set[Callable[[Heartbeat], None]] = set()
-        self._device_error: Exception | None = None
         self._loops: list[asyncio.Task[None]] = []
         self._deliveries: set[asyncio.Task[None]] = set()
 
         self._stall_limits = StallLimits(stall_s, self._queue)
         self._runner = ModelRunner(backend, self._queue, self._stall_limits, max_batch)
         self._encoder = WatchedThread("encode")
+        self._health = WorkerHealth(
+            self._runner, self._encoder, self._queue, backend.profile.remote
+        )
         self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
         self._remote_server_waiter = RemoteServerWaiter(
             self._runner, self._publisher, self._recalibrator
         )
         self._helper_server = HelperServer(
-            self._queue, self._runner, self._is_stalled, self._past_runs.append
+            self._queue, self._runner, self._health.is_stalled, self._past_runs.append
         )
         self._helper_client = HelperClient(connect)
         backend.run_step = self._helper_client.run_step
@@ -100,7 +101,7 @@ class Worker:
         if self._publisher.profile.remote:
             self._publisher.set_server_problem("it is being measured")
         else:
-            await self._calibrate_unless_hung()
+            await self._health.run_unless_hung(self._recalibrator.calibrate_first())
         self._loops = [
             asyncio.create_task(self._keep_working()),
             asyncio.create_task(self._keep_reporting()),
@@ -189,9 +190,7 @@ class Worker:
         for loop in self._loops:
             if loop.done():
                 loop.result()
-        if self._device_error:
-            raise self._device_error
-        self._raise_if_hung()
+        self._health.raise_if_restart_needed()
 
     # Reports.
 
@@ -202,14 +201,14 @@ class Worker:
 
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
-        if self._is_stalled_outside_batch():  # so no batch is to blame
+        if self._health.is_stalled_outside_batch():  # so no batch is to blame
             return report._replace(running=None, takes_no_work=True)
         if self._publisher.remote_server_is_down:
             return report._replace(takes_no_work=True)
         return report
 
     def _heartbeat(self) -> Heartbeat:
-        return Heartbeat(self._report(), self._publisher.version, stalled=self._is_stalled())
+        return Heartbeat(self._report(), self._publisher.version, stalled=self._health.is_stalled())
 
     async def _keep_reporting(self) -> None:
         while True:
@@ -218,37 +217,6 @@ class Worker:
             heartbeat = self._heartbeat()
             for send in list(self._heartbeat_listeners):
                 send(heartbeat)
-
-    # Stalls.
-
-    def _is_stalled(self) -> bool:
-        return self._runner.is_stalled() or self._encoder.is_stalled()
-
-    def _is_stalled_outside_batch(self) -> bool:
-        """Whether one of the worker's own threads has hung, and not on the running batch."""
-        if self._encoder.is_stalled():
-            return True
-        if self._queue.running or self._publisher.profile.remote:
-            return False
-        return self._runner.is_stalled()
-
-    def _raise_if_hung(self) -> None:
-        # No restart would mend a remote server.
-        if self._runner.is_stalled(_RESTART_PATIENCE) and not self._publisher.profile.remote:
-            raise RuntimeError("the pipeline makes no progress")
-        if self._encoder.is_stalled(_RESTART_PATIENCE):
-            raise RuntimeError("encoding makes no progress")
-
-    async def _calibrate_unless_hung(self) -> None:
-        """Serve does not check the health of a worker that is still starting."""
-        calibration = asyncio.create_task(self._recalibrator.calibrate_first())
-        try:
-            while not calibration.done():
-                self._raise_if_hung()
-                await asyncio.wait([calibration], timeout=HEARTBEAT_S)
-            calibration.result()
-        finally:
-            calibration.cancel()
 
     # The draw loop.
 
@@ -295,7 +263,7 @@ class Worker:
             reply = self._failure_reply(batch, error)
         help_summary = self._helper_client.end_batch()
         if reply.outcome == "pipeline_error":
-            await self._check_device()
+            await self._health.check_device()
 
         compute_s = self._finish_batch(batch, reply.outcome, drawn.max_images, help_summary.saved_s)
         self._advance_queue()  # before reporting, so that no station takes this worker for idle
@@ -352,16 +320,6 @@ class Worker:
             message = f"{type(error).__name__}: {error}"
             logger.error("request %s: the pipeline raised", batch.task_id, exc_info=error)
         return BatchReply(outcome, self._report(), error=sendable_text(message))
-
-    async def _check_device(self) -> None:
-        """If the simplest request fails too, as after a GPU fault, the worker is at fault."""
-        try:
-            await self._runner.probe()
-        except (ServerUnavailable, CannotLoad):
-            pass
-        except Exception as error:
-            self._device_error = error
-            self._queue.takes_no_work = True
 
     # Replies.
 
