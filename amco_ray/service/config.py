@@ -112,6 +112,11 @@ def _host_name(text: str) -> str:
     return name
 
 
+def _check_key_has_certificate(key_file: Path | None, cert_file: Path | None) -> None:
+    if key_file and not cert_file:
+        raise ValueError("tls_key_file needs tls_cert_file")
+
+
 class NodeConfig(Settings):
     """One node's own settings. None leaves a setting to the service's."""
 
@@ -138,8 +143,7 @@ class NodeConfig(Settings):
             raise ValueError("a remote node cannot be emulated or slowed too")
         if self.remote_key_file and not self.remote:
             raise ValueError("remote_key_file needs remote")
-        if self.tls_key_file and not self.tls_cert_file:
-            raise ValueError("tls_key_file needs tls_cert_file")
+        _check_key_has_certificate(self.tls_key_file, self.tls_cert_file)
         return self
 
 
@@ -227,8 +231,7 @@ class ServiceConfig(Settings):
 
     @model_validator(mode="after")
     def _key_has_a_certificate(self) -> "ServiceConfig":
-        if self.tls_key_file and not self.tls_cert_file:
-            raise ValueError("tls_key_file needs tls_cert_file")
+        _check_key_has_certificate(self.tls_key_file, self.tls_cert_file)
         return self
 
     @field_validator("area_range")

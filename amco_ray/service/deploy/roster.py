@@ -67,7 +67,6 @@ class Roster:
         self._changed = Notifier()
         self._placement: dict[str, str] = {}
         self._failed: dict[Part, FailedStart] = {}
-        self._running_apps: set[str] = set()
         self._checked_at = -math.inf
 
     # What stations and workers call.
@@ -105,15 +104,14 @@ class Roster:
         self._state.default_model = name
         return self._announce()
 
-    async def fail(self, name: str, problem: str, app: str | None = None) -> None:
+    async def fail(self, name: str, problem: str, app: str) -> None:
         """Note why a node's station or worker could not start. It is tried again after a pause.
 
-        `app` says which of the two it was. Without it, any that is not running is taken to be.
+        `app` says which of the two it was.
         """
         logger.error("%s", problem)
         for part in parts_for(self._spec, self._placement):
-            meant = part.app == app if app else part.app not in self._running_apps
-            if part.node == name and meant:
+            if part.node == name and part.app == app:
                 self._note_failure(part, problem)
 
     # What the commands call.
@@ -195,7 +193,6 @@ class Roster:
 
     def _review_starts(self, parts: list[Part], apps: dict[str, AppStatus]) -> None:
         """Note new failures, end the pauses that are over, and drop the problems of what runs."""
-        self._running_apps = {name for name, app in apps.items() if app.running}
         for part in parts:
             failed = self._failed.get(part)
             if failed and failed.paused:

@@ -66,7 +66,7 @@ class StationCalls:
         station = self._station
         user = station.user_id(body.user or body.safety_identifier or _DEFAULT_USER)
         spec = replace(body.to_spec(), user=user)
-        size_bytes = sum(len(upload.data) for upload in (*spec.images, *spec.masks))
+        size_bytes = sum(len(upload.data) for upload in spec.uploads)
         check_at_most("image", size_bytes, int(station.config.limits.body_mb * 2**20), "bytes")
         task = await station.submit(new_task_id(), spec, time.monotonic())
         try:
@@ -83,6 +83,5 @@ def _validated(kind: type[Body], fields: dict[str, Any]) -> Body:
     try:
         return kind.model_validate(fields)
     except ValidationError as error:
-        first = error.errors()[0]
-        problem = ApiError.of_validation(first | {"loc": ("body", *first["loc"])})
+        problem = ApiError.of_invalid_body(error)
         raise FieldError(problem.detail, problem.param) from None

@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 
 from amco_ray.errors import FieldError, NotFound, TaskError, UserError
@@ -71,7 +71,7 @@ class ApiError(HTTPException):
                 headers = {"Retry-After": str(max(1, math.ceil(error.retry_after_s)))}
             return cls(str(error), None, status, code, headers)
         if isinstance(error, RequestValidationError):
-            return cls.of_validation(error.errors()[0])
+            return cls._of_validation(error.errors()[0])
         if isinstance(error, HTTPException):
             return cls(error.detail, None, error.status_code, None, dict(error.headers or {}))
         if isinstance(error, NotFound):
@@ -81,7 +81,13 @@ class ApiError(HTTPException):
         return cls(f"internal error: {type(error).__name__}", None, 500)
 
     @classmethod
-    def of_validation(cls, problem: Any) -> "ApiError":
+    def of_invalid_body(cls, error: ValidationError) -> "ApiError":
+        """For a body that was validated without FastAPI."""
+        first = error.errors()[0]
+        return cls._of_validation(first | {"loc": ("body", *first["loc"])})
+
+    @classmethod
+    def _of_validation(cls, problem: Any) -> "ApiError":
         """From one of pydantic's errors."""
         cause = problem.get("ctx", {}).get("error")
         if problem["type"] == "json_invalid":

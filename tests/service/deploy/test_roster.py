@@ -268,11 +268,11 @@ def test_a_failure_that_only_serve_saw_is_reported_and_tried_again():
     assert problems(roster) == ["amco-worker-a did not start: The actor died"]
 
 
-def test_a_failure_that_names_no_application_spares_the_half_that_runs():
+def test_a_stations_failure_spares_its_nodes_worker():
     roster = start(cluster := FakeCluster("a", "b"))
     cluster.statuses["amco-worker-a"] = AppStatus(running=True)
     pass_time(roster, cluster, 10)
-    asyncio.run(roster.fail("a", "busy port"))
+    asyncio.run(roster.fail("a", "busy port", "amco-station-a"))
     assert seconds_until_deployed(roster, cluster, "amco-station-a")
     assert cluster.deployments == ["amco-station-a"]
 

@@ -5,7 +5,6 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from fastapi import APIRouter, Request, Response
-from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from pydantic import BaseModel, ValidationError
 
@@ -56,8 +55,7 @@ async def _validated(json_body: type[JsonBody], request: Request) -> JsonBody:
     try:
         return json_body.model_validate(fields)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise RequestValidationError([first | {"loc": ("body", *first["loc"])}]) from None
+        raise ApiError.of_invalid_body(error) from None
 
 
 def _inlined(schema: Any, definitions: dict[str, Any]) -> Any:
