@@ -14,7 +14,7 @@ from amco_ray.client.stations import Client
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes, write_bytes
 from amco_ray.pictures.decoding import open_picture
-from amco_ray.pictures.encoding import encode, plain
+from amco_ray.pictures.encoding import encode, encode_without_metadata
 from amco_ray.pictures.masks import Mask, check_same_size, mask_of
 from amco_ray.pictures.picture import Picture
 
@@ -87,7 +87,10 @@ class FolderRepair:
                 f"{self._max_request_pixels} for a request (limits.request_pixels)"
             )
         if upload.size > self._room:
-            copies = plain(picture.image()), plain(Picture(mask.weights[..., None]).image())
+            copies = (
+                encode_without_metadata(picture.image()),
+                encode_without_metadata(Picture(mask.weights[..., None]).image()),
+            )
             upload = _Upload(item, *copies, pixels=upload.pixels, stand_in=True)
         if upload.size > self._room:
             raise UserError(f"it is above the service's limit of {self._limits['body_mb']:g} MB")

@@ -21,9 +21,9 @@ _FLOOD_WAIT_GROWTH = 6.0
 _BACKLOG_DEADLINE_SHARE = 0.6
 # or the time of this many images, if that is longer.
 _MIN_BACKLOG_LIMIT_IMAGES = 10
-# From this load (0 to 1), a long backlog means overload. Below it, it is only a burst,
-_SATURATED_LOAD = 0.97
-# so the limit grows by this many times itself for each unit of spare load: twice for each tenth.
+# From this utilisation (0 to 1), a long backlog means overload. Below it, it is only a burst,
+_SATURATED_UTILISATION = 0.97
+# so the limit grows by this many times itself for each unit below it: twice for each tenth.
 _BURST_ALLOWANCE = 20
 
 
@@ -37,7 +37,8 @@ class Refused(Exception):
 
 def default_deadline_s(images: int, view: View, per_image_s: float) -> float:
     """`per_image_s` for each image, stretched until even the slowest worker could do them all."""
-    slowest_s = (images * view.setup_s + view.whole_s + view.loads.load_s)[view.up].max()
+    model_load_s = view.loads.load_s
+    slowest_s = (images * view.setup_s + view.whole_s + model_load_s)[view.up].max()
     return max(images * per_image_s, _DEADLINE_HEADROOM * float(slowest_s))
 
 
@@ -78,7 +79,8 @@ def _refuse_if_late(
     if priority.outranked:
         wait_growth = _FLOOD_WAIT_GROWTH
         workers = [shard.worker for shard in plan.shards]
-        queue_waits_s = view.wait_s[workers] - view.loads.load_s[workers]
+        model_load_s = view.loads.load_s[workers]
+        queue_waits_s = view.wait_s[workers] - model_load_s
         expected_s += wait_growth * float(queue_waits_s.max())
     if expected_s > usable_s:
         cause = ", since other users go first" if plan.makespan_s <= usable_s else ""
@@ -102,7 +104,8 @@ def _refuse_if_overloaded(task: Task, view: View, image_s: float, priority: User
         _BACKLOG_DEADLINE_SHARE * task.deadline_s / task.images,
         _MIN_BACKLOG_LIMIT_IMAGES * image_s,
     )
-    limit_s *= 1 + _BURST_ALLOWANCE * max(0.0, _SATURATED_LOAD - view.load)
+    utilisation = view.load
+    limit_s *= 1 + _BURST_ALLOWANCE * max(0.0, _SATURATED_UTILISATION - utilisation)
     if backlog_s > limit_s:
         raise Refused(
             f"the service is overloaded, with {backlog_s:.3g} s of work queued; "

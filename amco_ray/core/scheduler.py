@@ -40,7 +40,7 @@ class Scheduler:
     """One station's scheduler: it admits tasks, sends out their batches, and moves or retries them.
 
     The live station and the twin both drive it, and bring the clock and the transport. They call
-    `open_task`, plan with the view that it returns, and call `start_task`. Then they pass on each
+    `new_task`, plan with the view that it returns, and call `start_task`. Then they pass on each
     event to an `on_…` method, and call `balance`.
     """
 
@@ -49,7 +49,8 @@ class Scheduler:
     ) -> None:
         self.station = station
         self.cluster = ClusterState(nodes, rng)
-        self.shared = SharedQueue(self.cluster)
+        self.shared_queue = SharedQueue(self.cluster)
+        """Only for the baseline whose workers pull from one queue. Otherwise it stays empty."""
         self._transport = transport
         self._fair_share = FairShareTracker()
         self._takeovers = Takeovers(self.cluster)
@@ -118,7 +119,7 @@ class Scheduler:
             plan = self._admit(task, view, plan)
         images = list(range(task.policy_task.images))
         if task.queueing == "shared":
-            self.shared.add(task, images)
+            self.shared_queue.add(task, images)
             self.balance(now)
         else:
             self._send_plan(task, images, plan, view, now)
@@ -128,7 +129,7 @@ class Scheduler:
         """Give up what is left of a task, and cancel its batches."""
         task.missing.clear()
         self._unplaced.pop(task, None)
-        self.shared.drop(task)
+        self.shared_queue.drop(task)
         for batch in self.batches():
             if batch.task is task:
                 self._forget(batch)
@@ -141,7 +142,7 @@ class Scheduler:
     @property
     def busy(self) -> bool:
         """Whether any of this station's tasks still has images out or waiting."""
-        return bool(self._sent or self._unplaced or self.shared)
+        return bool(self._sent or self._unplaced or self.shared_queue)
 
     def on_report(self, worker: int, report: WorkerReport, now: float) -> None:
         sent = (batch.as_queued() for batch in self._sent.get(worker, {}).values())
@@ -214,7 +215,7 @@ class Scheduler:
         for task in list(self._unplaced):
             if self.cluster.able_workers(task.shape, task.unable):
                 self._replan(task, self._unplaced.pop(task), now)
-        for task, image, worker in self.shared.assign(now):
+        for task, image, worker in self.shared_queue.assign(now):
             self._send_batch(task, worker, [image], now)
         if self._sent:
             self._start_takeovers(now)
@@ -302,9 +303,9 @@ class Scheduler:
         remaining = iter(images)
         for shard in plan.shards:
             shard_images = list(itertools.islice(remaining, shard.images))
-            batch_size = int(view.batch[shard.worker])
-            for start in range(0, shard.images, batch_size):
-                self._send_batch(task, shard.worker, shard_images[start : start + batch_size], now)
+            max_batch = int(view.batch[shard.worker])
+            for start in range(0, shard.images, max_batch):
+                self._send_batch(task, shard.worker, shard_images[start : start + max_batch], now)
 
     def _send_batch(self, task: OpenTask, worker: int, images: list[int], now: float) -> None:
         prices = self.cluster.prices(task.shape)

@@ -41,7 +41,9 @@ def check_fits(size: tuple[int, int], output_format: ImageFormat) -> None:
         raise UserError(f"{format_size(size)} cannot be {output_format}, whose sides end at {most}")
 
 
-def plain(image: Image.Image, output_format: ImageFormat = "png", quality: int = 100) -> bytes:
+def encode_without_metadata(
+    image: Image.Image, output_format: ImageFormat = "png", quality: int = 100
+) -> bytes:
     return encode(Picture.of(image), output_format, quality).data
 
 

@@ -1,4 +1,4 @@
-"""The three things that can be asked for. Each says what the model draws, and makes the result.
+"""The three ways of making a picture: from a prompt, from another picture, and by inpainting.
 
 None keeps the decoded picture, since a request's worth of those can fill memory.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from amco_ray.pictures.decoding import in_srgb
-from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.pictures.framing import Canvas, crop_to_shape, framed, unframed
 from amco_ray.pictures.masks import Mask
 from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size, format_size
@@ -30,37 +30,42 @@ class Source(NamedTuple):
         return int.from_bytes(self.image[16:20]), int.from_bytes(self.image[20:24])  # from IHDR
 
 
-class Edit(Protocol):
-    frame: Size
+class PictureRecipe(Protocol):
+    """For one picture: what the model must draw, and how the picture is made of that."""
+
+    draw_size: Size
     """The size that the model draws at; of the first crop, if there are several."""
     size: Size
+    """The picture's."""
     sources: list[Source]
-    """One for each crop. None, for a picture from a prompt alone."""
+    """One for each crop. Empty for a picture from a prompt alone."""
     warnings: list[str]
 
-    def finish(self, drawn: Sequence[bytes]) -> Picture: ...
+    def assemble(self, drawn: Sequence[bytes]) -> Picture: ...
 
 
 class Generation:
+    """The recipe for text-to-image."""
+
     def __init__(self, canvas: Canvas, size: Size | None) -> None:
         self.size = size or (canvas.side, canvas.side)
-        self.frame = canvas.for_size(size) if size else canvas.for_shape(self.size)
+        self.draw_size = canvas.for_size(size) if size else canvas.for_shape(self.size)
         self.sources: list[Source] = []
-        self.warnings = _resizing(canvas, self.frame, self.size)
+        self.warnings = _resizing(canvas, self.draw_size, self.size)
 
-    def finish(self, drawn: Sequence[bytes]) -> Picture:
-        return Picture.of(ImageOps.fit(open_plain(drawn[0]), self.size, SMOOTH))
+    def assemble(self, drawn: Sequence[bytes]) -> Picture:
+        return Picture.of(ImageOps.fit(open_trusted(drawn[0]), self.size, SMOOTH))
 
 
 class Redrawing:
-    """Image-to-image."""
+    """The recipe for image-to-image."""
 
     def __init__(self, picture: Picture, canvas: Canvas, size: Size | None) -> None:
         self.size = size or picture.size
-        self.frame = canvas.for_size(size) if size else canvas.for_shape(picture.size)
+        self.draw_size = canvas.for_size(size) if size else canvas.for_shape(picture.size)
         box = crop_to_shape(picture.size, self.size)
         self.warnings = [*picture.warnings, *_cropping(picture.size, box, self.size)]
-        self.warnings += _resizing(canvas, self.frame, self.size)
+        self.warnings += _resizing(canvas, self.draw_size, self.size)
         picture = picture.crop(box)
         self._metadata, self._alpha, image = picture.metadata, picture.alpha, picture.flat()
         if picture.deep:
@@ -69,17 +74,17 @@ class Redrawing:
             image = in_srgb(image.convert("L"), picture.metadata.profile)
             self._metadata = replace(picture.metadata, profile=b"")
             self.warnings.append("The result is in sRGB, without the picture's grey profile.")
-        self.sources = [Source(plain(framed(image, self.frame)), None)]
+        self.sources = [Source(encode_without_metadata(framed(image, self.draw_size)), None)]
 
-    def finish(self, drawn: Sequence[bytes]) -> Picture:
-        image = unframed(open_plain(drawn[0]), self.size)
+    def assemble(self, drawn: Sequence[bytes]) -> Picture:
+        image = unframed(open_trusted(drawn[0]), self.size)
         if self._alpha is not None:
             image.putalpha(Image.fromarray(self._alpha).resize(self.size, SMOOTH))
         return replace(Picture.of(image), metadata=self._metadata)
 
 
 class Repainting:
-    """Inpainting. No pixel changes where the mask is 0."""
+    """The recipe for inpainting. No pixel changes where the mask is 0."""
 
     def __init__(
         self,
@@ -103,13 +108,13 @@ class Repainting:
                 "drawn with less detail."
             )
         self.sources = [_masked(picture, mask, box, canvas) for box in self._regions.windows]
-        self.frame = self.sources[0].size
+        self.draw_size = self.sources[0].size
 
-    def finish(self, drawn: Sequence[bytes]) -> Picture:
+    def assemble(self, drawn: Sequence[bytes]) -> Picture:
         picture, mask = self._read()
         pixels = picture.pixels.copy()
         for crop, (left, top, right, bottom) in enumerate(self._regions.windows):
-            patch = unframed(open_plain(drawn[crop]), (right - left, bottom - top))
+            patch = unframed(open_trusted(drawn[crop]), (right - left, bottom - top))
             mode = ("L", "LA", "RGB", "RGBA")[pixels.shape[2] - 1]
             weights = mask.weights[top:bottom, left:right]
             own = self._regions.owned(crop) & (weights > 0)
@@ -137,27 +142,29 @@ class Repainting:
 def _masked(picture: Picture, mask: Mask, box: Box, canvas: Canvas) -> Source:
     """All of the mask within the window is repainted, so that no damage serves as context."""
     crop = picture.crop(box)
-    frame = canvas.for_crop(crop.size)
+    draw_size = canvas.for_crop(crop.size)
     weights = mask.weights[box[1] : box[3], box[0] : box[2]]
-    covered = framed(Image.fromarray(np.float32(weights > 0)), frame, Image.Resampling.BOX)
+    covered = framed(Image.fromarray(np.float32(weights > 0)), draw_size, Image.Resampling.BOX)
     # The model sees the mask in cells, and a thin scratch must not fall between them.
     cells = Image.fromarray((np.asarray(covered.reduce(canvas.grid)) > 0) * np.uint8(255))
-    grown = cells.resize(frame, Image.Resampling.NEAREST)
-    return Source(plain(framed(crop.flat(), frame)), plain(grown))
+    grown = cells.resize(draw_size, Image.Resampling.NEAREST)
+    return Source(
+        encode_without_metadata(framed(crop.flat(), draw_size)), encode_without_metadata(grown)
+    )
 
 
-def open_plain(data: bytes) -> Image.Image:
+def open_trusted(data: bytes) -> Image.Image:
     """A picture that the service made itself, and so need not check."""
     return Image.open(io.BytesIO(data))
 
 
-def _resizing(canvas: Canvas, frame: Size, size: Size) -> list[str]:
-    if frame == size:
+def _resizing(canvas: Canvas, draw_size: Size, size: Size) -> list[str]:
+    if draw_size == size:
         return []
     reason = f"draws well only near its own {format_size((canvas.side, canvas.side))}"
-    if canvas.suits(size) and frame == canvas.for_size(size):
+    if canvas.suits(size) and draw_size == canvas.for_size(size):
         reason = f"draws in multiples of {canvas.grid} pixels"
-    change = f"Drawn at {format_size(frame)} and resized to {format_size(size)}"
+    change = f"Drawn at {format_size(draw_size)} and resized to {format_size(size)}"
     return [f"{change}, because the model {reason}."]
 
 

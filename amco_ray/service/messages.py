@@ -8,10 +8,10 @@ from amco_ray.core.cost import Shape
 from amco_ray.core.memory import ModelInventory
 from amco_ray.core.queue import WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
-from amco_ray.pictures.edits import Source
 from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.picture import Size
+from amco_ray.pictures.recipes import Source
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.interface import Interface

@@ -188,7 +188,7 @@ class Twin:
 
     def _set_alarm(self, station: Scheduler) -> None:
         """Balance again when the station's shared queue asks for it."""
-        if (due_at := station.shared.due_at) and due_at != self._alarm_at:
+        if (due_at := station.shared_queue.due_at) and due_at != self._alarm_at:
             self._alarm_at = due_at
             self._clock.after(due_at - self._clock.now + 1e-9, self._balance, station)
 

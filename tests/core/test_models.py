@@ -117,7 +117,7 @@ def test_the_shared_queue_waits_before_it_loads_a_model():
     scheduler, sent = station(holding("a"))
     task, view = scheduler.new_task("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
     scheduler.start_task(task, view, load_planner("shared-queue").plan(task.policy_task, view), 0)
-    assert (sent, scheduler.shared.due_at) == ([], 1.5)
+    assert (sent, scheduler.shared_queue.due_at) == ([], 1.5)
     scheduler.balance(1.5)
     assert len(sent) == 1
 

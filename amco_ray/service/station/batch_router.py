@@ -35,12 +35,14 @@ class BatchRouter:
         metrics: Metrics,
     ) -> None:
         index = [node.name for node in membership.nodes].index(station)
-        self.scheduler = Scheduler(index, 0, self, np.random.default_rng())
+        self.scheduler = Scheduler(
+            station=index, nodes=0, transport=self, rng=np.random.default_rng()
+        )
         self.workers = WorkerPool(config, self.scheduler.cluster, connect, self)
         self._tasks = tasks
         self._fail_task = fail_task
         self._metrics = metrics
-        self._timer: asyncio.TimerHandle | None = None
+        self._shared_queue_timer: asyncio.TimerHandle | None = None
         self.apply_membership(membership)
 
     def apply_membership(self, membership: Membership) -> None:
@@ -50,7 +52,7 @@ class BatchRouter:
     def send_task(self, task: LiveTask, view: View, plan: Plan) -> Plan:
         """Returns the plan, which admission may have changed. Raises Refused."""
         plan = self.scheduler.start_task(task.open_task, view, plan, time.monotonic())
-        self._set_timer()
+        self._set_shared_queue_timer()
         return plan
 
     # What the scheduler calls.
@@ -141,12 +143,12 @@ class BatchRouter:
         """Find work for idle workers."""
         if self.scheduler.busy:
             self.scheduler.balance(time.monotonic())
-            self._set_timer()
+            self._set_shared_queue_timer()
 
-    def _set_timer(self) -> None:
-        """The shared queue can want to deal again at a set time, even with no news."""
-        if self._timer:
-            self._timer.cancel()
-        if due_at := self.scheduler.shared.due_at:
+    def _set_shared_queue_timer(self) -> None:
+        """Only the baseline with a shared queue hands work out at a set time, with no news."""
+        if self._shared_queue_timer:
+            self._shared_queue_timer.cancel()
+        if due_at := self.scheduler.shared_queue.due_at:
             wait_s = due_at - time.monotonic()
-            self._timer = asyncio.get_running_loop().call_later(wait_s, self._balance)
+            self._shared_queue_timer = asyncio.get_running_loop().call_later(wait_s, self._balance)

@@ -57,6 +57,20 @@ class ImageSpec:
     warnings: tuple[str, ...] = ()
     """What its route ignored or adjusted."""
 
+    @property
+    def uploads(self) -> tuple[Upload, ...]:
+        """All its files: the pictures to start from, and then the masks."""
+        return (*self.images, *self.masks)
+
+    @property
+    def has_uploads(self) -> bool:
+        return bool(self.images)
+
+    @property
+    def count_parameter(self) -> str:
+        """The parameter that sets `count`. A repair has no `n`, but an upload for each picture."""
+        return "image" if len(self.images) > 1 else "n"
+
     def with_lora_tags_read(self) -> "ImageSpec":
         """With each `<lora:name:scale>` moved from the prompt to the LoRAs."""
         loras, warnings = list(self.loras), list(self.warnings)

@@ -28,15 +28,14 @@ async def checked_spec(spec: ImageSpec, limits: Limits) -> ImageSpec:
     Prompts are measured as they arrived, and pictures by their headers. Raises FieldError.
     """
     check_prompts(spec.prompt, spec.negative_prompt, limits)
-    count_field = "image" if len(spec.images) > 1 else "n"
-    check_at_most(count_field, spec.count, limits.images, "images")
+    check_at_most(spec.count_parameter, spec.count, limits.images, "images")
     check_at_most("steps", spec.steps or 0, limits.steps, "steps")
     if spec.size:
         _check_size(spec.size, limits)
     spec = spec.with_lora_tags_read()
     check_at_most("loras", len(spec.loras), limits.loras, "LoRAs")
     pixels = await _pixels_in_all(spec, limits)
-    check_at_most(count_field, pixels, limits.request_pixels, "pixels in all its pictures")
+    check_at_most(spec.count_parameter, pixels, limits.request_pixels, "pixels in all its pictures")
     return spec
 
 
@@ -52,7 +51,7 @@ def _check_size(size: Size, limits: Limits) -> None:
 async def _pixels_in_all(spec: ImageSpec, limits: Limits) -> int:
     """Each result counts as its source where that is larger, since it is pasted into that."""
     asked = math.prod(spec.size) if spec.size else 0
-    if not spec.images:
+    if not spec.has_uploads:
         return spec.count * asked
     sources = [await count_pixels(upload.data) for upload in spec.images]
     # A picture that is too large by itself gets an error of its own, which names it.

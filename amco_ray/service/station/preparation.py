@@ -14,11 +14,11 @@ from typing import NamedTuple
 from amco_ray.errors import FieldError, UserError
 from amco_ray.pictures.chunks import with_text
 from amco_ray.pictures.decoding import open_picture
-from amco_ray.pictures.edits import Edit, Generation, Redrawing, Repainting
 from amco_ray.pictures.encoding import check_fits, encode
 from amco_ray.pictures.framing import Canvas
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
+from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, Repainting
 from amco_ray.service.config import Limits, ServiceConfig
 from amco_ray.service.messages import DrawRequest, EncodedImage, Lora, ModelInfo
 from amco_ray.service.station.catalogue import Catalogue
@@ -47,11 +47,11 @@ class PreparedRequest:
     """With the model's defaults filled in, and with every warning so far."""
     draw_request: DrawRequest
     """With all the images of the first picture, then those of the second, and so on."""
-    recipes: list[Edit]
-    """For each picture: what the model must draw, and how to make the picture of that."""
+    recipes: list[PictureRecipe]
+    """One for each picture."""
     work_sizes: list[int]
     """For each picture, which sets the threads that assemble it."""
-    needs_finishing: bool
+    needs_assembly: bool
     """If not, the workers send the very pictures that were asked for."""
     png_parameters: bool
 
@@ -74,10 +74,10 @@ class PreparedRequest:
         data = first.encoded.data
         warnings = [warning for image in images for warning in image.encoded.warnings]
         warnings += recipe.warnings
-        if self.needs_finishing:
+        if self.needs_assembly:
             drawn = [image.encoded.data for image in images]
             data, encoding_warnings = await on_picture_thread(
-                self.work_sizes[index], self._paste, recipe, drawn
+                self.work_sizes[index], self._assemble_and_encode, recipe, drawn
             )
             warnings += encoding_warnings
         # An edited picture keeps its own text.
@@ -96,8 +96,10 @@ class PreparedRequest:
             warnings=tuple(warnings),
         )
 
-    def _paste(self, recipe: Edit, drawn: Sequence[bytes]) -> tuple[bytes, tuple[str, ...]]:
-        return encode(recipe.finish(drawn), self.spec.output_format, self.spec.quality)
+    def _assemble_and_encode(
+        self, recipe: PictureRecipe, drawn: Sequence[bytes]
+    ) -> tuple[bytes, tuple[str, ...]]:
+        return encode(recipe.assemble(drawn), self.spec.output_format, self.spec.quality)
 
 
 async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) -> PreparedRequest:
@@ -112,27 +114,32 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
         message = f"steps × strength is {spec.steps} × {strength:g}, which is less than one step"
         raise FieldError(message, "strength")
 
-    needs_finishing = bool(spec.images) or recipes[0].frame != recipes[0].size
+    needs_assembly = spec.has_uploads or recipes[0].draw_size != recipes[0].size
     seeds = spec.seeds or range(spec.seed, spec.seed + spec.count)
-    images = [_count_images(recipe) for recipe in recipes]
+    seed_of_image = tuple(
+        seed
+        for seed, recipe in zip(seeds, recipes, strict=True)
+        for _ in range(_count_images(recipe))
+    )
+    width, height = recipes[0].draw_size
     draw_request = DrawRequest(
         prompt=spec.prompt,
         negative_prompt=spec.negative_prompt,
-        width=recipes[0].frame[0],
-        height=recipes[0].frame[1],
+        width=width,
+        height=height,
         steps=spec.steps,
         guidance_scale=spec.guidance_scale,
-        seeds=tuple(seed for seed, count in zip(seeds, images, strict=True) for _ in range(count)),
+        seeds=seed_of_image,
         strength=strength,
         sources=tuple(source for recipe in recipes for source in recipe.sources),
-        output_format="png" if needs_finishing else spec.output_format,
-        quality=100 if needs_finishing else spec.quality,
+        output_format="png" if needs_assembly else spec.output_format,
+        quality=100 if needs_assembly else spec.quality,
         model=spec.model,
         loras=spec.loras,
         sampler=spec.sampler,
     )
     return PreparedRequest(
-        spec, draw_request, recipes, work_sizes, needs_finishing, config.png_parameters
+        spec, draw_request, recipes, work_sizes, needs_assembly, config.png_parameters
     )
 
 
@@ -151,7 +158,7 @@ def _with_defaults(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
     if spec.sampler not in (None, "Euler") and not model.takes_sampler:
         warnings.append(f"{name} has only its own sampler, Euler, so {spec.sampler} was not used.")
     size = spec.size
-    if not size and not spec.images and model.size != (model.side, model.side):
+    if not size and not spec.has_uploads and model.size != (model.side, model.side):
         size = model.size
     return replace(
         spec,
@@ -179,23 +186,23 @@ def _look_up_loras(
     return tuple(Lora(name, scale) for name, scale in scales.items() if scale), warnings
 
 
-def _count_images(recipe: Edit) -> int:
+def _count_images(recipe: PictureRecipe) -> int:
     """How many images the model draws for one picture."""
     return len(recipe.sources) or 1
 
 
 async def _recipes_for(
     spec: ImageSpec, model: ModelInfo, config: ServiceConfig
-) -> tuple[list[Edit], list[int]]:
+) -> tuple[list[PictureRecipe], list[int]]:
     """Each picture's recipe, and the size of the work on it.
 
     Uploads are decoded one at a time, so that other requests take their turns in between, and so
     that the work stops if this one is given up.
     """
     canvas = Canvas(model.side, model.grid, config.area_range)
-    recipes: list[Edit] = []
+    recipes: list[PictureRecipe] = []
     work_sizes = []
-    for index, image in enumerate(spec.images):
+    for index, image in enumerate(spec.images):  # the uploads, if there are any
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
         largest = max([await measure_work(upload.data) for upload in (image, mask) if upload])
         recipe = await on_picture_thread(
@@ -215,7 +222,7 @@ async def _recipes_for(
 
 def _recipe_of(
     image: Upload, mask: Upload | None, spec: ImageSpec, canvas: Canvas, limits: Limits
-) -> Edit:
+) -> PictureRecipe:
     if not mask:
         picture = _decode(image, "image", limits)
         if spec.strength or not hole_in(picture, "it", spec.soft_mask):

@@ -53,17 +53,17 @@ class Station:
         self.on_task_end: Callable[[], None] = lambda: None
         """The jobs' dispatcher puts its own here, since a task that ends makes room."""
         self._tasks: dict[str, LiveTask] = {}
-        self._running: dict[str, asyncio.Task[None]] = {}
+        self._assembling: dict[str, asyncio.Task[None]] = {}
         self._images_in_preparation = 0
 
         self.metrics = Metrics(lambda: self.workers, lambda: self.planner)
         self.metrics.watch("head_up", "1 if the head answers this station.", lambda: self.head_up)
         self._task_log = TaskLog(config.log_dir, name)
-        self._batches = BatchRouter(
+        self._batch_router = BatchRouter(
             name, config, membership, connect, self._tasks, self.end, self.metrics
         )
-        self._scheduler = self._batches.scheduler
-        self.workers = self._batches.workers
+        self._scheduler = self._batch_router.scheduler
+        self.workers = self._batch_router.workers
 
     def apply_membership(self, membership: Membership) -> None:
         """Take up new nodes, and a new policy. Tasks in progress keep their plans."""
@@ -72,7 +72,7 @@ class Station:
         if membership.policy != self.membership.policy:
             self.planner = membership.policy.load()
         self.membership = membership
-        self._batches.apply_membership(membership)
+        self._batch_router.apply_membership(membership)
 
     def node(self, name: str) -> Node | None:
         return next((node for node in self.membership.nodes if node.name == name), None)
@@ -128,7 +128,7 @@ class Station:
         task, view, plan = self._plan_task(task_id, prepared, arrived_at, finished_pictures)
         self._tasks[task_id] = task
         try:
-            admitted_plan = self._batches.send_task(task, view, plan)
+            admitted_plan = self._batch_router.send_task(task, view, plan)
         except Refused as refusal:
             if log_refusal:
                 self.end(task, "refused")
@@ -138,7 +138,7 @@ class Station:
             task.initial_summary = self._summarise(prepared, task.open_task, admitted_plan)
         shares = {shard.node: shard.images for shard in task.initial_summary.plan}
         logger.info("request %s: planned %s", task_id, shares)
-        self._running[task_id] = asyncio.create_task(self._run_to_end(task))
+        self._assembling[task_id] = asyncio.create_task(self._run_to_end(task))
         return task
 
     def _plan_task(
@@ -191,8 +191,8 @@ class Station:
         if self._tasks.pop(task.id, None) is None:
             return
         task.close(outcome, problem)
-        if running := self._running.pop(task.id, None):
-            running.cancel()
+        if assembling := self._assembling.pop(task.id, None):
+            assembling.cancel()
         if outcome != "ok":
             self._scheduler.close_task(task.open_task)
         self.metrics.ended(task)

@@ -64,19 +64,19 @@ class WorkerClient:
         self._unread: Heartbeat | None = None
         self._heard_at = 0.0
         self._fetching_profile: asyncio.Task[None] | None = None
-        self._tasks: set[asyncio.Task[Any]] = set()
-        self._batches: dict[str, asyncio.Task[None]] = {}
+        self._background: set[asyncio.Task[Any]] = set()
+        self._batch_calls: dict[str, asyncio.Task[None]] = {}
         self._spawn(self._watch_heartbeats())
 
     def send(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
-        self._batches[batch.id] = self._spawn(self._run(batch, request, helpers))
+        self._batch_calls[batch.id] = self._spawn(self._run(batch, request, helpers))
 
     def recall(self, batch: SentBatch) -> None:
         self._spawn(_answer_to(lambda: self._worker.recall(batch.id)))
 
     def cancel(self, batch: SentBatch) -> None:
-        if task := self._batches.pop(batch.id, None):
-            task.cancel()
+        if call := self._batch_calls.pop(batch.id, None):
+            call.cancel()
 
     async def rescan(self) -> None:
         await self._fetch_profile(self._worker.rescan)
@@ -97,24 +97,24 @@ class WorkerClient:
         self._observer.on_heartbeat(self.index, heartbeat, self._heard_at)
 
     def close(self) -> None:
-        for task in self._tasks:
+        for task in self._background:
             task.cancel()
 
     def _spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
         return task
 
     async def _run(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
         try:
             reply = await self._worker.run(batch.as_message(time.monotonic()), request, helpers)
         except Exception as error:
-            if self._batches.pop(batch.id, None):
+            if self._batch_calls.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)
                 self._lose(error)
         else:
-            if self._batches.pop(batch.id, None):
+            if self._batch_calls.pop(batch.id, None):
                 self._observer.on_reply(batch, reply)
 
     async def _fetch_profile(self, ask: Callable[[], Awaitable[tuple[int, WorkerProfile]]]) -> None:

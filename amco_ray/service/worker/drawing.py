@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.service.messages import DrawRequest, EncodedImage
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
 from amco_ray.service.worker.sendable import sendable_text
@@ -56,6 +56,6 @@ def _encode(request: DrawRequest, drawing: Drawing) -> EncodedImage:
     if drawing.png and request.output_format == "png":
         data = drawing.png
     else:
-        data = plain(drawing.image, request.output_format, request.quality)
+        data = encode_without_metadata(drawing.image, request.output_format, request.quality)
     warnings = tuple(sendable_text(warning) for warning in drawing.warnings)
     return EncodedImage(data, drawing.flagged, warnings)

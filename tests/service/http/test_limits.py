@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from PIL import Image
 
-from amco_ray.pictures.edits import Redrawing
+from amco_ray.pictures.recipes import Redrawing
 from tests.builders import noise, opened, png_of, saved
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted, metric

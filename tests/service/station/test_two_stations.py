@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from amco_ray.pictures.edits import Redrawing
+from amco_ray.pictures.recipes import Redrawing
 from tests.builders import noise, saved
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted

@@ -6,8 +6,8 @@ import time
 import msgspec
 import pytest
 
-from amco_ray.pictures.edits import Source
-from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.encoding import encode_without_metadata
+from amco_ray.pictures.recipes import Source
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import Lora
 from amco_ray.service.rpc.interface import encode
@@ -50,7 +50,10 @@ def sharing(owner, helper, order):
 def test_a_shared_picture_is_the_same_picture(tmp_path, kind, steps):
     owner, helper = backend_with(save(tmp_path, kind)), backend_with(tmp_path)
     order = ORDER._replace(model="m", seeds=(1, 2), loras=(Lora("l", 0.5),))
-    masked = Source(plain(noise(32, 32)), plain(box_mask((32, 32), (8, 8, 24, 24))))
+    masked = Source(
+        encode_without_metadata(noise(32, 32)),
+        encode_without_metadata(box_mask((32, 32), (8, 8, 24, 24))),
+    )
     for each in (order, order._replace(sources=(masked,) * 2)):
         expected = draw(helper, each)
         drawn, shared = sharing(owner, helper, each)

@@ -19,7 +19,7 @@ from amco_ray.service.http.openai.requests import (
     RepairRequest,
 )
 from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress
+from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress, NewJob
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 
@@ -46,7 +46,9 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
                 return accepted_reply(progress)
             stream = ResultStream(jobs.stream_results(job.id), spec.output_format, job)
         if body.stream:
-            event_type = "image_edit.completed" if spec.images else "image_generation.completed"
+            event_type = (
+                "image_edit.completed" if spec.has_uploads else "image_generation.completed"
+            )
             return stream.event_reply(event_type, request)
         return await stream.whole_reply(request)
 
@@ -63,12 +65,17 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
         return ResultStream(results, spec.output_format)
 
     async def create_job(spec: ImageSpec, options: JobOptions, request: Request) -> Job:
-        # A caller who holds the line, or has set a deadline, would rather be refused than wait.
-        queue_if_busy = prefers_async(request) and not spec.deadline_s
-        state = request.state
-        job = await jobs.create(state.id, spec, state.arrived_at, options, queue_if_busy)
+        new_job = NewJob(
+            task_id=request.state.id,
+            spec=spec,
+            arrived_at=request.state.arrived_at,
+            options=options,
+            # A caller who holds the line, or has set a deadline, would rather be refused than wait.
+            queue_if_busy=prefers_async(request) and not spec.deadline_s,
+        )
+        job = await jobs.create(new_job)
         if not prefers_async(request) and not options.idempotency_hash:
-            state.cleanup.callback(jobs.delete_unless_succeeded, job.id)
+            request.state.cleanup.callback(jobs.delete_unless_succeeded, job.id)
         return job
 
     @router.post("/generations", **_DOCUMENTED)

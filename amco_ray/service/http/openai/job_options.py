@@ -46,7 +46,7 @@ async def job_options_if_needed(
 
 def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOptions) -> str:
     """Of what was asked, and so without any seed that was drawn for it."""
-    uploads = [_sha256(upload.data) for upload in (*spec.images, *spec.masks)]
+    uploads = [_sha256(upload.data) for upload in spec.uploads]
     asked = vars(replace(spec, seed=0, seeds=(), images=(), masks=(), user=""))
     defaults = vars(ImageSpec("", 0))
     fields = ", ".join(

@@ -10,7 +10,7 @@ from pydantic import ConfigDict, Field
 
 from amco_ray.errors import FieldError, UserError
 from amco_ray.pictures.decoding import open_picture
-from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.service.config import Limits
 from amco_ray.service.http.bodies import Body, Text, check_text_lengths, decode_data, without_nulls
 from amco_ray.service.samplers import SAMPLERS, sampler_named
@@ -166,7 +166,7 @@ class Img2Img(Txt2Img):
         mask = image.convert("L")
         if self.inpainting_mask_invert:
             mask = ImageOps.invert(mask)
-        return plain(mask.filter(ImageFilter.GaussianBlur(self.mask_blur)))
+        return encode_without_metadata(mask.filter(ImageFilter.GaussianBlur(self.mask_blur)))
 
 
 async def _upload(text: str, field: str) -> Upload:

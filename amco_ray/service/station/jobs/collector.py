@@ -23,7 +23,7 @@ class _Attempt(NamedTuple):
     collecting: "asyncio.Task[None]"
 
 
-class JobRunner:
+class JobCollector:
     """Follows each started job's task: it stores the pictures as they come, and then the end."""
 
     def __init__(self, station: Station, store: JobStore, on_requeued: Callable[[], None]) -> None:

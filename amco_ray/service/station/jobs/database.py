@@ -74,8 +74,9 @@ class JobDatabase:
     """The rows of one station's jobs and results, which are their only record.
 
     The same two tables are in a file and in memory, and reads see both. Memory has the jobs that
-    must not be stored, and the changes that the disk would not take; there, a job's row hides the
-    one on the disk. Any thread may call the methods. They block, and raise OSError.
+    must not be stored. Each change to a stored job goes there first too, and hides the job's row
+    on the disk until it has been moved. Any thread may call the methods. They block, and raise
+    OSError.
     """
 
     def __init__(self) -> None:

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from amco_ray.errors import NotFound, TaskError, UserError
 from amco_ray.service.notifier import wait_for
+from amco_ray.service.station.jobs.collector import JobCollector
 from amco_ray.service.station.jobs.database import WaitingJob
-from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, internal_error
-from amco_ray.service.station.jobs.runner import JobRunner
+from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, NewJob, internal_error
 from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.live_task import new_task_id
 from amco_ray.service.station.preparation import PreparedRequest
@@ -46,12 +46,12 @@ class JobDispatcher:
     """
 
     def __init__(self, station: Station, store: JobStore) -> None:
-        self.runner = JobRunner(station, store, self.wake)
+        self.collector = JobCollector(station, store, self.wake)
         self._station = station
         self._store = store
         self._being_added: set[str] = set()
         self._woken = asyncio.Event()
-        self._jobs_need_room = False  # if so, a new job must queue behind them
+        self._jobs_are_waiting = False  # for busy workers; if so, a new job queues behind them
         station.on_task_end = self._on_task_end
         # Decoding is slow, so the last few jobs that were refused keep their prepared requests.
         self._prepared_cache: dict[str, PreparedRequest] = {}
@@ -59,33 +59,27 @@ class JobDispatcher:
 
     def wake(self) -> None:
         """There may be a job in the store that has not been started."""
-        self._jobs_need_room = True
+        self._jobs_are_waiting = True
         self._woken.set()
 
     def close(self) -> None:
         """What is unfinished goes on at the next start."""
         self._dispatching.cancel()
-        for job_id in self.runner.job_ids:
-            self.runner.stop(job_id)
+        for job_id in self.collector.job_ids:
+            self.collector.stop(job_id)
 
-    async def submit(
-        self,
-        job: Job,
-        task_id: str,
-        prepared: PreparedRequest,
-        arrived_at: float,
-        queue_if_busy: bool,
-    ) -> Job:
-        """Store a new job, and start it now unless it must wait. Raises TaskError.
+    async def submit(self, job: Job, new_job: NewJob, prepared: PreparedRequest) -> Job:
+        """Start a new job unless it must wait, and then store it. Raises TaskError.
 
-        Without `queue_if_busy` it is like any other request: it starts now, or is refused.
+        In that order, a job that is refused is never written.
         """
+        queue_if_busy = new_job.queue_if_busy
         self._store.check_quota(job)
         task = None
-        if not (queue_if_busy and self._jobs_need_room):
+        if not (queue_if_busy and self._jobs_are_waiting):
             try:
                 task = self._station.start(
-                    task_id, prepared, arrived_at, log_refusal=not queue_if_busy
+                    new_job.task_id, prepared, new_job.arrived_at, log_refusal=not queue_if_busy
                 )
                 job = replace(job, summary=task.summary())
             except TaskError:
@@ -102,13 +96,13 @@ class JobDispatcher:
         finally:
             self._being_added.remove(job.id)
         if task:
-            self.runner.start_collecting(job, task, requeue_on_fault=queue_if_busy)
+            self.collector.start_collecting(job, task, requeue_on_fault=queue_if_busy)
         else:
             self.wake()
         return job
 
     def _on_task_end(self) -> None:
-        if self._jobs_need_room:
+        if self._jobs_are_waiting:
             self._woken.set()
 
     async def _keep_dispatching(self) -> None:
@@ -123,8 +117,8 @@ class JobDispatcher:
                 verdicts = {_Verdict.LACKS_WORKERS}  # which tries again shortly
             if not verdicts:
                 self._prepared_cache.clear()
-            need_room = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
-            self._jobs_need_room = need_room or self._woken.is_set()
+            held_by_overload = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
+            self._jobs_are_waiting = held_by_overload or self._woken.is_set()
             await asyncio.sleep(_REST_S)
 
     async def _dispatch(self) -> set[_Verdict]:
@@ -155,7 +149,7 @@ class JobDispatcher:
         jobs = await self._store.oldest_waiting_of_each_kind(
             excluding=self._started_ids() | late_jobs
         )
-        in_progress = self.runner.images_by_user()
+        in_progress = self.collector.images_by_user()
         turn_delay_s = functools.cache(self._station.turn_delay_s)
 
         def order(job: WaitingJob) -> tuple[int, float]:
@@ -177,12 +171,12 @@ class JobDispatcher:
                 return _Verdict.WOULD_BE_LATE if job.spec.deadline_s else _Verdict.WORKERS_BUSY
             if error.outcome == "unavailable":
                 return _Verdict.LACKS_WORKERS
-            await self.runner.record_end(job, JobError("failed", str(error)))
+            await self.collector.record_end(job, JobError("failed", str(error)))
         except UserError as error:
-            await self.runner.record_end(job, JobError("invalid", str(error)))
+            await self.collector.record_end(job, JobError("invalid", str(error)))
         except Exception as error:  # such as uploads that are gone; it must not hold up the rest
             logger.exception("cannot start a job")
-            await self.runner.record_end(job, internal_error(error))
+            await self.collector.record_end(job, internal_error(error))
         return _Verdict.NO_LONGER_WAITS
 
     async def _end_if_over(self, job: Job) -> bool:
@@ -190,11 +184,11 @@ class JobDispatcher:
         if not job.unfinished:
             return True
         if job.pictures_done == job.spec.count:  # its station stopped just before it could say so
-            await self.runner.record_end(job)
+            await self.collector.record_end(job)
             return True
         if job.spec.deadline_s and time.time() >= job.created + job.spec.deadline_s:
             late = f"the deadline of {job.spec.deadline_s:.3g} s passed"
-            await self.runner.record_end(job, JobError("expired", late))
+            await self.collector.record_end(job, JobError("expired", late))
             return True
         return False
 
@@ -216,7 +210,7 @@ class JobDispatcher:
         finished = {result.index for result in results}
         task = self._station.start(new_task_id(), prepared, arrived_at, finished, log_refusal=False)
         del self._prepared_cache[job.id]
-        self.runner.start_collecting(job, task, requeue_on_fault=True)
+        self.collector.start_collecting(job, task, requeue_on_fault=True)
 
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:
         spec = await self._store.spec_with_uploads(job)
@@ -229,4 +223,4 @@ class JobDispatcher:
         return prepared
 
     def _started_ids(self) -> set[str]:
-        return self.runner.job_ids | self._being_added
+        return self.collector.job_ids | self._being_added

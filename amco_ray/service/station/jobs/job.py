@@ -32,6 +32,18 @@ class JobOptions:
     """A hash of the request that came with that key."""
 
 
+class NewJob(NamedTuple):
+    """A request that is to become a job, on its way from the route to the dispatcher."""
+
+    task_id: str
+    """For its first try."""
+    spec: ImageSpec
+    arrived_at: float
+    options: JobOptions
+    queue_if_busy: bool
+    """If not, it is like any other request: it starts at once, or is refused."""
+
+
 class JobError(NamedTuple):
     """Why a job failed."""
 

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from amco_ray.errors import TaskError
-from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.api import JobPicture, KeyUse, ListPosition
 from amco_ray.service.station.jobs.dispatcher import JobDispatcher
-from amco_ray.service.station.jobs.job import Job, JobError, JobOptions, JobProgress, new_job_id
+from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, NewJob, new_job_id
 from amco_ray.service.station.jobs.quota import bytes_to_reserve
 from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.limits import checked_spec
@@ -30,7 +29,7 @@ class LocalJobs:
         folder = station.config.state_folder / "jobs" / station.name
         self._store = store = JobStore(folder, station.config.limits)
         self._dispatcher = JobDispatcher(station, store)
-        self._runner = self._dispatcher.runner
+        self._collector = self._dispatcher.collector
         self._claimed_keys: set[str] = set()
         self._tidying = asyncio.create_task(self._keep_tidy())
         quota, watch = store.quota, station.metrics.watch
@@ -43,19 +42,13 @@ class LocalJobs:
         self._dispatcher.close()
         await self._store.close()
 
-    async def create(
-        self,
-        task_id: str,
-        spec: ImageSpec,
-        arrived_at: float,
-        options: JobOptions,
-        queue_if_busy: bool,
-    ) -> Job:
-        """Raises UserError or TaskError. With `queue_if_busy`, overload does not refuse it."""
-        spec = await checked_spec(spec, self._station.config.limits)
-        if not queue_if_busy:
+    async def create(self, new_job: NewJob) -> Job:
+        """Check and prepare it like any request, and hand it on. Raises UserError or TaskError."""
+        options = new_job.options
+        spec = await checked_spec(new_job.spec, self._station.config.limits)
+        if not new_job.queue_if_busy:
             self._station.check_queue_room(spec.count)
-        prepared = await self._station.prepare(spec, arrived_at)
+        prepared = await self._station.prepare(spec, new_job.arrived_at)
         if options.on_disk:
             await self._open_store(create=True)
         created = round(time.time() * 1e6) / 1e6  # just as its id has it
@@ -68,7 +61,7 @@ class LocalJobs:
             expires=self._store.expiry_from_now(options),
             size_bytes=bytes_to_reserve(prepared),
         )
-        return await self._dispatcher.submit(job, task_id, prepared, arrived_at, queue_if_busy)
+        return await self._dispatcher.submit(job, new_job, prepared)
 
     @contextlib.contextmanager
     def claiming(self, key: str) -> Iterator[None]:
@@ -84,7 +77,7 @@ class LocalJobs:
     async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:
         if not (progress := await self._store.get(job_id, skip_results, wait_s)):
             return None
-        return progress._replace(job=self._runner.with_live_status(progress.job))
+        return progress._replace(job=self._collector.with_live_status(progress.job))
 
     async def picture(self, job_id: str, index: int) -> JobPicture | None:
         return await self._store.picture(job_id, index)
@@ -94,7 +87,7 @@ class LocalJobs:
 
     async def newest(self, limit: int, before: ListPosition | None) -> list[Job]:
         jobs = await self._store.newest(limit, before)
-        return [self._runner.with_live_status(job) for job in jobs]
+        return [self._collector.with_live_status(job) for job in jobs]
 
     async def find_key(self, key: str) -> KeyUse:
         # In this order, since a claim ends only once its job is in the store.
@@ -109,7 +102,7 @@ class LocalJobs:
 
     async def _remove(self, job_id: str) -> None:
         await self._store.remove(job_id)
-        self._runner.stop(job_id)  # only now, or the dispatcher could start it again
+        self._collector.stop(job_id)  # only now, or the dispatcher could start it again
 
     # Opening the store, and keeping it tidy.
 
@@ -139,6 +132,6 @@ class LocalJobs:
             for job in await self._store.expired():
                 if not job.unfinished:
                     await self._store.remove(job.id)
-                elif job.id not in self._runner.job_ids:
+                elif job.id not in self._collector.job_ids:
                     late = JobError("expired", "no worker took it up within its lifetime")
-                    await self._runner.record_end(job, late)
+                    await self._collector.record_end(job, late)

@@ -22,9 +22,8 @@ class NoRoom(TaskError):
 
 def bytes_to_reserve(prepared: PreparedRequest) -> int:
     """The most that a job for this request may come to take."""
-    uploads = (*prepared.spec.images, *prepared.spec.masks)
     pictures = sum(math.prod(recipe.size) * _BYTES_PER_PIXEL for recipe in prepared.recipes)
-    return RECORD_BYTES + pictures + sum(len(upload.data) for upload in uploads)
+    return RECORD_BYTES + pictures + sum(len(upload.data) for upload in prepared.spec.uploads)
 
 
 class JobQuota:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, TypeVar
 from amco_ray.errors import FieldError, NotFound, TaskError
 from amco_ray.service.messages import SILENCE_S
 from amco_ray.service.rpc.client import RemoteError, Unreachable
-from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.api import JobPicture, JobsApi, KeyUse, ListPosition
 from amco_ray.service.station.jobs.job import (
     Job,
     JobOptions,
     JobProgress,
+    NewJob,
     created_of,
     station_of_job,
     station_of_link,
@@ -66,44 +66,30 @@ class JobRouter:
 
     # New jobs.
 
-    async def create(
-        self,
-        task_id: str,
-        spec: ImageSpec,
-        arrived_at: float,
-        options: JobOptions,
-        queue_if_busy: bool,
-    ) -> Job:
+    async def create(self, new_job: NewJob) -> Job:
         """A new job, or the earlier one that has its key. Raises UserError or TaskError."""
-
-        def create_here() -> Coroutine[Any, Any, Job]:
-            return self.local.create(task_id, spec, arrived_at, options, queue_if_busy)
-
-        creating = (
-            self._create_once(options, create_here) if options.idempotency_hash else create_here()
-        )
-        if (
-            options.idempotency_hash or queue_if_busy
-        ):  # it can be found again, so a disconnect does not stop it
+        key = new_job.options.idempotency_hash
+        creating = self._create_once(key, new_job) if key else self.local.create(new_job)
+        if key or new_job.queue_if_busy:
+            # Its caller can find it again, so a disconnect does not stop it.
             return await asyncio.shield(self._spawn(creating))
         return await creating
 
-    async def _create_once(self, options: JobOptions, create: Callable[[], Awaitable[Job]]) -> Job:
+    async def _create_once(self, key: str, new_job: NewJob) -> Job:
         """Only one station may make a key's job, and none of them is in charge.
 
         So each claims the key before it asks the others, and goes on only if they have neither a
         job nor a claim. Of two that see each other's claims, the later by name withdraws.
         """
-        assert options.idempotency_hash
-        async with self._key_locks.setdefault(options.idempotency_hash, asyncio.Lock()):
+        async with self._key_locks.setdefault(key, asyncio.Lock()):
             give_up_at = time.monotonic() + _KEY_CONTEST_S
             while time.monotonic() < give_up_at:
-                with self.local.claiming(options.idempotency_hash):
-                    job, rivals = await self._find_key(options.idempotency_hash)
+                with self.local.claiming(key):
+                    job, rivals = await self._find_key(key)
                     if job:
-                        return _if_same_request(job, options)
+                        return _if_same_request(job, new_job.options)
                     if not rivals:
-                        return await create()
+                        return await self.local.create(new_job)
                     if self._station.name < min(rivals):
                         await asyncio.sleep(_KEY_RETRY_S)
                         continue  # with no pause in the claim

@@ -38,7 +38,7 @@ class JobWriter:
         self._files = files
         self._quota = quota
         self._folder_lock: BinaryIO | None = None  # held once the disk's part is open
-        self._unsaved: set[str] = set()  # the stored jobs whose latest change is in memory
+        self._unflushed: set[str] = set()  # the stored jobs whose latest change is in memory
 
     def open_disk(self, create: bool) -> bool:
         """True if this call opened it. Raises NoRoom.
@@ -102,7 +102,7 @@ class JobWriter:
             self._files.keep_picture(job.id, result.index, result.data)
         if not job.unfinished:
             job = replace(job, size_bytes=self._size_of_finished(job))
-        self._write(old, job, result)
+        self._write_through_memory(old, job, result)
         return True
 
     def remove(self, job_id: str) -> None:
@@ -111,35 +111,35 @@ class JobWriter:
             self._quota.count_change(job, None)
             if job.options.on_disk:
                 self._database.put(MEMORY, replace(job, status="cancelled"))
-                self._save(job_id)
+                self._flush_to_disk(job_id)
             else:
                 self._database.delete(MEMORY, job_id)
 
     def retry_failed_writes(self) -> None:
         """In a random order, so that one which always fails holds up no other."""
-        for job_id in random.sample(list(self._unsaved), len(self._unsaved)):
-            self._save(job_id)
-            if job_id in self._unsaved:  # the others would fail too, and perhaps slowly
+        for job_id in random.sample(list(self._unflushed), len(self._unflushed)):
+            self._flush_to_disk(job_id)
+            if job_id in self._unflushed:  # the others would fail too, and perhaps slowly
                 return
 
-    def _write(self, old: Job, job: Job, result: ImageResult | None = None) -> None:
+    def _write_through_memory(self, old: Job, job: Job, result: ImageResult | None = None) -> None:
         """To memory, which cannot fail, and from there to the disk."""
         self._database.put(MEMORY, job, result)
         self._quota.count_change(old, job)
         if job.options.on_disk:
-            self._save(job.id)
+            self._flush_to_disk(job.id)
 
-    def _save(self, job_id: str) -> None:
+    def _flush_to_disk(self, job_id: str) -> None:
         try:
             self._files.write_pictures(job_id)
             self._database.move_to_disk(job_id)
             if (job := self._database.job(job_id)) and not job.unfinished:
                 self._files.remove_uploads(job_id)
-            self._unsaved.discard(job_id)
+            self._unflushed.discard(job_id)
         except OSError as error:
-            if job_id not in self._unsaved:
+            if job_id not in self._unflushed:
                 logger.error("a job stays in memory, since the disk says: %s", error.strerror)
-            self._unsaved.add(job_id)
+            self._unflushed.add(job_id)
 
     def _size_of_finished(self, job: Job) -> int:
         with contextlib.suppress(OSError):
@@ -159,4 +159,4 @@ class JobWriter:
                 with contextlib.suppress(OSError):
                     self._files.remove_uploads(job.id)
                 if (size_bytes := self._size_of_finished(job)) != job.size_bytes:
-                    self._write(job, replace(job, size_bytes=size_bytes))
+                    self._write_through_memory(job, replace(job, size_bytes=size_bytes))

@@ -8,7 +8,7 @@ import diffusers
 from diffusers import AutoPipelineForImage2Image, AutoPipelineForInpainting
 from PIL import Image
 
-from amco_ray.pictures.edits import open_plain
+from amco_ray.pictures.recipes import open_trusted
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.worker.backends.diffusion.denoiser import BatchContext, Denoiser
@@ -113,8 +113,8 @@ class LoadedModel:
     def _choose_pipeline(self, request: DrawRequest) -> tuple[Any, dict[str, Any]]:
         """The pipeline for the request's kind of job, and the arguments that this kind takes."""
         size = {"width": request.width, "height": request.height}
-        images = [open_plain(source.image) for source in request.sources]
-        masks = [open_plain(source.mask) for source in request.sources if source.mask]
+        images = [open_trusted(source.image) for source in request.sources]
+        masks = [open_trusted(source.mask) for source in request.sources if source.mask]
         if self._inpaints_only:  # such a UNet does the other two jobs with everything masked
             white = Image.new("RGB", (request.width, request.height), "white")
             images = images or [white for _ in request.seeds]

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from amco_ray.pictures.edits import open_plain
-from amco_ray.pictures.encoding import plain
+from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.pictures.picture import Size
+from amco_ray.pictures.recipes import open_trusted
 from amco_ray.service.messages import DrawRequest, lora_tags
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
 
@@ -82,11 +82,11 @@ def _source_fields(request: DrawRequest) -> dict[str, Any]:
 
 def _padded_base64(png: bytes, size: Size) -> str:
     """The picture, grown to that size by repeating its right and bottom edges."""
-    image = open_plain(png)
+    image = open_trusted(png)
     if image.size != size:
         pixels = np.asarray(image)
         margins = [(0, size[1] - image.height), (0, size[0] - image.width)]
         if pixels.ndim == 3:
             margins.append((0, 0))
-        png = plain(Image.fromarray(np.pad(pixels, margins, "edge")))
+        png = encode_without_metadata(Image.fromarray(np.pad(pixels, margins, "edge")))
     return base64.b64encode(png).decode()
