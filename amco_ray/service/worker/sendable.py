@@ -6,7 +6,7 @@ undecodable bytes, and from JSON such as "\\ud800". One of them would fail a who
 
 import msgspec
 
-from amco_ray.service.messages import LoraInfo, ModelInfo, WorkerProfile
+from amco_ray.service.messages import ModelInfo, WorkerProfile
 from amco_ray.service.rpc.interface import encode
 
 _decode_model_info = msgspec.msgpack.Decoder(ModelInfo).decode
@@ -26,7 +26,7 @@ def sendable_profile(profile: WorkerProfile) -> WorkerProfile:
     loras = None
     if profile.loras is not None:
         loras = {
-            name: LoraInfo(sendable_text(info.path), sendable_text(info.problem))
+            name: info._replace(path=sendable_text(info.path), problem=sendable_text(info.problem))
             for name, info in profile.loras.items()
         }
     return profile._replace(models=models, loras=loras, problem=sendable_text(profile.problem))

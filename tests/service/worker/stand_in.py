@@ -25,6 +25,7 @@ class StandIn:
     def __init__(self, cpp=False, models=("emulated",), auth=None, per_step_s=0.0005):
         self.cpp, self.models, self.auth, self.per_step_s = cpp, models, auth, per_step_s
         self.current, self.bodies, self.switches = models[0], [], 0
+        self.samplers = ["euler_a"] if cpp else ["Euler a", "DPM++ 2M"]
         self.tamper = lambda images, body: images
         self.gpu = threading.Lock()
         self._bind(0)
@@ -101,9 +102,7 @@ class StandIn:
             ],
             "options": {"sd_model_checkpoint": self._title(self.current)},
             "loras": [{"name": "ink", "path": "styles/ink.safetensors"}],
-            "samplers": [
-                {"name": name} for name in (["euler_a"] if self.cpp else ["Euler a", "DPM++ 2M"])
-            ],
+            "samplers": [{"name": name} for name in self.samplers],
         }
         return (
             (200, lists[route]) if route in lists and not body else (404, {"detail": "Not Found"})

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, Source
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.devices import choose_device
+from amco_ray.service.worker.calibration import simplest_request
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
 
@@ -91,6 +94,15 @@ def test_a_single_file_marked_v_pred_is_sampled_so(tmp_path, markers):
     pipeline.scheduler = kind.from_config(pipeline.scheduler.config, **settings)
     single = load(tmp_path / "one.safetensors", model_config_dir=str(tmp_path / "folder"))
     assert difference(draw(single)[0], plainly(pipeline)) <= 2
+
+
+def test_a_config_may_give_its_latents_height_and_width(tmp_path):
+    tiny_models.build("xl").save_pretrained(tmp_path)
+    config = tmp_path / "unet" / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"sample_size": [16, 24]}))
+    backend = load(tmp_path)
+    (image,) = draw(backend, simplest_request(backend, steps=1))
+    assert image.size == (48, 32)
 
 
 def test_sdxl_inpaints_at_diffusers_own_strength(tmp_path):

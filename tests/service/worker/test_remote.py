@@ -12,6 +12,7 @@ from amco_ray import UserError
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import HEARTBEAT_S
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
+from amco_ray.service.worker.calibration import simplest_request
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted, result
@@ -55,7 +56,8 @@ def test_a_server_generates_and_repairs_with_its_loras_and_samplers(cpp):
             [{"path": "styles/ink.safetensors", "multiplier": 0.5}] if cpp else None
         )
         assert sent["prompt"].count("<") - sent["prompt"].count("< ") == (not cpp)
-        assert "has no UniPC" in result(local.generate(sampler="UniPC"))[1]
+        for size in ("64x64", "72x56"):
+            assert "has no UniPC" in result(local.generate(sampler="UniPC", size=size))[1]
         assert result(local.generate(prompt="", size="72x56"))[0].size == (72, 56)
 
         picture, mask = noise(100, 70), box_mask((100, 70))
@@ -192,3 +194,23 @@ def test_a_bad_address_is_refused_without_being_quoted(url):
     with pytest.raises(UserError, match=r"nodes\.0\.remote") as refusal:
         load_service(nodes=[{"name": "pc", "remote": url}])
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("listed_at_first", [True, False])
+def test_the_warning_about_a_sampler_follows_what_was_sent_and_not_a_later_list(listed_at_first):
+    def change_the_list(images, body):
+        server.samplers = [] if listed_at_first else ["Euler a"]
+        backend.rescan()
+        return images
+
+    with StandIn().start() as server:
+        config = load_service(nodes=[{"name": "pc", "remote": server.url}], **SMALL)
+        backend = RemoteBackend(config, config.nodes[0])
+        server.samplers = ["Euler a"] if listed_at_first else []
+        backend.rescan()
+        server.tamper = change_the_list
+        request = simplest_request(backend)._replace(sampler="Euler a")
+        (drawing,) = backend.draw(request, lambda: None)
+    assert ("sampler_name" in server.bodies[-1]) == listed_at_first
+    unused = ("pc's server has no Euler a, and used its default.",)
+    assert drawing.warnings == (() if listed_at_first else unused)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.errors import UserError
+from amco_ray.pictures.picture import Size
 from amco_ray.service.messages import ModelInfo
 from amco_ray.service.worker.library import families
 from amco_ray.service.worker.library.families import ModelFamily
@@ -53,12 +54,15 @@ class _DiffusersConfigs:
         self._pixels_per_latent = 2 ** (len(vae["block_out_channels"]) - 1)
 
     @property
-    def side(self) -> int:
-        latent_side = self._denoiser.get("sample_size") or self.family.side // 8
+    def size(self) -> Size:
+        """A config gives one side of the latents, or their height and width."""
+        given = self._denoiser.get("sample_size") or self.family.side // 8
+        sides = given if isinstance(given, list) and len(given) == 2 else [given, given]
         # JSON may give 64.0, which is in the range too.
-        if latent_side not in range(1, _MAX_LATENT_SIDE + 1):
+        if any(side not in range(1, _MAX_LATENT_SIDE + 1) for side in sides):
             raise UserError(f"its sample_size must be a whole number from 1 to {_MAX_LATENT_SIDE}")
-        return int(self._pixels_per_latent * latent_side)
+        height, width = (int(self._pixels_per_latent * side) for side in sides)
+        return width, height
 
     @property
     def grid(self) -> int:
@@ -201,7 +205,7 @@ def _default_info(
     return ModelInfo(
         path=path.name,
         family=family.name,
-        size=(configs.side, configs.side),
+        size=configs.size,
         steps=families.DISTILLED_STEPS if distilled else family.steps,
         guidance_scale=guidance_scale,
         sampler=sampler,

@@ -127,7 +127,7 @@ class RemoteBackend:
         usable = [drawing for drawing in self._ask_server(request) if drawing.image.size == size]
         if len(usable) != len(request.seeds):
             raise BadServerReply(f"it sent {len(usable)} usable images for {len(request.seeds)}")
-        return [self._finish(drawing, request) for drawing in usable]
+        return [at_requested_size(drawing, request) for drawing in usable]
 
     def _draw_one(self, request: DrawRequest) -> Drawing:
         """The reply's first image of the asked size, or else its first image, resized."""
@@ -137,28 +137,25 @@ class RemoteBackend:
             raise BadServerReply("it sent 0 usable images for 1")
         for drawing in received:
             if drawing.image.size == size:
-                return self._finish(drawing, request)
-        return self._finish(self._resize(received[0], size), request)
+                return at_requested_size(drawing, request)
+        return at_requested_size(self._resize(received[0], size), request)
 
     def _ask_server(self, request: DrawRequest) -> list[Drawing]:
         route = "img2img" if request.sources else "txt2img"
-        reply = self._client.call(route, request_body(request, self._inventory), _WORK_TIMEOUT_S)
-        return images_in_reply(reply, size_to_ask(request))
+        inventory = self._inventory  # a rescan may replace it during the call
+        reply = self._client.call(route, request_body(request, inventory), _WORK_TIMEOUT_S)
+        drawings = images_in_reply(reply, size_to_ask(request))
+        if request.sampler and not sampler_fields(request.sampler, inventory.samplers):
+            warning = f"{self._server_name} has no {request.sampler}, and used its default."
+            return [drawing._replace(warnings=(warning,)) for drawing in drawings]
+        return drawings
 
     def _resize(self, drawing: Drawing, size: Size) -> Drawing:
         image = drawing.image.convert("RGB")
         if min(image.width / size[0], image.height / size[1]) < _MIN_SCALE:
             raise BadServerReply(f"it drew {format_size(image.size)} for {format_size(size)}")
         warning = f"{self._server_name} drew {format_size(image.size)}, which was resized."
-        return Drawing(ImageOps.fit(image, size), warnings=(warning,))
-
-    def _finish(self, drawing: Drawing, request: DrawRequest) -> Drawing:
-        """The drawing at the request's own size, with all of its warnings."""
-        warnings = drawing.warnings
-        if request.sampler and not sampler_fields(request.sampler, self._inventory.samplers):
-            no_sampler = f"{self._server_name} has no {request.sampler}, and used its default."
-            warnings = (no_sampler, *warnings)
-        return at_requested_size(drawing, request)._replace(warnings=warnings)
+        return Drawing(ImageOps.fit(image, size), warnings=(*drawing.warnings, warning))
 
 
 def _split_into_calls(request: DrawRequest) -> list[DrawRequest]:

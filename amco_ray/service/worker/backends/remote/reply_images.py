@@ -40,9 +40,8 @@ def at_requested_size(drawing: Drawing, request: DrawRequest) -> Drawing:
     if drawing.image.size == size and drawing.png:
         return drawing
     image = drawing.image.convert("RGB")
-    if request.sources:
-        return Drawing(image.crop((0, 0, *size)))
-    return Drawing(ImageOps.fit(image, size))
+    image = image.crop((0, 0, *size)) if request.sources else ImageOps.fit(image, size)
+    return Drawing(image, warnings=drawing.warnings)
 
 
 def _decode_image(encoded: str, asked_size: Size) -> Drawing:
