@@ -99,13 +99,16 @@ class Guard:
                 scope["state"]["outcome"] = "cancelled"
                 cancel_scope.reschedule(0)
 
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(None) as cancel_scope:
-                watcher = asyncio.create_task(watch_for_disconnect())
-                try:
-                    await self._app(scope, receive_body, send_reply)
-                finally:
-                    watcher.cancel()
+        cancel_scope = asyncio.timeout(None)
+        watcher = asyncio.create_task(watch_for_disconnect())
+        try:
+            async with cancel_scope:
+                await self._app(scope, receive_body, send_reply)
+        except TimeoutError:
+            if not cancel_scope.expired():  # it is the route's own error, which must be logged
+                raise
+        finally:
+            watcher.cancel()
 
 
 class _BodyMeter:

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from tests.builders import box_mask, noise, png_of, saved
+from tests.commands import eventually
 from tests.service.harness import Local, Scripted
 
 PICTURE, MASK = saved(noise()), saved(box_mask())
@@ -128,3 +129,14 @@ def test_prometheus_in_another_container_gets_targets_that_it_can_reach(host, ta
     with Local(Scripted(), host=host) as local:  # the harness itself listens on loopback
         (listed,) = local.http.get("/v1/targets", headers={"host": "head:8000"}).json()
     assert listed["targets"] == [f"{target}:{local.url.rpartition(':')[2]}"]
+
+
+@pytest.mark.parametrize("fault", [TimeoutError, ZeroDivisionError])
+def test_a_routes_own_fault_is_500_and_is_logged(local, monkeypatch, caplog, fault):
+    async def submit(*arguments):
+        raise fault
+
+    monkeypatch.setattr(local.station, "submit", submit)
+    response = local.generate(headers={"connection": "close"})
+    assert problem(response, 500) == (None, f"internal error: {fault.__name__}")
+    eventually(lambda: fault.__name__ in caplog.text, timeout_s=10)
