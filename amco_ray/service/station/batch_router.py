@@ -113,6 +113,7 @@ class BatchRouter:
     def on_lost(self, worker: int, blame: bool) -> None:
         for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
             self._fail_if_it_breaks_pipelines(self._tasks[open_task.id])
+        self._balance()
 
     def _take_images(self, task: LiveTask, batch: SentBatch, reply: BatchReply, now: float) -> None:
         node = self.workers.clients[batch.worker].name
