@@ -1,6 +1,8 @@
 """Jobs, links and retries, seen over HTTP."""
 
+import contextlib
 import errno
+import itertools
 import json
 import os
 import shutil
@@ -13,6 +15,7 @@ import httpx
 import openai
 import pytest
 
+from amco_ray.files.state import lock_folder
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import DATA, eventually, plain_http
 from tests.service.harness import Local, Scripted, metric
@@ -298,3 +301,45 @@ def test_a_store_with_a_damaged_row_is_refused_and_left_as_it_is(tmp_path):
         assert local.http.get(f"/v1/jobs/{next(store.glob('job_*')).name}").status_code == 503
         assert local.generate(headers={"idempotency-key": "k"}).status_code == 200
     assert on_disk(tmp_path) == before
+
+
+@contextlib.contextmanager
+def locked_database(store):
+    with contextlib.closing(sqlite3.connect(store / "jobs.sqlite", isolation_level=None)) as db:
+        db.execute("BEGIN IMMEDIATE")
+        yield
+
+
+@pytest.mark.parametrize("lock", [lock_folder, locked_database])
+def test_a_job_that_meets_another_processes_lock_is_told_to_ask_again(tmp_path, lock):
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        ended(local, post(local))
+    with contextlib.ExitStack() as held:
+        held.enter_context(lock(tmp_path / "jobs" / "w0"))
+        with Local(Scripted(), state_dir=tmp_path) as local:
+            refusal = local.generate(headers=ASYNC)
+            assert (refusal.status_code, refusal.headers["retry-after"]) == (503, "1")
+            held.close()
+            assert ended(local, post(local))["status"] == "succeeded"
+
+
+def test_a_keyed_requests_cost_for_each_image_does_not_grow_with_its_size():
+    """The cost is the number of lines that the jobs' code runs, so no clock comes into it."""
+    lines = itertools.count()
+
+    def count_lines(frame, event, argument):
+        if "/station/jobs/" in frame.f_code.co_filename:
+            next(lines)
+            return count_lines
+
+    def lines_for_each_image(n):
+        before = next(lines)
+        assert len(local.generate(n, headers={"idempotency-key": str(n)}).json()["data"]) == n
+        return (next(lines) - before) / n
+
+    threading.settrace(count_lines)
+    try:
+        with Local(Scripted(0.005), max_batch=1, limits={"images": 300}) as local:
+            assert lines_for_each_image(300) < 1.6 * lines_for_each_image(10)
+    finally:
+        threading.settrace(None)

@@ -1,6 +1,7 @@
 """The SQL of the job store."""
 
 import contextlib
+import errno
 import functools
 import json
 import sqlite3
@@ -265,7 +266,8 @@ class JobDatabase:
             with self._lock:
                 yield
         except sqlite3.Error as error:
-            raise OSError(0, str(error)) from None
+            busy = getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY")
+            raise OSError(errno.EBUSY if busy else 0, str(error)) from None
 
 
 def _as_json(value: object) -> str:

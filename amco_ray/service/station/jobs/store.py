@@ -16,7 +16,7 @@ from amco_ray.service.station.jobs.api import JobPicture, ListPosition
 from amco_ray.service.station.jobs.database import JobDatabase, WaitingJob
 from amco_ray.service.station.jobs.files import JobFiles
 from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress
-from amco_ray.service.station.jobs.quota import JobQuota, NoRoom
+from amco_ray.service.station.jobs.quota import JobQuota
 from amco_ray.service.station.jobs.writer import JobWriter
 from amco_ray.service.station.results import ImageResult
 
@@ -54,10 +54,10 @@ class JobStore:
     # Changes.
 
     async def open(self, create: bool) -> bool:
-        """True if this call opened the disk's part. Raises NoRoom."""
+        """True if this call opened the disk's part. Raises TaskError."""
         try:
             opened = await self._write(self._writer.open_disk, create)
-        except NoRoom as error:
+        except TaskError as error:
             if not create:
                 self.problem = str(error)
             raise
@@ -76,7 +76,7 @@ class JobStore:
         self.quota.check_quota(job, self._writer.free_disk_bytes())
 
     async def add(self, job: Job) -> Job:
-        """Returns it without its uploads' data. Raises NoRoom."""
+        """Returns it without its uploads' data. Raises TaskError."""
         return await self._write(self._writer.add, job)
 
     async def update(self, job: Job, result: ImageResult | None = None) -> bool:
@@ -160,4 +160,4 @@ async def _on_thread(
     try:
         return await asyncio.wrap_future(thread.submit(function, *arguments))
     except OSError as error:
-        raise TaskError("unavailable", f"the job store cannot be read: {error.strerror}") from None
+        raise TaskError("unavailable", f"the job store cannot be used: {error.strerror}") from None

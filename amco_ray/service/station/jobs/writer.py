@@ -1,6 +1,7 @@
 """Every change to the job store, in an order that a crash or a full disk cannot spoil."""
 
 import contextlib
+import errno
 import logging
 import math
 import random
@@ -10,7 +11,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from amco_ray.errors import UserError
+from amco_ray.errors import TaskError, UserError
 from amco_ray.files.state import lock_folder, private_folder
 from amco_ray.service.station.jobs.database import DISK, MEMORY, JobDatabase
 from amco_ray.service.station.jobs.files import JobFiles, without_upload_data
@@ -41,7 +42,7 @@ class JobWriter:
         self._unflushed: set[str] = set()  # the stored jobs whose latest change is in memory
 
     def open_disk(self, create: bool) -> bool:
-        """True if this call opened it. Raises NoRoom.
+        """True if this call opened it. Raises TaskError.
 
         Without `create`, a service that has never stored a job writes nothing.
         """
@@ -58,7 +59,7 @@ class JobWriter:
                 jobs = self._database.stored_jobs()
                 on_failure.pop_all()
         except OSError as error:
-            raise NoRoom(f"the job store cannot be opened: {error.strerror}") from None
+            raise _refusal("the job store cannot be opened", error) from None
         except UserError as error:
             raise NoRoom(f"the job store cannot be opened: {error}") from None
         except (ValueError, KeyError, TypeError, msgspec.DecodeError) as error:
@@ -79,7 +80,7 @@ class JobWriter:
         return math.inf
 
     def add(self, job: Job) -> Job:
-        """Returns it as it is kept. A stored job is on the disk by then, or this raises NoRoom."""
+        """Returns it as it is kept. A stored job is on the disk by then. Raises TaskError."""
         self._quota.check_quota(job, self.free_disk_bytes())
         kept = replace(job, spec=without_upload_data(job.spec))
         try:
@@ -88,7 +89,7 @@ class JobWriter:
             self._database.put(DISK if job.options.on_disk else MEMORY, kept)
         except OSError as error:
             self._files.remove(job.id)
-            raise NoRoom(f"the job cannot be stored: {error.strerror}") from None
+            raise _refusal("the job cannot be stored", error) from None
         self._quota.count_change(None, kept)
         return kept
 
@@ -160,3 +161,9 @@ class JobWriter:
                     self._files.remove_uploads(job.id)
                 if (size_bytes := self._size_of_finished(job)) != job.size_bytes:
                     self._write_through_memory(job, replace(job, size_bytes=size_bytes))
+
+
+def _refusal(problem: str, error: OSError) -> TaskError:
+    """After another process's lock, the caller is told to ask again, but not after a full disk."""
+    message = f"{problem}: {error.strerror}"
+    return TaskError("unavailable", message) if error.errno == errno.EBUSY else NoRoom(message)
