@@ -104,8 +104,7 @@ def _refuse_if_overloaded(task: Task, view: View, image_s: float, priority: User
         _BACKLOG_DEADLINE_SHARE * task.deadline_s / task.images,
         _MIN_BACKLOG_LIMIT_IMAGES * image_s,
     )
-    utilisation = view.load
-    limit_s *= 1 + _BURST_ALLOWANCE * max(0.0, _SATURATED_UTILISATION - utilisation)
+    limit_s *= 1 + _BURST_ALLOWANCE * max(0.0, _SATURATED_UTILISATION - view.utilisation)
     if backlog_s > limit_s:
         raise Refused(
             f"the service is overloaded, with {backlog_s:.3g} s of work queued; "

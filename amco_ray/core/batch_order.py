@@ -40,7 +40,9 @@ def forecast_order(
     while waiting:
         batch = waiting.pop(next_index(waiting, memory, cost, inventory))
         yield batch, memory.load_s(batch.shape, cost, inventory), memory
-        memory = memory.after_loading(batch.shape, inventory, batch.managed)
+        memory = memory.after_loading(
+            batch.shape, inventory, evict_least_used=batch.uses_service_rules
+        )
 
 
 def protect_deadlines(queued: Sequence[QueuedBatch], chosen: int) -> int:
@@ -53,6 +55,9 @@ def protect_deadlines(queued: Sequence[QueuedBatch], chosen: int) -> int:
     ends_in_s = queued[chosen].cost_s
     for index in by_urgency[: by_urgency.index(chosen)]:
         ends_in_s += queued[index].cost_s
-        if queued[index].managed and ends_in_s > _SAFE_DEADLINE_SHARE * time_left_s[index]:
+        if (
+            queued[index].uses_service_rules
+            and ends_in_s > _SAFE_DEADLINE_SHARE * time_left_s[index]
+        ):
             return by_urgency[0]
     return chosen

@@ -22,7 +22,7 @@ class Prices(NamedTuple):
 
     setup_s: np.ndarray
     per_image_s: np.ndarray
-    batch: np.ndarray
+    max_batch: np.ndarray
 
 
 class _CachedPrices(NamedTuple):
@@ -56,7 +56,7 @@ class _WorkerArrays:
     """Running or queued, as are `tasks`."""
     tasks: np.ndarray = field(default_factory=_empty_array)
     images_per_s: np.ndarray = field(default_factory=_empty_array)
-    load: np.ndarray = field(default_factory=_empty_array)
+    utilisation: np.ndarray = field(default_factory=_empty_array)
 
     def extend(self, new_workers: int) -> None:
         for array in fields(self):
@@ -74,11 +74,11 @@ class _WorkerArrays:
         self.images[worker] = sum(batch.images for batch in batches)
         self.tasks[worker] = len({batch.task_id for batch in batches})
         self.images_per_s[worker] = 1 / report.cost.per_image_s if report else 0.0
-        self.load[worker] = report.utilisation if report else 0.0
+        self.utilisation[worker] = report.utilisation if report else 0.0
 
-    def cluster_load(self) -> float:
-        """The mean of the workers' loads, weighted by their speeds."""
-        return float(self.images_per_s @ self.load / (self.images_per_s.sum() or 1.0))
+    def cluster_utilisation(self) -> float:
+        """The mean of the workers', weighted by their speeds."""
+        return float(self.images_per_s @ self.utilisation / (self.images_per_s.sum() or 1.0))
 
 
 class ClusterState:
@@ -183,7 +183,7 @@ class ClusterState:
             for worker, price in zip(workers, prices_of(shape, workers, self.workers), strict=True):
                 prices.setup_s[worker] = price.setup_s
                 prices.per_image_s[worker] = price.per_image_s
-                prices.batch[worker] = price.batch
+                prices.max_batch[worker] = price.max_batch
             stale_workers.clear()
         return prices
 
@@ -206,11 +206,11 @@ class ClusterState:
             wait_s=wait_s,
             whole_s=new.images * prices.per_image_s + size_mbit * arrays.per_mbit_s,
             setup_s=prices.setup_s.copy(),
-            batch=prices.batch.copy(),
+            batch=prices.max_batch.copy(),
             backlog_s=backlog_s,
             backlog=arrays.images.copy(),
             tasks=arrays.tasks.copy(),
-            load=arrays.cluster_load(),
+            load=arrays.cluster_utilisation(),
             rng=self._rng,
             loads=loads,
         )
@@ -236,7 +236,9 @@ class ClusterState:
             position = self.workers[worker].position_of(new)
             ahead_s[worker] = position.ahead_s
             memories[worker] = position.memory
-        return ahead_s, loads_of(new.shape, self.workers, memories, new.managed)
+        return ahead_s, loads_of(
+            new.shape, self.workers, memories, evict_least_used=new.uses_service_rules
+        )
 
     def _add_to_price_cache(self, shape: Shape) -> None:
         if len(self._price_cache) >= _MAX_CACHED_SHAPES:
@@ -244,6 +246,8 @@ class ClusterState:
             del self._price_cache[oldest]
         nodes = len(self.workers)
         prices = Prices(
-            setup_s=np.empty(nodes), per_image_s=np.empty(nodes), batch=np.empty(nodes, np.int64)
+            setup_s=np.empty(nodes),
+            per_image_s=np.empty(nodes),
+            max_batch=np.empty(nodes, np.int64),
         )
         self._price_cache[shape] = _CachedPrices(prices, stale_workers=set(range(nodes)))

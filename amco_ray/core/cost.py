@@ -56,7 +56,7 @@ class Price(NamedTuple):
     setup_s: float
     """Paid once by each batch."""
     per_image_s: float
-    batch: int
+    max_batch: int
     """The most images in one batch."""
 
 
@@ -149,9 +149,9 @@ class CostModel:
             if bucket.model == model
         }
 
-    def price(self, shape: Shape, guess: float = 1.0) -> Price:
-        """`guess` stands in for the correction of a model that was never timed here."""
-        scale = shape.steps / self.shape.steps * (self.correction(shape) or guess)
+    def price(self, shape: Shape, guessed_ratio: float = 1.0) -> Price:
+        """`guessed_ratio` stands in for the correction of a model that was never timed here."""
+        scale = shape.steps / self.shape.steps * (self.correction(shape) or guessed_ratio)
         setup_s = self.setup_s * scale
         per_image_s = self.per_image_s * scale * shape.pixels / self.shape.pixels
         batch = self.max_batch
@@ -159,9 +159,9 @@ class CostModel:
             batch = min(batch, self.batch_pixels // shape.pixels)
         return Price(setup_s, per_image_s, max(1, batch))
 
-    def batch_s(self, shape: Shape, images: int, guess: float = 1.0) -> float:
+    def batch_s(self, shape: Shape, images: int, guessed_ratio: float = 1.0) -> float:
         """The predicted time of one batch, without loads."""
-        price = self.price(shape, guess)
+        price = self.price(shape, guessed_ratio)
         return price.setup_s + images * price.per_image_s
 
     def after_load(self, model: str, measured_s: float) -> "CostModel":
@@ -175,16 +175,16 @@ class CostModel:
         return replace(self, lora_load_s=0.3 * measured_s + 0.7 * previous_s)
 
     def after_batch(
-        self, shape: Shape, images: int, measured_s: float, guess: float = 1.0
+        self, shape: Shape, images: int, measured_s: float, guessed_ratio: float = 1.0
     ) -> "CostModel":
         """Learn from the time that one batch took, without its loads."""
-        predicted_s = self.batch_s(shape, images, guess)
+        predicted_s = self.batch_s(shape, images, guessed_ratio)
         error = _log_error(measured_s, predicted_s)
         bucket = shape.bucket
         corrections = self.corrections
         if bucket != self.shape.bucket:
             if bucket not in corrections:  # a first timing says more of the shape than the worker
-                correction = (self.correction(shape) or guess) * math.exp(error)
+                correction = (self.correction(shape) or guessed_ratio) * math.exp(error)
                 return self._with_new_correction(bucket, correction)
             correction = corrections[bucket] * math.exp(_CORRECTION_LEARNING_RATE * error)
             corrections = corrections | {bucket: correction}

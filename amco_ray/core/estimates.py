@@ -26,15 +26,15 @@ def prices_of(shape: Shape, indices: Sequence[int], workers: Sequence[WorkerStat
             continue
         if guess_error is None:
             guess_error = _typical_guess_error(shape, workers)
-        guess = state.inventory.guess_correction(state.cost, shape.model)
-        prices.append(state.cost.price(shape, guess * guess_error))
+        guessed_ratio = state.inventory.time_ratio_by_size(state.cost, shape.model)
+        prices.append(state.cost.price(shape, guessed_ratio * guess_error))
     return prices
 
 
 def _typical_guess_error(shape: Shape, workers: Sequence[WorkerState]) -> float:
     """The median of measured over guessed time, on the workers that have timed the model."""
     ratios = [
-        correction / state.inventory.guess_correction(state.cost, shape.model)
+        correction / state.inventory.time_ratio_by_size(state.cost, shape.model)
         for state in workers
         if (correction := state.cost.correction(shape))
     ]
@@ -45,12 +45,12 @@ def loads_of(
     shape: Shape,
     workers: Sequence[WorkerState],
     memories: Sequence[MemoryState | None],
-    by_use: bool,
+    evict_least_used: bool,
 ) -> Loads:
     """What each worker would load and evict for a task.
 
     `memories` has each worker's memory as the task would find it, or None if it cannot run there.
-    `by_use` is as in `MemoryState.evicted_by`.
+    `evict_least_used` is as in `MemoryState.evicted_by`.
     """
     model = shape.model
     up_workers = [state for state in workers if state.report]
@@ -64,7 +64,7 @@ def loads_of(
     loss = np.zeros(len(workers))
     for worker, memory in enumerate(memories):
         state = workers[worker]
-        if memory and (evicted := memory.evicted_by(model, state.inventory, by_use)):
+        if memory and (evicted := memory.evicted_by(model, state.inventory, evict_least_used)):
             evicts[worker] = evicted[0]
             sole[worker] = _share_of_holders_speed(state, evicted[0], up_workers)
             loss[worker] = sole[worker] * sum(demand_for(name) for name in evicted)

@@ -50,10 +50,12 @@ def adjust_view(view: View, priority: UserPriority) -> View:
     policies see less of the flood, so that they do not narrow their plans for its sake.
     """
     if priority.outranked:
-        return replace(view, batch=view.batch.clip(max=_FLOOD_MAX_BATCH))
+        return replace(view, batch=view.max_batch.clip(max=_FLOOD_MAX_BATCH))
     if priority.flood_images:
         ahead_s = np.minimum(view.backlog_s, view.wait_s)
-        return replace(view, backlog_s=ahead_s, tasks=view.tasks.clip(max=1), load=view.load / 2)
+        return replace(
+            view, backlog_s=ahead_s, tasks=view.tasks.clip(max=1), load=view.utilisation / 2
+        )
     return view
 
 

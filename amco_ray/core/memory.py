@@ -31,7 +31,7 @@ class ModelInventory(NamedTuple):
             return False
         return self.loras is None or self.loras.issuperset(shape.loras)
 
-    def guess_correction(self, cost: CostModel, model: str) -> float:
+    def time_ratio_by_size(self, cost: CostModel, model: str) -> float:
         """A model's time over that of the cost's reference model, guessed from their sizes.
 
         It grows only with the root of the size, as large models work on fewer, larger patches.
@@ -80,28 +80,32 @@ class MemoryState(NamedTuple):
             load_s += cost.lora_load_s * self.missing_loras(shape)
         return load_s
 
-    def evicted_by(self, model: str, inventory: ModelInventory, by_use: bool) -> list[str]:
+    def evicted_by(
+        self, model: str, inventory: ModelInventory, evict_least_used: bool
+    ) -> list[str]:
         """The models that must go to make room for `model`.
 
-        With `by_use`, the least used of late go first. Without, the least recent do, as in other
-        services.
+        With `evict_least_used`, the least used of late go first. Without, the least recent do,
+        as in other services.
         """
         if model in self.models:
             return []
         kept = list(self.models)
-        if by_use:
+        if evict_least_used:
             kept.sort(key=lambda name: self.use.get(name, 0.0))
         evicted = []
         while kept and not inventory.fits([*kept, model]):
             evicted.append(kept.pop(0))
         return evicted
 
-    def after_loading(self, shape: Shape, inventory: ModelInventory, by_use: bool) -> "MemoryState":
+    def after_loading(
+        self, shape: Shape, inventory: ModelInventory, evict_least_used: bool
+    ) -> "MemoryState":
         """The memory once it holds the shape's model and LoRAs."""
         model = shape.model
         if self.models and self.models[-1] == model and not shape.loras:
             return self
-        evicted = self.evicted_by(model, inventory, by_use)
+        evicted = self.evicted_by(model, inventory, evict_least_used)
         other_models = [name for name in self.models if name != model and name not in evicted]
         models = (*other_models, model)
         needed_loras = [(model, lora) for lora in shape.loras]

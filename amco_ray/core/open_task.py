@@ -14,14 +14,15 @@ _MAX_FAILURES = 2  # of pipelines or workers on one task, after which it is not 
 
 @dataclass(eq=False, slots=True)
 class OpenTask:
-    """A station's record of one task, from its arrival until its last image is back."""
+    """The scheduler's record of one task, from its planning until its last image is back."""
 
     id: str
     policy_task: Task
     """The task as policies see it."""
     shape: Shape
     queueing: Queueing
-    arrived_at: float
+    opened_at: float
+    """When its planning began. Its turn and `policy_task.deadline_s` count from here."""
     turn_at: float
     """The time by which its batches are sorted in the workers' queues."""
     missing: set[int]
@@ -59,7 +60,7 @@ class OpenTask:
 
 
 class SentBatch(NamedTuple):
-    """A station's record of a batch that it has sent to a worker."""
+    """The scheduler's record of a batch that it has sent to a worker."""
 
     id: str
     task: OpenTask
@@ -86,7 +87,7 @@ class SentBatch(NamedTuple):
             images=len(self.images),
             shape=task.shape,
             turn_s=task.turn_at,
-            expires_s=task.arrived_at + task.policy_task.deadline_s,
+            expires_s=task.opened_at + task.policy_task.deadline_s,
             max_overtaken_s=task.max_overtaken_s,
             user=task.user,
             helpers=self.helpers,

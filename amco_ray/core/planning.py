@@ -14,7 +14,7 @@ def make_plan(task: Task, view: View, subset: np.ndarray, splitter: SplitterName
     per_image_s = view.whole_s / task.images
     if splitter == "exact":
         counts = place_images(
-            subset, task.images, view.wait_s, view.setup_s, per_image_s, view.batch
+            subset, task.images, view.wait_s, view.setup_s, per_image_s, view.max_batch
         )
     else:
         _, shares = _split(view, subset, splitter)
@@ -24,7 +24,9 @@ def make_plan(task: Task, view: View, subset: np.ndarray, splitter: SplitterName
         for worker, images in enumerate(counts.tolist())
         if images
     )
-    return Plan(shards, last_finish_s(counts, view.wait_s, view.setup_s, per_image_s, view.batch))
+    return Plan(
+        shards, last_finish_s(counts, view.wait_s, view.setup_s, per_image_s, view.max_batch)
+    )
 
 
 def best_plan(task: Task, view: View) -> Plan:

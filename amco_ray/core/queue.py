@@ -23,7 +23,7 @@ QUEUEINGS: tuple[Queueing, ...] = get_args(Queueing)
 QUEUEINGS_WITH_ADMISSION = ("fair", "arrival")
 """The kinds of queueing that have admission, take-overs and reordering."""
 
-_LOAD_WINDOW_IMAGES = 40  # a worker's load is averaged over the time of about this many images
+_UTILISATION_WINDOW_IMAGES = 40  # it is averaged over the time of about this many images
 
 
 class WorkerReport(NamedTuple):
@@ -116,7 +116,9 @@ class WorkerQueue:
         if batch.shape.model not in self.memory.models:
             self._model_loads += 1
         self.load_s = self.memory.load_s(batch.shape, self.cost, self.inventory)
-        memory = self.memory.after_loading(batch.shape, self.inventory, batch.managed)
+        memory = self.memory.after_loading(
+            batch.shape, self.inventory, evict_least_used=batch.uses_service_rules
+        )
         self.memory = memory.after_use(batch.shape.model)
         self.serial += 1
         return batch
@@ -142,16 +144,16 @@ class WorkerQueue:
         measured_s = now - self._started_at
         if learn:
             alone_s = measured_s + saved_s - self.load_s
-            guess = self.inventory.guess_correction(self.cost, batch.shape.model)
-            self.cost = self.cost.after_batch(batch.shape, batch.images, alone_s, guess)
+            guessed_ratio = self.inventory.time_ratio_by_size(self.cost, batch.shape.model)
+            self.cost = self.cost.after_batch(batch.shape, batch.images, alone_s, guessed_ratio)
         self.running = None
         self.serial += 1
         return measured_s
 
     def batch_s(self, batch: QueuedBatch) -> float:
         """A batch's predicted time here, without loads."""
-        guess = self.inventory.guess_correction(self.cost, batch.shape.model)
-        return self.cost.batch_s(batch.shape, batch.images, guess)
+        guessed_ratio = self.inventory.time_ratio_by_size(self.cost, batch.shape.model)
+        return self.cost.batch_s(batch.shape, batch.images, guessed_ratio)
 
     def report(self, now: float) -> WorkerReport:
         self._count_busy_time(now)
@@ -188,6 +190,6 @@ class WorkerQueue:
         elapsed_s = now - self._busy_counted_at
         self._busy_counted_at = now
         busy = 1.0 if self.running else 0.0
-        decay = math.exp(-elapsed_s / (_LOAD_WINDOW_IMAGES * self.cost.per_image_s))
+        decay = math.exp(-elapsed_s / (_UTILISATION_WINDOW_IMAGES * self.cost.per_image_s))
         self._busy_share = busy + (self._busy_share - busy) * decay
         self._busy_s += busy * elapsed_s

@@ -47,7 +47,7 @@ class QueuedBatch(NamedTuple):
         return self.turn_s
 
     @property
-    def managed(self) -> bool:
+    def uses_service_rules(self) -> bool:
         """Whether the service's own rules apply to it, and not other services' plain ones.
 
         It may then run early to meet its deadline, and its load evicts the least used model.

@@ -101,7 +101,7 @@ class Scheduler:
             policy_task=Task(self.station, size_mbit, images, deadline_s),
             shape=shape,
             queueing=queueing,
-            arrived_at=now,
+            opened_at=now,
             turn_at=turn_at,
             missing=set(range(images)),
             max_overtaken_s=max_overtaken_s,
@@ -230,7 +230,7 @@ class Scheduler:
         plan = admission.admit(task.policy_task, view, plan, task.image_s, task.priority)
         task.max_overtaken_s = admission.max_overtaken_s(task.policy_task, plan)
         discount_s = admission.turn_delay_s(task.priority.turn_discount_images, task.image_s)
-        latest_turn_at = task.arrived_at + task.max_overtaken_s - discount_s
+        latest_turn_at = task.opened_at + task.max_overtaken_s - discount_s
         task.turn_at = min(task.turn_at, latest_turn_at)
         return plan
 
@@ -303,7 +303,7 @@ class Scheduler:
         remaining = iter(images)
         for shard in plan.shards:
             shard_images = list(itertools.islice(remaining, shard.images))
-            max_batch = int(view.batch[shard.worker])
+            max_batch = int(view.max_batch[shard.worker])
             for start in range(0, shard.images, max_batch):
                 self._send_batch(task, shard.worker, shard_images[start : start + max_batch], now)
 

@@ -72,7 +72,7 @@ class SharedQueue:
                     return _Assignment(task, worker)
             if workers:
                 assignment = _Assignment(task, workers[0])
-                load_at = task.arrived_at + self._wait_before_load_s(assignment)
+                load_at = task.opened_at + self._wait_before_load_s(assignment)
                 if now >= load_at:
                     overdue.append(assignment)
                 elif self.due_at is None or load_at < self.due_at:
@@ -99,7 +99,7 @@ class SharedQueue:
 
         def score(assignment: _Assignment) -> float:
             task = assignment.task
-            waited_s = now - task.arrived_at
+            waited_s = now - task.opened_at
             # Where quick loads shorten the wait, each second of it counts for more.
             scaled_s = waited_s * _MAX_WAIT_BEFORE_LOAD_S / self._wait_before_load_s(assignment)
             return scaled_s + _SECONDS_PER_WAITING_IMAGE * images_by_model[task.shape.model]

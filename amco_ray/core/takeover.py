@@ -87,7 +87,7 @@ def best_taker(
     if not np.isfinite(view.wait_s[taker]):
         return None
     unshared_s = view.wait_s[owner] + shard_s(
-        part.images, view.setup_s[owner], per_image_s[owner], view.batch[owner]
+        part.images, view.setup_s[owner], per_image_s[owner], view.max_batch[owner]
     )
     shared_s = make_plan(part, view, np.array([owner, taker]), "exact").makespan_s
     if shared_s + penalty_s[taker] < unshared_s - _MIN_SAVED_SHARE * cost_s:

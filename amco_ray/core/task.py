@@ -60,7 +60,7 @@ class View:
     setup_s: np.ndarray
     """The fixed cost of each batch."""
     batch: np.ndarray
-    """The most images in one batch."""
+    """The released name of `max_batch`."""
     backlog_s: np.ndarray
     """All work queued there, including what this task would overtake."""
     backlog: np.ndarray
@@ -68,7 +68,7 @@ class View:
     tasks: np.ndarray
     """How many tasks have unfinished work there."""
     load: float
-    """The share of the cluster's capacity in recent use, from 0 to 1."""
+    """The released name of `utilisation`."""
     rng: np.random.Generator
     """The source of any random choice, so that one seed gives one run."""
     loads: Loads = None  # type: ignore[assignment]
@@ -76,6 +76,16 @@ class View:
     def __post_init__(self) -> None:
         if self.loads is None:
             object.__setattr__(self, "loads", Loads.none(len(self.wait_s)))
+
+    @property
+    def max_batch(self) -> np.ndarray:
+        """The most images in one batch."""
+        return self.batch
+
+    @property
+    def utilisation(self) -> float:
+        """The share of the cluster's capacity in recent use, from 0 to 1."""
+        return self.load
 
     @property
     def up(self) -> np.ndarray:

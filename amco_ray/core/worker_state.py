@@ -50,7 +50,9 @@ class WorkerState:
             return
         load_s = self.memory.load_s(batch.shape, self.cost, self.inventory)
         self.running = batch._replace(turn_s=now, cost_s=batch.cost_s + load_s)
-        self.memory = self.memory.after_loading(batch.shape, self.inventory, batch.managed)
+        self.memory = self.memory.after_loading(
+            batch.shape, self.inventory, evict_least_used=batch.uses_service_rules
+        )
 
     def mark_down(self) -> None:
         """Forget its work. What was measured of it is kept."""

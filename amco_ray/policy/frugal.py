@@ -20,12 +20,12 @@ class Frugal:
         images, load_s = task.images or len(view.up), view.loads.load_s
         best_s, best = np.inf, view.up
         for width in range(1, min(images, len(view.up)) + 1):
-            setup_s = np.ceil(images / width / view.batch) * view.setup_s
+            setup_s = np.ceil(images / width / view.max_batch) * view.setup_s
             finish_s = view.wait_s + setup_s + view.whole_s * np.ceil(images / width) / images
             subset = np.argsort(finish_s + self._penalty * (setup_s + load_s))[:width]
             shards, makespan_s = make_plan(task, view, subset, "exact")
             spent_s = sum(
-                -(-n // view.batch[j]) * view.setup_s[j] + load_s[j] for j, _, n in shards
+                -(-n // view.max_batch[j]) * view.setup_s[j] + load_s[j] for j, _, n in shards
             )
             if (score_s := makespan_s + self._penalty * spent_s) < best_s:
                 best_s, best = score_s, subset

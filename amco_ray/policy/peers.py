@@ -58,7 +58,7 @@ class EarliestFinish:
     queueing = "first-come"
 
     def select(self, task: Task, view: View) -> list[int]:
-        batches = np.maximum(1, -(-task.images // view.batch))
+        batches = np.maximum(1, -(-task.images // view.max_batch))
         return [int((view.wait_s + batches * view.setup_s + view.whole_s).argmin())]
 
 

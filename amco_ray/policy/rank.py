@@ -157,11 +157,17 @@ def _scores(parameters: np.ndarray, widths: np.ndarray, rows: np.ndarray) -> np.
 def _costs(task: Task, view: View) -> tuple[Any, ...]:
     images, loads = task.images or _DIVISIBLE_PARTS, view.loads
     times = (view.wait_s, view.setup_s, view.whole_s / images)
-    return images, *times, view.batch, loads.load_s, loads.loss
+    return images, *times, view.max_batch, loads.load_s, loads.loss
 
 
 def describe_candidates(task: Task, view: View, version: RankVersion) -> np.ndarray:
-    context: Any = (view.loads.holds, view.loads.demand, view.backlog_s, view.tasks, view.load)
+    context: Any = (
+        view.loads.holds,
+        view.loads.demand,
+        view.backlog_s,
+        view.tasks,
+        view.utilisation,
+    )
     rows = _describe(CANDIDATES[version], *_costs(task, view), *context)
     return np.ascontiguousarray(rows[:, : len(FEATURES[version])])
 

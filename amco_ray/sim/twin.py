@@ -154,7 +154,7 @@ class Twin:
         if station.on_batch_done(batch, report, held_s, now):
             self._workers_used[i].add(batch.worker)
             if not task.missing:
-                self.makespan_s[i] = now - task.arrived_at
+                self.makespan_s[i] = now - task.opened_at
                 self._compute_s[i] = compute_s
                 self._transfer_s[i] = now - batch.sent_at - held_s
             self._balance(station)

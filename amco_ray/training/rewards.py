@@ -50,7 +50,7 @@ def trade_of(task: Task, view: View, plan: Plan) -> Trade:
     saving_s, per_image_s = np.zeros(len(view.wait_s)), view.whole_s / max(task.images, 1)
     for sign, shards in ((1, best.shards), (-1, plan.shards)):
         for j, _, images in shards:
-            run_s = shard_s(images, view.setup_s[j], per_image_s[j], view.batch[j])
+            run_s = shard_s(images, view.setup_s[j], per_image_s[j], view.max_batch[j])
             saving_s[j] += sign * (run_s + view.loads.load_s[j])
     workers = [shard.worker for shard in plan.shards], [shard.worker for shard in best.shards]
     delay = (plan.makespan_s - best.makespan_s) / unit_s

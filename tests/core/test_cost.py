@@ -33,7 +33,7 @@ def test_a_size_that_scales_badly_does_not_spoil_the_others():
 
 def test_a_memory_limit_counts_in_pixels():
     cost = COST.out_of_memory(SHAPE, 8)
-    batches = [cost.price(Shape(int(SHAPE.pixels * k), 20)).batch for k in (0.25, 1, 2, 16)]
+    batches = [cost.price(Shape(int(SHAPE.pixels * k), 20)).max_batch for k in (0.25, 1, 2, 16)]
     assert batches == [8, 4, 2, 1]
 
 

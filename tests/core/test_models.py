@@ -46,10 +46,10 @@ def holding(model, per_image_s=1, inventory=INVENTORY):
     )
 
 
-@pytest.mark.parametrize(("by_use", "gone"), [(True, ["b"]), (False, ["a"])])
-def test_the_least_used_model_goes_or_else_the_least_recent(by_use, gone):
+@pytest.mark.parametrize(("evict_least_used", "gone"), [(True, ["b"]), (False, ["a"])])
+def test_the_least_used_model_goes_or_else_the_least_recent(evict_least_used, gone):
     memory = MemoryState(("a", "b"), (), {"a": 5, "b": 1})
-    assert memory.evicted_by("c", INVENTORY._replace(max_loaded=2), by_use) == gone
+    assert memory.evicted_by("c", INVENTORY._replace(max_loaded=2), evict_least_used) == gone
 
 
 def test_models_go_until_the_new_one_fits():

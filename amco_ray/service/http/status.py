@@ -110,7 +110,7 @@ def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
         "emulated": profile.emulated if profile else False,
         "setup_s": report.cost.setup_s if report else None,
         "per_image_s": report.cost.per_image_s if report else None,
-        "max_batch": report.cost.price(report.cost.shape).batch if report else None,
+        "max_batch": report.cost.price(report.cost.shape).max_batch if report else None,
         "latency_s": state.link_cost.latency_s if report else None,
         "load": report.utilisation if report else None,
         "backlog_images": sum(batch.images for batch in (state.running, *state.queued) if batch),

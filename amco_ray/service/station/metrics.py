@@ -90,7 +90,7 @@ class Metrics:
 
     def _observe_times(self, task: LiveTask) -> None:
         assert task.drawn_at
-        at_workers_s = task.drawn_at - task.open_task.arrived_at
+        at_workers_s = task.drawn_at - task.open_task.opened_at
         parts = {
             "wait": max(0.0, at_workers_s - task.last_compute_s - task.last_transfer_s),
             "transfer": task.last_transfer_s,

@@ -122,7 +122,7 @@ class Station:
         prepared: PreparedRequest,
         arrived_at: float,
         finished_pictures: Collection[int] = (),
-        log_refusal: bool = True,
+        record_refusal: bool = True,
     ) -> LiveTask:
         """Plan it, and send it to the workers. A job's `finished_pictures` are not drawn again."""
         task, view, plan = self._plan_task(task_id, prepared, arrived_at, finished_pictures)
@@ -130,7 +130,7 @@ class Station:
         try:
             admitted_plan = self._batch_router.send_task(task, view, plan)
         except Refused as refusal:
-            if log_refusal:
+            if record_refusal:
                 self.end(task, "refused")
             self._tasks.pop(task_id, None)
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
@@ -158,7 +158,7 @@ class Station:
             left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
         open_task, view = self._new_task(task_id, draw_request, left_s, spec.user)
         plan = self.planner.plan(open_task.policy_task, view)
-        self.metrics.decided(time.monotonic() - open_task.arrived_at)
+        self.metrics.decided(time.monotonic() - open_task.opened_at)
         task = LiveTask(
             prepared=prepared,
             draw_request=draw_request,

@@ -107,7 +107,7 @@ class StallLimits:
     def _predict_s(self, shape: Shape, images: int) -> float:
         cost = self._queue.cost
         return cost.batch_s(
-            shape, images, self._queue.inventory.guess_correction(cost, shape.model)
+            shape, images, self._queue.inventory.time_ratio_by_size(cost, shape.model)
         )
 
     def _limit_for(self, predicted_s: float) -> float:

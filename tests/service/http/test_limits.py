@@ -117,7 +117,7 @@ def hold_large_pictures(monkeypatch):
     held, release = [], threading.Event()
 
     def hold(stage):
-        method = {"decoding": "__init__", "pasting": "finish"}[stage]
+        method = {"decoding": "__init__", "pasting": "assemble"}[stage]
         original = getattr(Redrawing, method)
 
         def slowly(edit, *arguments):

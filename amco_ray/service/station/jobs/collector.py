@@ -54,7 +54,7 @@ class JobCollector:
         return job
 
     def start_collecting(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
-        """With `requeue_on_fault`, a passing fault sends the job back to wait for another try."""
+        """With `requeue_on_fault`, a transient fault sends the job back to wait for another try."""
         collecting = asyncio.create_task(self._collect(job, task, requeue_on_fault))
         self._attempts[job.id] = _Attempt(task, collecting)
 

@@ -79,7 +79,7 @@ class JobDispatcher:
         if not (queue_if_busy and self._jobs_are_waiting):
             try:
                 task = self._station.start(
-                    new_job.task_id, prepared, new_job.arrived_at, log_refusal=not queue_if_busy
+                    new_job.task_id, prepared, new_job.arrived_at, record_refusal=not queue_if_busy
                 )
                 job = replace(job, summary=task.summary())
             except TaskError:
@@ -208,7 +208,9 @@ class JobDispatcher:
         if len(self._prepared_cache) > _CACHED_REQUESTS:
             del self._prepared_cache[next(iter(self._prepared_cache))]
         finished = {result.index for result in results}
-        task = self._station.start(new_task_id(), prepared, arrived_at, finished, log_refusal=False)
+        task = self._station.start(
+            new_task_id(), prepared, arrived_at, finished, record_refusal=False
+        )
         del self._prepared_cache[job.id]
         self.collector.start_collecting(job, task, requeue_on_fault=True)
 
