@@ -41,6 +41,8 @@ amco_ray.cli.main.main()
 
 def command(body, prefix=()):
     indented = textwrap.indent(textwrap.dedent(body), "    ")
+    # If the tests themselves run under nohup, the command must not inherit that.
+    prefix = ["env", "--default-signal=HUP", *prefix]
     return Background(*prefix, sys.executable, "-c", PROGRAM.format(body=indented))
 
 
