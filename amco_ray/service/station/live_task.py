@@ -20,10 +20,10 @@ def new_task_id() -> str:
 
 @dataclass(eq=False)
 class LiveTask:
-    """The one record of a request, from its plan until its last picture is finished.
+    """The station's record of a request, from its plan until its last picture is finished.
 
-    Its deadline and its make-span count from `arrived_at`, and so take in the decoding before the
-    plan, and the pasting and encoding after the drawing.
+    Its make-span, and any deadline that its caller set, count from `arrived_at`. So they take in
+    the decoding before the plan, and the pasting and encoding after the drawing.
     """
 
     prepared: PreparedRequest

@@ -171,8 +171,12 @@ class Station:
         return task, view, plan
 
     async def _run_to_end(self, task: LiveTask) -> None:
+        # A default deadline is not known before the plan, so admission counted it from there.
+        counted_from = (
+            task.arrived_at if task.prepared.spec.deadline_s else task.open_task.opened_at
+        )
         try:
-            async with _deadline(task.arrived_at, task.initial_summary.deadline_s):
+            async with _deadline(counted_from, task.initial_summary.deadline_s):
                 await task.assemble_pictures()
         except TaskError as error:
             self.end(task, error.outcome, str(error))
@@ -266,11 +270,13 @@ class Station:
 
 
 @contextlib.asynccontextmanager
-async def _deadline(arrived_at: float, deadline_s: float | None) -> AsyncIterator[None]:
+async def _deadline(counted_from: float, deadline_s: float | None) -> AsyncIterator[None]:
     """What runs within is cancelled at the deadline, if there is one, and raises TaskError."""
-    left_s = arrived_at + deadline_s - time.monotonic() if deadline_s else None
+    timeout = asyncio.timeout(counted_from + deadline_s - time.monotonic() if deadline_s else None)
     try:
-        async with asyncio.timeout(left_s):
+        async with timeout:
             yield
     except TimeoutError:
+        if not timeout.expired():  # it is the work's own error
+            raise
         raise TaskError("expired", f"the deadline of {deadline_s:.3g} s passed") from None

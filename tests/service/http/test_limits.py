@@ -143,6 +143,18 @@ def test_work_on_pictures_counts_toward_the_deadline(local, hold_large_pictures,
     assert "deadline of 1.5 s passed" in refusal(local.edit(LARGE, deadline_s=1.5), 504)[1]
 
 
+def test_a_default_deadline_is_not_used_up_before_admission_grants_it(monkeypatch):
+    def slowly(*arguments, decode=Redrawing.__init__):
+        time.sleep(2.1)
+        decode(*arguments)
+
+    monkeypatch.setattr(Redrawing, "__init__", slowly)
+    with Local(Scripted(), deadline_per_image_s=2) as local:
+        response = local.edit(PICTURE)
+    assert response.status_code == 200, response.text
+    assert response.json()["amco"]["deadline_s"] == 2
+
+
 @STAGES
 def test_work_on_pictures_counts_toward_the_queue_and_the_make_span(hold_large_pictures, stage):
     held, release = hold_large_pictures(stage)
