@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# The tests in which another program drives the service: Chromium, and Schemathesis.
+OUTSIDE := tests/service/http/test_console.py tests/service/http/test_schemathesis.py
 
-.PHONY: install demo test test-hosts lint
+.PHONY: install demo test test-outside test-hosts lint
 
 install: $(INSTALLED)
 
@@ -10,7 +12,10 @@ demo: $(INSTALLED)
 	$(BIN)/amco demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest --ignore tests/hosts
+	$(BIN)/pytest $(addprefix --ignore ,tests/hosts $(OUTSIDE))
+
+test-outside: $(INSTALLED)
+	$(BIN)/pytest $(OUTSIDE)
 
 # Needs root, to make network namespaces.
 test-hosts: $(INSTALLED)
