@@ -123,7 +123,7 @@ class WorkerQueue:
         self.serial += 1
         return batch
 
-    def loaded(self, model_s: float | None, loras_s: Sequence[float]) -> None:
+    def record_load_times(self, model_s: float | None, loras_s: Sequence[float]) -> None:
         """Learn what the running batch's loads took. `model_s` is None if no model was loaded."""
         assert self.running
         if model_s is not None:

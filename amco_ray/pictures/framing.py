@@ -1,6 +1,6 @@
 """Between the size of people's pictures and the size that the model draws at.
 
-Both axes always get the same scale. Where the shapes differ, the model's frame is padded.
+Both axes always get the same scale. Where the aspect ratios differ, the model's frame is padded.
 """
 
 import math
@@ -15,8 +15,8 @@ from amco_ray.pictures.picture import SMOOTH, Box, Size
 _LONGEST_SIDES = 4
 
 
-class Canvas(NamedTuple):
-    """The sizes that a model draws well."""
+class DrawableSizes(NamedTuple):
+    """The sizes that a model draws well. Each `for_…` method gives the one to draw at."""
 
     side: int
     grid: int = 8
@@ -27,14 +27,15 @@ class Canvas(NamedTuple):
         return self.areas[0] <= size[0] * size[1] / self.side**2 <= self.areas[1]
 
     def for_size(self, size: Size) -> Size:
-        """That size if it suits the model, and else that shape at the model's own area."""
-        return self._on_grid(size, 1.0) if self.suits(size) else self.for_shape(size)
+        """That size if it suits the model, and else its aspect ratio at the model's own area."""
+        return self._on_grid(size, 1.0) if self.suits(size) else self.for_aspect_ratio(size)
 
     def for_crop(self, size: Size) -> Size:
         """A long crop gets more area: at its own a subject lacks room, and at most it doubles."""
-        return self.for_shape(size, math.sqrt(max(size) / min(size)))
+        return self.for_aspect_ratio(size, math.sqrt(max(size) / min(size)))
 
-    def for_shape(self, size: Size, areas: float = 1.0) -> Size:
+    def for_aspect_ratio(self, size: Size, areas: float = 1.0) -> Size:
+        """That size's aspect ratio, at so many times the model's own area."""
         areas = min(max(areas, self.areas[0]), self.areas[1])
         return self._on_grid(size, self.side * math.sqrt(areas / (size[0] * size[1])))
 
@@ -47,7 +48,7 @@ class Canvas(NamedTuple):
 
 
 def _within(size: Size, frame: Size) -> Size:
-    """The largest of that shape that fits the frame."""
+    """The largest of that aspect ratio that fits the frame."""
     scale = min(frame[0] / size[0], frame[1] / size[1])
     return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
@@ -64,9 +65,9 @@ def unframed(drawn: Image.Image, size: Size) -> Image.Image:
     return drawn.crop((0, 0, *_within(size, drawn.size))).resize(size, SMOOTH)
 
 
-def crop_to_shape(size: Size, shape: Size, about: Box | None = None) -> Box:
-    """The largest part of a picture that has that shape, as near to `about` as it can lie."""
-    return placed(_within(shape, size), about or (0, 0, *size), size)
+def crop_to_aspect_ratio(size: Size, target: Size, about: Box | None = None) -> Box:
+    """The largest part of a picture with `target`'s aspect ratio, as near to `about` as can be."""
+    return placed(_within(target, size), about or (0, 0, *size), size)
 
 
 def placed(size: Size, about: Box, bounds: Size) -> Box:

@@ -13,7 +13,7 @@ from PIL import Image, ImageOps
 
 from amco_ray.pictures.decoding import in_srgb
 from amco_ray.pictures.encoding import encode_without_metadata
-from amco_ray.pictures.framing import Canvas, crop_to_shape, framed, unframed
+from amco_ray.pictures.framing import DrawableSizes, crop_to_aspect_ratio, framed, unframed
 from amco_ray.pictures.masks import Mask
 from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size, format_size
 from amco_ray.pictures.regions import find_regions
@@ -47,11 +47,11 @@ class PictureRecipe(Protocol):
 class Generation:
     """The recipe for text-to-image."""
 
-    def __init__(self, canvas: Canvas, size: Size | None) -> None:
-        self.size = size or (canvas.side, canvas.side)
-        self.draw_size = canvas.for_size(size) if size else canvas.for_shape(self.size)
+    def __init__(self, drawable: DrawableSizes, size: Size | None) -> None:
+        self.size = size or (drawable.side, drawable.side)
+        self.draw_size = drawable.for_size(size) if size else drawable.for_aspect_ratio(self.size)
         self.sources: list[Source] = []
-        self.warnings = _resizing(canvas, self.draw_size, self.size)
+        self.warnings = _resizing(drawable, self.draw_size, self.size)
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
         return Picture.of(ImageOps.fit(open_trusted(drawn[0]), self.size, SMOOTH))
@@ -60,12 +60,14 @@ class Generation:
 class Redrawing:
     """The recipe for image-to-image."""
 
-    def __init__(self, picture: Picture, canvas: Canvas, size: Size | None) -> None:
+    def __init__(self, picture: Picture, drawable: DrawableSizes, size: Size | None) -> None:
         self.size = size or picture.size
-        self.draw_size = canvas.for_size(size) if size else canvas.for_shape(picture.size)
-        box = crop_to_shape(picture.size, self.size)
+        self.draw_size = (
+            drawable.for_size(size) if size else drawable.for_aspect_ratio(picture.size)
+        )
+        box = crop_to_aspect_ratio(picture.size, self.size)
         self.warnings = [*picture.warnings, *_cropping(picture.size, box, self.size)]
-        self.warnings += _resizing(canvas, self.draw_size, self.size)
+        self.warnings += _resizing(drawable, self.draw_size, self.size)
         picture = picture.crop(box)
         self._metadata, self._alpha, image = picture.metadata, picture.alpha, picture.flat()
         if picture.deep:
@@ -89,7 +91,7 @@ class Repainting:
     def __init__(
         self,
         read: Callable[[], tuple[Picture, Mask]],
-        canvas: Canvas,
+        drawable: DrawableSizes,
         size: Size | None,
         most_crops: int,
         fill: bool = False,
@@ -98,8 +100,10 @@ class Repainting:
         self._read, self._fill = read, fill
         picture, mask = read()
         self.size = size or picture.size
-        self._regions = find_regions(mask.weights > 0, canvas.side, most_crops)
-        self._box = crop_to_shape(picture.size, self.size, Image.fromarray(mask.weights).getbbox())
+        self._regions = find_regions(mask.weights > 0, drawable.side, most_crops)
+        self._box = crop_to_aspect_ratio(
+            picture.size, self.size, Image.fromarray(mask.weights).getbbox()
+        )
         self.warnings = [*picture.warnings, *mask.warnings]
         self.warnings += _cropping(picture.size, self._box, self.size)
         if self._regions.coarsened:
@@ -107,7 +111,7 @@ class Repainting:
                 f"The mask needs more than the limit of {most_crops} crops, so parts of it were "
                 "drawn with less detail."
             )
-        self.sources = [_masked(picture, mask, box, canvas) for box in self._regions.windows]
+        self.sources = [_masked(picture, mask, box, drawable) for box in self._regions.windows]
         self.draw_size = self.sources[0].size
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
@@ -139,14 +143,14 @@ class Repainting:
         return new
 
 
-def _masked(picture: Picture, mask: Mask, box: Box, canvas: Canvas) -> Source:
+def _masked(picture: Picture, mask: Mask, box: Box, drawable: DrawableSizes) -> Source:
     """All of the mask within the window is repainted, so that no damage serves as context."""
     crop = picture.crop(box)
-    draw_size = canvas.for_crop(crop.size)
+    draw_size = drawable.for_crop(crop.size)
     weights = mask.weights[box[1] : box[3], box[0] : box[2]]
     covered = framed(Image.fromarray(np.float32(weights > 0)), draw_size, Image.Resampling.BOX)
     # The model sees the mask in cells, and a thin scratch must not fall between them.
-    cells = Image.fromarray((np.asarray(covered.reduce(canvas.grid)) > 0) * np.uint8(255))
+    cells = Image.fromarray((np.asarray(covered.reduce(drawable.grid)) > 0) * np.uint8(255))
     grown = cells.resize(draw_size, Image.Resampling.NEAREST)
     return Source(
         encode_without_metadata(framed(crop.flat(), draw_size)), encode_without_metadata(grown)
@@ -158,12 +162,12 @@ def open_trusted(data: bytes) -> Image.Image:
     return Image.open(io.BytesIO(data))
 
 
-def _resizing(canvas: Canvas, draw_size: Size, size: Size) -> list[str]:
+def _resizing(drawable: DrawableSizes, draw_size: Size, size: Size) -> list[str]:
     if draw_size == size:
         return []
-    reason = f"draws well only near its own {format_size((canvas.side, canvas.side))}"
-    if canvas.suits(size) and draw_size == canvas.for_size(size):
-        reason = f"draws in multiples of {canvas.grid} pixels"
+    reason = f"draws well only near its own {format_size((drawable.side, drawable.side))}"
+    if drawable.suits(size) and draw_size == drawable.for_size(size):
+        reason = f"draws in multiples of {drawable.grid} pixels"
     change = f"Drawn at {format_size(draw_size)} and resized to {format_size(size)}"
     return [f"{change}, because the model {reason}."]
 

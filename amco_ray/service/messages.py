@@ -9,7 +9,7 @@ from amco_ray.core.memory import ModelInventory
 from amco_ray.core.queue import WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.pictures.encoding import ImageFormat
-from amco_ray.pictures.framing import Canvas
+from amco_ray.pictures.framing import DrawableSizes
 from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import Source
 from amco_ray.service.config import ServiceConfig
@@ -174,7 +174,7 @@ class ModelInfo(NamedTuple):
 
 def default_request(model: str, info: ModelInfo) -> DrawRequest:
     """For one image, at the model's own defaults."""
-    width, height = Canvas(info.side, info.grid).for_shape(info.size)
+    width, height = DrawableSizes(info.side, info.grid).for_aspect_ratio(info.size)
     return DrawRequest(
         prompt="a picture",
         negative_prompt="",

@@ -97,6 +97,6 @@ def _lora_scale(text: str, tag: str) -> float:
     return scale
 
 
-def fixed_seed(seed: int | None) -> int:
+def seed_or_random(seed: int | None) -> int:
     """As in other tools, −1 asks for a random one."""
     return secrets.randbelow(2**31) if seed is None or seed == -1 else seed

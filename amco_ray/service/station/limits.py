@@ -53,7 +53,7 @@ async def _pixels_in_all(spec: ImageSpec, limits: Limits) -> int:
     asked = math.prod(spec.size) if spec.size else 0
     if not spec.has_uploads:
         return spec.count * asked
-    sources = [await count_pixels(upload.data) for upload in spec.images]
+    upload_pixels = [await count_pixels(upload.data) for upload in spec.images]
     # A picture that is too large by itself gets an error of its own, which names it.
-    results = [max(asked, pixels) for pixels in sources if pixels <= limits.input_pixels]
-    return sum(results) * (spec.count // len(sources))
+    results = [max(asked, pixels) for pixels in upload_pixels if pixels <= limits.input_pixels]
+    return sum(results) * (spec.count // len(upload_pixels))

@@ -15,7 +15,7 @@ from amco_ray.errors import FieldError, UserError
 from amco_ray.pictures.chunks import with_text
 from amco_ray.pictures.decoding import open_picture
 from amco_ray.pictures.encoding import check_fits, encode
-from amco_ray.pictures.framing import Canvas
+from amco_ray.pictures.framing import DrawableSizes
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of
 from amco_ray.pictures.picture import Picture
 from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, Repainting
@@ -187,7 +187,7 @@ def _look_up_loras(
 
 
 def _count_images(recipe: PictureRecipe) -> int:
-    """How many images the model draws for one picture."""
+    """How many images the model draws for a picture: one from each source, or one from noise."""
     return len(recipe.sources) or 1
 
 
@@ -199,19 +199,19 @@ async def _recipes_for(
     Uploads are decoded one at a time, so that other requests take their turns in between, and so
     that the work stops if this one is given up.
     """
-    canvas = Canvas(model.side, model.grid, config.area_range)
+    drawable = DrawableSizes(model.side, model.grid, config.area_range)
     recipes: list[PictureRecipe] = []
     work_sizes = []
     for index, image in enumerate(spec.images):  # the uploads, if there are any
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
         largest = max([await measure_work(upload.data) for upload in (image, mask) if upload])
         recipe = await on_picture_thread(
-            largest, _recipe_of, image, mask, spec, canvas, config.limits
+            largest, _recipe_of, image, mask, spec, drawable, config.limits
         )
         recipes.append(recipe)
         work_sizes.append(max(largest, math.prod(recipe.size)))
     if not recipes:
-        recipes.append(Generation(canvas, spec.size))
+        recipes.append(Generation(drawable, spec.size))
         work_sizes.append(math.prod(recipes[0].size))
     with _blaming("output_format"):
         for recipe in recipes:
@@ -221,16 +221,16 @@ async def _recipes_for(
 
 
 def _recipe_of(
-    image: Upload, mask: Upload | None, spec: ImageSpec, canvas: Canvas, limits: Limits
+    image: Upload, mask: Upload | None, spec: ImageSpec, drawable: DrawableSizes, limits: Limits
 ) -> PictureRecipe:
     if not mask:
         picture = _decode(image, "image", limits)
         if spec.strength or not hole_in(picture, "it", spec.soft_mask):
-            return Redrawing(picture, canvas, spec.size)
+            return Redrawing(picture, drawable, spec.size)
     # One request's crops must fit in the queue.
     max_crops = max(1, min(limits.crops, limits.queued_images // spec.count))
     decode = functools.partial(_decode_with_mask, image, mask, spec.soft_mask, limits)
-    return Repainting(decode, canvas, spec.size, max_crops, fill=not mask)
+    return Repainting(decode, drawable, spec.size, max_crops, fill=not mask)
 
 
 def _decode_with_mask(

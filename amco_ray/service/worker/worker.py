@@ -275,7 +275,7 @@ class Worker:
     async def _load_and_draw(self, pending: _PendingBatch) -> DrawnBatch:
         # The queue has decided which models stay in memory. The load evicts the others.
         load_times = await self._runner.load(pending.request, keep=self._queue.memory)
-        self._queue.loaded(load_times.model_s, load_times.loras_s)
+        self._queue.record_load_times(load_times.model_s, load_times.loras_s)
         if load_times.model_s and pending.reply.cancelled():  # given up during the load
             raise Aborted
         return await self._runner.draw(pending.request)

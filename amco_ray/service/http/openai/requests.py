@@ -32,7 +32,7 @@ from amco_ray.service.station.image_spec import (
     MAX_SEED,
     ImageSpec,
     Upload,
-    fixed_seed,
+    seed_or_random,
 )
 
 _MAX_REFERENCES = 16
@@ -140,7 +140,7 @@ class ImageRequest(StrictBody):
             ignored.append("output_compression")
         return ImageSpec(
             self.prompt,
-            fixed_seed(self.seed),
+            seed_or_random(self.seed),
             negative_prompt=self.negative_prompt,
             model=self.model,
             loras=tuple(Lora(each.name, each.scale) for each in self.loras),
@@ -276,4 +276,4 @@ class RepairRequest(_Uploads):
             raise FieldError(f"{count} images need one mask, or one each, not {masks}", "mask")
         if self.seeds and len(self.seeds) != count:
             raise FieldError(f"seeds must be one for each of the {count} images", "seeds")
-        return replace(spec, count=count, seeds=tuple(map(fixed_seed, self.seeds)))
+        return replace(spec, count=count, seeds=tuple(map(seed_or_random, self.seeds)))

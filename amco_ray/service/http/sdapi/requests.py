@@ -14,7 +14,7 @@ from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.service.config import Limits
 from amco_ray.service.http.bodies import Body, Text, check_text_lengths, decode_data, without_nulls
 from amco_ray.service.samplers import SAMPLERS, sampler_named
-from amco_ray.service.station.image_spec import MAX_SEED, ImageSpec, Upload, fixed_seed
+from amco_ray.service.station.image_spec import MAX_SEED, ImageSpec, Upload, seed_or_random
 from amco_ray.service.station.limits import check_at_most, check_prompts, checked_spec
 from amco_ray.service.station.picture_threads import measure_work, on_picture_thread
 
@@ -92,7 +92,7 @@ class Txt2Img(Body):
         sized = self.width or self.height
         return ImageSpec(
             self.prompt,
-            fixed_seed(self.seed),
+            seed_or_random(self.seed),
             self.batch_size * self.n_iter,
             negative_prompt=self.negative_prompt,
             model=None if model is None else str(model),

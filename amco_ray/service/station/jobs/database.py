@@ -26,6 +26,7 @@ DISK: Place = "disk"
 MEMORY: Place = "main"
 
 # `record` has a whole Job or ImageResult as JSON. The other columns repeat what is searched for.
+# `arrival` numbers a job's results, from 0, in the order in which they were stored.
 _TABLES = (
     """CREATE TABLE {place}.jobs (
         id TEXT PRIMARY KEY, status TEXT NOT NULL, stored INTEGER NOT NULL, created REAL NOT NULL,

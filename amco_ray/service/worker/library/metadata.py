@@ -60,7 +60,8 @@ class _DiffusersConfigs:
         sides = given if isinstance(given, list) and len(given) == 2 else [given, given]
         # JSON may give 64.0, which is in the range too.
         if any(side not in range(1, _MAX_LATENT_SIDE + 1) for side in sides):
-            raise UserError(f"its sample_size must be a whole number from 1 to {_MAX_LATENT_SIDE}")
+            rule = f"a whole number from 1 to {_MAX_LATENT_SIDE}, or two of them"
+            raise UserError(f"its sample_size must be {rule}")
         height, width = (int(self._pixels_per_latent * side) for side in sides)
         return width, height
 

@@ -111,11 +111,11 @@ class LoadedModel:
         return getattr(diffusers, class_name).from_config(inherited, **settings)
 
     def _choose_pipeline(self, request: DrawRequest) -> tuple[Any, dict[str, Any]]:
-        """The pipeline for the request's kind of job, and the arguments that this kind takes."""
+        """The pipeline for the request's kind of drawing, and the arguments that this kind takes."""
         size = {"width": request.width, "height": request.height}
         images = [open_trusted(source.image) for source in request.sources]
         masks = [open_trusted(source.mask) for source in request.sources if source.mask]
-        if self._inpaints_only:  # such a UNet does the other two jobs with everything masked
+        if self._inpaints_only:  # such a UNet does the other two kinds with everything masked
             white = Image.new("RGB", (request.width, request.height), "white")
             images = images or [white for _ in request.seeds]
             masks = masks or [white for _ in request.seeds]
