@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -27,10 +28,12 @@ def test_training_on_three_nodes_survives_a_killed_env_runner(hosts):
     command = [*AMCO, "train", "--address", HEAD, "--out", out, "--episodes", 160, *flags]
     with hosts.run("a", *command) as training:
         eventually((out / "checkpoint.json").exists, timeout_s=120)
+        training.signal_all(signal.SIGSTOP)  # or it could end before the kill
         runners = {name: env_runners(hosts.nodes[name]) for name in NAMES}
         assert [len(found) for found in runners.values()] == [1, 1, 1]  # each host has one CPU
         runners["b"][0].kill()
         assert not (out / "policy.safetensors").exists()
+        training.signal_all(signal.SIGCONT)
         assert training.process.wait(120) == 0, training.output
     assert json.loads((out / "checkpoint.json").read_text())["folder"] == "checkpoint-000160"
 

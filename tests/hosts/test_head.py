@@ -80,6 +80,7 @@ def test_the_service_and_its_jobs_outlast_a_loss_of_all_power(cluster, rays_stor
 def test_a_job_outlasts_its_station_and_a_retry_elsewhere_finds_it(cluster):
     job = post_job("c", 5000, 40)
     assert post_job("a", 5000, 40) == job
-    eventually(lambda: http("GET", "b", f"/v1/jobs/{job[0]}").json()["progress"]["done"])
+    done = eventually(lambda: http("GET", "b", f"/v1/jobs/{job[0]}").json()["progress"]["done"])
+    assert done < 40
     process_named(cluster.nodes["c"], "ServeReplica:amco-station-c").kill()
     eventually(lambda: finished("b", job), timeout_s=120, every_s=0.5)
