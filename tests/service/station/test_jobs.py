@@ -8,6 +8,7 @@ import os
 import shutil
 import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -304,9 +305,9 @@ def test_a_store_with_a_damaged_row_is_refused_and_left_as_it_is(tmp_path):
 
 
 @contextlib.contextmanager
-def locked_database(store):
+def locked_database(store, mode="IMMEDIATE"):
     with contextlib.closing(sqlite3.connect(store / "jobs.sqlite", isolation_level=None)) as db:
-        db.execute("BEGIN IMMEDIATE")
+        db.execute(f"BEGIN {mode}")
         yield
 
 
@@ -321,6 +322,42 @@ def test_a_job_that_meets_another_processes_lock_is_told_to_ask_again(tmp_path, 
             assert (refusal.status_code, refusal.headers["retry-after"]) == (503, "1")
             held.close()
             assert ended(local, post(local))["status"] == "succeeded"
+
+
+def test_a_retry_just_as_a_locked_store_is_freed_finds_its_job(tmp_path):
+    keyed = ASYNC | {"idempotency-key": "k"}
+    with Local(Scripted(), state_dir=tmp_path) as local:
+        ended(local, job := local.generate(headers=keyed).headers["location"])
+    with (
+        lock_folder(tmp_path / "jobs" / "w0") as lock,
+        Local(Scripted(), state_dir=tmp_path) as local,
+    ):
+        assert local.generate(headers=keyed).status_code == 503
+        lock.close()
+        assert local.generate(headers=keyed).headers["location"] == job
+
+
+@pytest.mark.parametrize("deadline", [{}, {"deadline_s": 100}])
+def test_a_job_outlasts_a_lock_that_stops_even_reads_and_is_drawn_once(tmp_path, deadline):
+    with Local(backend := Scripted(), state_dir=tmp_path) as local:
+        release = held_after(backend, 0)
+        job = post(local, 2, "once", **deadline)
+        with locked_database(tmp_path / "jobs" / "w0", "EXCLUSIVE"):
+            release.set()
+            eventually(lambda: ("once", 2) in backend.batches)
+            time.sleep(1)  # several times the store's own wait for a lock
+        assert len(ended(local, job)["data"]) == 2
+    assert sum(images for prompt, images in backend.batches if prompt == "once") == 2
+
+
+def test_a_job_that_waited_and_then_fails_says_what_ran():
+    with Local(backend := Scripted(), limits={"queued_images": 1}) as local:
+        release = held_after(backend, 0)
+        _, broken = post(local), post(local, 1, "broken")
+        backend.before = lambda order: order.prompt == "broken" and 1 / 0
+        release.set()
+        reply = ended(local, broken)
+    assert (reply["status"], reply["amco"]["model"]) == ("failed", "emulated")
 
 
 def test_a_keyed_requests_cost_for_each_image_does_not_grow_with_its_size():

@@ -82,6 +82,7 @@ class JobCollector:
                     if not await self._store.update(job, result):
                         return  # it was deleted just as it started
             except TaskError as error:
+                job = replace(job, summary=task.summary())
                 await self._requeue_or_fail(job, error, requeue_on_fault)
             else:
                 await self.record_end(replace(job, summary=task.summary()))

@@ -51,6 +51,10 @@ class LocalJobs:
         prepared = await self._station.prepare(spec, new_job.arrived_at)
         if options.on_disk:
             await self._open_store(create=True)
+            # The disk's part may still have been locked when the router looked for the key.
+            key = options.idempotency_hash
+            if key and (earlier := await self._store.job_with_key(key)):
+                return earlier
         created = round(time.time() * 1e6) / 1e6  # just as its id has it
         job = Job(
             id=new_job_id(self._station.name, created),
@@ -133,5 +137,5 @@ class LocalJobs:
                 if not job.unfinished:
                     await self._store.remove(job.id)
                 elif job.id not in self._collector.job_ids:
-                    late = JobError("expired", "no worker took it up within its lifetime")
+                    late = JobError("expired", "no worker finished it within its lifetime")
                     await self._collector.record_end(job, late)

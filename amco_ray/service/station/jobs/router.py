@@ -86,10 +86,10 @@ class JobRouter:
             while time.monotonic() < give_up_at:
                 with self.local.claiming(key):
                     job, rivals = await self._find_key(key)
+                    if not job and not rivals:
+                        job = await self.local.create(new_job)
                     if job:
                         return _if_same_request(job, new_job.options)
-                    if not rivals:
-                        return await self.local.create(new_job)
                     if self._station.name < min(rivals):
                         await asyncio.sleep(_KEY_RETRY_S)
                         continue  # with no pause in the claim

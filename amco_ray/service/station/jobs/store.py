@@ -1,6 +1,8 @@
 """One station's job store, as its event loop uses it."""
 
 import asyncio
+import itertools
+import logging
 import time
 import weakref
 from collections.abc import Callable, Collection
@@ -20,9 +22,11 @@ from amco_ray.service.station.jobs.quota import JobQuota
 from amco_ray.service.station.jobs.writer import JobWriter
 from amco_ray.service.station.results import ImageResult
 
+logger = logging.getLogger("ray.serve")
 T = TypeVar("T")
 
 _RETRY_WINDOW_S = 600  # for which a keyed request that is not stored can be found again
+_UNREADABLE_RETRY_S = 0.5
 
 
 class JobStore:
@@ -80,8 +84,19 @@ class JobStore:
         return await self._write(self._writer.add, job)
 
     async def update(self, job: Job, result: ImageResult | None = None) -> bool:
-        """False if the job has ended or gone meanwhile, in which case nothing is changed."""
-        updated = await self._write(self._writer.update, job, result)
+        """False if the job has ended or gone meanwhile, in which case nothing is changed.
+
+        That check needs the job's row. So while the disk cannot be read, as under another
+        program's lock, this waits: an accepted job must not fail for it.
+        """
+        for failures in itertools.count():
+            try:
+                updated = await self._write(self._writer.update, job, result)
+                break
+            except TaskError as error:
+                if not failures:
+                    logger.error("a job waits, since %s", error)
+                await asyncio.sleep(_UNREADABLE_RETRY_S)
         self._announce_change(job.id)
         return updated
 

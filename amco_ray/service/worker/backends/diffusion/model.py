@@ -111,7 +111,7 @@ class LoadedModel:
         return getattr(diffusers, class_name).from_config(inherited, **settings)
 
     def _choose_pipeline(self, request: DrawRequest) -> tuple[Any, dict[str, Any]]:
-        """The pipeline for the request's kind of drawing, and the arguments that this kind takes."""
+        """The pipeline for the request's kind of drawing, and the arguments that it takes."""
         size = {"width": request.width, "height": request.height}
         images = [open_trusted(source.image) for source in request.sources]
         masks = [open_trusted(source.mask) for source in request.sources if source.mask]
