@@ -202,6 +202,7 @@ class ClusterState:
         else:
             ahead_s, loads = self._forecast_queues(new, unable)
             wait_s += ahead_s - arrays.queued_s + loads.load_s
+        # A View takes its `max_batch` as `batch`, and its `utilisation` as `load`.
         return View(
             wait_s=wait_s,
             whole_s=new.images * prices.per_image_s + size_mbit * arrays.per_mbit_s,

@@ -49,6 +49,7 @@ def adjust_view(view: View, priority: UserPriority) -> View:
     A flood runs in small batches, since a batch that has begun holds up everyone. Other users'
     policies see less of the flood, so that they do not narrow their plans for its sake.
     """
+    # A View takes its `max_batch` as `batch`, and its `utilisation` as `load`.
     if priority.outranked:
         return replace(view, batch=view.max_batch.clip(max=_FLOOD_MAX_BATCH))
     if priority.flood_images:

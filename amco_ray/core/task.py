@@ -60,7 +60,7 @@ class View:
     setup_s: np.ndarray
     """The fixed cost of each batch."""
     batch: np.ndarray
-    """The released name of `max_batch`."""
+    """The older name of `max_batch`, which the constructor and existing policies use."""
     backlog_s: np.ndarray
     """All work queued there, including what this task would overtake."""
     backlog: np.ndarray
@@ -68,7 +68,7 @@ class View:
     tasks: np.ndarray
     """How many tasks have unfinished work there."""
     load: float
-    """The released name of `utilisation`."""
+    """Likewise for `utilisation`."""
     rng: np.random.Generator
     """The source of any random choice, so that one seed gives one run."""
     loads: Loads = None  # type: ignore[assignment]

@@ -17,9 +17,9 @@ _LARGE_PICTURES = ThreadPoolExecutor(2, "large-pictures")
 _SMALL_PICTURES = ThreadPoolExecutor(2, "small-pictures")
 
 
-async def on_picture_thread(work_size: int, function: Callable[..., T], *arguments: Any) -> T:
-    """Work on one picture. `work_size` is its pixels, or what `measure_work` gives."""
-    threads = _LARGE_PICTURES if work_size > _LARGE_WORK else _SMALL_PICTURES
+async def on_picture_thread(pixels_or_bytes: int, function: Callable[..., T], *arguments: Any) -> T:
+    """Work on one picture. For a file, `measure_work` gives its `pixels_or_bytes`."""
+    threads = _LARGE_PICTURES if pixels_or_bytes > _LARGE_WORK else _SMALL_PICTURES
     return await asyncio.wrap_future(threads.submit(function, *arguments))
 
 

@@ -49,8 +49,8 @@ class PreparedRequest:
     """With all the images of the first picture, then those of the second, and so on."""
     recipes: list[PictureRecipe]
     """One for each picture."""
-    work_sizes: list[int]
-    """For each picture, which sets the threads that assemble it."""
+    pixels_or_bytes: list[int]
+    """For each picture, its pixels or its upload's bytes. Large ones have threads of their own."""
     needs_assembly: bool
     """If not, the workers send the very pictures that were asked for."""
     png_parameters: bool
@@ -77,7 +77,7 @@ class PreparedRequest:
         if self.needs_assembly:
             drawn = [image.encoded.data for image in images]
             data, encoding_warnings = await on_picture_thread(
-                self.work_sizes[index], self._assemble_and_encode, recipe, drawn
+                self.pixels_or_bytes[index], self._assemble_and_encode, recipe, drawn
             )
             warnings += encoding_warnings
         # An edited picture keeps its own text.
@@ -107,7 +107,7 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
     spec = _with_defaults(spec, catalogue)
     assert spec.model and spec.steps and spec.guidance_scale is not None
     model = catalogue.models[spec.model]
-    recipes, work_sizes = await _recipes_for(spec, model, config)
+    recipes, pixels_or_bytes = await _recipes_for(spec, model, config)
     usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(recipes[0], Redrawing) else 1.0
     strength = spec.strength or usual_strength
     if int(spec.steps * strength) < 1:
@@ -139,7 +139,7 @@ async def prepare(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
         sampler=spec.sampler,
     )
     return PreparedRequest(
-        spec, draw_request, recipes, work_sizes, needs_assembly, config.png_parameters
+        spec, draw_request, recipes, pixels_or_bytes, needs_assembly, config.png_parameters
     )
 
 
@@ -194,14 +194,14 @@ def _count_images(recipe: PictureRecipe) -> int:
 async def _recipes_for(
     spec: ImageSpec, model: ModelInfo, config: ServiceConfig
 ) -> tuple[list[PictureRecipe], list[int]]:
-    """Each picture's recipe, and the size of the work on it.
+    """Each picture's recipe, and the larger of its pixels and its upload's bytes.
 
     Uploads are decoded one at a time, so that other requests take their turns in between, and so
     that the work stops if this one is given up.
     """
     drawable = DrawableSizes(model.side, model.grid, config.area_range)
     recipes: list[PictureRecipe] = []
-    work_sizes = []
+    pixels_or_bytes = []
     for index, image in enumerate(spec.images):  # the uploads, if there are any
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
         largest = max([await measure_work(upload.data) for upload in (image, mask) if upload])
@@ -209,15 +209,15 @@ async def _recipes_for(
             largest, _recipe_of, image, mask, spec, drawable, config.limits
         )
         recipes.append(recipe)
-        work_sizes.append(max(largest, math.prod(recipe.size)))
+        pixels_or_bytes.append(max(largest, math.prod(recipe.size)))
     if not recipes:
         recipes.append(Generation(drawable, spec.size))
-        work_sizes.append(math.prod(recipes[0].size))
+        pixels_or_bytes.append(math.prod(recipes[0].size))
     with _blaming("output_format"):
         for recipe in recipes:
             check_fits(recipe.size, spec.output_format)
     variants = spec.count // len(recipes)
-    return recipes * variants, work_sizes * variants
+    return recipes * variants, pixels_or_bytes * variants
 
 
 def _recipe_of(

@@ -51,8 +51,7 @@ class JobFiles:
             for path in (self._folder / job_id).glob(f"{role}-*"):
                 path.unlink()
 
-    def keep_picture(self, job_id: str, index: int, data: bytes) -> None:
-        """In memory."""
+    def hold_in_memory(self, job_id: str, index: int, data: bytes) -> None:
         self._unwritten.setdefault(job_id, {})[index] = data
 
     def write_pictures(self, job_id: str) -> None:

@@ -36,7 +36,7 @@ class NewJob(NamedTuple):
     """A request that is to become a job, on its way from the route to the dispatcher."""
 
     task_id: str
-    """For its first try."""
+    """For its task, if that starts at once. Any later start gets a new id."""
     spec: ImageSpec
     arrived_at: float
     options: JobOptions

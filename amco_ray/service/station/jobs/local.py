@@ -51,7 +51,7 @@ class LocalJobs:
         prepared = await self._station.prepare(spec, new_job.arrived_at)
         if options.on_disk:
             await self._open_store(create=True)
-            # The disk's part may still have been locked when the router looked for the key.
+            # The SQLite file may still have been locked when the router looked for the key.
             key = options.idempotency_hash
             if key and (earlier := await self._store.job_with_key(key)):
                 return earlier

@@ -58,7 +58,7 @@ class JobStore:
     # Changes.
 
     async def open(self, create: bool) -> bool:
-        """True if this call opened the disk's part. Raises TaskError."""
+        """True if this call opened the SQLite file. Raises TaskError."""
         try:
             opened = await self._write(self._writer.open_disk, create)
         except TaskError as error:
@@ -153,7 +153,7 @@ class JobStore:
         return await self._read(self._database.expired, time.time())
 
     def _check_open(self) -> None:
-        """What was not found may be in the part that cannot be opened."""
+        """What was not found may be in the file that cannot be opened."""
         if self.problem:
             raise TaskError("unavailable", self.problem)
 

@@ -38,7 +38,7 @@ class JobWriter:
         self._database = database
         self._files = files
         self._quota = quota
-        self._folder_lock: BinaryIO | None = None  # held once the disk's part is open
+        self._folder_lock: BinaryIO | None = None  # held once the SQLite file is open
         self._unflushed: set[str] = set()  # the stored jobs whose latest change is in memory
 
     def open_disk(self, create: bool) -> bool:
@@ -100,7 +100,7 @@ class JobWriter:
             return False
         job = replace(job, pictures_done=old.pictures_done + bool(result))
         if result:
-            self._files.keep_picture(job.id, result.index, result.data)
+            self._files.hold_in_memory(job.id, result.index, result.data)
         if not job.unfinished:
             job = replace(job, size_bytes=self._size_of_finished(job))
         self._write_through_memory(old, job, result)
