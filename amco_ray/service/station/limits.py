@@ -34,9 +34,12 @@ async def checked_spec(spec: ImageSpec, limits: Limits) -> ImageSpec:
         _check_size(spec.size, limits)
     spec = spec.with_lora_tags_read()
     check_at_most("loras", len(spec.loras), limits.loras, "LoRAs")
-    pixels = await _pixels_in_all(spec, limits)
-    check_at_most(spec.count_parameter, pixels, limits.request_pixels, "pixels in all its pictures")
+    check_request_pixels(spec, await _pixels_in_all(spec, limits), limits)
     return spec
+
+
+def check_request_pixels(spec: ImageSpec, pixels: int, limits: Limits) -> None:
+    check_at_most(spec.count_parameter, pixels, limits.request_pixels, "pixels in all its pictures")
 
 
 def _check_size(size: Size, limits: Limits) -> None:

@@ -23,6 +23,7 @@ from amco_ray.service.config import Limits, ServiceConfig
 from amco_ray.service.messages import DrawRequest, EncodedImage, Lora, ModelInfo
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.image_spec import ImageSpec, Upload
+from amco_ray.service.station.limits import check_request_pixels
 from amco_ray.service.station.parameters import parameters_text
 from amco_ray.service.station.picture_threads import measure_work, on_picture_thread
 from amco_ray.service.station.results import ImageResult
@@ -212,7 +213,10 @@ async def _recipes_for(
         pixels_or_bytes.append(max(largest, math.prod(recipe.size)))
     if not recipes:
         recipes.append(Generation(drawable, spec.size))
-        pixels_or_bytes.append(math.prod(recipes[0].size))
+        pixels = math.prod(recipes[0].size)
+        pixels_or_bytes.append(pixels)
+        # If the caller named no size, it was not known when the other limits were checked.
+        check_request_pixels(spec, spec.count * pixels, config.limits)
     with _blaming("output_format"):
         for recipe in recipes:
             check_fits(recipe.size, spec.output_format)

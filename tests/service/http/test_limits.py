@@ -111,6 +111,14 @@ def test_a_request_whose_pictures_are_too_many_pixels_together_is_refused_by_its
     assert param == "n" and f"{17 * 7000 * 7000} pixels in all its pictures" in message
 
 
+@pytest.mark.parametrize("size", ["64x64", "auto"])
+def test_a_requests_pixels_count_whether_or_not_it_names_its_size(size):
+    with Local(Scripted(), limits={"request_pixels": 2 * 64 * 64}) as local:
+        assert local.generate(2, size=size).status_code == 200
+        field, message = refusal(local.generate(3, size=size))
+    assert field == "n" and "12288 pixels" in message
+
+
 @pytest.fixture
 def hold_large_pictures(monkeypatch):
     """Makes their decoding or their pasting wait. Gives the pictures held, and the release."""
