@@ -68,7 +68,7 @@ class View:
     tasks: np.ndarray
     """How many tasks have unfinished work there."""
     load: float
-    """Likewise for `utilisation`."""
+    """The older name of `utilisation`, which the constructor and existing policies use."""
     rng: np.random.Generator
     """The source of any random choice, so that one seed gives one run."""
     loads: Loads = None  # type: ignore[assignment]
