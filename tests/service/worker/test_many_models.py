@@ -105,6 +105,21 @@ def test_an_interleaved_stream_gets_the_pictures_that_diffusers_draws(disk, stud
     assert metric(studio.url, "amco_model_images_total", model="My XL v1.5") >= 6
 
 
+def test_two_workers_in_one_process_can_load_at_the_same_time(disk, monkeypatch):
+    # If this fails, the loads' patch of torch must not reach the other tests.
+    unpatched = torch.nn.Module.register_parameter
+    monkeypatch.setattr(torch.nn.Module, "register_parameter", unpatched)
+    orders = [ORDER._replace(model="My XL v1.5"), ORDER._replace(loras=(Lora("other", 1.0),))]
+
+    def switch_models(backend):
+        return [draw(backend, order._replace(steps=1))[0].tobytes() for order in orders * 2]
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(switch_models, [backend_on(disk), backend_on(disk)])
+    assert first == second
+    assert torch.nn.Module.register_parameter is unpatched
+
+
 def test_the_list_has_each_family_with_its_own_defaults(studio):
     listed = {
         m.id: m for m in openai.OpenAI(base_url=f"{studio.url}/v1", api_key="-").models.list()

@@ -16,6 +16,7 @@ from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.messages import DrawRequest, ModelInfo, WorkerProfile, default_request
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import (
+    MODULE_BUILDING_LOCK,
     download_model,
     find_hub_configs,
     load_pipeline,
@@ -227,7 +228,8 @@ class DiffusionBackend:
         if name in attached.stamps:  # its file has changed
             attached.detach(name)
         try:
-            attached.attach(name, file.path, file.stamp)
+            with MODULE_BUILDING_LOCK:
+                attached.attach(name, file.path, file.stamp)
         except Exception as error:
             if isinstance(error, OSError) or devices.is_out_of_memory(error):
                 raise CannotLoad(

@@ -1,6 +1,7 @@
 """Fetching a model from the Hugging Face Hub, and loading one onto a device."""
 
 import functools
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,11 @@ from amco_ray.service.worker.library.finding import MODEL_FOLDER_FILE, TensorSha
 from amco_ray.service.worker.library.metadata import ModelMetadata
 
 _CONFIG_PATTERNS = ["**/*.json", "*.json", "*.txt", "**/*.txt", "**/*.model"]
+
+MODULE_BUILDING_LOCK = threading.Lock()
+"""Held to load a model or a LoRA. A load patches torch for the whole process, so that new modules
+get no weights. If two overlapped, each would spoil the other, and the patch could stay for good.
+"""
 
 
 def download_model(hub_id: str) -> Path:
@@ -60,7 +66,8 @@ def load_pipeline(
     """A text-to-image pipeline, whatever kind the model was saved as. This reads only the disk."""
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
-    pipeline = _read_pipeline(metadata, dtype, safety_checker)
+    with MODULE_BUILDING_LOCK:
+        pipeline = _read_pipeline(metadata, dtype, safety_checker)
     _tune_for_device(pipeline, device, dtype)
     return pipeline.to(device)
 
