@@ -1,6 +1,7 @@
 """Start-up, and the CPU for each request, on 2 and on 12 emulated nodes.
 
-`python -m benchmarks.overhead [CHECKOUT]` takes turns with another checkout.
+`python -m benchmarks.overhead [CHECKOUT]` takes turns with another checkout. Both services run
+throughout, and the turns are seconds long, since a shared machine's speed drifts within a minute.
 """
 
 import contextlib
@@ -13,53 +14,91 @@ import numpy as np
 
 from tests.commands import ROOT, Serving, own_environment
 
-REQUESTS, EVERY_S, ROUNDS = 240, 0.08, 2
+TURNS, REQUESTS_IN_A_TURN, EVERY_S, IDLE_S = 16, 48, 0.08, 4
 
 
-def measure(count):
-    """Of the current folder's checkout. Returns a request's CPU ms, without idling and with."""
-    nodes = ", ".join(f"{{name: n{j}, emulate: {{per_image_s: 0.03}}}}" for j in range(count))
-    started, http = time.perf_counter(), httpx.Client(trust_env=False, timeout=60)
-    # Without this, Ray's processes would import the installed checkout.
-    environment = own_environment(PYTHONPATH=os.getcwd())
-    with Serving("--set", f"nodes=[{nodes}]", env=environment) as service:
-        start_s, family = time.perf_counter() - started, service.family()
-        urls = [node["url"] for node in http.get(f"{service.url}/v1/cluster").json()["nodes"]]
+class MeasuredService:
+    """One checkout's running service, and the CPU that it took in each turn."""
 
-        def cpu_s():
-            return sum(sum(each.cpu_times()[:2]) for each in family if each.is_running())
+    def __init__(self, checkout, count, stack):
+        nodes = ", ".join(f"{{name: n{j}, emulate: {{per_image_s: 0.03}}}}" for j in range(count))
+        started = time.perf_counter()
+        with contextlib.chdir(checkout):
+            # Without this, Ray's processes would import the installed checkout.
+            environment = own_environment(PYTHONPATH=os.getcwd())
+            service = stack.enter_context(Serving("--set", f"nodes=[{nodes}]", env=environment))
+        self.start_s = time.perf_counter() - started
+        self.checkout = checkout
+        self.idle_cores = []
+        self.request_ms = []  # for each turn: without idling, and with it
+        self._family = service.family()
+        self._http = stack.enter_context(httpx.Client(trust_env=False, timeout=60))
+        cluster = self._http.get(f"{service.url}/v1/cluster").json()
+        self._urls = [node["url"] for node in cluster["nodes"]]
 
-        def send(requests):
-            for index in range(requests):
-                due_at, url = time.monotonic() + EVERY_S, urls[index % count]
-                http.post(f"{url}/v1/images/generations", json={"prompt": "x"}).raise_for_status()
-                time.sleep(max(0, due_at - time.monotonic()))
+    def cpu_s(self):
+        return sum(sum(each.cpu_times()[:2]) for each in self._family if each.is_running())
 
+    def send(self, requests):
+        for index in range(requests):
+            due_at, url = time.monotonic() + EVERY_S, self._urls[index % len(self._urls)]
+            self._http.post(f"{url}/v1/images/generations", json={"prompt": "x"}).raise_for_status()
+            time.sleep(max(0, due_at - time.monotonic()))
+
+    def take_turn(self):
+        before, started = self.cpu_s(), time.perf_counter()
+        self.send(REQUESTS_IN_A_TURN)
+        all_s = self.cpu_s() - before
+        own_s = all_s - self.idle_cores[-1] * (time.perf_counter() - started)
+        self.request_ms.append(1000 * np.array([own_s, all_s]) / REQUESTS_IN_A_TURN)
+
+
+def measure_idling(services):
+    before, started = [service.cpu_s() for service in services], time.perf_counter()
+    time.sleep(IDLE_S)
+    for service, cpu_s in zip(services, before, strict=True):
+        service.idle_cores.append((service.cpu_s() - cpu_s) / (time.perf_counter() - started))
+
+
+def measure(checkouts, count):
+    with contextlib.ExitStack() as stack:
+        services = [MeasuredService(checkout, count, stack) for checkout in checkouts]
         time.sleep(8)  # idle workers time themselves once more
-        before = cpu_s()
-        time.sleep(10)
-        idle = (cpu_s() - before) / 10
-        send(2 * count)
-        before, started = cpu_s(), time.perf_counter()
-        send(REQUESTS)
-        all_ms = 1000 * (cpu_s() - before) / REQUESTS
-        own_ms = all_ms - 1000 * idle * (time.perf_counter() - started) / REQUESTS
-    cost = f"{own_ms:.1f} ms a request ({all_ms:.1f} with idling)"
-    print(f"{os.getcwd()}, {count} nodes: start {start_s:.1f} s, idle {idle:.2f} cores, {cost}")
-    return own_ms, all_ms
+        for service in services:
+            service.send(2 * count)
+        for turn in range(TURNS):
+            measure_idling(services)
+            for service in services if turn % 2 else reversed(services):
+                service.take_turn()
+    return services
+
+
+def ratios(ours, other):
+    """Without idling and with it, each with a 90% interval from resampling the turns."""
+    ours_ms, other_ms = np.array(ours.request_ms), np.array(other.request_ms)
+    turns = np.random.default_rng(0).integers(TURNS, size=(2000, TURNS))
+    lows, highs = np.percentile(ours_ms[turns].sum(1) / other_ms[turns].sum(1), [5, 95], axis=0)
+    means = ours_ms.sum(0) / other_ms.sum(0)
+    return [
+        f"{mean:.2f} ({low:.2f} to {high:.2f})"
+        for mean, low, high in zip(means, lows, highs, strict=True)
+    ]
 
 
 def main():
     sys.stdout.reconfigure(line_buffering=True)
     for count in (2, 12):
-        found_ms = {folder: [] for folder in (*sys.argv[1:], ROOT)}
-        for _ in range(ROUNDS):
-            for folder, rounds in found_ms.items():
-                with contextlib.chdir(folder):
-                    rounds.append(measure(count))
-        for other in sys.argv[1:]:
-            beyond, in_all = np.mean(found_ms[ROOT], 0) / np.mean(found_ms[other], 0)
-            print(f"{count} nodes: {beyond:.2f} times {other}'s CPU ({in_all:.2f} with idling)")
+        ours, *others = measure([ROOT, *sys.argv[1:]], count)
+        for service in (ours, *others):
+            own_ms, all_ms = np.mean(service.request_ms, 0)
+            print(
+                f"{service.checkout}, {count} nodes: start {service.start_s:.1f} s, "
+                f"idle {np.mean(service.idle_cores):.2f} cores, "
+                f"{own_ms:.1f} ms a request ({all_ms:.1f} with idling)"
+            )
+        for other in others:
+            beyond, in_all = ratios(ours, other)
+            print(f"{count} nodes: {beyond} times {other.checkout}'s CPU; {in_all} with idling")
 
 
 if __name__ == "__main__":
