@@ -29,8 +29,10 @@ from amco_ray.service.rpc.certificates import Authority, Certificate, obtain_cre
 from amco_ray.service.rpc.client import connect
 
 logger = logging.getLogger("ray.serve")
-# How often Serve is asked about its applications while no node comes or goes. It is costly.
-_CHECK_EVERY_S = 5.0
+# How often Serve is asked about its applications while no node comes or goes. It is costly. Once
+# all of them run, a check only finds a restart that crashed before it could call `fail`.
+_CHECK_RUNNING_EVERY_S = 30.0
+_CHECK_STARTING_EVERY_S = 5.0
 _CHECK_FAILED_EVERY_S = 1.0
 
 
@@ -68,6 +70,7 @@ class Roster:
         self._placement: dict[str, str] = {}
         self._failed: dict[Part, FailedStart] = {}
         self._checked_at = -math.inf
+        self._all_running = False  # at that check
 
     # What stations and workers call.
 
@@ -159,19 +162,26 @@ class Roster:
     async def reconcile(self) -> None:
         """Bring Serve's applications into line with the present nodes, and retry failed starts."""
         placement = await self._place_nodes()
-        check_every_s = _CHECK_FAILED_EVERY_S if self._failed else _CHECK_EVERY_S
         if placement != self._placement:
             self._adopt(placement)
-        elif self._clock() < self._checked_at + check_every_s:
+        elif self._clock() < self._checked_at + self._check_every_s():
             return
         self._checked_at = self._clock()
         apps = await self._cluster.apps()
         parts = parts_for(self._spec, placement)
+        self._all_running = all(
+            self._is_deployed(part, apps) and apps[part.app].running for part in parts
+        )
         self._review_starts(parts, apps)
         await self._update_apps(parts, apps)
         if self._state.deployed_on != placement:
             self._state.deployed_on = placement
             self._cluster.save_state(self._state.to_bytes())
+
+    def _check_every_s(self) -> float:
+        if self._failed:
+            return _CHECK_FAILED_EVERY_S
+        return _CHECK_RUNNING_EVERY_S if self._all_running else _CHECK_STARTING_EVERY_S
 
     async def _place_nodes(self) -> dict[str, str]:
         machines = await self._cluster.machines()

@@ -268,6 +268,18 @@ def test_a_failure_that_only_serve_saw_is_reported_and_tried_again():
     assert problems(roster) == ["amco-worker-a did not start: The actor died"]
 
 
+def test_serve_is_seldom_asked_while_all_runs_and_a_crash_is_still_found():
+    roster = start(cluster := FakeCluster("a"))
+    cluster.statuses = dict.fromkeys(cluster.statuses, AppStatus(running=True))
+    pass_time(roster, cluster, 5)
+    cluster.apps = AsyncMock(wraps=cluster.apps)
+    pass_time(roster, cluster, 60)
+    assert cluster.apps.call_count == 2
+    cluster.statuses["amco-worker-a"] = AppStatus(failure="The actor died")
+    pass_time(roster, cluster, 30)
+    assert problems(roster) == ["amco-worker-a did not start: The actor died"]
+
+
 def test_a_stations_failure_spares_its_nodes_worker():
     roster = start(cluster := FakeCluster("a", "b"))
     cluster.statuses["amco-worker-a"] = AppStatus(running=True)
