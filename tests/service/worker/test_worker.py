@@ -76,7 +76,9 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
     backend, second_began = Scripted(per_image_s=0.001), threading.Event()
     backend.before = lambda order: order.prompt == "second" and second_began.set()
-    monkeypatch.setattr("amco_ray.service.worker.drawing.plain", lambda *_: second_began.wait(10))
+    monkeypatch.setattr(
+        "amco_ray.service.worker.drawing.encode_without_metadata", lambda *_: second_began.wait(10)
+    )
 
     async def both():
         await (worker := Worker(backend, 8, 10, None)).start()
