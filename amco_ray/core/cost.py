@@ -103,13 +103,15 @@ class CostModel:
     per_image_s: float
     shape: Shape
     max_batch: int
-    batch_pixels: int | None = None
-    """The most pixels in one batch, once running out of memory has shown a limit."""
+    batch_pixels: dict[str, int] = field(default_factory=dict)
+    """The most pixels in one batch of each model, once running out of memory has shown a limit."""
     corrections: dict[Bucket, float] = field(default_factory=dict)
     """Measured over scaled time, since models differ and none scales quite in proportion."""
     loads_s: dict[str, float] = field(default_factory=dict)
-    """Each model's load time, once it has been loaded."""
+    """Each model's time from the disk to the device, once it has been loaded."""
     lora_load_s: float = 0.0
+    cached_loads_s: dict[str, float] = field(default_factory=dict)
+    """Each model's time from the cache to the device, once it has been moved there."""
 
     @property
     def one_image_s(self) -> float:
@@ -157,8 +159,8 @@ class CostModel:
         setup_s = self.setup_s * scale
         per_image_s = self.per_image_s * scale * shape.pixels / self.shape.pixels
         batch = self.max_batch
-        if self.batch_pixels:
-            batch = min(batch, self.batch_pixels // shape.pixels)
+        if shape.model in self.batch_pixels:
+            batch = min(batch, self.batch_pixels[shape.model] // shape.pixels)
         return Price(setup_s, per_image_s, max(1, batch))
 
     def batch_s(self, shape: Shape, images: int, guessed_ratio: float = 1.0) -> float:
@@ -211,8 +213,8 @@ class CostModel:
         return self.with_batch_limit(shape, max(1, images // 2))
 
     def with_batch_limit(self, shape: Shape, images: int) -> "CostModel":
-        """No batch may have more pixels than so many images of this shape."""
-        return replace(self, batch_pixels=images * shape.pixels)
+        """No batch of this model may have more pixels than so many images of this shape."""
+        return replace(self, batch_pixels=self.batch_pixels | {shape.model: images * shape.pixels})
 
 
 UNMEASURED = CostModel(setup_s=0.0, per_image_s=1.0, shape=Shape(pixels=1, steps=1), max_batch=1)

@@ -26,6 +26,10 @@ class ModelInventory(NamedTuple):
     """Workers of one kind can be each other's helpers. None takes no part."""
     other_files: frozenset[str] = frozenset()
     """Its VAEs and embeddings."""
+    max_cached: float = 0
+    """The most models in its cache, besides those on the device. With none, it reads nothing ahead."""
+    cache_room: float = math.inf
+    """The most that the cached models' sizes may add up to."""
 
     def has(self, shape: Shape) -> bool:
         """Whether it has the shape's model, and all of its LoRAs and other files."""
@@ -70,6 +74,8 @@ class MemoryState(NamedTuple):
     """Pairs of a model and a LoRA that is attached to it, the least recently used first."""
     use: Mapping[str, float] = {}
     """A decaying count of each model's batches, whether or not it is still loaded."""
+    cached: tuple[str, ...] = ()
+    """The models in the host's RAM and not on the device, the least recently used first."""
 
     def missing_loras(self, shape: Shape) -> int:
         """How many of the shape's LoRAs would have to be loaded."""

@@ -26,6 +26,15 @@ QUEUEINGS_WITH_ADMISSION = ("fair", "arrival")
 _UTILISATION_WINDOW_IMAGES = 40  # it is averaged over the time of about this many images
 
 
+class Reading(NamedTuple):
+    """A model or LoRAs that a worker is reading from its disk, before any batch needs them."""
+
+    model: str
+    loras: tuple[str, ...]
+    ends_s: float
+    """When it should end. In a report, this counts from the moment of the report."""
+
+
 class WorkerReport(NamedTuple):
     """A snapshot of a worker's queue, which it sends to stations in every heartbeat and reply.
 
@@ -47,7 +56,11 @@ class WorkerReport(NamedTuple):
     memory: MemoryState
     """With the running batch's model, even while that is loading."""
     model_load_count: int
-    """How many times it has loaded a model."""
+    """How many times it has put a model on the device, from the disk or from the cache."""
+    reading: Reading | None = None
+    """`memory` already counts what it reads."""
+    cached_load_count: int = 0
+    """How many of its model loads were from the cache."""
 
 
 class WorkerQueue:

@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     field_validator,
@@ -68,6 +69,8 @@ class Emulation(Settings):
     models: tuple[str, ...] = ()
     load_s: NonNegativeFloat = 0.0
     lora_load_s: NonNegativeFloat = 0.0
+    cached_load_s: NonNegativeFloat = 0.0
+    """The part of `load_s` that a cached model still takes."""
 
 
 def _size(value: Any) -> Any:
@@ -136,6 +139,7 @@ class NodeConfig(Settings):
     vaes_dir: LocalPath | None = None
     embeddings_dir: LocalPath | None = None
     max_loaded: PositiveInt | None = None
+    max_cached: NonNegativeInt | None = None
     threads: PositiveInt | None = None
     slowdown: float = Field(default=1.0, ge=1)
     """Emulates a weaker machine, by idling after each step."""
@@ -185,6 +189,8 @@ class ServiceConfig(Settings):
     vaes_dir: LocalPath | None = None
     embeddings_dir: LocalPath | None = None
     max_loaded: PositiveInt | None = None
+    max_cached: NonNegativeInt | None = None
+    """None takes what fits in half of the free RAM. An emulated node then has no cache."""
     model_settings: dict[str, ModelSettings] = Field(default_factory=dict)
     safety_checker: bool = True
     png_parameters: bool = True
@@ -262,12 +268,11 @@ class ServiceConfig(Settings):
     def node(self, name: str) -> NodeConfig:
         """With the service's settings where it has none of its own."""
         node = next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
-        shared = ["device", "dtype", "max_batch", "max_loaded", *_FOLDER_SETTINGS]
+        shared = ["device", "dtype", "max_batch", "max_loaded", "max_cached", *_FOLDER_SETTINGS]
         if not node.tls_cert_file:  # a certificate and its key go together
             shared += ["tls_cert_file", "tls_key_file"]
-        return node.model_copy(
-            update={key: getattr(node, key) or getattr(self, key) for key in shared}
-        )
+        unset = [key for key in shared if getattr(node, key) is None]
+        return node.model_copy(update={key: getattr(self, key) for key in unset})
 
     @property
     def has_folders(self) -> bool:

@@ -206,6 +206,21 @@ class BatchReply(NamedTuple):
     """Each one's name, and how many steps it shared."""
 
 
+Offload = Literal[
+    "none",
+    "parts",  # the text encoders, the denoiser and the VAE take turns on the device
+    "blocks",  # only the layers that are running are on the device
+]
+
+
+class MemorySaving(NamedTuple):
+    """How a worker draws one model at one size, having run out of memory the plain way."""
+
+    size: Size
+    tiled_decode: bool
+    offload: Offload
+
+
 class ModelInfo(NamedTuple):
     """A model on a worker's disk, with its defaults."""
 
@@ -232,6 +247,7 @@ class ModelInfo(NamedTuple):
     """Why it cannot be used."""
     problem_may_pass: bool = False
     """The file itself looks sound, so any problem is a failed load, which gets another try."""
+    memory_savings: tuple[MemorySaving, ...] = ()
 
     @property
     def side(self) -> int:
@@ -299,6 +315,10 @@ class WorkerProfile(NamedTuple):
     """Why its remote server cannot be used now."""
     vaes: dict[str, FileInfo] = {}  # noqa: RUF012
     embeddings: dict[str, FileInfo] = {}  # noqa: RUF012
+    max_cached: int | None = 0
+    """The most models in its cache, besides those on the device. None takes all that fit."""
+    cache_room_bytes: float = math.inf
+    """The host's RAM that its cached models may take together."""
 
     @property
     def inventory(self) -> ModelInventory:
@@ -318,6 +338,8 @@ class WorkerProfile(NamedTuple):
             room=self.room_bytes,
             helper_group=self.helper_group,
             other_files=frozenset(other_files),
+            max_cached=math.inf if self.max_cached is None else self.max_cached,
+            cache_room=self.cache_room_bytes,
         )
 
 

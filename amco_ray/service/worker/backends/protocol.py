@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from PIL import Image
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest, WorkerProfile
 
@@ -18,15 +19,19 @@ class Drawing(NamedTuple):
     warnings: tuple[str, ...] = ()
     png: bytes = b""
     """The image, if it came encoded."""
+    ran_out_of_memory: bool = False
+    """It was drawn again in a way that needs less, so its time says nothing of the next one's."""
 
 
 class LoadTimes(NamedTuple):
     """How long the loads for one request took."""
 
     model_s: float | None = None
-    """None if the model was in memory."""
+    """All of a load from the disk. None if the model was on the device or in the cache."""
     loras_s: tuple[float, ...] = ()
     """For each LoRA that was not in memory."""
+    to_device_s: float | None = None
+    """Moving the model from the host's RAM to the device, which is part of any `model_s`."""
 
 
 class CannotLoad(Exception):
@@ -74,7 +79,8 @@ def run_alone(step: GuidedStep) -> Any:
 class Backend(Protocol):
     """Loads models and draws batches for one worker.
 
-    While the drawing thread is in a call, other threads may use only `profile` and `rescan`.
+    The drawing thread calls `load`, `draw` and `help`. Beside it, the reading thread calls
+    `read_ahead` and `trim_cache`. Any thread may use `profile`, `rescan` and `memory_state`.
     """
 
     run_step: RunStep
@@ -87,7 +93,25 @@ class Backend(Protocol):
         """Look for files that have come, gone or changed."""
 
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
-        """Free all that is not in `keep`, and then load what the request needs."""
+        """Put the request's model on the device, with its LoRAs.
+
+        Other models stay there if they are in `keep.models`, go to the cache if they are in
+        `keep.cached`, and are freed otherwise. No `read_ahead` is under way meanwhile.
+        """
+
+    def read_ahead(
+        self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]
+    ) -> LoadTimes:
+        """Read the shape's model into the cache, and its LoRAs, where they are not in memory.
+
+        It first frees the cached models and the LoRAs that are not in `keep`. It never changes
+        what is on the device, or the picture that is being drawn. Its `model_s` is the reading
+        alone. `on_progress` is called often, and may raise. If RAM is short, this raises
+        MemoryError, and holds nothing against the file.
+        """
+
+    def trim_cache(self) -> None:
+        """Free cached models for as long as the host is short of RAM. It is called each second."""
 
     def memory_state(self) -> MemoryState:
         """The models and LoRAs that are really in memory."""

@@ -304,6 +304,7 @@ class DiffusionBackend:
         pipeline = load_pipeline(
             file.metadata, self._device, self._dtype_for(file), self._config.safety_checker
         )
+        pipeline.to(self._device)
         model = LoadedModel(pipeline, file.metadata.family, file.stamp)
         if self._config.compile:
             model.compile(default_request(name, file.info))

@@ -2,6 +2,7 @@
 
 import inspect
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +54,17 @@ def find_hub_configs(repository: str, download: bool) -> Path | None:
 
 
 def load_pipeline(
-    metadata: ModelMetadata, device: str, dtype: torch.dtype, safety_checker: bool
+    metadata: ModelMetadata,
+    device: str,
+    dtype: torch.dtype,
+    safety_checker: bool,
+    on_progress: Callable[[], None] = lambda: None,
 ) -> Any:
-    """A text-to-image pipeline, whatever kind the model was saved as. This reads only the disk."""
+    """A text-to-image pipeline in the host's RAM, laid out for `device` but not moved there.
+
+    The model may have been saved as any kind. This reads only the disk. `on_progress` is called
+    often, and may raise to give the load up.
+    """
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
     with MODULE_BUILDING_LOCK:
@@ -64,8 +73,8 @@ def load_pipeline(
     for module in modules:
         module.eval()  # diffusers leaves dropout on in a T5 that it reads from a single file
     _tune_for_device(pipeline, device, dtype)
-    pipeline.to(device)
     for module in modules:
+        on_progress()
         _copy_out_of_files(module)
     return pipeline
 
