@@ -27,7 +27,7 @@ class ModelInventory(NamedTuple):
     other_files: frozenset[str] = frozenset()
     """Its VAEs and embeddings."""
     max_cached: float = 0
-    """The most models in its cache, besides those on the device. With none, it reads nothing ahead."""
+    """The most models in its cache, besides those on the device. With none, it never reads ahead."""
     cache_room: float = math.inf
     """The most that the cached models' sizes may add up to."""
 

@@ -96,7 +96,8 @@ class Backend(Protocol):
         """Put the request's model on the device, with its LoRAs.
 
         Other models stay there if they are in `keep.models`, go to the cache if they are in
-        `keep.cached`, and are freed otherwise. No `read_ahead` is under way meanwhile.
+        `keep.cached`, and are freed otherwise. A `read_ahead` may be under way, but only of files
+        that this request does not need. `keep` then lists them too.
         """
 
     def read_ahead(
