@@ -4,15 +4,27 @@ A queue is sorted by turn. A batch may leave that order to spare a model load, o
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.core.reading import NO_HEAD_START, HeadStart
 
 # A batch whose model is loaded may run ahead of its turn by this many model load times.
 _MAX_EARLY_LOAD_TIMES = 3.0
 # A batch is at risk if it would end after this share of the time that is left to its deadline.
 _SAFE_DEADLINE_SHARE = 0.65
+
+
+class ForecastBatch(NamedTuple):
+    """A queued batch, and how it would find its worker."""
+
+    batch: QueuedBatch
+    load_s: float
+    """The time for which it would wait for its loads."""
+    memory: MemoryState
+    head_start: HeadStart
 
 
 def next_index(
@@ -22,7 +34,10 @@ def next_index(
     first = queued[0]
     if not first.max_overtaken_s or first.shape.model in memory.models:
         return 0
-    load_s = inventory.load_s(cost, first.shape.model)
+    if first.shape.model in memory.cached:
+        load_s = inventory.cached_load_s(cost, first.shape.model)
+    else:
+        load_s = inventory.load_s(cost, first.shape.model)
     latest_turn_s = first.turn_s + min(first.max_overtaken_s, _MAX_EARLY_LOAD_TIMES * load_s)
     for index, batch in enumerate(queued):
         if batch.turn_s > latest_turn_s:
@@ -33,13 +48,20 @@ def next_index(
 
 
 def forecast_order(
-    queued: Sequence[QueuedBatch], memory: MemoryState, cost: CostModel, inventory: ModelInventory
-) -> Iterator[tuple[QueuedBatch, float, MemoryState]]:
-    """Each batch in the order that it would run, with its load time and the memory before it."""
+    queued: Sequence[QueuedBatch],
+    memory: MemoryState,
+    cost: CostModel,
+    inventory: ModelInventory,
+    head_start: HeadStart = NO_HEAD_START,
+) -> Iterator[ForecastBatch]:
+    """Each batch in the order that it would run. `head_start` is that of the first."""
     waiting = list(queued)
     while waiting:
         batch = waiting.pop(next_index(waiting, memory, cost, inventory))
-        yield batch, memory.load_s(batch.shape, cost, inventory), memory
+        load = memory.load_time(batch.shape, cost, inventory)
+        yield ForecastBatch(batch, head_start.wait_s(batch.shape, load), memory, head_start)
+        if inventory.max_cached:
+            head_start = head_start.after(batch.shape, load, batch.cost_s)
         memory = memory.after_loading(
             batch.shape, inventory, evict_least_used=batch.uses_service_rules
         )

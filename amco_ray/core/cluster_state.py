@@ -8,11 +8,11 @@ import numpy as np
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.estimates import loads_of, prices_of
-from amco_ray.core.memory import MemoryState, ModelInventory
+from amco_ray.core.memory import ModelInventory
 from amco_ray.core.queue import WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.task import Loads, View
-from amco_ray.core.worker_state import WorkerState
+from amco_ray.core.worker_state import QueuePosition, WorkerState
 
 _MAX_CACHED_SHAPES = 32  # whose prices are kept
 
@@ -62,14 +62,15 @@ class _WorkerArrays:
         for array in fields(self):
             setattr(self, array.name, np.pad(getattr(self, array.name), (0, new_workers)))
 
-    def update(self, worker: int, state: WorkerState) -> None:
+    def update(self, worker: int, state: WorkerState, now: float = 0.0) -> None:
+        """`now` matters only if the worker has work."""
         report = state.report
         running = state.running
         batches = state.batches()
         self.latency_s[worker] = state.link_cost.latency_s if report else np.inf
         self.per_mbit_s[worker] = state.link_cost.per_mbit_s
         self.running_ends_at[worker] = running.turn_s + running.cost_s if running else -np.inf
-        self.queued_s[worker] = state.queued_s()
+        self.queued_s[worker] = state.queued_s(now)
         self.last_turn_at[worker] = state.queued[-1].turn_s if state.queued else -np.inf
         self.images[worker] = sum(batch.images for batch in batches)
         self.tasks[worker] = len({batch.task_id for batch in batches})
@@ -131,12 +132,12 @@ class ClusterState:
         for batch in sent:
             if batch.id not in reported_ids:
                 state.add_batch(batch, now)
-        self._arrays.update(worker, state)
+        self._arrays.update(worker, state, now)
 
     def add_batch(self, worker: int, batch: QueuedBatch, now: float) -> None:
         """Count a batch that has just been sent, before any report shows it."""
         self.workers[worker].add_batch(batch, now)
-        self._arrays.update(worker, self.workers[worker])
+        self._arrays.update(worker, self.workers[worker], now)
 
     def mark_down(self, worker: int) -> None:
         self.workers[worker].mark_down()
@@ -201,7 +202,7 @@ class ClusterState:
             loads = Loads.none(len(self.workers), new.shape.model)
             self._subtract_overtaken_work(wait_s, new.turn_s)
         else:
-            ahead_s, loads = self._forecast_queues(new, unable)
+            ahead_s, loads = self._forecast_queues(new, unable, now)
             wait_s += ahead_s - arrays.queued_s + loads.load_s
         # A View takes its `max_batch` as `batch`, and its `utilisation` as `load`.
         return View(
@@ -226,20 +227,20 @@ class ClusterState:
                 wait_s[worker] -= batch.cost_s
 
     def _forecast_queues(
-        self, new: QueuedBatch, unable: Collection[int]
+        self, new: QueuedBatch, unable: Collection[int], now: float
     ) -> tuple[np.ndarray, Loads]:
         """The queued work that would run before `new` on each worker, and what `new` would load.
 
         The work is infinite on a worker that cannot take it.
         """
         ahead_s = np.full(len(self.workers), np.inf)
-        memories: list[MemoryState | None] = [None] * len(self.workers)
+        positions: list[QueuePosition | None] = [None] * len(self.workers)
         for worker in self.able_workers(new.shape, unable):
-            position = self.workers[worker].position_of(new)
+            position = self.workers[worker].position_of(new, now)
             ahead_s[worker] = position.ahead_s
-            memories[worker] = position.memory
+            positions[worker] = position
         return ahead_s, loads_of(
-            new.shape, self.workers, memories, evict_least_used=new.uses_service_rules
+            new.shape, self.workers, positions, evict_least_used=new.uses_service_rules
         )
 
     def _add_to_price_cache(self, shape: Shape) -> None:

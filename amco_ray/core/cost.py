@@ -173,6 +173,10 @@ class CostModel:
         load_s = (self.loads_s.get(model, measured_s) + measured_s) / 2
         return replace(self, loads_s=self.loads_s | {model: load_s})
 
+    def after_cached_load(self, model: str, measured_s: float) -> "CostModel":
+        load_s = (self.cached_loads_s.get(model, measured_s) + measured_s) / 2
+        return replace(self, cached_loads_s=self.cached_loads_s | {model: load_s})
+
     def after_lora_load(self, measured_s: float) -> "CostModel":
         """Update the moving average that all LoRAs share."""
         previous_s = self.lora_load_s or measured_s

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from amco_ray.core.cost import Price, Shape
-from amco_ray.core.memory import MemoryState
 from amco_ray.core.task import Loads
-from amco_ray.core.worker_state import WorkerState
+from amco_ray.core.worker_state import QueuePosition, WorkerState
 
 
 def prices_of(shape: Shape, indices: Sequence[int], workers: Sequence[WorkerState]) -> list[Price]:
@@ -44,12 +43,12 @@ def _typical_guess_error(shape: Shape, workers: Sequence[WorkerState]) -> float:
 def loads_of(
     shape: Shape,
     workers: Sequence[WorkerState],
-    memories: Sequence[MemoryState | None],
+    positions: Sequence[QueuePosition | None],
     evict_least_used: bool,
 ) -> Loads:
     """What each worker would load and evict for a task.
 
-    `memories` has each worker's memory as the task would find it, or None if it cannot run there.
+    `positions` has the task's place in each worker's queue, or None if it cannot run there.
     `evict_least_used` is as in `MemoryState.evicted_by`.
     """
     model = shape.model
@@ -62,15 +61,17 @@ def loads_of(
     evicts: list[str | None] = [None] * len(workers)
     sole = np.zeros(len(workers))
     loss = np.zeros(len(workers))
-    for worker, memory in enumerate(memories):
+    for worker, position in enumerate(positions):
+        if position is None:
+            continue
         state = workers[worker]
-        if memory and (evicted := memory.evicted_by(model, state.inventory, evict_least_used)):
+        if evicted := position.memory.evicted_by(model, state.inventory, evict_least_used):
             evicts[worker] = evicted[0]
             sole[worker] = _share_of_holders_speed(state, evicted[0], up_workers)
             loss[worker] = sole[worker] * sum(demand_for(name) for name in evicted)
     return Loads(
         model=model,
-        load_s=_load_times_s(shape, workers, memories),
+        load_s=_load_times_s(shape, workers, positions),
         holds=np.array([state.report is not None and state.holds(model) for state in workers]),
         held=np.array([len(state.memory.models) for state in workers], float),
         evicts=tuple(evicts),
@@ -81,25 +82,26 @@ def loads_of(
 
 
 def _load_times_s(
-    shape: Shape, workers: Sequence[WorkerState], memories: Sequence[MemoryState | None]
+    shape: Shape, workers: Sequence[WorkerState], positions: Sequence[QueuePosition | None]
 ) -> np.ndarray:
-    """Each worker's time to load the model and LoRAs. What it never timed comes from the others."""
+    """The wait for the model and LoRAs on each worker. What it never timed comes from others."""
     model = shape.model
     measured_s = [state.cost.loads_s[model] for state in workers if model in state.cost.loads_s]
     slowest_lora_s = max(state.cost.lora_load_s for state in workers)
     load_s = np.zeros(len(workers))
-    for worker, memory in enumerate(memories):
-        if memory is None:
+    for worker, position in enumerate(positions):
+        if position is None:
             continue
         state = workers[worker]
-        if model in memory.models:
+        if position.memory.holds(model):
             model_s = 0.0
         elif measured_s and model not in state.cost.loads_s:
             model_s = statistics.median(measured_s)
         else:
             model_s = state.inventory.load_s(state.cost, model)
         lora_s = state.cost.lora_load_s or slowest_lora_s
-        load_s[worker] = model_s + lora_s * memory.missing_loras(shape)
+        load = position.memory.load_time_given(shape, model_s, lora_s, state.cost, state.inventory)
+        load_s[worker] = position.head_start.wait_s(shape, load)
     return load_s
 
 

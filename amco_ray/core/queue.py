@@ -9,10 +9,12 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, get_args
 
-from amco_ray.core.batch_order import next_index, protect_deadlines
+from amco_ray.core.batch_order import forecast_order, next_index, protect_deadlines
 from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.core.read_ahead import possible_reads
+from amco_ray.core.reading import HeadStart, Reading
 
 # fair:       small tasks first, but none waits for ever; with take-overs and admission
 # arrival:    in order of arrival; with take-overs and admission
@@ -24,15 +26,6 @@ QUEUEINGS_WITH_ADMISSION = ("fair", "arrival")
 """The kinds of queueing that have admission, take-overs and reordering."""
 
 _UTILISATION_WINDOW_IMAGES = 40  # it is averaged over the time of about this many images
-
-
-class Reading(NamedTuple):
-    """A model or LoRAs that a worker is reading from its disk, before any batch needs them."""
-
-    model: str
-    loras: tuple[str, ...]
-    ends_s: float
-    """When it should end. In a report, this counts from the moment of the report."""
 
 
 class WorkerReport(NamedTuple):
@@ -61,12 +54,15 @@ class WorkerReport(NamedTuple):
     """`memory` already counts what it reads."""
     cached_load_count: int = 0
     """How many of its model loads were from the cache."""
+    loading_ends_s: float = 0.0
+    """When the running batch's loads should end, and leave the disk free for reading ahead."""
 
 
 class WorkerQueue:
     """One worker's batches, with what it has in memory and what it has learned of its costs.
 
-    It decides and keeps count, but runs nothing: its owner calls `start_next` and `finish`.
+    It decides and keeps count, but runs nothing: its owner calls `start_next` and `finish`, and
+    beside them `start_read` and `finish_read`.
     """
 
     def __init__(
@@ -81,12 +77,17 @@ class WorkerQueue:
         """Rises with every change."""
         self.takes_no_work = False
         self.running: QueuedBatch | None = None
+        self.reading: Reading | None = None
+        """On the worker's clock. If this stops being the owner's read, that read is to stop."""
+        self._tried_reads: set[Shape] = set()  # since the last batch started
+        self._suggested: Shape | None = None
         self._waiting: list[QueuedBatch] = []  # sorted by turn, on the worker's clock
         self._started_at = now
         self._busy_counted_at = now
         self._busy_share = 0.0
         self._busy_s = 0.0
         self._model_loads = 0
+        self._cached_loads = 0
 
     @property
     def idle(self) -> bool:
@@ -95,6 +96,7 @@ class WorkerQueue:
     def can_help(self, shape: Shape) -> bool:
         """Whether it could be a helper for that shape right now, without loading anything."""
         ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
+        ready = ready and not (self.reading and self.reading.is_needed_by(shape))
         return ready and self.idle and not self.takes_no_work
 
     def push(self, batch: QueuedBatch, now: float) -> None:
@@ -126,24 +128,90 @@ class WorkerQueue:
         batch = self._waiting.pop(self._choose_index(now))
         self.running = batch
         self._started_at = now
-        if batch.shape.model not in self.memory.models:
-            self._model_loads += 1
-        self.load_s = self.memory.load_s(batch.shape, self.cost, self.inventory)
-        memory = self.memory.after_loading(
-            batch.shape, self.inventory, evict_least_used=batch.uses_service_rules
-        )
-        self.memory = memory.after_use(batch.shape.model)
+        self._start_loading(batch, now)
         self.serial += 1
         return batch
 
-    def record_load_times(self, model_s: float | None, loras_s: Sequence[float]) -> None:
-        """Learn what the running batch's loads took. `model_s` is None if no model was loaded."""
+    def record_load_times(
+        self,
+        model_s: float | None,
+        loras_s: Sequence[float],
+        to_device_s: float | None = None,
+        waited_s: float = 0.0,
+    ) -> None:
+        """Learn what the running batch's loads took.
+
+        `model_s` is a whole load from the disk, and `to_device_s` the move from the host's RAM,
+        which is part of it. Each is None if it did not happen. `waited_s` was spent on a read.
+        """
         assert self.running
+        model = self.running.shape.model
         if model_s is not None:
-            self.cost = self.cost.after_load(self.running.shape.model, model_s)
+            self.cost = self.cost.after_load(model, model_s)
+        if to_device_s is not None:
+            self.cost = self.cost.after_cached_load(model, to_device_s)
         for lora_s in loras_s:
             self.cost = self.cost.after_lora_load(lora_s)
-        self.load_s = (model_s or 0.0) + sum(loras_s)
+        self.load_s = waited_s + (model_s or to_device_s or 0.0) + sum(loras_s)
+
+    def suggest(self, shape: Shape) -> None:
+        """Note that a shape's model is in demand, to be read once the worker is idle."""
+        self._suggested = shape._replace(loras=(), other_files=())
+
+    def start_read(self, now: float) -> Shape | None:
+        """Mark the next read as under way, and return what it reads. None if there is none.
+
+        Do not call this while the running batch loads.
+        """
+        if self.reading or not self.inventory.max_cached:
+            return None
+        order = forecast_order(self._waiting, self.memory, self.cost, self.inventory)
+        upcoming = [forecast.batch.shape for forecast in order]
+        if self._suggested and self.idle and not self.takes_no_work:
+            upcoming.append(self._suggested)
+            self._tried_reads.discard(self._suggested)
+            self._suggested = None
+        running = self.running.shape if self.running else None
+        for shape, memory in possible_reads(running, upcoming, self.memory, self.inventory):
+            if shape not in self._tried_reads:  # one that failed is left to its batch
+                self._tried_reads.add(shape)
+                read_s = self.memory.load_time(shape, self.cost, self.inventory).read_s
+                self.reading = Reading(shape.model, shape.loras, now + read_s)
+                self.memory = memory
+                self.serial += 1
+                return shape
+        return None
+
+    def finish_read(self, model_s: float | None = None, loras_s: Sequence[float] = ()) -> None:
+        """End the read, and learn from the times that are given. `model_s` is the reading alone."""
+        assert self.reading
+        model = self.reading.model
+        if model_s is not None:
+            to_device_s = self.inventory.cached_load_s(self.cost, model)
+            self.cost = self.cost.after_load(model, model_s + to_device_s)
+        for lora_s in loras_s:
+            self.cost = self.cost.after_lora_load(lora_s)
+        self.reading = None
+        self.serial += 1
+
+    def abandon_read(self) -> None:
+        """End the read, and no longer count on what it was reading."""
+        assert self.reading
+        self.memory = self.memory.without(self.reading.model, self.reading.loras)
+        self.finish_read()
+
+    def correct_memory(self, actual: MemoryState) -> None:
+        """Take the backend's word for what is in memory. What is being read still counts."""
+        memory = actual._replace(use=self.memory.use)
+        if reading := self.reading:
+            if not reading.loras and not memory.holds(reading.model):
+                memory = memory._replace(cached=(*memory.cached, reading.model))
+            pairs = [(reading.model, lora) for lora in reading.loras]
+            absent = [pair for pair in pairs if pair not in memory.loras]
+            memory = memory._replace(loras=(*memory.loras, *absent))
+        if memory != self.memory:
+            self.memory = memory
+            self.serial += 1
 
     def finish(self, now: float, learn: bool, saved_s: float = 0.0) -> float:
         """End the running batch and return its time. Do not `learn` from one that was cut short.
@@ -184,7 +252,28 @@ class WorkerQueue:
             takes_no_work=self.takes_no_work,
             memory=self.memory,
             model_load_count=self._model_loads,
+            reading=self.reading.shifted(-now) if self.reading else None,
+            cached_load_count=self._cached_loads,
+            loading_ends_s=self._started_at + self.load_s - now if running else 0.0,
         )
+
+    def _start_loading(self, batch: QueuedBatch, now: float) -> None:
+        """Count the starting batch's loads, and decide what leaves the device and the cache."""
+        shape = batch.shape
+        if self.reading and not self.memory.holds(shape.model):
+            self.abandon_read()  # the batch needs the disk, and the RAM
+        self._tried_reads.clear()
+        self._model_loads += shape.model not in self.memory.models
+        self._cached_loads += shape.model in self.memory.cached
+        load = self.memory.load_time(shape, self.cost, self.inventory)
+        self.load_s = HeadStart.at(now, now, self.reading).wait_s(shape, load)
+        needed = {waiting.shape.model for waiting in self._waiting}
+        if self.reading:
+            needed.add(self.reading.model)
+        memory = self.memory.after_loading(shape, self.inventory, batch.uses_service_rules, needed)
+        self.memory = memory.after_use(shape.model)
+        if self.reading and not self.memory.holds(self.reading.model):
+            self.abandon_read()
 
     def _choose_index(self, now: float) -> int:
         """Which of the waiting batches to run now."""

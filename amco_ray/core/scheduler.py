@@ -18,6 +18,7 @@ from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import Takeovers
 from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
+from amco_ray.core.warming import workers_to_warm
 
 
 class Transport(Protocol):
@@ -34,6 +35,9 @@ class Transport(Protocol):
 
     def cancel(self, batch: SentBatch) -> None:
         """Stop the batch, started or not. No answer is wanted."""
+
+    def suggest(self, worker: int, shape: Shape) -> None:
+        """Tell the worker that the shape's model is in demand. No answer is wanted."""
 
 
 class Scheduler:
@@ -123,6 +127,8 @@ class Scheduler:
             self.balance(now)
         else:
             self._send_plan(task, images, plan, view, now)
+        for worker in workers_to_warm(task.shape.model, view, self.cluster.workers):
+            self._transport.suggest(worker, task.shape)
         return plan
 
     def close_task(self, task: OpenTask) -> None:

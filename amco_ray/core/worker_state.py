@@ -8,6 +8,7 @@ from amco_ray.core.cost import UNMEASURED, LinkCost
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queue import WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch, by_turn
+from amco_ray.core.reading import NO_HEAD_START, HeadStart, Reading
 
 
 class QueuePosition(NamedTuple):
@@ -17,12 +18,13 @@ class QueuePosition(NamedTuple):
     """The queued work that would run first, with its loads."""
     memory: MemoryState
     """The worker's memory when the new batch would start."""
+    head_start: HeadStart
 
 
 class WorkerState:
     """A station's record of one worker: its last report, plus the batches sent to it since.
 
-    The times in `running` and `queued` are on the station's clock.
+    The times in `running`, `queued` and `reading` are on the station's clock.
     """
 
     def __init__(self) -> None:
@@ -35,6 +37,8 @@ class WorkerState:
         self.cost = UNMEASURED
         self.inventory = ModelInventory()
         self.memory = MemoryState()
+        self.reading: Reading | None = None
+        self._loading_ends_at = 0.0  # of the running batch
 
     def apply_report(self, report: WorkerReport, now: float) -> None:
         self.report = report
@@ -42,13 +46,20 @@ class WorkerState:
         self.memory = report.memory
         self.running = report.running.shifted(now) if report.running else None
         self.queued = [batch.shifted(now) for batch in report.queued]
+        self.reading = report.reading.shifted(now) if report.reading else None
+        self._loading_ends_at = now + report.loading_ends_s
 
     def add_batch(self, batch: QueuedBatch, now: float) -> None:
         """Queue a batch as the worker will, or take it to start now if the worker is idle."""
         if self.running:
             bisect.insort(self.queued, batch, key=by_turn)
             return
-        load_s = self.memory.load_s(batch.shape, self.cost, self.inventory)
+        if self.reading and not self.memory.holds(batch.shape.model):
+            self.memory = self.memory.without(self.reading.model, self.reading.loras)
+            self.reading = None
+        load = self.memory.load_time(batch.shape, self.cost, self.inventory)
+        load_s = self._head_start(now).wait_s(batch.shape, load)
+        self._loading_ends_at = now + load_s
         self.running = batch._replace(turn_s=now, cost_s=batch.cost_s + load_s)
         self.memory = self.memory.after_loading(
             batch.shape, self.inventory, evict_least_used=batch.uses_service_rules
@@ -59,12 +70,13 @@ class WorkerState:
         self.report = None
         self.running = None
         self.queued = []
+        self.reading = None
 
     def batches(self) -> list[QueuedBatch]:
         """The running batch, if there is one, and then the queued ones."""
         return [self.running, *self.queued] if self.running else list(self.queued)
 
-    def queued_s(self) -> float:
+    def queued_s(self, now: float) -> float:
         """The time of the queued batches with their loads, without the running batch."""
         may_load = any(
             batch.shape.loras or batch.shape.model not in self.memory.models
@@ -72,24 +84,36 @@ class WorkerState:
         )
         if not may_load:
             return sum(batch.cost_s for batch in self.queued)
-        order = forecast_order(self.queued, self.memory, self.cost, self.inventory)
-        return sum(batch.cost_s + load_s for batch, load_s, _ in order)
+        order = forecast_order(
+            self.queued, self.memory, self.cost, self.inventory, self._head_start(now)
+        )
+        return sum(forecast.batch.cost_s + forecast.load_s for forecast in order)
 
-    def position_of(self, new: QueuedBatch) -> QueuePosition:
+    def position_of(self, new: QueuedBatch, now: float) -> QueuePosition:
         """Where `new` would come if it were queued now."""
+        head_start = self._head_start(now)
         if not self.queued:
-            return QueuePosition(0.0, self.memory)
+            return QueuePosition(0.0, self.memory, head_start)
         queued = list(self.queued)
         bisect.insort(queued, new, key=lambda batch: batch.turn_s)
         ahead_s = 0.0
-        for batch, load_s, memory in forecast_order(queued, self.memory, self.cost, self.inventory):
-            if batch is new:
-                return QueuePosition(ahead_s, memory)
-            ahead_s += batch.cost_s + load_s
+        for forecast in forecast_order(queued, self.memory, self.cost, self.inventory, head_start):
+            if forecast.batch is new:
+                return QueuePosition(ahead_s, forecast.memory, forecast.head_start)
+            ahead_s += forecast.batch.cost_s + forecast.load_s
         raise AssertionError("the forecast left out a batch")
 
     def holds(self, model: str) -> bool:
-        """Whether the model is in memory, or a queued batch will load it."""
+        """Whether the model is on the device, or a queued batch will load it."""
         if model in self.memory.models:
             return True
         return any(batch.shape.model == model for batch in self.queued)
+
+    def _head_start(self, now: float) -> HeadStart:
+        """That of the batch which starts next."""
+        if not self.inventory.max_cached:
+            return NO_HEAD_START
+        if not self.running:
+            return HeadStart.at(now, now, self.reading)
+        starts_at = max(now, self.running.started_at + self.running.cost_s)
+        return HeadStart.at(starts_at, max(now, self._loading_ends_at), self.reading)

@@ -140,6 +140,10 @@ class EventScenario(_Scenario):
     load_s: Range = _NONE
     lora_load_s: Range = _NONE
     max_loaded: PositiveRange = PositiveRange(min=1, max=1)
+    max_cached: Range = _NONE
+    """The most models in a worker's cache, off its device. With any, it also reads ahead."""
+    cached_load_s: Range = _NONE
+    """The part of `load_s` that a cached model still takes."""
     helpers: bool = False
 
     @property
@@ -160,6 +164,8 @@ class EventScenario(_Scenario):
             raise ValueError("models must be a count, or a weight for each")
         if self.max_loaded.min < 1:
             raise ValueError("max_loaded must be 1 or more")
+        if self.cached_load_s.min > self.load_s.max:
+            raise ValueError("cached_load_s is a part of load_s, so it cannot be longer")
         if max(self.lora_share.max, self.model_repeats.max) > 1:
             raise ValueError("lora_share and model_repeats are chances, from 0 to 1")
         fewest = self.random_nodes.min if self.random_nodes else self.node_count

@@ -45,7 +45,10 @@ class Twin:
         self.models = served_models(self.tasks, self.cluster)
         sizes = dict.fromkeys(sorted(set(self.models)), 1.0)
         self._inventory = ModelInventory(
-            sizes, max_loaded=self.cluster.max_loaded, helper_group="" if scenario.helpers else None
+            sizes,
+            max_loaded=self.cluster.max_loaded,
+            helper_group="" if scenario.helpers else None,
+            max_cached=self.cluster.max_cached,
         )
         self.runs: list[list[Run]] = [[] for _ in self.cluster.per_image_s]
         self.workers = [self._new_worker(j) for j in range(len(self.runs))]
@@ -129,6 +132,9 @@ class Twin:
 
     def cancel(self, batch: SentBatch) -> None:
         self._call_worker(TwinWorker.cancel, batch)
+
+    def suggest(self, worker: int, shape: Shape) -> None:
+        self._clock.after(self._scenario.latency_s / 2, self.workers[worker].suggest, shape)
 
     def _call_worker(
         self, method: Callable[[TwinWorker, SentBatch], None], batch: SentBatch
@@ -216,6 +222,7 @@ class Twin:
             max_batch=scenario.max_batch,
             loads_s={model: cluster.load_s},
             lora_load_s=cluster.lora_load_s,
+            cached_loads_s={model: cluster.cached_load_s},
         )
         return TwinWorker(
             j, cost, self._inventory, scenario, self._clock, self, self._noise, self.runs[j].append

@@ -6,12 +6,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from amco_ray.core.cost import CostModel, LinkCost
+from amco_ray.core.cost import CostModel, LinkCost, Shape
 from amco_ray.core.helping import SINGLE_PASS_SHARE, StepTime
 from amco_ray.core.memory import ModelInventory
 from amco_ray.core.open_task import SentBatch
 from amco_ray.core.queue import WorkerQueue, WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.core.reading import Reading
 from amco_ray.sim.clock import Clock
 from amco_ray.sim.scenario import EventScenario
 
@@ -116,6 +117,10 @@ class TwinWorker:
                 self._stop_drawing()
             self.changed()
 
+    def suggest(self, shape: Shape) -> None:
+        self._queue.suggest(shape)
+        self._read_ahead()
+
     def die(self) -> None:
         self.alive = False
         self._stop_drawing()
@@ -141,8 +146,30 @@ class TwinWorker:
             )
             if batch.helpers:
                 self._clock.after(queue.load_s, self._seek_help)
+            if queue.load_s and queue.inventory.max_cached:
+                self._clock.after(queue.load_s, self._read_ahead)
         elif self._scenario.helpers and not self._received:
             self._offer_help()
+        self._read_ahead()
+        self._publish_soon()
+
+    def _read_ahead(self) -> None:
+        """Start the next read, unless the disk is in use."""
+        now = self._clock.now
+        is_loading = self._drawing and now < self._drawing.began_at
+        if self.alive and not is_loading and self._queue.start_read(now):
+            reading = self._queue.reading
+            assert reading
+            self._clock.after(reading.ends_s - now, self._finish_read, reading)
+            self._publish_soon()
+
+    def _finish_read(self, reading: Reading) -> None:
+        if reading is self._queue.reading:
+            self._queue.finish_read()
+            self._read_ahead()
+            self._publish_soon()
+
+    def _publish_soon(self) -> None:
         if not self._publishing:
             self._publishing = True
             self._clock.after(self._scenario.report_delay_s, self._publish)

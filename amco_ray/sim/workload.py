@@ -53,6 +53,8 @@ class Cluster(NamedTuple):
     load_s: float
     lora_load_s: float
     max_loaded: int
+    max_cached: int = 0
+    cached_load_s: float = 0.0
 
 
 class _Columns:
@@ -112,7 +114,16 @@ def draw_cluster(scenario: EventScenario, episode: Episode) -> Cluster:
     setup_s = per_image_s * scenario.setup_images.draw(rng, 1)
     load_s, lora_load_s = (each.draw(rng, 1)[0] for each in (scenario.load_s, scenario.lora_load_s))
     max_loaded = rng.integers(int(scenario.max_loaded.min), int(scenario.max_loaded.max) + 1)
-    return Cluster(per_image_s, setup_s, float(load_s), float(lora_load_s), int(max_loaded))
+    max_cached = rng.integers(int(scenario.max_cached.min), int(scenario.max_cached.max) + 1)
+    return Cluster(
+        per_image_s=per_image_s,
+        setup_s=setup_s,
+        load_s=float(load_s),
+        lora_load_s=float(lora_load_s),
+        max_loaded=int(max_loaded),
+        max_cached=int(max_cached),
+        cached_load_s=float(min(scenario.cached_load_s.draw(rng, 1)[0], load_s)),
+    )
 
 
 def image_tasks(scenario: EventScenario, cluster: Cluster, episode: Episode) -> ImageTasks:
