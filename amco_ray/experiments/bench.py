@@ -47,11 +47,16 @@ def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) 
     models = sorted(
         set(served_models(image_tasks(scenario, cluster, Episode(seed, 0)), cluster)) - {""}
     )
-    loads = {"load_s": cluster.load_s / time_scale, "lora_load_s": cluster.lora_load_s / time_scale}
+    loads = {
+        "load_s": cluster.load_s / time_scale,
+        "lora_load_s": cluster.lora_load_s / time_scale,
+        "cached_load_s": cluster.cached_load_s / time_scale,
+    }
     nodes = [
         {
             "name": f"node-{j}",
             "max_loaded": cluster.max_loaded,
+            "max_cached": cluster.max_cached,
             "emulate": {"per_image_s": per_image_s, "setup_s": setup_s, "models": models, **loads},
         }
         for j, (per_image_s, setup_s) in enumerate(np.array(cluster[:2]).T / time_scale)
@@ -88,11 +93,21 @@ def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
 
 
 def _measured_loads(nodes: list[dict[str, Any]]) -> dict[str, Any]:
+    """A service from before the cache reports nothing of it."""
+    load_s = float(np.median([each for node in nodes for each in node["load_s"].values()]))
+    cached_loads_s = [each for node in nodes for each in node.get("cached_load_s", {}).values()]
     return {
-        "load_s": float(np.median([each for node in nodes for each in node["load_s"].values()])),
+        "load_s": load_s,
+        "cached_load_s": min(float(np.median(cached_loads_s or [0])), load_s),
+        "max_cached": min(_max_cached(node) for node in nodes),
         "lora_load_s": max(node["lora_load_s"] for node in nodes),
         "max_loaded": min(node["max_loaded"] or len(node["models"]) for node in nodes),
     }
+
+
+def _max_cached(node: dict[str, Any]) -> int:
+    limit = node.get("max_cached", 0)
+    return len(node["models"]) if limit is None else limit
 
 
 def _needs(

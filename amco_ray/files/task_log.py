@@ -41,7 +41,9 @@ SCHEMA = pa.schema(
         "user": pa.string(),  # a keyed hash
         "load_s": pa.float64(),
         "lora_load_s": pa.float64(),
-        "loaded": pa.int64(),  # the most models that any worker had in memory
+        "loaded": pa.int64(),  # the most models that any worker had on its device
+        "cached": pa.int64(),  # the most that any had in its cache
+        "cached_load_s": pa.float64(),
     }
 )
 

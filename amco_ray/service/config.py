@@ -72,6 +72,12 @@ class Emulation(Settings):
     cached_load_s: NonNegativeFloat = 0.0
     """The part of `load_s` that a cached model still takes."""
 
+    @model_validator(mode="after")
+    def _cache_is_no_slower(self) -> "Emulation":
+        if self.cached_load_s > self.load_s:
+            raise ValueError("cached_load_s is a part of load_s, so it cannot be longer")
+        return self
+
 
 def _size(value: Any) -> Any:
     """One number is a square's side."""

@@ -375,6 +375,9 @@ class WorkerApi(Protocol):
     async def recall(self, batch_id: str) -> None:
         """Give a batch back, unless it has started."""
 
+    async def suggest(self, shape: Shape) -> None:
+        """The shape's model is in demand. The worker may read it into its cache while idle."""
+
     async def stream_heartbeats(self, send: Callable[[Heartbeat], None]) -> None:
         """Send heartbeats until the call is cancelled."""
 

@@ -26,6 +26,7 @@ def settings_from_log(path: Path) -> dict[str, Any]:
     seen = [reports for reports in seen if reports]
     per_image_s = [float(np.median([each["per_image_s"] for each in reports])) for reports in seen]
     reports = [report for reports in seen for report in reports]
+    load_s = _typical_s(rows, "load_s")
     return {
         "engine": "event",
         "trace": path,
@@ -36,12 +37,17 @@ def settings_from_log(path: Path) -> dict[str, Any]:
         "latency_s": float(np.median([report["latency_s"] for report in reports])),
         "image_mbit": float(np.median([row["size_mbit"] / row["images"] for row in rows])),
         "steps": 1,
-        "load_s": float(np.median([row["load_s"] for row in rows if row["load_s"]] or [0])),
-        "lora_load_s": float(
-            np.median([r["lora_load_s"] for r in rows if r["lora_load_s"]] or [0])
-        ),
+        "load_s": load_s,
+        "lora_load_s": _typical_s(rows, "lora_load_s"),
         "max_loaded": max(row["loaded"] or 1 for row in rows),
+        "max_cached": max(row["cached"] or 0 for row in rows),
+        "cached_load_s": min(_typical_s(rows, "cached_load_s"), load_s),
     }
+
+
+def _typical_s(rows: list[dict[str, Any]], column: str) -> float:
+    """The median of the times that were measured, or 0 if none was."""
+    return float(np.median([row[column] for row in rows if row[column]] or [0]))
 
 
 def columns_from_log(path: Path, nodes: int) -> dict[str, np.ndarray]:

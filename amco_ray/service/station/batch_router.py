@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.open_task import SentBatch
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
@@ -67,6 +68,9 @@ class BatchRouter:
 
     def cancel(self, batch: SentBatch) -> None:
         self.workers.clients[batch.worker].cancel(batch)
+
+    def suggest(self, worker: int, shape: Shape) -> None:
+        self.workers.clients[worker].suggest(shape)
 
     # What the workers' clients call.
 

@@ -45,6 +45,9 @@ class TaskLog:
         able = [cluster.workers[worker] for worker in view.up]
         cost = able[0].cost
         loads_s = [worker.inventory.load_s(worker.cost, task.shape.model) for worker in able]
+        cached_loads_s = [
+            worker.inventory.cached_load_s(worker.cost, task.shape.model) for worker in able
+        ]
         return {
             "id": task.id,
             "unix_s": time.time(),
@@ -55,6 +58,8 @@ class TaskLog:
             "load_s": float(np.median(loads_s)),
             "lora_load_s": max(worker.cost.lora_load_s for worker in able),
             "loaded": max(len(worker.memory.models) for worker in able),
+            "cached": max(len(worker.memory.cached) for worker in able),
+            "cached_load_s": float(np.median(cached_loads_s)),
             "relative_cost": cost.price(task.shape).per_image_s / cost.per_image_s,
             "workers": list(map(_describe_worker, cluster.workers, view.backlog_s.tolist())),
         }

@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.open_task import SentBatch
 from amco_ray.service.messages import (
     SILENCE_S,
@@ -77,6 +78,9 @@ class WorkerClient:
     def cancel(self, batch: SentBatch) -> None:
         if call := self._batch_calls.pop(batch.id, None):
             call.cancel()
+
+    def suggest(self, shape: Shape) -> None:
+        self._spawn(_answer_to(lambda: self._worker.suggest(shape)))
 
     async def rescan(self) -> None:
         await self._fetch_profile(self._worker.rescan)

@@ -2,7 +2,9 @@
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import Any
 
 from amco_ray.core.cost import CostModel
@@ -50,7 +52,13 @@ class ModelRunner:
 
     def sync_memory_state(self) -> None:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
-        self._queue.memory = self._backend.memory_state()._replace(use=self._queue.memory.use)
+        self._queue.correct_memory(self._backend.memory_state())
+
+    async def wait_for_read(self, read: "Future[LoadTimes]", request: DrawRequest) -> float:
+        """Returns the time waited. The drawing thread waits, so that a hung read is a stall."""
+        started_at = time.monotonic()
+        await self._thread.run(self._limits.for_load(request), wait, [read])
+        return time.monotonic() - started_at
 
     async def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         limit_s = self._limits.for_load(request)

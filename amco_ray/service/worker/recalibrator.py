@@ -59,7 +59,7 @@ class Recalibrator:
     async def recalibrate(self) -> bool:
         """Returns False if it could not finish. A batch that arrives stops it at its next step."""
         async with self._runner.device_lock:
-            if not self._queue.idle or not self._queue.memory.models:
+            if not self._queue.idle or self._queue.reading or not self._queue.memory.models:
                 return False
             try:
                 measured = await self._runner.calibrate()

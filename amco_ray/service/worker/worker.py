@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from amco_ray.core.cost import UNMEASURED
+from amco_ray.core.cost import UNMEASURED, Shape
 from amco_ray.core.queue import WorkerQueue, WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.messages import (
@@ -35,6 +35,7 @@ from amco_ray.service.worker.helper_client import HelperClient
 from amco_ray.service.worker.helper_server import HelperServer
 from amco_ray.service.worker.model_runner import Aborted, ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
+from amco_ray.service.worker.reader import Reader
 from amco_ray.service.worker.recalibrator import Recalibrator
 from amco_ray.service.worker.sendable import sendable_text
 from amco_ray.service.worker.server_waiter import RemoteServerWaiter
@@ -59,7 +60,7 @@ class _PendingBatch(NamedTuple):
 class Worker:
     """A node's worker, which queues the stations' batches, draws them, and reports its state.
 
-    All methods run on one event loop. Drawing, encoding and scanning have a thread each.
+    All methods run on one event loop. Drawing, reading, encoding and scanning have a thread each.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Worker:
         self._heartbeat_listeners: set[Callable[[Heartbeat], None]] = set()
         self._loops: list[asyncio.Task[None]] = []
         self._deliveries: set[asyncio.Task[None]] = set()
+        self._last_loaded: QueuedBatch | None = None  # the latest batch whose loads have ended
 
         self._stall_limits = StallLimits(stall_s, self._queue)
         self._runner = ModelRunner(backend, self._queue, self._stall_limits, max_batch)
@@ -86,6 +88,7 @@ class Worker:
             self._runner, self._encoder, self._queue, backend.profile.remote
         )
         self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
+        self._reader = Reader(backend, self._queue, self._is_loading, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
         self._remote_server_waiter = RemoteServerWaiter(
             self._runner, self._publisher, self._recalibrator
@@ -105,6 +108,7 @@ class Worker:
         self._loops = [
             asyncio.create_task(self._keep_working()),
             asyncio.create_task(self._keep_reporting()),
+            asyncio.create_task(self._reader.keep_reading()),
             asyncio.create_task(self._publisher.keep_scanning()),
         ]
         if self._publisher.remote_server_is_down:
@@ -126,6 +130,7 @@ class Worker:
         if self._runner.device_lock.locked():  # a recalibration gives way to real work
             self._runner.abort()
         self._changed.notify()
+        self._reader.wake()
         try:
             return await pending.reply
         except asyncio.CancelledError:
@@ -136,6 +141,10 @@ class Worker:
 
     async def recall(self, batch_id: str) -> None:
         self._withdraw(batch_id, "recalled")
+
+    async def suggest(self, shape: Shape) -> None:
+        self._queue.suggest(shape)
+        self._reader.wake()
 
     async def stream_heartbeats(self, send: Callable[[Heartbeat], None]) -> None:
         """Send a heartbeat now, after every change, and once a second anyway."""
@@ -236,6 +245,7 @@ class Worker:
 
     async def _wait_for_work(self) -> None:
         """Return at the next change. If none comes for a while, the worker may time itself."""
+        self._reader.wake()
         changed = await self._changed.wait(self._recalibrator.wait_s)
         if changed or self._helper_server.is_helping():
             return
@@ -256,7 +266,7 @@ class Worker:
         pending = self._pending[batch.id]
         self._helper_client.begin_batch(batch, pending.request, pending.helpers)
         try:
-            drawn = await self._load_and_draw(pending)
+            drawn = await self._load_and_draw(batch, pending)
             reply = BatchReply("done", self._report())
         except Exception as error:
             drawn = DrawnBatch(drawings=[], max_images=batch.images)
@@ -265,32 +275,46 @@ class Worker:
         if reply.outcome == "pipeline_error":
             await self._health.check_device()
 
-        compute_s = self._finish_batch(batch, reply.outcome, drawn.max_images, help_summary.saved_s)
+        compute_s = self._finish_batch(batch, reply.outcome, drawn, help_summary.saved_s)
         self._advance_queue()  # before reporting, so that no station takes this worker for idle
         reply = reply._replace(compute_s=compute_s, helpers=help_summary.shared_steps)
         delivery = asyncio.create_task(self._deliver(batch, reply, drawn.drawings))
         self._deliveries.add(delivery)
         delivery.add_done_callback(self._deliveries.discard)
 
-    async def _load_and_draw(self, pending: _PendingBatch) -> DrawnBatch:
+    async def _load_and_draw(self, batch: QueuedBatch, pending: _PendingBatch) -> DrawnBatch:
+        waited_s = 0.0
+        if read := self._reader.read_in_the_way_of(batch.shape):
+            waited_s = await self._runner.wait_for_read(read, pending.request)
         # The queue has decided which models stay in memory. The load evicts the others.
-        load_times = await self._runner.load(pending.request, keep=self._queue.memory)
-        self._queue.record_load_times(load_times.model_s, load_times.loras_s)
-        if load_times.model_s and pending.reply.cancelled():  # given up during the load
+        times = await self._runner.load(pending.request, keep=self._queue.memory)
+        self._queue.record_load_times(times.model_s, times.loras_s, times.to_device_s, waited_s)
+        self._last_loaded = batch
+        self._reader.wake()
+        if (times.model_s or waited_s) and pending.reply.cancelled():  # given up during the load
             raise Aborted
         return await self._runner.draw(pending.request)
 
+    def _is_loading(self) -> bool:
+        """Whether a batch has yet to load, or a calibration, which may load, has the device."""
+        if running := self._queue.running:
+            return running is not self._last_loaded
+        return self._runner.device_lock.locked()
+
     def _finish_batch(
-        self, batch: QueuedBatch, outcome: BatchOutcome, max_images: int, saved_s: float
+        self, batch: QueuedBatch, outcome: BatchOutcome, drawn: DrawnBatch, saved_s: float
     ) -> float:
         """Take the batch off the queue, learn from it, and return its time."""
         self._runner.sync_memory_state()
         now = time.monotonic()
-        ran_out_of_memory = max_images < batch.images
-        ran_normally = outcome == "done" and not ran_out_of_memory
+        was_halved = drawn.max_images < batch.images
+        was_redrawn = any(drawing.ran_out_of_memory for drawing in drawn.drawings)
+        ran_normally = outcome == "done" and not (was_halved or was_redrawn)
         compute_s = self._queue.finish(now, ran_normally, saved_s)
-        if ran_out_of_memory:
-            self._queue.cost = self._queue.cost.with_batch_limit(batch.shape, max_images)
+        if was_halved:
+            self._queue.cost = self._queue.cost.with_batch_limit(batch.shape, drawn.max_images)
+        if was_redrawn:
+            self._publisher.publish()  # the profile says how it saves memory
         self._past_runs.append(
             PastRun(task=batch.task_id, images=batch.images, started_s=now - compute_s, ended_s=now)
         )

@@ -1,5 +1,6 @@
 """A backend that only takes time, so that one machine can stand in for many."""
 
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.helping import SINGLE_PASS_SHARE
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import Emulation, NodeConfig
@@ -17,6 +19,7 @@ from amco_ray.service.worker.sendable import sendable_text
 
 _SIDE = 64
 _MAX_STEPS = 10  # a batch sleeps in at most this many parts; more would only load the machine
+_READ_PROGRESS_S = 0.02
 
 
 class EmulatedBackend:
@@ -29,6 +32,7 @@ class EmulatedBackend:
         self._default_steps = default_steps
         self._node = node or NodeConfig(name="emulated")
         self._memory = MemoryState(())
+        self._memory_lock = threading.Lock()
         self.run_step: RunStep = run_alone
         self.rescan()
 
@@ -51,6 +55,7 @@ class EmulatedBackend:
             device="emulated",
             emulated=True,
             max_loaded=node.max_loaded,
+            max_cached=node.max_cached or 0,
             helper_group="emulated",
             vaes={name: FileInfo(file.public_path) for name, file in files.vaes.items()},
             embeddings={
@@ -59,12 +64,50 @@ class EmulatedBackend:
         )
 
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
-        model_s = None if request.model in self._memory.models else self._times.load_s
-        missing_loras = self._memory.missing_loras(request.shape)
-        loras_s = tuple(self._times.lora_load_s for _ in range(missing_loras))
-        self._memory = keep
-        time.sleep((model_s or 0.0) + sum(loras_s))
-        return LoadTimes(model_s, loras_s)
+        model = request.model
+        with self._memory_lock:
+            before = self._memory
+            cached = tuple(name for name in keep.cached if before.holds(name))
+            loras = {*before.loras, *((model, lora) for lora in request.shape.loras)}
+            self._memory = keep._replace(
+                cached=cached, loras=tuple(pair for pair in keep.loras if pair in loras)
+            )
+        times = LoadTimes(
+            model_s=None if before.holds(model) else self._times.load_s,
+            loras_s=(self._times.lora_load_s,) * before.missing_loras(request.shape),
+            to_device_s=None if model in before.models else self._times.cached_load_s,
+        )
+        time.sleep((times.model_s or times.to_device_s or 0.0) + sum(times.loras_s))
+        return times
+
+    def read_ahead(
+        self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]
+    ) -> LoadTimes:
+        with self._memory_lock:
+            for name in self._memory.cached:
+                if not keep.holds(name):
+                    self._memory = self._memory.without(name, loras=())
+            loras = tuple(pair for pair in self._memory.loras if pair in keep.loras)
+            before = self._memory = self._memory._replace(loras=loras)
+        read_s = self._times.load_s - self._times.cached_load_s
+        times = LoadTimes(
+            model_s=None if before.holds(shape.model) else read_s,
+            loras_s=(self._times.lora_load_s,) * before.missing_loras(shape),
+        )
+        ends_at = time.monotonic() + (times.model_s or 0.0) + sum(times.loras_s)
+        while (left_s := ends_at - time.monotonic()) > 0:
+            time.sleep(min(left_s, _READ_PROGRESS_S))
+            on_progress()
+        with self._memory_lock:
+            memory = self._memory
+            if not memory.holds(shape.model):
+                memory = memory._replace(cached=(*memory.cached, shape.model))
+            new_loras = [(shape.model, lora) for lora in memory.absent_loras(shape)]
+            self._memory = memory._replace(loras=(*memory.loras, *new_loras))
+        return times
+
+    def trim_cache(self) -> None:
+        """Its models take no RAM."""
 
     def memory_state(self) -> MemoryState:
         return self._memory

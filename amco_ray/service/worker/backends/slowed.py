@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest, WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
@@ -83,6 +84,14 @@ class SlowedBackend:
 
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         return self._backend.load(request, keep)
+
+    def read_ahead(
+        self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]
+    ) -> LoadTimes:
+        return self._backend.read_ahead(shape, keep, on_progress)
+
+    def trim_cache(self) -> None:
+        self._backend.trim_cache()
 
     def memory_state(self) -> MemoryState:
         return self._backend.memory_state()

@@ -8,6 +8,7 @@ from typing import Any
 
 from PIL import ImageOps
 
+from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.picture import Size, format_size
 from amco_ray.service.config import NodeConfig, ServiceConfig
@@ -90,6 +91,14 @@ class RemoteBackend:
             raise CannotLoad(problem) from None
         self._loaded_model = request.model
         return LoadTimes(time.monotonic() - started_at if had_to_load else None)
+
+    def read_ahead(
+        self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]
+    ) -> LoadTimes:
+        raise ValueError("a server manages its own memory, so its profile offers no cache")
+
+    def trim_cache(self) -> None:
+        """A server manages its own memory."""
 
     def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
         raise ValueError("a server draws only whole images")
