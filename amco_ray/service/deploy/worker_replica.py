@@ -34,7 +34,9 @@ def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
         # torch is slow to load
         from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 
-        backend = DiffusionBackend(config, node, _workers_sharing_device(spec, node))
+        backend = DiffusionBackend(
+            config, node, _workers_sharing_device(spec, node), _workers_sharing_host(spec)
+        )
     return SlowedBackend(backend, node.slowdown) if node.slowdown > 1 else backend
 
 
@@ -44,6 +46,13 @@ def _workers_sharing_device(spec: DeploymentSpec, node: NodeConfig) -> int:
         return 1
     nodes = (spec.config.node(other.name) for other in spec.config.nodes)
     return sum(other.device == node.device and not other.remote for other in nodes)
+
+
+def _workers_sharing_host(spec: DeploymentSpec) -> int:
+    """Those that keep models in this machine's RAM, whatever their devices."""
+    if not spec.embedded:
+        return 1
+    return sum(not (node.remote or node.emulate) for node in spec.config.nodes)
 
 
 def _start_up_action(config: ServiceConfig, node: NodeConfig) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,6 +50,14 @@ def calibrate(backend: ProbedBackend, max_batch: int, on_step: Callable[[], None
     return _LocalCalibration(backend, max_batch, on_step).run()
 
 
+class _ProbeTiming(NamedTuple):
+    """How long one probe took, and its median step."""
+
+    total_s: float
+    step_s: float
+    ran_out_of_memory: bool
+
+
 class _Calibration:
     """One run of probes, all of which are variations of the simplest request."""
 
@@ -76,7 +84,7 @@ class _LocalCalibration(_Calibration):
     """A calibration of a backend that reports each step, so that one probe gives a step's time."""
 
     def run(self) -> CostModel:
-        loads_s = self._load_model()
+        load_times = self._load_model()
         budget_ends_at = time.monotonic() + _BUDGET_S
         one_image_s = self._estimate_s(self._request, images=1, probe_steps=1)  # also the warm-up
         if time.monotonic() > budget_ends_at:
@@ -87,14 +95,19 @@ class _LocalCalibration(_Calibration):
             if time.monotonic() < budget_ends_at:
                 with contextlib.suppress(MemoryError):
                     cost = self._time_larger_size(cost)
-        return replace(cost, loads_s=loads_s)
+        return replace(
+            cost,
+            loads_s=self._by_model(load_times.model_s),
+            cached_loads_s=self._by_model(load_times.to_device_s),
+        )
 
-    def _load_model(self) -> dict[str, float]:
-        """Returns the model's load time by its name, if there is one to report."""
+    def _load_model(self) -> LoadTimes:
         keep = self._backend.memory_state()
         if not keep.models:
-            keep = MemoryState((self._request.model,))
-        load_s = self._backend.load(self._request, keep).model_s
+            keep = keep._replace(models=(self._request.model,))
+        return self._backend.load(self._request, keep)
+
+    def _by_model(self, load_s: float | None) -> dict[str, float]:
         return {} if load_s is None else {self._request.model: load_s}
 
     def _time_one_image(self) -> float:
@@ -134,7 +147,17 @@ class _LocalCalibration(_Calibration):
         return self._request.steps if expected_s < _QUICK_S else self._few_steps
 
     def _estimate_s(self, request: DrawRequest, images: int, probe_steps: int) -> float:
-        """A batch's time with all of the request's steps, from drawing only `probe_steps`."""
+        """A batch's time with all of the request's steps, from drawing only `probe_steps`.
+
+        A probe that the backend had to draw again, in less memory, is timed once more.
+        """
+        probe = request._replace(seeds=(0,) * images, steps=probe_steps)
+        timing = self._time(probe)
+        if timing.ran_out_of_memory:
+            timing = self._time(probe)
+        return timing.total_s + (request.steps - probe_steps) * timing.step_s
+
+    def _time(self, probe: DrawRequest) -> _ProbeTiming:
         started_at = time.monotonic()
         step_boundaries = [started_at]
 
@@ -142,9 +165,12 @@ class _LocalCalibration(_Calibration):
             step_boundaries.append(time.monotonic())
             self._on_step()
 
-        self._backend.draw(request._replace(seeds=(0,) * images, steps=probe_steps), on_step)
-        step_s = float(np.median(np.diff(step_boundaries)))
-        return time.monotonic() - started_at + (request.steps - probe_steps) * step_s
+        drawings = self._backend.draw(probe, on_step)
+        return _ProbeTiming(
+            total_s=time.monotonic() - started_at,
+            step_s=float(np.median(np.diff(step_boundaries))),
+            ran_out_of_memory=any(drawing.ran_out_of_memory for drawing in drawings),
+        )
 
 
 class _RemoteCalibration(_Calibration):

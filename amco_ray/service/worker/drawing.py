@@ -16,6 +16,11 @@ class DrawnBatch(NamedTuple):
     max_images: int
     """Less than the batch's size only if memory ran out."""
 
+    @property
+    def ran_out_of_memory(self) -> bool:
+        """Some of it was drawn again, so its time says nothing of the next batch's."""
+        return any(drawing.ran_out_of_memory for drawing in self.drawings)
+
 
 def draw_in_parts(
     backend: Backend, request: DrawRequest, on_step: Callable[[], None]
@@ -31,6 +36,8 @@ def draw_in_parts(
             if len(part.seeds) == 1:
                 raise
             max_images = len(part.seeds) // 2
+    if max_images < len(request.seeds):
+        drawings = [drawing._replace(ran_out_of_memory=True) for drawing in drawings]
     return DrawnBatch(drawings, max_images)
 
 

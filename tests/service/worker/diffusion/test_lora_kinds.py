@@ -560,6 +560,8 @@ def test_weights_depend_on_the_request_alone_even_after_failures(bench_for, monk
 
     bench.loras.activate(request)
     bench.loras.detach("dora")
+    assert bench.has_weights(first_time)  # a picture may be being drawn with them
+    bench.loras.activate(())
     assert bench.has_weights(bench.originals) and list(bench.loras.stamps) == ["full", "text"]
 
 

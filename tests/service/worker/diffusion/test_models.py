@@ -258,7 +258,7 @@ def test_the_dtype_is_kept_by_all_three_pipelines(tmp_path):
     tiny_models.build("plain").save_pretrained(tmp_path)
     backend = load(tmp_path, dtype="bfloat16")
     assert len(draw(backend, ORDER._replace(sources=SOURCES))) == 3
-    assert str(backend._loaded[tmp_path.name]._text_to_image.unet.dtype) == "torch.bfloat16"
+    assert str(backend._tiers.loaded(tmp_path.name)._text_to_image.unet.dtype) == "torch.bfloat16"
 
 
 def test_a_pickled_checkpoint_is_refused(tmp_path):

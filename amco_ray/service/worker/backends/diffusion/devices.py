@@ -3,14 +3,12 @@
 import contextlib
 import ctypes
 import gc
-from pathlib import Path
 
-import psutil
 import torch
 
 from amco_ray.errors import UserError
+from amco_ray.service.worker import host_ram
 
-_CGROUP = Path("/sys/fs/cgroup")
 _BFLOAT16_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
 _OUT_OF_MEMORY_MESSAGES = (
     "out of memory",  # CUDA, ROCm and MPS
@@ -63,30 +61,37 @@ def is_out_of_memory(error: BaseException) -> bool:
     return any(message in str(error) for message in _OUT_OF_MEMORY_MESSAGES)
 
 
+def uses_host_ram(device: str) -> bool:
+    """Whether the device has no memory of its own, as with a CPU, Apple's GPU or a Jetson."""
+    if device.startswith("cuda"):
+        return bool(torch.cuda.get_device_properties(device).is_integrated)
+    return device in ("cpu", "mps")
+
+
 def release_memory(device: str) -> None:
     """Give memory that is no longer used back to the device and to the system."""
     gc.collect()
-    if device == "mps":
-        torch.mps.empty_cache()
-    elif device != "cpu":
-        torch.cuda.empty_cache()
+    empty_cache(device)
     with contextlib.suppress(AttributeError):  # only glibc has it, and only glibc needs it
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def empty_cache(device: str) -> None:
+    """Give the device back the memory that torch holds for later use."""
+    if device == "mps":
+        torch.mps.empty_cache()
+    elif device != "cpu":
+        torch.cuda.empty_cache()
+
+
 def free_bytes(device: str) -> float:
-    """The device's free memory.
+    """The device's free memory, with what torch holds for later use on a card.
 
     A CPU gives no error when it is full: the system ends the process. So a load asks this first.
     """
     if device.startswith("cuda"):
-        return torch.cuda.mem_get_info(device)[0]
+        held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + held
     if device == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):  # a container's own limit, if it has one
-        limit = int((_CGROUP / "memory.max").read_text())
-        # The first figure in this file leaves out caches.
-        used = int((_CGROUP / "memory.stat").read_text().split()[1])
-        free = min(free, limit - used)
-    return free
+    return host_ram.read_host_ram().free_bytes

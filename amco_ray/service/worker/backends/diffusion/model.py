@@ -1,20 +1,24 @@
 """One model in memory."""
 
+import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from diffusers import AutoPipelineForImage2Image, AutoPipelineForInpainting
 from PIL import Image
 
 from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import open_trusted
-from amco_ray.service.messages import DrawRequest
+from amco_ray.service.messages import DrawRequest, Offload
 from amco_ray.service.worker.backends.diffusion import hires
 from amco_ray.service.worker.backends.diffusion.denoiser import BatchContext, Denoiser
 from amco_ray.service.worker.backends.diffusion.loras import AttachedLoras
 from amco_ray.service.worker.backends.diffusion.noise import BatchNoise
+from amco_ray.service.worker.backends.diffusion.offloading import offloading
+from amco_ray.service.worker.backends.diffusion.placement import Placement
 from amco_ray.service.worker.backends.diffusion.prompts import (
     Conditioning,
     EncodedPrompt,
@@ -25,13 +29,18 @@ from amco_ray.service.worker.backends.diffusion.sampling.choice import (
     SchedulerChoice,
     leave_strength_to_solvers,
 )
-from amco_ray.service.worker.backends.diffusion.vaes import AttachedVaes
+from amco_ray.service.worker.backends.diffusion.savings import PLAIN, Saving
+from amco_ray.service.worker.backends.diffusion.vaes import AttachedVaes, tile_side_for
 from amco_ray.service.worker.backends.protocol import Drawing, RunStep, run_alone
 from amco_ray.service.worker.library.families import ModelFamily
 from amco_ray.service.worker.library.finding import FileStamp
 
 _INPAINTING_CHANNELS = 9
 _MAX_DECODED_PIXELS = 512 * 512  # a batch with more is decoded an image at a time
+_TILED_WARNING = (
+    "The worker was short of memory, so it decoded this picture in tiles. It differs slightly from "
+    "the same seed's on another worker, and may show faint seams."
+)
 
 
 class _Start(NamedTuple):
@@ -60,11 +69,23 @@ class _Pass(NamedTuple):
 class LoadedModel:
     """A model in memory, with its pipelines for text-to-image, image-to-image and inpainting.
 
-    The three pipelines share their parts, so only one thread may use this.
+    The three pipelines share their parts, so only one thread may draw with it or move it.
     """
 
-    def __init__(self, pipeline: Any, family: ModelFamily, stamp: FileStamp) -> None:
+    def __init__(
+        self,
+        name: str,
+        pipeline: Any,
+        family: ModelFamily,
+        stamp: FileStamp,
+        nbytes: int,
+        device: str,
+    ) -> None:
+        """The pipeline is in the host's RAM, and stays there until `enter_device`."""
+        self.name = name
         self.stamp = stamp
+        self.nbytes = nbytes
+        self.awaits_compiling = True
         self._family = family
         self._schedulers = SchedulerChoice(pipeline.scheduler, family)
         self._text_to_image = pipeline
@@ -77,16 +98,59 @@ class LoadedModel:
         denoiser_module = getattr(pipeline, family.denoiser)
         self.dtype = denoiser_module.dtype
         self._inpaints_only = denoiser_module.config.in_channels == _INPAINTING_CHANNELS
-        self.loras = AttachedLoras(pipeline)
         self.vaes = AttachedVaes(pipeline.vae)
-        self._prompt_encoder = PromptEncoder(pipeline, family)
+        self._parts_but_vaes = [
+            part
+            for part_name, part in pipeline.components.items()
+            if isinstance(part, torch.nn.Module) and part_name != "vae"
+        ]
+        self.placement = Placement(lambda: [*self._parts_but_vaes, *self.vaes.modules], device)
+        self.loras = AttachedLoras(pipeline, self.placement.host_copy_of)
+        self._prompt_encoder = PromptEncoder(pipeline, family, device)
         self._denoiser = Denoiser(denoiser_module, family.denoiser)
+        self._was_on_device = self.placement.is_on_device
 
-    def compile(self, request: DrawRequest) -> None:
-        """Compile the denoiser for the request's size, with guidance and without."""
-        with self._denoiser.compiling():
-            for guidance_scale in (2.0, 1.0):
-                self.draw(request._replace(steps=1, guidance_scale=guidance_scale), lambda: None)
+    # Moving. The host's copy of weights that are on the device never has LoRAs in it.
+
+    def enter_device(self, keep_host_copy: bool) -> None:
+        """Put all of it on the device, with any VAE that has been attached since."""
+        if not self.placement.is_on_device:
+            self.loras.activate(())
+        self.placement.to_device(keep_host_copy)
+        if not self._was_on_device:  # a Denoiser works on the device where it finds its module
+            module = getattr(self._text_to_image, self._family.denoiser)
+            del module.forward
+            self._denoiser = Denoiser(module, self._family.denoiser)
+            self._was_on_device = True
+
+    def leave_device(self) -> None:
+        """Put its weights in the host's RAM, from where it can still draw by offloading."""
+        if self.placement.is_on_device:
+            self.placement.to_host()
+            self.loras.activate(())
+
+    def rest(self) -> None:
+        """Hold nothing on the device, and no second copy of the layers that LoRAs changed."""
+        self.leave_device()
+        self.loras.activate(())
+        self._prompt_encoder.clear_cache()
+        self._denoiser.conditioning = None
+
+    # Drawing.
+
+    def compile(self, request: DrawRequest, saving: Saving = PLAIN) -> list[Drawing]:
+        """Compile the denoiser for the request's size, with guidance and without.
+
+        An offloaded model is left as it is, since its time goes into moving weights.
+        """
+        drawings = []
+        if saving.offload == "none":
+            with self._denoiser.compiling():
+                for guidance_scale in (2.0, 1.0):
+                    probe = request._replace(steps=1, guidance_scale=guidance_scale)
+                    drawings += self.draw(probe, lambda: None, saving=saving)
+        self.awaits_compiling = False
+        return drawings
 
     def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
         self._begin_batch(request, run_alone)
@@ -99,12 +163,40 @@ class LoadedModel:
         run_step: RunStep = run_alone,
         embedding_files: Mapping[str, tuple[Path, FileStamp]] | None = None,
         distilled: bool = False,
+        saving: Saving = PLAIN,
     ) -> list[Drawing]:
         """`distilled` says that the model, or one of the LoRAs, was made for a few steps."""
         self._begin_batch(request, run_step)
-        loras_key = self.loras.cache_key(request.loras)
-        prompt = self._prompt_encoder.encode(request, loras_key, embedding_files or {}, on_step)
+        pixels_per_latent = self._text_to_image.vae_scale_factor
+        tile_side = tile_side_for(request.image_size, pixels_per_latent) if saving.tiled else None
+        self.vaes.named(request.vae).set_tiles(tile_side, pixels_per_latent)
         warnings = list(self.loras.warnings(request.loras))
+        if tile_side:
+            warnings.append(_TILED_WARNING)
+        with self._offloading(saving.offload):
+            return self._draw(request, on_step, embedding_files or {}, distilled, warnings)
+
+    def can_tile(self, size: Size) -> bool:
+        return tile_side_for(size, self._text_to_image.vae_scale_factor) is not None
+
+    def _offloading(self, offload: Offload) -> contextlib.AbstractContextManager[None]:
+        if offload == "none":
+            return contextlib.nullcontext()
+        if offload == "parts":
+            return offloading(self.placement, [*self._parts_but_vaes, *self.vaes.modules], [])
+        # A VAE is small, and would move again for every tile.
+        return offloading(self.placement, self.vaes.modules, self._parts_but_vaes)
+
+    def _draw(
+        self,
+        request: DrawRequest,
+        on_step: Callable[[], None],
+        embedding_files: Mapping[str, tuple[Path, FileStamp]],
+        distilled: bool,
+        warnings: list[str],
+    ) -> list[Drawing]:
+        loras_key = self.loras.cache_key(request.loras)
+        prompt = self._prompt_encoder.encode(request, loras_key, embedding_files, on_step)
 
         first_pass = self._first_pass(request, prompt, distilled)
         images, flags = self._run(first_pass, request, on_step)

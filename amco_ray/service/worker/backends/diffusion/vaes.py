@@ -1,6 +1,7 @@
 """The VAE that a request chooses, and keeping black pictures out of its results."""
 
 import contextlib
+import math
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -10,12 +11,18 @@ import torch
 from diffusers import AutoencoderKL
 from diffusers.loaders.single_file_utils import convert_ldm_vae_checkpoint
 
+from amco_ray.pictures.picture import Size
+from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import MODULE_BUILDING_LOCK
 from amco_ray.service.worker.backends.diffusion.tensor_files import read_tensors
 from amco_ray.service.worker.library.finding import FileStamp
 
 _CHECKPOINT_PREFIX = re.compile(r"^(first_stage_model|vae)\.")
 _OLD_ATTENTION_NAMES = {"query": "to_q", "key": "to_k", "value": "to_v", "proj_attn": "to_out.0"}
+# A tile's side, in latents. The largest is 512 pixels, a quarter of the area of SDXL's picture.
+_MAX_TILE_SIDE = 64
+_MIN_TILE_SIDE = 16
+_TILE_GRID = 8  # so that diffusers' overlaps, of a quarter or an eighth, are whole latents
 
 
 class NotFinite(ArithmeticError):
@@ -28,6 +35,18 @@ class DenoiserOverflow(NotFinite):
 
 class VaeMismatch(ValueError):
     """A VAE's file is sound, but it is not for this family of models."""
+
+
+class VaeOutOfMemory(MemoryError):
+    """Memory ran out within a VAE, so tiles may help."""
+
+
+def tile_side_for(size: Size, pixels_per_latent: int) -> int | None:
+    """In latents: about half of the picture's longer side. None if it would be only one tile."""
+    longer_side = max(size) // pixels_per_latent
+    half = _TILE_GRID * math.ceil(longer_side / 2 / _TILE_GRID)
+    side = min(max(half, _MIN_TILE_SIDE), _MAX_TILE_SIDE)
+    return side if side < longer_side else None
 
 
 class GuardedVae:
@@ -56,6 +75,16 @@ class GuardedVae:
             if self.module.dtype != self._dtype:  # SDXL upcasts it, and an error leaves it so
                 self._cast(self._dtype)
 
+    def set_tiles(self, side: int | None, pixels_per_latent: int) -> None:
+        """Work in tiles of so many latents a side, or with None, on whole pictures.
+
+        diffusers' own tiles have the size that the VAE was trained at, which saves SDXL nothing.
+        """
+        self.module.use_tiling = side is not None
+        if side is not None:
+            self.module.tile_latent_min_size = side
+            self.module.tile_sample_min_size = side * pixels_per_latent
+
     def _cast(self, dtype: torch.dtype) -> None:
         torch.nn.Module.to(self.module, dtype)  # diffusers' own `to` would log a warning each time
 
@@ -83,6 +112,14 @@ class GuardedVae:
         )
 
     def _checked(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
+        try:
+            return self._finite(run, values_of)
+        except Exception as error:
+            if devices.is_out_of_memory(error):
+                raise VaeOutOfMemory from error
+            raise
+
+    def _finite(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
         dtype = self.module.dtype
         if not self._needs_float32 and values_of(result := run()).isfinite().all():
             return result
@@ -122,6 +159,10 @@ class AttachedVaes:
             self._other = {name: _load_vae(path, self._own.module)}
             self._other_stamp = stamp
 
+    @property
+    def modules(self) -> list[Any]:
+        return [vae.module for vae in (self._own, *self._other.values())]
+
     def is_attached(self, name: str) -> bool:
         return name in self._other
 
@@ -130,7 +171,10 @@ class AttachedVaes:
 
 
 def _load_vae(path: Path, own_vae: Any) -> GuardedVae:
-    """A VAE with the weights at `path`, and all else from the model's own, its latent scale too."""
+    """A VAE with the weights at `path`, and all else from the model's own, its latent scale too.
+
+    It is in the host's RAM.
+    """
     if not isinstance(own_vae, AutoencoderKL):
         raise VaeMismatch(f"the model's own is an {type(own_vae).__name__}, not an AutoencoderKL")
     tensors = _in_diffusers_layout(_read_weights(path), own_vae.config)
@@ -149,7 +193,7 @@ def _load_vae(path: Path, own_vae: Any) -> GuardedVae:
     if not all(tensors[name].float().isfinite().all() for name in wanted):
         raise ValueError("it holds values that are not finite")
     module.load_state_dict({name: tensors[name] for name in wanted}, assign=True)
-    torch.nn.Module.to(module, own_vae.device, own_vae.dtype)
+    torch.nn.Module.to(module, own_vae.dtype)
     return GuardedVae(module.eval().requires_grad_(False))
 
 

@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 from amco_ray.service.messages import Lora
 from amco_ray.service.worker.backends.diffusion.loras.fitting import fit_to_model
 from amco_ray.service.worker.backends.diffusion.loras.layers import LayerIndex
-from amco_ray.service.worker.backends.diffusion.loras.merging import ScaledPatch, WeightMerger
+from amco_ray.service.worker.backends.diffusion.loras.merging import (
+    HostCopyOf,
+    ScaledPatch,
+    WeightMerger,
+)
 from amco_ray.service.worker.backends.diffusion.loras.patches import Patch
 from amco_ray.service.worker.backends.diffusion.loras.reading import read_lora
 from amco_ray.service.worker.library.finding import FileStamp
@@ -33,15 +37,16 @@ class AttachedLoras:
 
     An attached LoRA waits in the host's memory. Activating merges it into the weights in place, so
     it takes no room on the device, adds nothing to a step, and works under a compiled forward.
+    Attaching and detaching change no weight, so another thread may do both beside a drawing.
     """
 
-    def __init__(self, pipeline: Any) -> None:
+    def __init__(self, pipeline: Any, host_copy_of: HostCopyOf = lambda parameter: None) -> None:
         self._pipeline = pipeline
         self.stamps: dict[str, FileStamp] = {}
         """For each attached LoRA, the stamp of the file that it was read from."""
         self._attached: dict[str, _AttachedLora] = {}
         self._serials = itertools.count()
-        self._merger = WeightMerger()
+        self._merger = WeightMerger(host_copy_of)
         self._active_key: tuple[object, ...] | None = ()  # None after a merge that was cut short
 
     def attach(self, name: str, path: Path, stamp: FileStamp) -> None:
@@ -60,10 +65,9 @@ class AttachedLoras:
         self.stamps[name] = stamp
 
     def detach(self, name: str) -> None:
-        """Forget a LoRA. This leaves none active."""
-        self.activate(())
-        del self._attached[name]
-        del self.stamps[name]
+        """Forget a LoRA. If it is active, it leaves the weights at the next `activate`."""
+        self.stamps.pop(name, None)
+        self._attached.pop(name, None)
 
     def activate(self, loras: tuple[Lora, ...]) -> None:
         """Use these LoRAs at their scales, in this order, and no others.

@@ -1,11 +1,15 @@
 """Writing patches into a model's parameters, and taking them out again."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 
 from amco_ray.service.worker.backends.diffusion.loras.patches import Patch
+
+HostCopyOf = Callable[[torch.Tensor], torch.Tensor | None]
+"""For a parameter on the device, its unchanged copy in the host's RAM, if one is kept."""
 
 
 class ScaledPatch(NamedTuple):
@@ -23,7 +27,8 @@ class WeightMerger:
     So a merge may fail at any point, and the next one is still exact.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, host_copy_of: HostCopyOf) -> None:
+        self._host_copy_of = host_copy_of
         self._originals: dict[torch.Tensor, torch.Tensor] = {}
 
     @torch.no_grad()
@@ -56,7 +61,8 @@ class WeightMerger:
             original = self._originals[parameter].to(parameter.device)
         else:
             original = parameter
-            self._originals[parameter] = parameter.to("cpu", copy=True)
+            kept = self._host_copy_of(parameter)
+            self._originals[parameter] = parameter.to("cpu", copy=True) if kept is None else kept
         copy = original.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
         return copy.view(len(parameter), -1)
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from diffusers.utils.torch_utils import get_module_execution_device
 
 from amco_ray.prompts.chunks import Chunk, EmbeddingVector, Unit, WeightedToken, split_into_chunks
 from amco_ray.prompts.embedding_names import find_mentions
@@ -34,11 +33,11 @@ class ClipEncoder:
     it is, and never the last one.
     """
 
-    def __init__(self, pipeline: Any, suffix: str, normalizes: bool) -> None:
+    def __init__(self, pipeline: Any, suffix: str, normalizes: bool, device: str) -> None:
         self._pipeline = pipeline
         self.tokenizer = getattr(pipeline, f"tokenizer{suffix}")
         self._model = getattr(pipeline, f"text_encoder{suffix}")
-        self._device = get_module_execution_device(self._model)
+        self._device = device
         self._text_model = getattr(self._model, "text_model", self._model)
         self._normalizes = normalizes
         self._comma = self.tokenizer.get_vocab().get(",</w>")

@@ -26,9 +26,9 @@ EmbeddingFiles = Mapping[str, tuple[Path, FileStamp]]
 class PromptEncoder:
     """A pipeline's text encoders, with a cache, so that a prompt's batches encode it only once."""
 
-    def __init__(self, pipeline: Any, family: ModelFamily) -> None:
+    def __init__(self, pipeline: Any, family: ModelFamily, device: str = "cpu") -> None:
         self._family = family
-        self._encoders = TextEncoders(pipeline, family)
+        self._encoders = TextEncoders(pipeline, family, device)
         self._zeros_for_empty = bool(pipeline.config.get("force_zeros_for_empty_prompt"))
         self._cache: OrderedDict[tuple[object, ...], EncodedPrompt] = OrderedDict()
 
@@ -66,6 +66,10 @@ class PromptEncoder:
             self._evict()
         self._cache.move_to_end(key)
         return self._cache[key]
+
+    def clear_cache(self) -> None:
+        """Free the encoded prompts, which are on the device."""
+        self._cache.clear()
 
     def _evict(self) -> None:
         """The newest stays, however large it is."""

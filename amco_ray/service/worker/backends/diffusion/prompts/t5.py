@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import torch
-from diffusers.utils.torch_utils import get_module_execution_device
 
 from amco_ray.prompts.weights import Fragment
 from amco_ray.service.worker.backends.diffusion.prompts.emphasis import emphasize
@@ -20,10 +19,10 @@ class T5Tokens(NamedTuple):
 class T5Encoder:
     """A T5 encoder and its tokenizer. It reads a text whole, so `BREAK` is only a space."""
 
-    def __init__(self, tokenizer: Any, model: Any, length: int) -> None:
+    def __init__(self, tokenizer: Any, model: Any, length: int, device: str) -> None:
         self.tokenizer = tokenizer
         self._model = model
-        self._device = get_module_execution_device(model)
+        self._device = device
         self._length = length
         self.max_tokens: int = length - tokenizer.num_special_tokens_to_add()
 

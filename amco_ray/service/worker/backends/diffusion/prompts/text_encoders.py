@@ -65,15 +65,15 @@ class TokenizedText(NamedTuple):
 class TextEncoders:
     """All the text encoders of one pipeline."""
 
-    def __init__(self, pipeline: Any, family: ModelFamily) -> None:
+    def __init__(self, pipeline: Any, family: ModelFamily, device: str) -> None:
+        """`device` is where they run, which is not where cached or offloaded weights are."""
         self._pipeline = pipeline
-        # Where the denoiser runs, even if offloaded. Finding it takes a walk through every layer.
-        self._device = pipeline._execution_device
+        self._device = device
         self._family = family
         self._clip_is_only_pooled = family.name == "flux"
         normalizes = family.name in ("sd", "flux")
         self._clips = [
-            ClipEncoder(pipeline, suffix, normalizes)
+            ClipEncoder(pipeline, suffix, normalizes, device)
             for suffix in ([""] if normalizes else ["", "_2"])
             if getattr(pipeline, f"text_encoder{suffix}") is not None  # a refiner has no first
         ]
@@ -82,7 +82,7 @@ class TextEncoders:
             suffix = "_2" if self._clip_is_only_pooled else "_3"
             if (model := getattr(pipeline, f"text_encoder{suffix}")) is not None:
                 tokenizer = getattr(pipeline, f"tokenizer{suffix}")
-                self._t5 = T5Encoder(tokenizer, model, family.long_prompt_tokens)
+                self._t5 = T5Encoder(tokenizer, model, family.long_prompt_tokens, device)
 
     @property
     def embedding_widths(self) -> list[int]:

@@ -1,0 +1,87 @@
+"""Drawing with a model that stays in the host's RAM, through the offloading hooks of diffusers.
+
+The hooks are there for one batch only. Between batches the model is plain, so LoRAs are merged into
+it as ever, and a smaller picture can have it whole on the device.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from accelerate.hooks import CpuOffload, add_hook_to_module, remove_hook_from_module
+from diffusers.hooks import HookRegistry, ModelHook, apply_group_offloading
+
+from amco_ray.service.worker.backends.diffusion.placement import Placement
+
+
+@contextlib.contextmanager
+def offloading(
+    placement: Placement, whole_parts: list[torch.nn.Module], layered_parts: list[torch.nn.Module]
+) -> Iterator[None]:
+    """The `whole_parts` take turns on the device, as do the layers of the `layered_parts`."""
+    device = torch.device(placement.device)
+    with placement.lent_to_device(), contextlib.ExitStack() as undo:
+        for part in whole_parts:
+            undo.enter_context(_forward_restored(part))
+            add_hook_to_module(part, _TakeTurns(device, placement, whole_parts))
+            undo.callback(remove_hook_from_module, part)
+        for part in layered_parts:
+            for layer in part.modules():
+                undo.enter_context(_forward_restored(layer))
+                registry = HookRegistry.check_if_exists_or_initialize(layer)
+                undo.callback(_remove_hooks_but, registry, set(registry.hooks))
+                registry.register_hook(_ReturnToHostCopy(placement), "return_to_host_copy")
+            apply_group_offloading(part, device, offload_type="leaf_level")
+        yield
+
+
+class _TakeTurns(CpuOffload):
+    """The hook of diffusers' `enable_model_cpu_offload`, for parts that run in any order.
+
+    diffusers sends back only the part before this one in a fixed chain. That would leave two on the
+    device after a cached prompt, an encoded source or a first pass.
+    """
+
+    def __init__(
+        self, device: torch.device, placement: Placement, parts: list[torch.nn.Module]
+    ) -> None:
+        super().__init__(execution_device=device)
+        self._placement = placement
+        self._parts = parts
+
+    def pre_forward(self, module: torch.nn.Module, *positional: Any, **named: Any) -> Any:
+        if next(module.parameters()).device == torch.device("cpu"):
+            for part in self._parts:
+                if part is not module:
+                    self._placement.return_to_host(part)
+        return super().pre_forward(module, *positional, **named)
+
+
+class _ReturnToHostCopy(ModelHook):
+    """A hook that runs just before diffusers would copy a layer back, and spares it that copy."""
+
+    def __init__(self, placement: Placement) -> None:
+        super().__init__()
+        self._placement = placement
+
+    def post_forward(self, module: torch.nn.Module, output: Any) -> Any:
+        self._placement.return_to_host(module, recurse=False)
+        return output
+
+
+def _remove_hooks_but(registry: Any, kept_names: set[str]) -> None:
+    for name in reversed(list(registry.hooks)):
+        if name not in kept_names:
+            registry.remove_hook(name, recurse=False)
+
+
+@contextlib.contextmanager
+def _forward_restored(module: torch.nn.Module) -> Iterator[None]:
+    """A removed hook leaves `forward` on the instance, which a compiled graph would not accept."""
+    had_own_forward = "forward" in vars(module)
+    try:
+        yield
+    finally:
+        if not had_own_forward:
+            vars(module).pop("forward", None)
