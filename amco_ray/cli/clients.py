@@ -5,13 +5,14 @@ import json
 import secrets
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
 from amco_ray.cli import drawing as d
 from amco_ray.cli import options as o
-from amco_ray.cli.output import Warnings, note, progress, show_json, show_table
+from amco_ray.cli.cluster_text import show_cluster
+from amco_ray.cli.output import Warnings, note, progress, show_json
 from amco_ray.errors import UserError
 
 
@@ -151,52 +152,9 @@ def status(
     as_json: o.AsJson = False,
     verbose: o.Verbose = False,
 ) -> None:
-    """Show a service's nodes, their measured speeds and their backlogs."""
-
+    """Show a service's nodes, their measured speeds and backlogs, and where each model is."""
     cluster = o.client(urls, ca_file).cluster()
     (show_json if as_json else show_cluster)(cluster)
-
-
-def show_cluster(cluster: dict[str, Any]) -> None:
-    def row(node: dict[str, Any]) -> list[str]:
-        if not node["up"]:
-            return [node["name"], "down", "", "", "", "", node["url"] or ""]
-        return [
-            node["name"],
-            "up, emulated" if node["emulated"] else "up",
-            node["device"],
-            *(f"{node[key]:.3g}" for key in ("per_image_s", "setup_s", "backlog_s")),
-            node["url"] or "",
-        ]
-
-    model = f"{cluster['model']} at {cluster['size']} and {cluster['steps']} steps"
-    print(f"Policy {cluster['policy']}; {model if cluster['model'] else 'no worker is up'}")
-    if not cluster.get("head_up", True):
-        print("The head is away: nothing is restarted, and no node can join, until it is back")
-    header = ("node", "state", "device", "image (s)", "set-up (s)", "backlog (s)", "station")
-    show_table(header, [row(node) for node in cluster["nodes"]])
-    show_models(cluster)
-
-
-def show_models(cluster: dict[str, Any]) -> None:
-    def nodes_with(name: str, key: str) -> str:
-        return ", ".join(node["name"] for node in cluster["nodes"] if name in node[key])
-
-    rows = [
-        [n, nodes_with(n, "models"), nodes_with(n, "loaded")] for n in cluster.get("models", ())
-    ]
-    if len(rows) > 1:
-        print()
-        show_table(("model", "on", "loaded on"), rows)
-    labels = {"loras": "LoRAs", "vaes": "VAEs", "embeddings": "Embeddings"}
-    lists = [f"{labels[key]}: {', '.join(cluster[key])}" for key in labels if cluster.get(key)]
-    if lists:
-        print("", *lists, sep="\n")
-    for node in cluster["nodes"]:
-        if node.get("away"):
-            print(f"{node['name']} waits for its server: {node['away']}")
-        for path, problem in node.get("problems", {}).items():
-            print(f"{node['name']} cannot use {path!r}: {problem}")
 
 
 def swap(

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from amco_ray.cli import options as o
-from amco_ray.cli.clients import describe_shares, show_cluster
+from amco_ray.cli.clients import describe_shares
+from amco_ray.cli.cluster_text import show_cluster
 from amco_ray.cli.output import note, progress, show_table
 
 if TYPE_CHECKING:

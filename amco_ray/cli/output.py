@@ -4,6 +4,7 @@ import contextlib
 import json
 import sys
 import time
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -36,6 +37,18 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def printable(text: str) -> str:
+    """With escapes for line breaks and the like, so that a file's name cannot steer a terminal."""
+    return "".join(
+        letter if _is_harmless(letter) else letter.encode("unicode_escape").decode()
+        for letter in text
+    )
+
+
+def _is_harmless(letter: str) -> bool:
+    return letter.isprintable() or unicodedata.category(letter) == "Zs"  # a wide or no-break space
+
+
 class Warnings:
     """Prints each warning once, however many pictures it comes with."""
 
@@ -60,6 +73,7 @@ def show_json(value: object) -> None:
 
 def show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Plain and never wrapped, so that it survives a narrow terminal or a pipe."""
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(len(row[column]) for row in (header, *rows)) for column in range(len(header))]
     for row in (header, *rows):
         print(

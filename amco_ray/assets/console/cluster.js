@@ -1,4 +1,4 @@
-// Every node's speed, backlog and timeline.
+// Every node's models, speed, backlog and timeline.
 
 import { offerChoices } from "./form.js";
 import { byId, call, colourOf, element, seconds } from "./page.js";
@@ -27,7 +27,7 @@ function show(cluster) {
 function row(node, fastest, span) {
   const emulated = node.emulated && node.device !== "emulated" ? " (emulated)" : "";
   const name = element("td", "", node.name, element("small", "", (node.device ?? "") + emulated));
-  const loaded = element("td", "loaded", ...node.loaded.map((model) => element("small", "", model)));
+  const models = element("td", "models", ...places(node));
   const speed = element("td", "", node.up ? `${seconds(node.per_image_s)} / image` : "down");
   if (node.up) {
     speed.appendChild(element("div", "meter")).style.width = `${(100 * fastest) / node.per_image_s}%`;
@@ -36,7 +36,25 @@ function row(node, fastest, span) {
   const backlog = element("td", "backlog", node.backlog_images ? waiting : node.up ? "idle" : "");
   const visible = node.timeline.filter((batch) => batch.end_s > -span * PAST);
   const lane = element("div", "lane", ...visible.map((batch) => bar(batch, span)));
-  return element("tr", node.up ? "" : "down", name, loaded, speed, backlog, element("td", "wide", lane));
+  return element("tr", node.up ? "" : "down", name, models, speed, backlog, element("td", "wide", lane));
+}
+
+// A line for each place that holds any model.
+function places(node) {
+  const { model, loras } = node.reading ?? {};
+  const reading = node.reading ? [loras.length ? `${loras.join(", ")} for ${model}` : model] : [];
+  return [
+    ["device", node.loaded],
+    ["cache", node.cached],
+    ["reading", reading],
+  ]
+    .filter(([, names]) => names.length)
+    .map(([place, names]) => {
+      const latestFirst = [...names].reverse().join(", ");
+      const line = element("small", `place-${place}`, element("span", "muted", place), latestFirst);
+      line.title = latestFirst;
+      return line;
+    });
 }
 
 function bar(batch, span) {

@@ -9,13 +9,22 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from amco_ray.core.queue import WorkerReport
 from amco_ray.core.worker_state import WorkerState
 from amco_ray.pictures.picture import format_size
 from amco_ray.pictures.upscalers import UPSCALERS
 from amco_ray.runtime.access import is_loopback
 from amco_ray.service.http.listener import host_and_port
-from amco_ray.service.messages import FileInfo, LoraInfo, ModelInfo, PastRun
+from amco_ray.service.messages import (
+    FileInfo,
+    LoraInfo,
+    MemorySaving,
+    ModelInfo,
+    PastRun,
+    WorkerProfile,
+)
 from amco_ray.service.samplers import SAMPLER_MENU, SCHEDULES
+from amco_ray.service.station.model_places import ModelPlaces
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.worker_client import WorkerClient
 
@@ -105,6 +114,7 @@ def status_routes(station: Station) -> APIRouter:
 def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
     """What is not known of a worker, because it is down or has never been up, is None or empty."""
     report, profile = state.report, client.profile
+    places = ModelPlaces.of(report) if report else ModelPlaces()
     files: list[ModelInfo | LoraInfo | FileInfo] = []
     if profile:
         files = [*profile.models.values(), *(profile.loras or {}).values()]
@@ -122,13 +132,41 @@ def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
         "backlog_images": sum(batch.images for batch in (state.running, *state.queued) if batch),
         "models": list(state.inventory.sizes) if profile else [],
         "loras": sorted(state.inventory.loras or ()),
-        "loaded": list(report.memory.models) if report else [],
+        "loaded": list(places.loaded),
+        "cached": list(places.cached),
+        "reading": _describe_reading(report) if report else None,
         "max_loaded": profile.max_loaded if profile else None,
+        "max_cached": profile.max_cached if profile else None,
         "load_s": report.cost.loads_s if report else {},
+        "cached_load_s": report.cost.cached_loads_s if report else {},
         "lora_load_s": report.cost.lora_load_s if report else None,
+        "memory_savings": _describe_savings(profile) if profile else {},
         "problems": {file.path: file.problem for file in files if file.problem},
         "remote": profile.remote if profile else False,
         "away": profile.problem if profile and profile.problem else None,
+    }
+
+
+def _describe_reading(report: WorkerReport) -> dict[str, Any] | None:
+    """With no LoRAs, it is the model itself that is being read."""
+    reading = report.reading
+    if reading and (reading.loras or ModelPlaces.of(report).being_read):
+        return {"model": reading.model, "loras": list(reading.loras)}
+    return None
+
+
+def _describe_savings(profile: WorkerProfile) -> dict[str, list[dict[str, Any]]]:
+    def describe(saving: MemorySaving) -> dict[str, Any]:
+        return {
+            "size": format_size(saving.size),
+            "tiled_decode": saving.tiled_decode,
+            "offload": saving.offload,
+        }
+
+    return {
+        name: [describe(saving) for saving in info.memory_savings]
+        for name, info in profile.models.items()
+        if info.memory_savings
     }
 
 

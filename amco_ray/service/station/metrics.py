@@ -11,6 +11,7 @@ from prometheus_client.metrics import disable_created_metrics
 from amco_ray.errors import Outcome
 from amco_ray.policy.planner import Planner
 from amco_ray.service.station.live_task import LiveTask
+from amco_ray.service.station.model_places import ModelPlaces
 from amco_ray.service.station.worker_pool import WorkerPool
 
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20, 40, 80, 160, 320, 640)
@@ -109,21 +110,19 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         """The workers as this station sees them now. The registry calls this at each scrape."""
 
-        def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
-            return GaugeMetricFamily(f"amco_worker_{name}", text, labels=("worker", *labels))
-
         def counter(name: str, text: str) -> CounterMetricFamily:
             return CounterMetricFamily(f"amco_worker_{name}", text, labels=["worker"])
 
-        up = gauge("up", "1 if the worker answers and makes progress.")
-        info = gauge("info", "What the worker runs.", "model", "device", "emulated")
-        backlog = gauge("backlog_seconds", "Work queued at the worker.")
-        setup = gauge("setup_seconds", "Measured set-up time of a batch.")
-        per_image = gauge("image_seconds", "Measured time of an image of default size and steps.")
+        up = _worker_gauge("up", "1 if the worker answers and makes progress.")
+        info = _worker_gauge("info", "What the worker runs.", "model", "device", "emulated")
+        backlog = _worker_gauge("backlog_seconds", "Work queued at the worker.")
+        setup = _worker_gauge("setup_seconds", "Measured set-up time of a batch.")
+        per_image = _worker_gauge(
+            "image_seconds", "Measured time of an image of default size and steps."
+        )
         busy = counter("busy_seconds", "Time computing; its rate is utilisation.")
-        loaded = gauge("model_loaded", "1 if the model is in memory, and 0 if on disk.", "model")
-        load_time = gauge("model_load_seconds", "Measured time to load the model.", "model")
-        loads = counter("loads", "Models loaded.")
+        loads = counter("loads", "Models put on the device, from the disk or the cache.")
+        cached_loads = counter("cached_loads", "Models put on the device from the cache.")
         workers = self._workers()
         cluster = workers.cluster
         backlogs_s = cluster.backlog_s(time.monotonic())
@@ -139,12 +138,41 @@ class Metrics:
             per_image.add_metric([name], report.cost.per_image_s)
             busy.add_metric([name], report.busy_s)
             loads.add_metric([name], report.model_load_count)
-            for model in state.inventory.sizes:
-                loaded.add_metric([name, model], model in report.memory.models)
-                if model in state.cost.loads_s:
-                    load_time.add_metric([name, model], state.cost.loads_s[model])
+            cached_loads.add_metric([name], report.cached_load_count)
         policy = GaugeMetricFamily(
             "amco_policy_info", "The policy in use.", labels=("policy", "split")
         )
         policy.add_metric([self._planner().name, self._planner().splitter], 1)
-        yield from (up, info, backlog, setup, per_image, busy, loaded, load_time, loads, policy)
+        yield from (up, info, backlog, setup, per_image, busy, loads, cached_loads, policy)
+        yield from _model_gauges(workers)
+
+
+def _model_gauges(workers: WorkerPool) -> tuple[Metric, ...]:
+    """Where each model of each worker is, and how long it takes to load."""
+
+    def gauge(name: str, text: str) -> GaugeMetricFamily:
+        return _worker_gauge(f"model_{name}", text, "model")
+
+    loaded = gauge("loaded", "1 if the model is on the device.")
+    cached = gauge("cached", "1 if the model is in the host's RAM, and not on the device.")
+    reading = gauge("reading", "1 while the model is being read into the cache.")
+    load_time = gauge("load_seconds", "Measured time from the disk to the device.")
+    cached_load_time = gauge("cached_load_seconds", "Measured time from the cache to the device.")
+    for client, state in zip(workers.clients, workers.cluster.workers, strict=True):
+        if not (state.report and client.profile):
+            continue
+        places = ModelPlaces.of(state.report)
+        for model in state.inventory.sizes:
+            labels = [client.name, model]
+            loaded.add_metric(labels, model in places.loaded)
+            cached.add_metric(labels, model in places.cached)
+            reading.add_metric(labels, model == places.being_read)
+            if model in state.cost.loads_s:
+                load_time.add_metric(labels, state.cost.loads_s[model])
+            if model in state.cost.cached_loads_s:
+                cached_load_time.add_metric(labels, state.cost.cached_loads_s[model])
+    return loaded, cached, reading, load_time, cached_load_time
+
+
+def _worker_gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"amco_worker_{name}", text, labels=("worker", *labels))

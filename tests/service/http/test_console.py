@@ -10,6 +10,7 @@ from tests.browser import open_page
 from tests.builders import noise, opened, saved
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted, metric
+from tests.service.model_places import CACHED, LOADED, READ, with_a_model_in_each_place
 from tests.service.stocked import awkwardly_stocked
 
 expect.set_options(timeout=30_000)
@@ -178,4 +179,19 @@ def test_pasted_text_fills_the_form_and_says_what_is_left_out(page):
         drop(page, "comfy.png", saved(noise(), pnginfo=info))
         expect(page.locator("#taken")).to_contain_text("holds a ComfyUI workflow")
         expect(page.locator("#mask")).to_be_visible()
+        assert page.problems == []
+
+
+def test_the_console_shows_where_each_model_is_and_its_name_stays_text(page):
+    with with_a_model_in_each_place() as local:
+        page.goto(local.url)
+        expect(page.locator(".models small")).to_have_text(
+            [f"device{LOADED}", f"cache{CACHED}", f"reading{READ}"]
+        )
+        assert page.locator("#nodes img, #nodes b").count() == 0
+        local.backends[0].release.set()
+        expect(page.locator(".place-device")).to_have_text(f"device{READ}")
+        expect(page.locator(".models small")).to_have_text(
+            [f"device{READ}", f"cache{LOADED}, {CACHED}"]
+        )
         assert page.problems == []
