@@ -13,11 +13,21 @@ if TYPE_CHECKING:
 
 
 def _commands_by_panel() -> dict[str, list[Any]]:
-    from amco_ray.cli import bench, clients, compare, demo, reproduce, service, simulate, train
+    from amco_ray.cli import (
+        bench,
+        clients,
+        compare,
+        demo,
+        doctor,
+        reproduce,
+        service,
+        simulate,
+        train,
+    )
 
     return {
         "Start here": [demo.demo],
-        "Run a service": [service.serve, service.node, service.stop],
+        "Run a service": [service.serve, service.node, service.stop, doctor.doctor],
         "Use a service": [
             clients.generate,
             clients.repair,

@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import socket
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,6 +58,11 @@ Verbose = Annotated[
 
 def given(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}
+
+
+def host_name() -> str:
+    """What a node on this machine is called, unless it is given a name."""
+    return socket.gethostname().partition(".")[0]
 
 
 def client(urls: list[str] | None, ca_file: Path | None) -> "Client":

@@ -1,0 +1,109 @@
+"""What the doctor finds out, as plain records."""
+
+from typing import Literal, NamedTuple
+
+from amco_ray.pictures.picture import Size
+from amco_ray.service.messages import MemorySaving
+
+FaultKind = Literal[
+    "refused",  # the product itself said why not
+    "server",  # a remote server cannot be used
+    "memory",
+    "black",  # it drew, but nothing can be seen
+    "error",  # an exception that nothing expected
+    "crash",
+    "killed",
+    "hang",
+]
+
+
+class Fault(NamedTuple):
+    """Why something does not work."""
+
+    kind: FaultKind
+    cause: str
+    details: tuple[str, ...] = ()
+    """The end of a traceback, or the last lines that a process printed."""
+
+
+class Gpu(NamedTuple):
+    """A GPU that torch can use."""
+
+    device: str
+    """As the settings name it."""
+    description: str
+    total_bytes: int
+    free_bytes: int
+
+
+class TorchDevices(NamedTuple):
+    """What torch can draw on, besides the CPU."""
+
+    build: str
+    """What it was built for, such as "CUDA 12.8"."""
+    gpus: tuple[Gpu, ...]
+    warnings: tuple[str, ...]
+    """Torch only warns of a driver that it cannot use."""
+
+
+class ModelList(NamedTuple):
+    """What a node finds in its folders or on its server, before it loads anything."""
+
+    usable: tuple[str, ...]
+    """With `first` ahead of the others."""
+    unusable: dict[str, str]
+    """The problem of each model that cannot be used."""
+    unusable_files: dict[str, str]
+    """The same for LoRAs, VAEs and embeddings, by their paths."""
+    first: str = ""
+    """The model that a local backend loads as it is built."""
+    server_kind: str = ""
+
+
+class Performance(NamedTuple):
+    """How one model drew one picture at its defaults."""
+
+    family: str
+    size: Size
+    steps: int
+    load_s: float | None
+    """None if a remote server had it loaded already."""
+    image_s: float
+    is_estimate: bool
+    """The time is scaled up from a few steps."""
+    weights_bytes: float | None
+    peak_gpu_bytes: int | None
+    memory_savings: tuple[MemorySaving, ...]
+    warnings: tuple[str, ...]
+    peak_ram_bytes: int | None = None
+
+
+class Check(NamedTuple):
+    """The result for one setting, one node as a whole, or one file that is not a model."""
+
+    subject: str
+    fault: Fault | None = None
+    summary: str = ""
+
+
+class ModelResult(NamedTuple):
+    """The result for one model on one node."""
+
+    model: str
+    outcome: Performance | Fault
+
+
+class NotTried(NamedTuple):
+    """Something that the doctor left out. It counts neither as sound nor as a problem."""
+
+    subject: str
+    reason: str
+
+
+Finding = Check | ModelResult | NotTried
+
+
+def fault_of(finding: Finding) -> Fault | None:
+    if isinstance(finding, ModelResult):
+        return finding.outcome if isinstance(finding.outcome, Fault) else None
+    return finding.fault if isinstance(finding, Check) else None

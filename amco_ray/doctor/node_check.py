@@ -1,0 +1,146 @@
+"""Trying all of one node's models, in as many child processes as its faults make necessary."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+
+from amco_ray.doctor.child import CallFailed, Child
+from amco_ray.doctor.findings import (
+    Check,
+    Fault,
+    Finding,
+    ModelList,
+    ModelResult,
+    NotTried,
+    Performance,
+)
+from amco_ray.doctor.trial import NodeTrial
+from amco_ray.service.config import NodeConfig
+from amco_ray.service.messages import DeploymentSpec
+
+MIN_START_S = 120.0  # for imports, which a short limit on loads and steps must not cut off
+_HARMLESS_FAULTS = ("refused", "server", "black")  # any other may leave its process damaged
+
+
+class NodeCheck:
+    """The examination of one node. A model that crashes or hangs costs the others nothing."""
+
+    def __init__(
+        self,
+        spec: DeploymentSpec,
+        node: NodeConfig,
+        only: Collection[str],
+        limit_s: float,
+        on_output: Callable[[list[str]], None],
+    ) -> None:
+        """`only` names the models to try, if not all. `on_output` gets what each child printed."""
+        self._spec = spec
+        self._node = node
+        self._only = only
+        self._limit_s = limit_s
+        self._on_output = on_output
+        self._models: ModelList | None = None
+        self._waiting: deque[str] = deque()
+        self._has_failed_to_start = False
+        self._has_shown_device = False
+
+    def run(self) -> Iterator[Finding]:
+        """Yields each finding as soon as it is known."""
+        while self._models is None or self._waiting:
+            with Child(NodeTrial, self._spec, self._node) as child:
+                try:
+                    models = child.call(max(self._limit_s, MIN_START_S), NodeTrial.list_models)
+                except CallFailed as error:
+                    yield Check(self._subject_of_start(), error.fault)
+                    yield from self._give_up("the node could not start again")
+                    return
+                else:
+                    if self._models is None:
+                        yield from self._take_list(models)
+                    yield from self._try_waiting_models(child)
+                finally:
+                    self._on_output(child.output())
+
+    def _subject_of_start(self) -> str:
+        """Not every fault in finding a model names that model."""
+        if self._node.remote:
+            return "server"
+        model = self._spec.config.model
+        return f"start with {model}" if model else "start"
+
+    def _take_list(self, models: ModelList) -> Iterator[Finding]:
+        self._models = models
+        self._waiting.extend(name for name in models.usable if self._is_wanted(name))
+        if models.server_kind:
+            yield Check("server", summary=models.server_kind)
+        if not models.usable and not models.unusable:
+            yield Check("start", Fault("refused", f"{self._node.models_dir} holds no models"))
+        for name, problem in models.unusable.items():
+            if self._is_wanted(name):
+                yield ModelResult(name, Fault("refused", problem))
+        if not self._only:
+            for path, problem in models.unusable_files.items():
+                yield Check(path, Fault("refused", problem))
+
+    def _is_wanted(self, model: str) -> bool:
+        return not self._only or model in self._only
+
+    def _try_waiting_models(self, child: Child[NodeTrial]) -> Iterator[Finding]:
+        """Until none is left, or this process is of no more use."""
+        if not self._waiting:
+            return
+        assert self._models
+        replacement = self._replacement_for_first_model()
+        try:
+            device = child.call(self._limit_s, NodeTrial.start, replacement)
+        except CallFailed as error:
+            self._has_failed_to_start = True
+            culprit = replacement or self._models.first or self._waiting[0]
+            if culprit in self._waiting:
+                self._waiting.remove(culprit)
+            yield ModelResult(culprit, error.fault)
+            return
+        if not (self._has_shown_device or self._node.remote):
+            self._has_shown_device = True
+            yield Check("device", summary=device)
+
+        while self._waiting:
+            name = self._waiting.popleft()
+            outcome = self._try_model(child, name)
+            yield ModelResult(name, outcome)
+            if isinstance(outcome, Performance) or outcome.kind in _HARMLESS_FAULTS:
+                continue
+            if self._node.remote and outcome.kind == "hang":
+                yield from self._give_up("the server is still busy with the last one")
+            return
+        if self._node.remote:
+            with contextlib.suppress(CallFailed):
+                child.call(self._limit_s, NodeTrial.restore_server)
+
+    def _replacement_for_first_model(self) -> str | None:
+        """The model to start with, if not the node's own first one.
+
+        That one is kept where it can be, since single files may borrow parts from it.
+        """
+        assert self._models
+        first = self._models.first
+        if not first or first == self._waiting[0]:
+            return None
+        config = self._spec.config
+        may_lend = config.model or config.model_config_dir
+        if may_lend and first in self._models.usable and not self._has_failed_to_start:
+            return None
+        return self._waiting[0]
+
+    def _try_model(self, child: Child[NodeTrial], name: str) -> Performance | Fault:
+        try:
+            outcome = child.call(self._limit_s, NodeTrial.try_model, name)
+        except CallFailed as error:
+            return error.fault
+        if isinstance(outcome, Fault) or outcome.weights_bytes is None:
+            return outcome
+        return outcome._replace(peak_ram_bytes=child.peak_ram_bytes)
+
+    def _give_up(self, reason: str) -> Iterator[Finding]:
+        while self._waiting:
+            yield NotTried(self._waiting.popleft(), reason)

@@ -1,0 +1,209 @@
+"""Trying one node's models, through the backend that its worker would have."""
+
+import time
+from collections.abc import Callable
+
+from amco_ray.core.memory import MemoryState
+from amco_ray.doctor.findings import Fault, ModelList, Performance
+from amco_ray.runtime.imports import quick_imports
+from amco_ray.service.config import NodeConfig
+from amco_ray.service.messages import (
+    DeploymentSpec,
+    DrawRequest,
+    FileInfo,
+    LoraInfo,
+    default_request,
+)
+from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, LoadTimes
+from amco_ray.service.worker.backends.remote.backend import RemoteBackend
+from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Automatic1111
+from amco_ray.service.worker.backends.remote.discovery import discover
+from amco_ray.service.worker.backends.remote.sdapi_client import SdApiClient
+
+_WHOLE_PICTURE_S = 20.0  # a picture that would take longer is timed by a few of its steps
+_FEW_STEPS = 3
+_SERVER_KINDS = {
+    "Automatic1111": "AUTOMATIC1111, or of no known kind",
+    "SdCpp": "stable-diffusion.cpp",
+    "SdNext": "SD.Next",
+}
+
+
+class NodeTrial:
+    """Lists, loads and times one node's models. It runs in a `Child`.
+
+    Call `list_models` first, then `start`, and then `try_model` for each model.
+    """
+
+    _backend: Backend
+
+    def __init__(
+        self, on_progress: Callable[[str], None], spec: DeploymentSpec, node: NodeConfig
+    ) -> None:
+        self._on_progress = on_progress
+        self._spec = spec
+        self._node = node
+        self._first_load_s: dict[str, float | None] = {}
+        self._selected_on_server: tuple[str, ...] = ()
+
+    def list_models(self) -> ModelList:
+        """This loads no model, so the list is known even if the first one ends the process."""
+        self._on_progress("importing")
+        if self._node.remote:
+            return self._list_server()
+        with quick_imports():  # here, since a short time limit for loads must not cover it
+            import amco_ray.service.deploy.worker_replica  # noqa: F401
+        if self._node.emulate:
+            self.start(first_model=None)
+            return ModelList(tuple(self._backend.profile.models), {}, {})
+        return self._list_folders()
+
+    def start(self, first_model: str | None) -> str:
+        """Build the backend, which loads a model if it is a local one. Returns its device.
+
+        `first_model` replaces the model with which the node's worker would start.
+        """
+        if self._node.remote:
+            self._start_remote()
+        else:
+            self._start_local(first_model)
+        return self._backend.profile.device
+
+    def try_model(self, name: str) -> Performance | Fault:
+        """Load it with no other beside it, and draw a picture at its defaults."""
+        self._on_progress("loading")
+        load_s = self._load(name).model_s
+        request = self._default_request(name)
+        self._reset_gpu_peak()
+        self._draw(request._replace(steps=1))  # the warm-up, which also finds any memory savings
+        image_s, drawing, is_estimate = self._time_picture(request)
+        if not drawing.flagged and drawing.image.convert("RGB").getbbox() is None:
+            return Fault("black", "its picture is all black")
+        info = self._backend.profile.models[name]
+        is_real = not (self._node.remote or self._node.emulate)
+        return Performance(
+            family=info.family,
+            size=request.image_size,
+            steps=request.steps,
+            load_s=self._first_load_s.pop(name, load_s),
+            image_s=image_s,
+            is_estimate=is_estimate,
+            weights_bytes=info.memory_bytes if is_real else None,
+            peak_gpu_bytes=self._gpu_peak(),
+            memory_savings=info.memory_savings,
+            warnings=drawing.warnings,
+        )
+
+    def restore_server(self) -> None:
+        """Select the model that the remote server had before it was tried."""
+        self._on_progress("selecting its own model again")
+        for name in self._selected_on_server:
+            self._load(name)
+
+    # Listing.
+
+    def _list_server(self) -> ModelList:
+        assert self._node.remote
+        self._on_progress("asking the server for its models")
+        client = SdApiClient(self._node.remote, self._node.remote_key_file)
+        dialect, inventory = discover(client, Automatic1111(client))
+        names = sorted(inventory.model_titles, key=lambda name: name != inventory.loaded_model)
+        kind = type(dialect).__name__
+        return ModelList(tuple(names), {}, {}, server_kind=_SERVER_KINDS.get(kind, kind))
+
+    def _list_folders(self) -> ModelList:
+        with quick_imports():
+            from amco_ray.service.worker.backends.diffusion import backend, devices, loading  # noqa: F401
+            from amco_ray.service.worker.library.library import ModelLibrary
+
+        config = self._spec.config
+        self._on_progress("opening the device")
+        devices.choose_device(self._node.device or config.device)
+        self._on_progress("finding or downloading the models")
+        library = ModelLibrary(config, self._node, loading.download_model, loading.find_hub_configs)
+        problems = {name: file.info.problem for name, file in library.models.items()}
+        usable = [name for name, problem in problems.items() if not problem]
+        other_files: list[LoraInfo | FileInfo] = [
+            *(file.info for file in library.loras.values()),
+            *(file.info for file in (*library.vaes.values(), *library.embeddings.values())),
+        ]
+        return ModelList(
+            usable=tuple(sorted(usable, key=lambda name: name != library.default_model)),
+            unusable={name: problem for name, problem in problems.items() if problem},
+            unusable_files={info.path: info.problem for info in other_files if info.problem},
+            first=library.default_model or next(iter(usable), ""),
+        )
+
+    # Starting.
+
+    def _start_remote(self) -> None:
+        self._backend = RemoteBackend(self._spec.config, self._node)
+        self._backend.rescan()
+        self._selected_on_server = self._backend.memory_state().models
+
+    def _start_local(self, first_model: str | None) -> None:
+        from amco_ray.service.deploy.worker_replica import load_backend
+
+        spec = self._spec
+        if first_model:
+            spec = spec._replace(config=spec.config.model_copy(update={"model": first_model}))
+        self._on_progress("loading")
+        self._backend = load_backend(spec, self._node)
+        # A backend tells the time of its first load only if that model is asked for first.
+        for name in self._backend.memory_state().models:
+            self._first_load_s[name] = self._load(name).model_s
+
+    # Loading and drawing.
+
+    def _default_request(self, name: str) -> DrawRequest:
+        info = self._backend.profile.models.get(name)
+        if not info:
+            raise CannotLoad("it is no longer there")
+        return default_request(name, info)._replace(vae=info.vae, clip_skip=info.clip_skip)
+
+    def _load(self, name: str) -> LoadTimes:
+        return self._backend.load(self._default_request(name), MemoryState((name,)))
+
+    def _time_picture(self, request: DrawRequest) -> tuple[float, Drawing, bool]:
+        """Its time, the last picture that was drawn, and whether that time is an estimate."""
+        if request.steps > 2 * _FEW_STEPS:
+            one_step_s, _ = self._draw(request._replace(steps=1))
+            few_steps_s, drawing = self._draw(request._replace(steps=_FEW_STEPS))
+            step_s = (few_steps_s - one_step_s) / (_FEW_STEPS - 1)
+            estimate_s = one_step_s + (request.steps - 1) * step_s
+            if estimate_s > _WHOLE_PICTURE_S:
+                return estimate_s, drawing, True
+        return *self._draw(request), False
+
+    def _draw(self, request: DrawRequest) -> tuple[float, Drawing]:
+        """One picture and its time. A try in which memory ran out is not the one that is timed."""
+        seconds, drawing = self._draw_once(request)
+        return self._draw_once(request) if drawing.ran_out_of_memory else (seconds, drawing)
+
+    def _draw_once(self, request: DrawRequest) -> tuple[float, Drawing]:
+        self._on_progress("drawing")
+        started_at = time.monotonic()
+        (drawing,) = self._backend.draw(request, lambda: self._on_progress("drawing"))
+        return time.monotonic() - started_at, drawing
+
+    # The GPU's memory.
+
+    @property
+    def _device(self) -> str:
+        """A profile's device goes on with its dtype."""
+        return self._backend.profile.device.split()[0]
+
+    def _reset_gpu_peak(self) -> None:
+        if self._device.startswith("cuda"):
+            import torch
+
+            torch.cuda.reset_peak_memory_stats(self._device)
+
+    def _gpu_peak(self) -> int | None:
+        if not self._device.startswith(("cuda", "mps")):
+            return None
+        import torch
+
+        if self._device == "mps":  # it keeps no peak, but this counts its cache of freed blocks too
+            return torch.mps.driver_allocated_memory()
+        return torch.cuda.max_memory_reserved(self._device)
