@@ -6,12 +6,12 @@ import secrets
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
+from concurrent import futures
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from amco_ray.core.cost import LinkCost
-from amco_ray.core.helping import StepTime
+from amco_ray.core.helping import HelperRecord, StepTime
 from amco_ray.core.queued_batch import HelperCandidate, QueuedBatch
 from amco_ray.service.messages import DrawRequest, Node, WorkerApi
 from amco_ray.service.worker.backends.protocol import GuidedStep
@@ -19,12 +19,8 @@ from amco_ray.service.worker.backends.protocol import GuidedStep
 _LEASE_CALL_S = 1.0  # the longest wait for a helper to start or to stop helping
 _LEASE_STEPS = 3  # a lease outlasts this many steps without a call
 _FIRST_WAIT_SHARE = 0.1  # of a step: how long a batch waits for its first helper
-_MIN_WAIT_SHARE = 0.1  # of a pass: how long a helper's result is always waited for
 _TIMED_STEPS = 3  # the latest of each shape, of which the quickest counts
 _MAX_TIMED_SHAPES = 256
-_MAX_SLOW_STEPS = 3  # in a row, after which a helper is let go
-_BACKOFF_STEPS = 10  # how long a helper that failed is left alone
-_MAX_BACKOFF_FACTOR = 64  # that time doubles with each failure, up to so many times
 
 
 @dataclass
@@ -33,20 +29,8 @@ class HelperState:
 
     node: Node
     api: WorkerApi
-    link_cost: LinkCost | None = None
-    """As measured here. Until then, the station's estimate is used."""
-    failures: int = 0
-    retry_at: float = 0.0
-
-    def back_off(self, step_s: float) -> None:
-        """Do not ask it for a while, and forget its link's measured time."""
-        factor = min(2**self.failures, _MAX_BACKOFF_FACTOR)
-        self.retry_at = time.monotonic() + _BACKOFF_STEPS * step_s * factor
-        self.link_cost = None
-        self.failures = min(self.failures + 1, _MAX_BACKOFF_FACTOR)
-
-    def record_transfer(self, size_mbit: float, link_s: float) -> None:
-        self.link_cost = (self.link_cost or LinkCost()).after_transfer(size_mbit, link_s)
+    record: HelperRecord | None = None
+    """None until it is first worth asking."""
 
 
 class HelpSummary(NamedTuple):
@@ -63,10 +47,9 @@ class _HelperLease:
 
     id: str
     helper: HelperState
+    record: HelperRecord
     sent_inputs: dict[str, Any] = field(default_factory=dict)
     """Of the last pass, which the helper still has."""
-    slow_steps: int = 0
-    """How many shared steps in a row saved too little."""
 
 
 @dataclass
@@ -84,12 +67,11 @@ class _SharedBatch:
     saved_s: float = 0.0
 
 
-class _PassReply(NamedTuple):
-    """A helper's answer for one pass."""
+class _HelperResult(NamedTuple):
+    """A helper's sound result for one pass."""
 
-    data: bytes
-    compute_s: float
-    received_at: float
+    value: Any
+    """An emulated step's is None."""
 
 
 class HelperClient:
@@ -142,6 +124,7 @@ class HelperClient:
         started_at = time.monotonic()
         result = step.run_both()
         recent_steps_s.append(time.monotonic() - started_at)
+        _count_rests(current)
         return result
 
     def _state_of(self, node: Node) -> HelperState:
@@ -173,20 +156,20 @@ class HelperClient:
             current.lease_search = None
 
     async def _ask_for_lease(
-        self, current: _SharedBatch, helpers: list[HelperState], step_s: float
+        self, current: _SharedBatch, helpers: list[tuple[HelperState, HelperRecord]], step_s: float
     ) -> _HelperLease | None:
         """Ask each in turn, until one agrees."""
         if current is not self._current:  # the batch has ended meanwhile
             return None
         lease_id = secrets.token_hex(8)
         lasts_s = _LEASE_CALL_S + _LEASE_STEPS * step_s
-        for helper in helpers:
+        for helper, record in helpers:
             try:
                 async with asyncio.timeout(_LEASE_CALL_S):
                     if await helper.api.start_helping(lease_id, current.batch, lasts_s):
-                        return _HelperLease(lease_id, helper)
+                        return _HelperLease(lease_id, helper, record)
             except Exception:
-                helper.back_off(step_s)
+                record.after_fault()
         return None
 
     # Sharing a step.
@@ -194,65 +177,53 @@ class HelperClient:
     def _share_step(
         self, current: _SharedBatch, lease: _HelperLease, step: GuidedStep, step_time: StepTime
     ) -> Any:
-        """Run the second pass while the helper runs the first. If that fails, run the first too."""
+        """Run the second pass while the helper runs the first. If that fails, run the first too.
+
+        A helper that is late stays, if it has answered by the time that its pass is run here.
+        """
         started_at = time.monotonic()
-        carries_prompt = not lease.sent_inputs
-        pending_reply = self._send_first_pass(lease, current.request, step)
+        reply = self._send_first_pass(lease, current.request, step)
         local_result = step.run_pass(1)
         pass_s = time.monotonic() - started_at
         # The timings are old if helpers always come, and a step takes one to two passes' time.
         step_time = step_time._replace(alone_s=min(max(step_time.alone_s, pass_s), 2 * pass_s))
 
-        # Waiting any longer would cost more than one pass.
-        wait_s = max(step_time.alone_s - pass_s, _MIN_WAIT_SHARE * pass_s)
-        try:
-            reply = pending_reply.result(wait_s)
-            helper_result = step.unpack_result(reply.data, local_result) if reply else None
-        except Exception:
-            pending_reply.cancel()
-            lease.helper.back_off(step_time.alone_s)
-            reply = None
-        first_result = helper_result if reply else step.run_pass(0)
+        # It is waited for as long as running its pass here would take.
+        is_late = not futures.wait([reply], timeout=pass_s).done
+        first_result = step.run_pass(0) if is_late else None
+        helper_result = _take_result(reply, lease.record, step, local_result)
+        if helper_result and not is_late:
+            first_result = helper_result.value
+            current.shared_steps[lease.helper.node.name] += 1
+        elif not is_late:
+            first_result = step.run_pass(0)
         result = step.join(first_result, local_result)
 
         took_s = time.monotonic() - started_at
         current.saved_s += step_time.alone_s - took_s
-        if reply:
-            current.shared_steps[lease.helper.node.name] += 1
-            if not carries_prompt:  # which would make the link seem slow
-                link_s = reply.received_at - started_at - reply.compute_s
-                lease.helper.record_transfer(step_time.size_mbit, link_s)
-            _judge_shared_step(lease, step_time, took_s)
-        if not reply or lease.slow_steps == _MAX_SLOW_STEPS:
-            self._let_helper_go(current, lease, step)
+        _count_rests(current, but_for=lease.helper)
+        if helper_result:
+            lease.record.after_shared_step(step_time, took_s)
+            if lease.record.is_resting:  # it may be this worker that has slowed, so time it afresh
+                self._recent_steps_s(current.batch, step).clear()
+        if not helper_result or lease.record.is_resting:
+            self._release(lease)
+            current.lease = None
         return result
 
     def _send_first_pass(
         self, lease: _HelperLease, request: DrawRequest, step: GuidedStep
-    ) -> Future[_PassReply | None]:
+    ) -> Future[tuple[bytes, float] | None]:
         """The result is None if the helper has stopped helping."""
         inputs = step.pack_first_pass()
         changed = {
             name: value for name, value in inputs.items() if lease.sent_inputs.get(name) != value
         }
         lease.sent_inputs = inputs
-
-        async def call_helper() -> _PassReply | None:
-            answer = await lease.helper.api.run_pass(lease.id, request, changed)
-            if answer is None:
-                return None
-            data, compute_s = answer
-            return _PassReply(data, compute_s, received_at=time.monotonic())
-
-        return asyncio.run_coroutine_threadsafe(call_helper(), self._loop)
+        call = lease.helper.api.run_pass(lease.id, request, changed)
+        return asyncio.run_coroutine_threadsafe(call, self._loop)
 
     # Letting a helper go.
-
-    def _let_helper_go(self, current: _SharedBatch, lease: _HelperLease, step: GuidedStep) -> None:
-        self._release(lease)
-        current.lease = None
-        if lease.slow_steps:  # it may be this worker whose speed has changed, so time it afresh
-            self._recent_steps_s(current.batch, step).clear()
 
     def _release_late_lease(self, search: Future[_HelperLease | None]) -> None:
         if not search.cancelled() and (lease := search.result()):
@@ -266,22 +237,41 @@ class HelperClient:
         asyncio.run_coroutine_threadsafe(tell_helper(), self._loop)
 
 
-def _helpers_worth_asking(current: _SharedBatch, step_time: StepTime) -> list[HelperState]:
-    now = time.monotonic()
+def _helpers_worth_asking(
+    current: _SharedBatch, step_time: StepTime
+) -> list[tuple[HelperState, HelperRecord]]:
     helpers = []
     for candidate, helper in current.candidates:
-        shared_s = step_time.shared_s(candidate.ratio, helper.link_cost or candidate.link_cost)
-        if now >= helper.retry_at and step_time.gains(shared_s):
-            helpers.append(helper)
+        if not step_time.may_gain(candidate):
+            continue
+        if not helper.record:
+            is_promising = step_time.should_gain(candidate)
+            helper.record = HelperRecord() if is_promising else HelperRecord.on_trial()
+        if not helper.record.is_resting:
+            helpers.append((helper, helper.record))
     return helpers
 
 
-def _judge_shared_step(lease: _HelperLease, step_time: StepTime, took_s: float) -> None:
-    """A step that saved time clears the helper's record. Too many slow ones count as a failure."""
-    if step_time.gains(took_s):
-        lease.slow_steps = 0
-        lease.helper.failures = 0
-        return
-    lease.slow_steps += 1
-    if lease.slow_steps == _MAX_SLOW_STEPS:
-        lease.helper.back_off(step_time.alone_s)
+def _count_rests(current: _SharedBatch, but_for: HelperState | None = None) -> None:
+    """A step has been drawn, which shortens the rest of each helper that had no part in it."""
+    for _, helper in current.candidates:
+        if helper.record and helper is not but_for:
+            helper.record.after_step_without_it()
+
+
+def _take_result(
+    reply: Future[tuple[bytes, float] | None],
+    record: HelperRecord,
+    step: GuidedStep,
+    local_result: Any,
+) -> _HelperResult | None:
+    """None if the helper has left for work of its own, or is at fault, which its record notes."""
+    if reply.cancel():  # it has still not answered
+        record.rest()
+        return None
+    try:
+        answer = reply.result()
+        return _HelperResult(step.unpack_result(answer[0], local_result)) if answer else None
+    except Exception:
+        record.after_fault()
+        return None
