@@ -16,11 +16,6 @@ class DrawnBatch(NamedTuple):
     max_images: int
     """Less than the batch's size only if memory ran out."""
 
-    @property
-    def ran_out_of_memory(self) -> bool:
-        """Some of it was drawn again, so its time says nothing of the next batch's."""
-        return any(drawing.ran_out_of_memory for drawing in self.drawings)
-
 
 def draw_in_parts(
     backend: Backend, request: DrawRequest, on_step: Callable[[], None]

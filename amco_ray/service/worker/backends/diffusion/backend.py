@@ -109,8 +109,8 @@ class DiffusionBackend:
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         request = self._begin(request)
         times = self._load_model(request, keep)
-        if request.model == self._first_model and times.model_s is None:
-            times = self._first_load if self._first_load.model_s else times
+        if request.model == self._first_model and times == LoadTimes():
+            times = self._first_load
         self._first_load = LoadTimes()
 
         model = self._tiers.loaded(request.model)

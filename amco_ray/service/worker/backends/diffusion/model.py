@@ -1,6 +1,5 @@
 """One model in memory."""
 
-import contextlib
 import inspect
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from PIL import Image
 
 from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import open_trusted
-from amco_ray.service.messages import DrawRequest, Offload
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.backends.diffusion import hires
 from amco_ray.service.worker.backends.diffusion.denoiser import BatchContext, Denoiser
 from amco_ray.service.worker.backends.diffusion.loras import AttachedLoras
@@ -99,12 +98,12 @@ class LoadedModel:
         self.dtype = denoiser_module.dtype
         self._inpaints_only = denoiser_module.config.in_channels == _INPAINTING_CHANNELS
         self.vaes = AttachedVaes(pipeline.vae)
-        self._parts_but_vaes = [
+        parts_but_vaes = [
             part
             for part_name, part in pipeline.components.items()
             if isinstance(part, torch.nn.Module) and part_name != "vae"
         ]
-        self.placement = Placement(lambda: [*self._parts_but_vaes, *self.vaes.modules], device)
+        self.placement = Placement(lambda: [*parts_but_vaes, *self.vaes.modules], device)
         self.loras = AttachedLoras(pipeline, self.placement.host_copy_of)
         self._prompt_encoder = PromptEncoder(pipeline, family, device)
         self._denoiser = Denoiser(denoiser_module, family.denoiser)
@@ -173,19 +172,11 @@ class LoadedModel:
         warnings = list(self.loras.warnings(request.loras))
         if tile_side:
             warnings.append(_TILED_WARNING)
-        with self._offloading(saving.offload):
+        with offloading(self.placement, saving.offload):
             return self._draw(request, on_step, embedding_files or {}, distilled, warnings)
 
     def can_tile(self, size: Size) -> bool:
         return tile_side_for(size, self._text_to_image.vae_scale_factor) is not None
-
-    def _offloading(self, offload: Offload) -> contextlib.AbstractContextManager[None]:
-        if offload == "none":
-            return contextlib.nullcontext()
-        if offload == "parts":
-            return offloading(self.placement, [*self._parts_but_vaes, *self.vaes.modules], [])
-        # A VAE is small, and would move again for every tile.
-        return offloading(self.placement, self.vaes.modules, self._parts_but_vaes)
 
     def _draw(
         self,

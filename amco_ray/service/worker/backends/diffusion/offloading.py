@@ -12,28 +12,36 @@ import torch
 from accelerate.hooks import CpuOffload, add_hook_to_module, remove_hook_from_module
 from diffusers.hooks import HookRegistry, ModelHook, apply_group_offloading
 
+from amco_ray.service.messages import Offload
 from amco_ray.service.worker.backends.diffusion.placement import Placement
 
 
 @contextlib.contextmanager
-def offloading(
-    placement: Placement, whole_parts: list[torch.nn.Module], layered_parts: list[torch.nn.Module]
-) -> Iterator[None]:
-    """The `whole_parts` take turns on the device, as do the layers of the `layered_parts`."""
-    device = torch.device(placement.device)
-    with placement.lent_to_device(), contextlib.ExitStack() as undo:
-        for part in whole_parts:
-            undo.enter_context(_forward_restored(part))
-            add_hook_to_module(part, _TakeTurns(device, placement, whole_parts))
-            undo.callback(remove_hook_from_module, part)
-        for part in layered_parts:
-            for layer in part.modules():
-                undo.enter_context(_forward_restored(layer))
-                registry = HookRegistry.check_if_exists_or_initialize(layer)
-                undo.callback(_remove_hooks_but, registry, set(registry.hooks))
-                registry.register_hook(_ReturnToHostCopy(placement), "return_to_host_copy")
-            apply_group_offloading(part, device, offload_type="leaf_level")
+def offloading(placement: Placement, offload: Offload) -> Iterator[None]:
+    """Within this, the model's parts take turns on the device, or their layers do."""
+    with contextlib.ExitStack() as undo:
+        if offload != "none":
+            undo.enter_context(placement.lent_to_device())
+            add_hooks = _hook_part if offload == "parts" else _hook_layers
+            for part in placement.parts():
+                add_hooks(part, placement, undo)
         yield
+
+
+def _hook_part(part: torch.nn.Module, placement: Placement, undo: contextlib.ExitStack) -> None:
+    undo.enter_context(_forward_restored(part))
+    add_hook_to_module(part, _TakeTurns(placement))
+    undo.callback(remove_hook_from_module, part)
+
+
+def _hook_layers(part: torch.nn.Module, placement: Placement, undo: contextlib.ExitStack) -> None:
+    """diffusers' larger groups are only a model's topmost blocks, so T5's encoder would be one."""
+    for layer in part.modules():
+        undo.enter_context(_forward_restored(layer))
+        registry = HookRegistry.check_if_exists_or_initialize(layer)
+        undo.callback(_remove_hooks_but, registry, set(registry.hooks))
+        registry.register_hook(_ReturnToHostCopy(placement), "return_to_host_copy")
+    apply_group_offloading(part, placement.device, offload_type="leaf_level")
 
 
 class _TakeTurns(CpuOffload):
@@ -43,16 +51,13 @@ class _TakeTurns(CpuOffload):
     device after a cached prompt, an encoded source or a first pass.
     """
 
-    def __init__(
-        self, device: torch.device, placement: Placement, parts: list[torch.nn.Module]
-    ) -> None:
-        super().__init__(execution_device=device)
+    def __init__(self, placement: Placement) -> None:
+        super().__init__(execution_device=torch.device(placement.device))
         self._placement = placement
-        self._parts = parts
 
     def pre_forward(self, module: torch.nn.Module, *positional: Any, **named: Any) -> Any:
         if next(module.parameters()).device == torch.device("cpu"):
-            for part in self._parts:
+            for part in self._placement.parts():
                 if part is not module:
                     self._placement.return_to_host(part)
         return super().pre_forward(module, *positional, **named)

@@ -18,7 +18,7 @@ class Placement:
 
     def __init__(self, parts: Callable[[], list[torch.nn.Module]], device: str) -> None:
         """`parts` gives the model's modules, which are in the host's RAM at first."""
-        self._parts = parts
+        self.parts = parts
         self.device = device
         self.is_on_device = device == "cpu"
         self._host_copies = WeakTensorKeyDictionary()
@@ -39,7 +39,7 @@ class Placement:
         if self.device == "cpu":
             return
         with self._moving:
-            absent = [part for part in self._parts() if _is_in_host_ram(part)]
+            absent = [part for part in self.parts() if _is_in_host_ram(part)]
             try:
                 for part in absent:
                     if keep_host_copy:
@@ -60,7 +60,7 @@ class Placement:
     def lent_to_device(self) -> Iterator[None]:
         """Within this, hooks may move weights from the host's RAM. At its end, all are back."""
         with self._moving:
-            for part in self._parts():
+            for part in self.parts():
                 self._keep_copies(part)
             try:
                 yield
@@ -71,7 +71,8 @@ class Placement:
         """Take one module's weights off the device. Only those with no host's copy are copied."""
         for tensor in _tensors_of(module, recurse):
             copy = self._host_copies.get(tensor)
-            tensor.data = tensor.data.cpu() if copy is None else copy
+            is_usable = copy is not None and copy.dtype == tensor.dtype  # a VAE may be upcast
+            tensor.data = copy if is_usable else tensor.data.cpu()
 
     def drop_host_copy(self) -> bool:
         """Returns whether there was one to drop. It never waits for a move to end."""
@@ -90,7 +91,7 @@ class Placement:
 
     def _return_all(self) -> None:
         self.is_on_device = False
-        for part in self._parts():
+        for part in self.parts():
             self.return_to_host(part)
         self._host_copies = WeakTensorKeyDictionary()
 
