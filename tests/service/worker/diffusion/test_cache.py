@@ -1,8 +1,10 @@
 """Models that wait in the host's RAM, and reading them beside a drawing."""
 
+import gc
 import math
 import os
 import shutil
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -17,6 +19,7 @@ from amco_ray.service.worker.backends.diffusion import reader
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.budget import MemoryBudget
 from amco_ray.service.worker.backends.protocol import CannotLoad
+from amco_ray.service.worker.calibration import calibrate
 from amco_ray.service.worker.host_ram import HostRam
 from tests.builders import difference
 from tests.service.worker import tiny_models
@@ -102,6 +105,29 @@ def test_only_what_is_to_be_kept_stays_cached(disk, reads):
     backend.read_ahead(A.shape, MemoryState(("c",), cached=("a",)), lambda: None)
     assert backend.memory_state() == MemoryState(("c",), cached=("a",))
     assert reads == ["a", "b", "c", "a"]
+
+
+def test_freeing_a_model_collects_it_without_a_walk_over_the_libraries(disk, monkeypatch):
+    denoisers = []
+    load_pipeline = reader.load_pipeline
+
+    def watched(*arguments):
+        pipeline = load_pipeline(*arguments)
+        denoisers.append(weakref.ref(pipeline.unet))
+        return pipeline
+
+    monkeypatch.setattr(reader, "load_pipeline", watched)
+    backend = backend_on(disk, max_cached=0)
+    draw(backend, A)
+    backend_on(disk)  # a later backend must not exempt this one's model
+    draw(backend, B)
+    assert denoisers[0]() is None
+    assert not any(walked is torch.nn.Module for walked in gc.get_objects())
+
+
+def test_calibration_times_the_load_from_the_disk_and_from_the_cache(disk):
+    cost = calibrate(backend_on(disk, steps=1), max_batch=1, on_step=lambda: None)
+    assert 0 < cost.cached_loads_s["a"] < cost.loads_s["a"]
 
 
 def test_with_no_cache_nothing_stays_in_the_hosts_ram(disk, monkeypatch):

@@ -51,6 +51,7 @@ class DiffusionBackend:
         `sharers` is how many workers use the same device. `host_sharers` is how many use the same
         RAM, if those are more.
         """
+        devices.exempt_libraries_from_collection()
         self._compiles = config.compile
         self._threads = node.threads or usable_cores()
         self._device = device = devices.choose_device(node.device or config.device)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import gc
 
 import torch
@@ -66,6 +67,16 @@ def uses_host_ram(device: str) -> bool:
     if device.startswith("cuda"):
         return bool(torch.cuda.get_device_properties(device).is_integrated)
     return device in ("cpu", "mps")
+
+
+@functools.cache
+def exempt_libraries_from_collection() -> None:
+    """Call this before any model is read, since what exists now is never collected. It acts once.
+
+    torch and diffusers have half a million objects. To walk them would stop every thread for a
+    third of a second whenever a model is freed.
+    """
+    gc.freeze()
 
 
 def release_memory(device: str) -> None:
