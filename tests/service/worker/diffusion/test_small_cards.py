@@ -210,6 +210,17 @@ def test_a_model_larger_than_the_card_is_scheduled_and_drawn(models, monkeypatch
             backend.help(request, {})
 
 
+def test_a_worker_whose_first_model_is_larger_than_the_card_is_timed_offloaded(models, monkeypatch):
+    settings = {"models_dir": models, "model": "large", "steps": 1}
+    weights_bytes = backend_with(**settings).profile.models["large"].memory_bytes
+    with SmallCard(weights_bytes / 3, counts_results=False).installed(monkeypatch):
+        backend = backend_with(**settings)
+        cost = calibrate(backend, max_batch=1, on_step=lambda: None)
+        assert cost.shape.model == "large" and cost.one_image_s > 0
+        savings = backend.profile.models["large"].memory_savings
+        assert {saving.offload for saving in savings} == {"blocks"}
+
+
 def test_a_model_with_no_copy_in_the_host_is_offloaded_with_its_loras_undone(monkeypatch):
     bare = DEMO._replace(width=64, height=64)
     hollow = bare._replace(loras=(Lora("hollow"),))
