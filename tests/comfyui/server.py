@@ -21,7 +21,7 @@ def require_comfyui():
 
 
 @contextlib.contextmanager
-def running_comfyui(models, scratch):
+def running_comfyui(models, scratch, threads=1):
     """On loopback, with `models` as a further models folder. It writes only under `scratch`."""
     with socket.create_server(("127.0.0.1", 0)) as unused:
         port = unused.getsockname()[1]
@@ -32,7 +32,7 @@ def running_comfyui(models, scratch):
     flags += ["--extra-model-paths-config", paths]
     for kind in ("output", "input", "temp"):
         flags += [f"--{kind}-directory", scratch]
-    environment = own_environment(PYTHONPATH=str(PACKAGES), OMP_NUM_THREADS="1")
+    environment = own_environment(PYTHONPATH=str(PACKAGES), OMP_NUM_THREADS=str(threads))
     with (
         Background(sys.executable, PROGRAM / "main.py", *flags, env=environment) as process,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as http,
@@ -55,14 +55,15 @@ class ComfyUI:
     def choices(self, node, field):
         return self._http.get(f"/object_info/{node}").json()[node]["input"]["required"][field][0]
 
-    def queue(self, graph):
+    def queue(self, graph, poll_s=0.2):
         """Returns a function that waits for the picture, so that ours can be drawn meanwhile."""
         queued = self._http.post("/prompt", json={"prompt": graph})
         assert queued.status_code == 200, queued.text
         prompt_id = queued.json()["prompt_id"]
 
         def picture():
-            history = eventually(lambda: self._http.get(f"/history/{prompt_id}").json(), 300, 0.2)
+            path = f"/history/{prompt_id}"
+            history = eventually(lambda: self._http.get(path).json(), 300, poll_s)
             record = history[prompt_id]
             assert record["status"]["completed"], record["status"]
             (file,) = record["outputs"]["save"]["images"]

@@ -1,7 +1,6 @@
-"""Fetching a model from the Hugging Face Hub, and loading one onto a device."""
+"""Fetching a model from the Hugging Face Hub, and reading one into memory."""
 
 import inspect
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,11 @@ from typing import Any
 import diffusers
 import torch
 import transformers
-from diffusers.loaders import single_file_utils
 from huggingface_hub import snapshot_download
 from safetensors.torch import load_file
 
+from amco_ray.service.worker.backends.diffusion.building import WeightFormat
+from amco_ray.service.worker.backends.diffusion.parts import PartReader, Tensors
 from amco_ray.service.worker.library.checkpoint import split_into_parts
 from amco_ray.service.worker.library.finding import MODEL_FOLDER_FILE
 from amco_ray.service.worker.library.metadata import ModelMetadata, SingleFile
@@ -22,11 +22,6 @@ _FEW_STEP_SCHEDULERS = ("LCMScheduler", "TCDScheduler")
 # What SD 1, SD 2 and SDXL were all trained with.
 _USUAL_BETAS = {"beta_start": 0.00085, "beta_end": 0.012, "beta_schedule": "scaled_linear"}
 _OTHER_NOISE_SETTINGS = ("trained_betas", "num_train_timesteps", "rescale_betas_zero_snr")
-
-MODULE_BUILDING_LOCK = threading.Lock()
-"""Held to load a model or a LoRA. A load patches torch for the whole process, so that new modules
-get no weights. If two overlapped, each would spoil the other, and the patch could stay for good.
-"""
 
 
 def download_model(hub_id: str) -> Path:
@@ -62,52 +57,26 @@ def load_pipeline(
 ) -> Any:
     """A text-to-image pipeline in the host's RAM, laid out for `device` but not moved there.
 
-    The model may have been saved as any kind. This reads only the disk. `on_progress` is called
-    often, and may raise to give the load up.
+    The model may have been saved as any kind. This reads only the disk, and may run beside a
+    drawing or another load. `on_progress` is called for each tensor, and may raise to give the
+    load up.
     """
     diffusers.utils.logging.disable_progress_bar()
     transformers.utils.logging.disable_progress_bar()
-    with MODULE_BUILDING_LOCK:
-        pipeline = _read_pipeline(metadata, dtype, safety_checker)
-    modules = [part for part in pipeline.components.values() if isinstance(part, torch.nn.Module)]
-    for module in modules:
-        module.eval()  # diffusers leaves dropout on in a T5 that it reads from a single file
-    _tune_for_device(pipeline, device, dtype)
-    for module in modules:
-        on_progress()
-        _copy_out_of_files(module)
-    return pipeline
-
-
-def _copy_out_of_files(module: torch.nn.Module) -> None:
-    """A weight that was neither cast nor moved is still a view of its file.
-
-    Overwriting that file would change the model, or end the process with SIGBUS.
-    """
-    for tensor in (*module.parameters(), *module.buffers()):
-        if not tensor.untyped_storage().resizable():  # torch does not own its memory
-            tensor.data = tensor.data.clone()
-
-
-def _read_pipeline(metadata: ModelMetadata, dtype: torch.dtype, safety_checker: bool) -> Any:
+    if device.startswith("cuda"):  # as diffusers' guide to fast inference has it
+        torch.backends.cuda.matmul.allow_tf32 = True
     # The family's class also runs LCM's parts, and unlike LCM's own it has an inpainting form.
     pipeline_class = getattr(diffusers, metadata.family.pipeline)
     parts: dict[str, Any] = {"feature_extractor": None, "image_encoder": None}
-    if safety_checker and metadata.has_safety_checker:
+    with_checker = safety_checker and metadata.has_safety_checker
+    if with_checker:
         del parts["feature_extractor"]
     elif metadata.family.name == "sd":
         parts |= {"safety_checker": None, "requires_safety_checker": False}
-    if metadata.single_file:
-        parts |= _read_single_file(metadata, metadata.single_file, pipeline_class, dtype)
-    # The folder gives whatever parts are left.
-    pipeline = pipeline_class.from_pretrained(
-        metadata.config_dir,
-        variant=metadata.variant,
-        use_safetensors=None if metadata.pickled else True,
-        dtype=dtype,
-        local_files_only=True,
-        **parts,
-    )
+    parts |= _read_modules(metadata, device, dtype, with_checker, on_progress)
+    on_progress()
+    # The folder gives what is left, none of which has weights: tokenizers and the scheduler.
+    pipeline = pipeline_class.from_pretrained(metadata.config_dir, local_files_only=True, **parts)
     if metadata.single_file and metadata.family.denoiser == "unet":
         _fit_scheduler_to_file(pipeline, metadata.single_file, metadata.distilled)
         if not metadata.single_file.trusts_configs:
@@ -121,62 +90,47 @@ def _read_pipeline(metadata: ModelMetadata, dtype: torch.dtype, safety_checker: 
     return pipeline
 
 
-def _read_single_file(
-    metadata: ModelMetadata, single_file: SingleFile, pipeline_class: Any, dtype: torch.dtype
+def _read_modules(
+    metadata: ModelMetadata,
+    device: str,
+    dtype: torch.dtype,
+    with_checker: bool,
+    on_progress: Callable[[], None],
 ) -> dict[str, Any]:
-    """The modules whose weights are in the file, or in files of their own."""
+    """Every part that has weights. Those that a single file lacks come from its config folder."""
     family = metadata.family
-    weights = split_into_parts(load_file(metadata.path), family)
-    for part, path in single_file.part_files.items():
-        short_name = family.text_encoder_parts.get(part)
-        prefix = f"text_encoders.{short_name}.transformer." if short_name else ""
-        weights[part] = {prefix + name: tensor for name, tensor in load_file(path).items()}
-
-    index = pipeline_class.load_config(metadata.config_dir)
+    index = diffusers.DiffusionPipeline.load_config(metadata.config_dir)
+    in_single_files = _map_single_files(metadata)
+    channels_last = device.startswith("cuda") or (device == "cpu" and dtype == torch.bfloat16)
+    part_names = [family.denoiser, "vae", *family.text_encoder_parts]
+    if with_checker:
+        part_names.append("safety_checker")
     modules = {}
-    for part in list(weights):
+    for part in part_names:
         library, class_name = index.get(part) or (None, None)
         if not (library and class_name):  # as in a folder of SD3 that does without T5
             continue
-        tensors = weights.pop(part)
-        options = {
-            "config": str(metadata.config_dir),
-            "subfolder": part,
-            "torch_dtype": dtype,
-            "local_files_only": True,
-        }
-        try:
-            modules[part] = _build_part(
-                class_name, family.text_encoder_parts.get(part), tensors, options
-            )
-            is_whole = not any(parameter.is_meta for parameter in modules[part].parameters())
-        except (NotImplementedError, KeyError):  # how diffusers finds that a tensor is missing
-            is_whole = False
-        if not is_whole:
-            raise ValueError(f"its {part} lacks tensors that {metadata.config_dir.name} describes")
+        weight_format = WeightFormat(dtype, channels_last and part in ("unet", "vae"))
+        folder = metadata.config_dir / part
+        reader = PartReader(folder, library, class_name, weight_format, on_progress)
+        if part in in_single_files:
+            modules[part] = reader.from_single_file(in_single_files.pop(part))
+        else:
+            modules[part] = reader.from_folder(metadata.variant, metadata.pickled)
     return modules
 
 
-def _build_part(
-    class_name: str, text_encoder: str | None, tensors: dict[str, Any], options: dict[str, Any]
-) -> Any:
-    """`text_encoder` is what single files call the part, if it is one."""
-    if not text_encoder:
-        return getattr(diffusers, class_name).from_single_file(tensors, **options)
-    create = single_file_utils.create_diffusers_clip_model_from_ldm
-    if text_encoder == "t5xxl":
-        create = single_file_utils.create_diffusers_t5_model_from_checkpoint
-    return create(getattr(transformers, class_name), tensors, **options)
-
-
-def _tune_for_device(pipeline: Any, device: str, dtype: torch.dtype) -> None:
-    on_cuda = device.startswith("cuda")
-    if on_cuda:  # as diffusers' guide to fast inference has it
-        torch.backends.cuda.matmul.allow_tf32 = True
-    if on_cuda or (device == "cpu" and dtype == torch.bfloat16):
-        for part in (getattr(pipeline, "unet", None), pipeline.vae):
-            if part is not None:
-                part.to(memory_format=torch.channels_last)
+def _map_single_files(metadata: ModelMetadata) -> dict[str, Tensors]:
+    """The tensors of each part that is in the file, or in a file of its own. None is read yet."""
+    if not metadata.single_file:
+        return {}
+    family = metadata.family
+    weights = split_into_parts(load_file(metadata.path), family)
+    for part, path in metadata.single_file.part_files.items():
+        short_name = family.text_encoder_parts.get(part)
+        prefix = f"text_encoders.{short_name}.transformer." if short_name else ""
+        weights[part] = {prefix + name: tensor for name, tensor in load_file(path).items()}
+    return weights
 
 
 def _fit_scheduler_to_file(pipeline: Any, single_file: SingleFile, distilled: bool) -> None:

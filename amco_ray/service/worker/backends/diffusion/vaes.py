@@ -13,7 +13,7 @@ from diffusers.loaders.single_file_utils import convert_ldm_vae_checkpoint
 
 from amco_ray.pictures.picture import Size
 from amco_ray.service.worker.backends.diffusion import devices
-from amco_ray.service.worker.backends.diffusion.loading import MODULE_BUILDING_LOCK
+from amco_ray.service.worker.backends.diffusion.building import WithoutWeights
 from amco_ray.service.worker.backends.diffusion.tensor_files import read_tensors
 from amco_ray.service.worker.library.finding import FileStamp
 
@@ -178,7 +178,7 @@ def _load_vae(path: Path, own_vae: Any) -> GuardedVae:
     if not isinstance(own_vae, AutoencoderKL):
         raise VaeMismatch(f"the model's own is an {type(own_vae).__name__}, not an AutoencoderKL")
     tensors = _in_diffusers_layout(_read_weights(path), own_vae.config)
-    with MODULE_BUILDING_LOCK, torch.device("meta"):
+    with WithoutWeights():
         module = AutoencoderKL.from_config(own_vae.config)
     wanted = module.state_dict()
     unfitting = [
