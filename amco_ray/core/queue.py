@@ -126,9 +126,9 @@ class WorkerQueue:
             return None
         self._count_busy_time(now)
         batch = self._waiting.pop(self._choose_index(now))
+        self._start_loading(batch, now)
         self.running = batch
         self._started_at = now
-        self._start_loading(batch, now)
         self.serial += 1
         return batch
 
@@ -195,9 +195,13 @@ class WorkerQueue:
         self.serial += 1
 
     def abandon_read(self) -> None:
-        """End the read, and no longer count on what it was reading."""
+        """End the read, and no longer count on it. The running batch loads what it needs of it."""
         assert self.reading
         self.memory = self.memory.without(self.reading.model, self.reading.loras)
+        if (running := self.running) and self.memory.missing_loras(running.shape):
+            self.memory = self.memory.after_loading(
+                running.shape, self.inventory, running.uses_service_rules
+            )
         self.finish_read()
 
     def correct_memory(self, actual: MemoryState) -> None:
