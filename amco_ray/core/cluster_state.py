@@ -200,9 +200,9 @@ class ClusterState:
         if self._models == {new.shape.model} and needs_only_model and not unable:
             # Nothing is ever loaded, so batches run by turn and no order need be forecast.
             loads = Loads.none(len(self.workers), new.shape.model)
-            self._subtract_overtaken_work(wait_s, new.turn_s)
+            overtaken = self._subtract_overtaken_work(wait_s, new.turn_s)
         else:
-            ahead_s, loads = self._forecast_queues(new, unable, now)
+            ahead_s, overtaken, loads = self._forecast_queues(new, unable, now)
             wait_s += ahead_s - arrays.queued_s + loads.load_s
         # A View takes its `max_batch` as `batch`, and its `utilisation` as `load`.
         return View(
@@ -216,32 +216,44 @@ class ClusterState:
             load=arrays.cluster_utilisation(),
             rng=self._rng,
             loads=loads,
+            overtaken=overtaken,
         )
 
-    def _subtract_overtaken_work(self, wait_s: np.ndarray, turn_at: float) -> None:
-        """Take out of each worker's wait, in place, the batches with a turn after `turn_at`."""
-        for worker in np.flatnonzero(self._arrays.last_turn_at > turn_at).tolist():
+    def _subtract_overtaken_work(self, wait_s: np.ndarray, turn_at: float) -> np.ndarray:
+        """Take out of each worker's wait, in place, the batches with a turn after `turn_at`.
+
+        Returns how many those are on each worker.
+        """
+        overtaken = np.zeros(len(wait_s))
+        for worker in (self._arrays.last_turn_at > turn_at).nonzero()[0].tolist():
+            overtaken_batches = 0
             for batch in reversed(self.workers[worker].queued):
                 if batch.turn_s <= turn_at:
                     break
                 wait_s[worker] -= batch.cost_s
+                overtaken_batches += 1
+            overtaken[worker] = overtaken_batches
+        return overtaken
 
     def _forecast_queues(
         self, new: QueuedBatch, unable: Collection[int], now: float
-    ) -> tuple[np.ndarray, Loads]:
-        """The queued work that would run before `new` on each worker, and what `new` would load.
+    ) -> tuple[np.ndarray, np.ndarray, Loads]:
+        """On each worker: the queued work before `new`, the batches after it, and its loads.
 
         The work is infinite on a worker that cannot take it.
         """
         ahead_s = np.full(len(self.workers), np.inf)
+        overtaken = np.zeros(len(self.workers))
         positions: list[QueuePosition | None] = [None] * len(self.workers)
         for worker in self.able_workers(new.shape, unable):
             position = self.workers[worker].position_of(new, now)
             ahead_s[worker] = position.ahead_s
+            overtaken[worker] = position.overtaken
             positions[worker] = position
-        return ahead_s, loads_of(
+        loads = loads_of(
             new.shape, self.workers, positions, evict_least_used=new.uses_service_rules
         )
+        return ahead_s, overtaken, loads
 
     def _add_to_price_cache(self, shape: Shape) -> None:
         if len(self._price_cache) >= _MAX_CACHED_SHAPES:

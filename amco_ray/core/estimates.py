@@ -61,14 +61,18 @@ def loads_of(
     evicts: list[str | None] = [None] * len(workers)
     sole = np.zeros(len(workers))
     loss = np.zeros(len(workers))
+    reload_s = np.zeros(len(workers))
+    cached = np.zeros(len(workers), bool)
     for worker, position in enumerate(positions):
         if position is None:
             continue
         state = workers[worker]
+        cached[worker] = model in position.memory.cached
         if evicted := position.memory.evicted_by(model, state.inventory, evict_least_used):
             evicts[worker] = evicted[0]
             sole[worker] = _share_of_holders_speed(state, evicted[0], up_workers)
             loss[worker] = sole[worker] * sum(demand_for(name) for name in evicted)
+            reload_s[worker] = state.inventory.reload_s(state.cost, evicted[0])
     return Loads(
         model=model,
         load_s=_load_times_s(shape, workers, positions),
@@ -78,6 +82,8 @@ def loads_of(
         sole=sole,
         loss=loss,
         demand=demand_for(model),
+        cached=cached,
+        reload_s=reload_s,
     )
 
 

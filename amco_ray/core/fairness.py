@@ -55,7 +55,11 @@ def adjust_view(view: View, priority: UserPriority) -> View:
     if priority.flood_images:
         ahead_s = np.minimum(view.backlog_s, view.wait_s)
         return replace(
-            view, backlog_s=ahead_s, tasks=view.tasks.clip(max=1), load=view.utilisation / 2
+            view,
+            backlog_s=ahead_s,
+            tasks=view.tasks.clip(max=1),
+            load=view.utilisation / 2,
+            overtaken=np.zeros(len(ahead_s)),
         )
     return view
 

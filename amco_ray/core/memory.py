@@ -72,6 +72,12 @@ class ModelInventory(NamedTuple):
         """A model's time from the cache to the device."""
         return self._measured_or_by_size(cost.cached_loads_s, model)
 
+    def reload_s(self, cost: CostModel, model: str) -> float:
+        """A model's time back to the device, soon after it was evicted."""
+        if self.fits_in_cache([model]):
+            return self.cached_load_s(cost, model)
+        return self.load_s(cost, model)
+
     def _measured_or_by_size(self, times_s: Mapping[str, float], model: str) -> float:
         if model in times_s:
             return times_s[model]

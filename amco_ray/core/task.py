@@ -29,9 +29,9 @@ class Loads(NamedTuple):
     load_s: np.ndarray
     """The time to load the task's model and LoRAs there, once the work ahead of it is done."""
     holds: np.ndarray
-    """Whether the model is in memory there, or on its way."""
+    """Whether the model is on the device there, or a queued batch will put it there."""
     held: np.ndarray
-    """How many models are in memory there."""
+    """How many models are on the device there."""
     evicts: tuple[str | None, ...]
     """The first model that loading this one would evict there, if any."""
     sole: np.ndarray
@@ -40,13 +40,28 @@ class Loads(NamedTuple):
     """`sole`, times the share of recent work that used the evicted models."""
     demand: float
     """The share of recent work that used this model."""
+    cached: np.ndarray
+    """Whether the model would be in the cache there, and not on the device."""
+    reload_s: np.ndarray
+    """What the evicted model would take to come back there, from the cache or the disk."""
 
     @classmethod
     @functools.lru_cache(64)
     def none(cls, nodes: int, model: str = "") -> "Loads":
         """No loads: every worker holds the one model that there is."""
-        zeros, ones = np.zeros(nodes), np.ones(nodes)
-        return cls(model, zeros, ones > 0, ones, (None,) * nodes, zeros, zeros, 1.0)
+        zeros = np.zeros(nodes)
+        return cls(
+            model=model,
+            load_s=zeros,
+            holds=np.ones(nodes, bool),
+            held=np.ones(nodes),
+            evicts=(None,) * nodes,
+            sole=zeros,
+            loss=zeros,
+            demand=1.0,
+            cached=np.zeros(nodes, bool),
+            reload_s=zeros,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,10 +87,14 @@ class View:
     rng: np.random.Generator
     """The source of any random choice, so that one seed gives one run."""
     loads: Loads = None  # type: ignore[assignment]
+    overtaken: np.ndarray = None  # type: ignore[assignment]
+    """How many of the batches queued there this task would go ahead of."""
 
     def __post_init__(self) -> None:
         if self.loads is None:
             object.__setattr__(self, "loads", Loads.none(len(self.wait_s)))
+        if self.overtaken is None:
+            object.__setattr__(self, "overtaken", np.zeros(len(self.wait_s)))
 
     @property
     def max_batch(self) -> np.ndarray:

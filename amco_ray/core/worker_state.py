@@ -19,6 +19,8 @@ class QueuePosition(NamedTuple):
     memory: MemoryState
     """The worker's memory when the new batch would start."""
     head_start: HeadStart
+    overtaken: int
+    """How many queued batches would run after it."""
 
 
 class WorkerState:
@@ -93,14 +95,16 @@ class WorkerState:
         """Where `new` would come if it were queued now."""
         head_start = self._head_start(now)
         if not self.queued:
-            return QueuePosition(0.0, self.memory, head_start)
+            return QueuePosition(0.0, self.memory, head_start, overtaken=0)
         queued = list(self.queued)
         bisect.insort(queued, new, key=lambda batch: batch.turn_s)
         ahead_s = 0.0
+        overtaken = len(self.queued)
         for forecast in forecast_order(queued, self.memory, self.cost, self.inventory, head_start):
             if forecast.batch is new:
-                return QueuePosition(ahead_s, forecast.memory, forecast.head_start)
+                return QueuePosition(ahead_s, forecast.memory, forecast.head_start, overtaken)
             ahead_s += forecast.batch.cost_s + forecast.load_s
+            overtaken -= 1
         raise AssertionError("the forecast left out a batch")
 
     def holds(self, model: str) -> bool:

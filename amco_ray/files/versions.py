@@ -4,7 +4,7 @@ from amco_ray.errors import UserError
 
 VERSIONS = {
     "policy": 1,
-    "adqn-rank policy": 2,
+    "adqn-rank policy": 3,
     "checkpoint": 1,
     "scenario": 1,
     "recipe": 1,

@@ -14,9 +14,11 @@ from safetensors import SafetensorError
 from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.versions import VERSIONS, check_version
+from amco_ray.policy.candidates import RankVersion
 from amco_ray.policy.network import Layer
 from amco_ray.policy.per_station import StationPolicy, output_count
-from amco_ray.policy.rank import FEATURES, RankPolicy, RankVersion
+from amco_ray.policy.rank import RankPolicy
+from amco_ray.policy.rank_features import FEATURES
 from amco_ray.policy.states import StateName, feature_names
 
 Method = Literal["adqn", "adqn-rank", "drl-coedge", "sm-coedge"]

@@ -5,9 +5,9 @@ from typing import Any
 
 from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
+from amco_ray.policy.candidates import RankVersion
 from amco_ray.policy.file import METHODS, Design, Method
 from amco_ray.policy.per_station import MOST_ADQN_NODES
-from amco_ray.policy.rank import RankVersion
 from amco_ray.policy.states import StateName
 from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.training.recipe import Recipe

@@ -9,8 +9,9 @@ from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from amco_ray.core.task import SplitterName, Task, View
 from amco_ray.files.settings import Settings, validate
+from amco_ray.policy.candidates import RULES, RankVersion, candidate
 from amco_ray.policy.planner import Planner
-from amco_ray.policy.rank import CANDIDATES, RankVersion, candidate, describe_candidates
+from amco_ray.policy.rank_features import describe_candidates
 from amco_ray.policy.rules import All
 from amco_ray.policy.states import StateName, observe
 from amco_ray.sim.scenario import Scenario, load_scenario
@@ -54,7 +55,7 @@ class SchedulingEnv(MultiAgentEnv):
     - `subset`: a non-empty multi-binary vector. An empty one means the local worker.
     - `index`: the same subsets as Discrete(2^B - 1), which RLlib's stock algorithms can train.
     - `rank`: Discrete over adqn-rank's candidates, observed as a row each. With `rank_version: 2`,
-      they include those for model loads.
+      they include those for model loads, and with 3 also those for queues.
     """
 
     def __init__(self, config: dict[str, Any] | None = None) -> None:
@@ -73,7 +74,7 @@ class SchedulingEnv(MultiAgentEnv):
         # Each copy of the env that RLlib makes must play other episodes.
         copy = 1000 * getattr(config, "worker_index", 0) + getattr(config, "vector_index", 0)
         self._episode = Episode(options.seed, copy * 10**6 - 1, training=True)
-        rows = len(CANDIDATES[design.rank_version])
+        rows = len(RULES[design.rank_version])
         shape = (rows, len(design.features)) if design.shared else (len(design.features),)
         self._seen = spaces.Box(-np.inf, np.inf, shape, np.float32)
         choices = rows if design.shared else design.outputs

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from amco_ray.policy.file import Method
-from amco_ray.policy.rank import OFFERED
+from amco_ray.policy.rank_features import OFFERED
 
 Batch = dict[str, Any]
 Q_VALUES = "qf_preds"

@@ -9,7 +9,7 @@ from amco_ray.assets import RECIPES
 from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.files.settings import Settings, find_settings, nearest, read_settings, validate
-from amco_ray.policy.rank import RankVersion
+from amco_ray.policy.candidates import RankVersion
 from amco_ray.policy.states import StateName
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 

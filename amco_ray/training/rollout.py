@@ -6,7 +6,8 @@ import numpy as np
 
 from amco_ray.policy.per_station import StationPolicy
 from amco_ray.policy.planner import Planner
-from amco_ray.policy.rank import OFFERED, RankPolicy
+from amco_ray.policy.rank import RankPolicy
+from amco_ray.policy.rank_features import OFFERED
 from amco_ray.sim.scenario import SlottedScenario
 from amco_ray.sim.simulate import Engine, start_engine
 from amco_ray.sim.slotted import SlottedEngine, compile_policy

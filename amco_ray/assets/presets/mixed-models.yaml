@@ -1,4 +1,4 @@
-# As `mixed`, with one model in some episodes and many in others. The shipped policy trains on this.
+# As `mixed`, with one model in some episodes and many in others.
 format_version: 1
 engine: event
 random_nodes: [2, 16]

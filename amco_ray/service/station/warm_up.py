@@ -10,7 +10,7 @@ from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.core.rounding import place_images, shard_s
 from amco_ray.core.splitters import SPLITTERS, split
 from amco_ray.core.task import Task
-from amco_ray.policy import rank
+from amco_ray.policy import candidates, rank_features
 from amco_ray.policy.file import METHODS, Design
 from amco_ray.policy.network import Layer
 from amco_ray.policy.planner import Planner
@@ -19,7 +19,7 @@ from amco_ray.runtime.imports import quick_imports
 
 def is_cached() -> bool:
     """Whether `warm_up` will find its code compiled."""
-    kernels = (shard_s, split, place_images, rank._describe, rank._ranked)
+    kernels = (shard_s, split, place_images, rank_features._describe, candidates.ranked_workers)
     return all(map(is_in_cache, kernels))
 
 
