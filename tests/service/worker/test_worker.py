@@ -70,7 +70,8 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
                 await asyncio.sleep(0.01)
         return worker._queue.cost
 
-    assert asyncio.run(corrections()) == CostModel(1, 0.2, Shape(1, 1), 8, loads_s={"emulated": 0})
+    loads = {"loads_s": {"emulated": 0}, "cached_loads_s": {"emulated": 0}}
+    assert asyncio.run(corrections()) == CostModel(1, 0.2, Shape(1, 1), 8, **loads)
 
 
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
