@@ -13,7 +13,7 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.samplers import SAMPLERS
-from amco_ray.service.worker.backends.diffusion import devices
+from amco_ray.service.worker.backends.diffusion import compiling, devices
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from tests.builders import difference, opened
@@ -227,7 +227,7 @@ def test_switching_frees_the_models_that_go(disk):
 
 
 def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk, monkeypatch):
-    def counting(graph, inputs):
+    def counting(graph, inputs, options):
         graphs.append(graph)
         return lambda *arguments: calls.append(1) or graph(*arguments)
 
@@ -235,6 +235,8 @@ def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk
     monkeypatch.setattr(
         torch, "compile", lambda *given, **more: real(*given, **more, backend=counting)
     )
+    monkeypatch.setattr(compiling.Race, "is_decided", True)
+    monkeypatch.setattr(compiling.Race, "next_is_compiled", True)
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(disk / "cache"))
     compiled, plain = backend_on(disk, model="base", compile=True), backend_on(disk)
     at_load = len(graphs)
@@ -242,6 +244,7 @@ def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk
         ({"seeds": (1, 2, 3), "sampler": "Euler a"}, True),
         ({"width": 48}, False),
         ({"loras": (Lora("other"),)}, True),
+        ({}, True),
     ):
         calls.clear()
         pictures = [draw(each, ORDER._replace(**changes))[-1] for each in (compiled, plain)]

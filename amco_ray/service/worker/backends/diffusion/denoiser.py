@@ -2,25 +2,23 @@
 
 import contextlib
 import hashlib
-import os
-import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
 from torch.utils._pytree import tree_map_only
 
+from amco_ray.service.worker.backends.diffusion.arguments import Arguments, part_of
+from amco_ray.service.worker.backends.diffusion.compiling import CompiledForward
+from amco_ray.service.worker.backends.diffusion.cpu_kernels import kernels_for
+from amco_ray.service.worker.backends.diffusion.devices import synchronized
 from amco_ray.service.worker.backends.diffusion.prompts import Conditioning, StepConditioning
 from amco_ray.service.worker.backends.protocol import RunStep, run_alone
-
-Arguments = dict[str, Any]
 
 # The parameters that pipelines pass by position. The first is the latents.
 _POSITIONAL_NAMES = {"unet": ("sample", "timestep"), "transformer": ("hidden_states",)}
 _FINGERPRINT_VALUES = 16  # from the start of each parameter
-_CACHE_VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 
 
 class BatchContext(NamedTuple):
@@ -30,6 +28,8 @@ class BatchContext(NamedTuple):
     run_step: RunStep = run_alone
     weights_fingerprint: bytes = b""
     """Equal on two workers only if they have the same weights."""
+    is_offloaded: bool = False
+    """Then no compiled graph is run, since the time goes into moving weights."""
 
 
 class Denoiser:
@@ -38,43 +38,26 @@ class Denoiser:
     def __init__(self, module: Any, kind: str) -> None:
         self._positional_names = _POSITIONAL_NAMES[kind]
         self._device = module.device
-        self._eager_forward = module.forward
-        self._compiled_forward: Callable[..., Any] | None = None
-        self._compiler_stance = "eager_on_recompile"
+        self._plain_forward = module.forward
+        self._kernels = kernels_for(module)
+        self._compiled: CompiledForward | None = None
         self.batch = BatchContext()
         self.conditioning: StepConditioning | None = None
         """For the next call. A pipeline's own could neither change nor differ in length."""
         self.fingerprint = _fingerprint_of(module)
         module.forward = self._forward
 
-    @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
-        """What is drawn within is compiled. Other shapes never are, so no request waits for it."""
-        _use_lasting_compile_cache()
-        on_cpu = self._device.type == "cpu"
-        mode = None if on_cpu else "max-autotune-no-cudagraphs"  # CUDA graphs reuse their outputs
-        self._compiled_forward = torch.compile(self._eager_forward, dynamic=not on_cpu, mode=mode)
-        self._compiler_stance = "default"
-        try:
-            yield
-        finally:
-            self._compiler_stance = "eager_on_recompile"
+    def compiling(self) -> contextlib.AbstractContextManager[None]:
+        """What is drawn within is compiled, and timed against the plain module."""
+        self._compiled = CompiledForward(self._plain_forward, on_cpu=self._device.type == "cpu")
+        return self._compiled.compiling()
 
     def run(self, arguments: Arguments) -> torch.Tensor:
-        """Run the module on this worker, compiled if possible."""
-        if self._compiled_forward is None:
-            return self._eager_forward(**arguments)[0]
-        # Samplers differ in their timesteps' type, and each type would need a graph of its own.
-        arguments = arguments | {"timestep": arguments["timestep"].float()}
-        rows = len(self._latents_in(arguments))
-        # A CPU gains little from batches, so there one graph, of one row, serves any number.
-        parts = rows if self._device.type == "cpu" else 1
-        with torch.compiler.set_stance(self._compiler_stance):
-            outputs = [
-                self._compiled_forward(**_part_of(arguments, rows, index, parts))[0]
-                for index in range(parts)
-            ]
-            return torch.cat(outputs)
+        """Run the module on this worker, in the quickest way."""
+        with self._kernels():
+            if self._compiled is None or self.batch.is_offloaded:
+                return self._plain_forward(**arguments)[0]
+            return self._compiled.run(arguments, rows=len(self._latents_in(arguments)))
 
     @torch.no_grad()
     def help(self, inputs: Arguments) -> bytes:
@@ -122,10 +105,10 @@ class _DenoiserStep:
         if first.tokens.shape != second.tokens.shape:  # padding either would change the picture
             return self.join(self.run_pass(0), self.run_pass(1))
         arguments = _conditioned(self._arguments, self._passes, self._rows // 2)
-        return _synchronized(self._denoiser.run(arguments))
+        return synchronized(self._denoiser.run(arguments))
 
     def run_pass(self, index: int) -> torch.Tensor:
-        return _synchronized(self._denoiser.run(self._arguments_of_pass(index)))
+        return synchronized(self._denoiser.run(self._arguments_of_pass(index)))
 
     def pack_first_pass(self) -> Arguments:
         inputs = tree_map_only(torch.Tensor, _pack, self._arguments_of_pass(0))
@@ -142,7 +125,7 @@ class _DenoiserStep:
         return torch.cat([first, second])
 
     def _arguments_of_pass(self, index: int) -> Arguments:
-        half = _part_of(self._arguments, self._rows, index, parts=2)
+        half = part_of(self._arguments, self._rows, index, parts=2)
         return _conditioned(half, [self._passes[index]], self._rows // 2)
 
 
@@ -167,32 +150,6 @@ def _fingerprint_of(module: Any) -> bytes:
         first_row = parameter.detach()[(0,) * (parameter.ndim - 1)]
         samples.append(first_row[:_FINGERPRINT_VALUES].float())
     return hashlib.sha256(_pack(torch.cat(samples))).digest()
-
-
-def _use_lasting_compile_cache() -> None:
-    """torch's default folder, which it writes into the environment, does not outlast a reboot."""
-    torch_default = os.path.join(tempfile.gettempdir(), "torchinductor_")
-    if os.environ.get(_CACHE_VARIABLE, torch_default).startswith(torch_default):
-        user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        os.environ[_CACHE_VARIABLE] = str(user_cache / "amco-ray" / "compiled")
-
-
-def _part_of(arguments: Arguments, rows: int, index: int, parts: int) -> Arguments:
-    """One of `parts` equal shares of the rows. A tensor without `rows` rows is kept whole."""
-
-    def cut(tensor: torch.Tensor) -> torch.Tensor:
-        if tensor.shape[:1] == (rows,):
-            tensor = tensor.chunk(parts)[index]
-        return tensor.clone(memory_format=torch.contiguous_format)
-
-    return tree_map_only(torch.Tensor, cut, arguments)
-
-
-def _synchronized(tensor: torch.Tensor) -> torch.Tensor:
-    """Wait until it is computed. A GPU returns before that, and steps are timed."""
-    if tensor.device.type != "cpu":
-        torch.accelerator.synchronize(tensor.device)
-    return tensor
 
 
 def _pack(tensor: torch.Tensor) -> bytes:

@@ -79,6 +79,13 @@ def exempt_libraries_from_collection() -> None:
     gc.freeze()
 
 
+def synchronized(tensor: torch.Tensor) -> torch.Tensor:
+    """Wait until it is computed. A GPU returns before that, and steps are timed."""
+    if tensor.device.type != "cpu":
+        torch.accelerator.synchronize(tensor.device)
+    return tensor
+
+
 def release_memory(device: str) -> None:
     """Give memory that is no longer used back to the device and to the system."""
     gc.collect()

@@ -90,6 +90,11 @@ def load_pipeline(
     return pipeline
 
 
+def prefers_channels_last(device: str, dtype: torch.dtype) -> bool:
+    """Whether a UNet's and a VAE's convolutions are laid out so."""
+    return device.startswith("cuda") or (device == "cpu" and dtype == torch.bfloat16)
+
+
 def _read_modules(
     metadata: ModelMetadata,
     device: str,
@@ -101,7 +106,7 @@ def _read_modules(
     family = metadata.family
     index = diffusers.DiffusionPipeline.load_config(metadata.config_dir)
     in_single_files = _map_single_files(metadata)
-    channels_last = device.startswith("cuda") or (device == "cpu" and dtype == torch.bfloat16)
+    channels_last = prefers_channels_last(device, dtype)
     part_names = [family.denoiser, "vae", *family.text_encoder_parts]
     if with_checker:
         part_names.append("safety_checker")

@@ -165,7 +165,7 @@ class LoadedModel:
         saving: Saving = PLAIN,
     ) -> list[Drawing]:
         """`distilled` says that the model, or one of the LoRAs, was made for a few steps."""
-        self._begin_batch(request, run_step)
+        self._begin_batch(request, run_step, saving)
         pixels_per_latent = self._text_to_image.vae_scale_factor
         tile_side = tile_side_for(request.image_size, pixels_per_latent) if saving.tiled else None
         self.vaes.named(request.vae).set_tiles(tile_side, pixels_per_latent)
@@ -206,13 +206,14 @@ class LoadedModel:
             for image, flagged in zip(images, flags, strict=True)
         ]
 
-    def _begin_batch(self, request: DrawRequest, run_step: RunStep) -> None:
+    def _begin_batch(self, request: DrawRequest, run_step: RunStep, saving: Saving = PLAIN) -> None:
         self.loras.activate(request.loras)
         fingerprints = (self._denoiser.fingerprint, *self.loras.fingerprints(request.loras))
         self._denoiser.batch = BatchContext(
             images=len(request.seeds),
             run_step=run_step,
             weights_fingerprint=b"".join(fingerprints),
+            is_offloaded=saving.offload != "none",
         )
 
     # Describing the passes.
