@@ -1,40 +1,187 @@
-"""A worker's memory over 200 switches among five models, each of which fills some 50 MB."""
+"""A queue that alternates among three models, on a real worker that has room for one.
 
+`python -m benchmarks.switches [CHECKOUT]`. First, the time that the worker spends between drawings,
+which is its wait for loads, beside that of another checkout such as release 3eccb7b. Then its
+memory over 200 switches. Each worker runs in a process of its own, without Ray.
+"""
+
+import argparse
+import asyncio
+import json
+import math
+import os
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
+import numpy as np
 import psutil
-from diffusers import UNet2DConditionModel
 
 from amco_ray.runtime.verbosity import set_verbosity
-from amco_ray.service.config import load_service
-from amco_ray.service.messages import DrawRequest, Lora
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
-from tests.service.worker import tiny_models
+
+ROOT = Path(__file__).resolve().parent.parent
+MODELS = ("a", "b", "c")
+TIMED = {"switches": 18, "steps": 20}
+LONG = {"switches": 200, "steps": 1}
+ROUNDS = 3
+CACHES = {  # only the first holds all three models
+    "the default cache": {},
+    "max_cached=1": {"max_cached": 1},
+    "max_cached=0": {"max_cached": 0},
+}
+
+
+def save_models(folder):
+    """Each has a UNet of random weights, which fills some 40 MB."""
+    from diffusers import UNet2DConditionModel
+
+    from tests.service.worker import tiny_models
+
+    pipeline = tiny_models.build("plain")
+    for name in MODELS:
+        wide = {"block_out_channels": (96, 256)}
+        pipeline.unet = UNet2DConditionModel.from_config(pipeline.unet.config, **wide)
+        pipeline.save_pretrained(folder / "models" / name)
+    tiny_models.save_lora(pipeline, folder / "loras" / "style.safetensors")
+
+
+# In the child, whose `amco_ray` may be that of the other checkout.
+
+
+def message_classes():
+    try:
+        from amco_ray.core.queued_batch import QueuedBatch
+        from amco_ray.service.messages import DrawRequest
+    except ImportError:  # 3eccb7b has other names for them
+        from amco_ray.core.queue import Ticket as QueuedBatch
+        from amco_ray.service.messages import Order as DrawRequest
+    return QueuedBatch, DrawRequest
+
+
+async def run_queue(folder, settings, switches, steps):
+    from amco_ray.service.config import load_service
+    from amco_ray.service.messages import Lora
+    from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
+    from amco_ray.service.worker.worker import Worker
+
+    config = load_service(
+        models_dir=Path(folder, "models"),
+        loras_dir=Path(folder, "loras"),
+        max_loaded=1,
+        dtype="float32",
+        steps=2,  # for its calibration
+        nodes=[{"name": "n", "threads": 1}],
+        **settings,
+    )
+    backend = DiffusionBackend(config, config.node("n"))
+    worker = Worker(backend, 1, 600, lambda node: None)
+    await worker.start()
+
+    drawn = []
+    draw = backend.draw
+
+    def timed_draw(request, on_step):
+        started_at = time.monotonic()
+        drawings = draw(request, on_step)
+        drawing_s = time.monotonic() - started_at
+        drawn.append((request.model, drawing_s, psutil.Process().memory_info().rss // 2**20))
+        return drawings
+
+    async def outcome_of(batch, request):
+        """A reply lists the whole queue, so keeping the replies would look like a leak."""
+        return (await worker.run(batch, request)).outcome
+
+    backend.draw = timed_draw
+    batch_class, request_class = message_classes()
+    # The worker starts with the first model. Each batch needs another than the one before.
+    models = [MODELS[(index + 1) % len(MODELS)] for index in range(switches)]
+    runs = []
+    for index, model in enumerate(models):
+        request = request_class(
+            "a red circle", "", 32, 32, steps, 5.0, (index,), model=model, loras=(Lora("style"),)
+        )
+        # No batch may overtake another, or the worker would group them by model.
+        batch = batch_class(str(index), str(index), 1, request.shape, index, math.inf, 0.0)
+        runs.append(outcome_of(batch, request))
+    started_at = time.monotonic()
+    outcomes = await asyncio.gather(*runs)
+    total_s = time.monotonic() - started_at
+
+    drawn_models, drawing_s, memory_mb = zip(*drawn[:switches], strict=True)
+    assert set(outcomes) == {"done"} and list(drawn_models) == models
+    return {"total_s": total_s, "waiting_s": total_s - sum(drawing_s), "memory_mb": memory_mb}
+
+
+def child(job):
+    import amco_ray
+
+    assert Path(amco_ray.__file__).is_relative_to(Path.cwd()), "another checkout was imported"
+    print(json.dumps(asyncio.run(run_queue(**json.loads(job)))))
+
+
+# In the parent.
+
+
+def measure(checkout, folder, settings, queue):
+    job = json.dumps({"folder": str(folder), "settings": settings} | queue)
+    output = subprocess.run(
+        [sys.executable, Path(__file__).resolve(), "--child", job],
+        cwd=checkout,
+        env=os.environ | {"PYTHONPATH": str(checkout)},
+        stdout=subprocess.PIPE,
+        check=True,
+    ).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def compare_waits(folder, other_checkout, rounds):
+    """The cases take turns. Each ratio is to the other checkout's time in the same round."""
+    cases = {"the other checkout": (other_checkout, {})}
+    cases |= {name: (ROOT, settings) for name, settings in CACHES.items()}
+    times = {name: [] for name in cases}
+    for _ in range(rounds):
+        for name, (checkout, settings) in cases.items():
+            result = measure(checkout, folder, settings, TIMED)
+            times[name].append((result["waiting_s"], result["total_s"]))
+    for name, own in times.items():
+        waiting_s, total_s = np.median(own, axis=0)
+        waiting, total = np.median(np.divide(own, times["the other checkout"]), axis=0)
+        print(
+            f"{name}: {TIMED['switches']} switches wait {waiting_s:.2f} s ({waiting:.2f} of the "
+            f"other's), and end after {total_s:.1f} s ({total:.2f})",
+            flush=True,
+        )
+
+
+def watch_memory(folder):
+    for name in ("the default cache", "max_cached=1"):
+        memory_mb = measure(ROOT, folder, CACHES[name], LONG)["memory_mb"]
+        # The most depends on how far a read ahead had come, so the median shows a leak better.
+        medians = np.median(np.reshape(memory_mb, (10, -1)), axis=1).round().astype(int).tolist()
+        print(
+            f"{name}: the median memory in each 20 of 200 switches is {medians} MB, "
+            f"and the most is {max(memory_mb)} MB",
+            flush=True,
+        )
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkout", type=Path, nargs="?", help="without it, only memory is watched")
+    parser.add_argument("--rounds", type=int, default=ROUNDS)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
     set_verbosity(False)
-    with tempfile.TemporaryDirectory() as models, tempfile.TemporaryDirectory() as loras:
-        pipeline = tiny_models.build("plain")
-        for index in range(5):
-            wide = {"block_out_channels": (96, 256)}
-            pipeline.unet = UNet2DConditionModel.from_config(pipeline.unet.config, **wide)
-            pipeline.save_pretrained(Path(models, str(index)))
-        tiny_models.save_lora(pipeline, Path(loras, "style.safetensors"))
-        config = load_service(models_dir=models, loras_dir=loras, max_loaded=2)
-        backend, sizes = DiffusionBackend(config, config.node("n")), []
-        for switch in range(201):
-            order = DrawRequest(
-                "", "", 32, 32, 1, 5, (0,), model=str(switch % 5), loras=(Lora("style"),)
-            )
-            backend.load(
-                order,
-                backend.memory_state().after_loading(order.shape, backend.profile.inventory, False),
-            )
-            backend.draw(order, lambda: None)
-            sizes.append(psutil.Process().memory_info().rss // 2**20)
-    print(f"after 20, 40, … switches: {sizes[20::20]} MB")
+    if arguments.child:
+        child(arguments.child)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        save_models(Path(folder))
+        if arguments.checkout:
+            compare_waits(Path(folder), arguments.checkout.resolve(), arguments.rounds)
+        watch_memory(Path(folder))
 
 
 if __name__ == "__main__":
