@@ -69,7 +69,17 @@ def test_attention_gives_torchs_result(options, in_chunks):
 @pytest.mark.skipif(not torch.ops.mkldnn._is_mkldnn_bf16_supported(), reason="needs bfloat16")
 def test_large_scores_are_not_rounded_to_bfloat16():
     attend = functional.scaled_dot_product_attention
-    inputs = [(scale * torch.randn(1, 1, 256, 8)).bfloat16() for scale in (8, 8, 1)]
+    inputs = [(scale * torch.randn(1, 1, 1024, 8)).bfloat16() for scale in (8, 8, 1)]
     result, _ = run_with_kernels(attend, *inputs)
     expected = attend(*(tensor.double() for tensor in inputs))
     assert (result - expected).abs().max() < 0.04
+
+
+def test_attention_leaves_its_caller_all_of_its_threads():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        run_with_kernels(functional.scaled_dot_product_attention, *torch.randn(3, 1, 1, 1024, 8))
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(threads)
