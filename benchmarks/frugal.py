@@ -1,4 +1,4 @@
-"""`frugal`'s penalty, tuned on the training episodes of the shipped policy's scenario."""
+"""`frugal`'s penalty, tuned on training episodes: the shipped policy's, and those of `studio`."""
 
 import multiprocessing
 
@@ -11,21 +11,28 @@ from amco_ray.policy.planner import Planner
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
 
-PENALTIES, EPISODES = (0.25, 0.5, 0.75, 1, 1.5, 2, 3), 32
+PENALTIES = (0.5, 1, 1.5, 2, 3, 4)
+EPISODES = 32
+SCENARIOS = {
+    "mixed-caches": load_scenario("mixed-caches"),
+    "studio with a cache": load_scenario("studio", tasks=400, max_cached=4, cached_load_s=0.8),
+}
 
 
-def run(penalty, number):
+def run(scenario, penalty, number):
     planner = Planner(Frugal(penalty))
-    twin = Twin(load_scenario("mixed-models"), Episode(0, number, training=True), planner)
+    twin = Twin(scenario, Episode(0, number, training=True), planner)
     twin.run(planner)
     return twin.makespan_s.mean()
 
 
 def main():
-    with multiprocessing.Pool() as pool:
-        means = pool.starmap(run, [(each, n) for each in PENALTIES for n in range(EPISODES)])
-    for penalty, own in zip(PENALTIES, np.reshape(means, (-1, EPISODES)), strict=True):
-        print(f"{penalty}: {gmean(own):.3f} s")
+    for name, scenario in SCENARIOS.items():
+        runs = [(scenario, penalty, number) for penalty in PENALTIES for number in range(EPISODES)]
+        with multiprocessing.Pool() as pool:
+            means_s = np.reshape(pool.starmap(run, runs), (-1, EPISODES))
+        for penalty, by_episode_s in zip(PENALTIES, means_s, strict=True):
+            print(f"{name}, penalty {penalty}: {gmean(by_episode_s):.3f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Every policy on `studio`, with the production trace's busiest hours. Simulated.
 
-`python -m benchmarks.studio TRACE [POLICY ...]`
+`python -m benchmarks.studio TRACE [POLICY ...]`. Each runs with a cache, and then without.
 """
 
 import multiprocessing
@@ -13,15 +13,19 @@ from amco_ray import load_scenario
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.sim.simulate import run_episodes
 
-HOURS = ("11-21 00", "11-22 23", "11-26 22", "11-23 00", "11-28 22")
+HOURS = (
+    *("11-21 00", "11-22 23", "11-26 22", "11-23 00"),
+    *("11-28 22", "11-26 00", "11-25 22", "11-28 21"),
+)
 POLICIES = ("adqn-rank", "frugal", "earliest-finish", "optimal", "shared-queue", "multiplexed")
+CACHES = {"With a cache": {"max_cached": 4, "cached_load_s": 0.8}, "With none": {}}
 EPISODES = 4
 PLAIN = " with plain queues"
 
 
-def run(trace, policy, hour):
+def run(trace, policy, hour, cache):
     scenario = load_scenario(
-        "studio", trace=trace, trace_start=f"2024-{hour}:00", trace_duration_s=3600
+        "studio", trace=trace, trace_start=f"2024-{hour}:00", trace_duration_s=3600, **cache
     )
     planner = load_planner(policy.removesuffix(PLAIN))
     if policy.endswith(PLAIN):
@@ -30,21 +34,28 @@ def run(trace, policy, hour):
     return [summary[key] for key in ("mean_makespan_s", "p95_makespan_s", "failure_rate")]
 
 
+def compare(trace, policies, cache):
+    runs = [(trace, policy, hour, cache) for policy in policies for hour in HOURS]
+    with multiprocessing.Pool() as pool:
+        results = np.reshape(pool.starmap(run, runs), (len(policies), len(HOURS), 3))
+    first_means_s = results[0, :, 0]
+    for policy, by_hour in zip(policies, results, strict=True):
+        means_s, p95s_s, failure_rates = by_hour.T
+        ratios = first_means_s / means_s
+        print(
+            f"  {policy}: mean {gmean(means_s):.2f} s, p95 {gmean(p95s_s):.1f} s, "
+            f"{failure_rates.mean():.1%} failed; the first is {gmean(ratios):.3f} of it "
+            f"({ratios.min():.2f} to {ratios.max():.2f}); by hour {means_s.round(2)}",
+            flush=True,
+        )
+
+
 def main():
     trace, *policies = sys.argv[1:]
-    policies = policies or [
-        *POLICIES,
-        *(name + PLAIN for name in ("optimal", "frugal", "adqn-rank")),
-    ]
-    with multiprocessing.Pool() as pool:
-        rows = pool.starmap(run, [(trace, policy, hour) for policy in policies for hour in HOURS])
-    results = np.reshape(rows, (len(policies), len(HOURS), 3))
-    for policy, own in zip(policies, results, strict=True):
-        (mean_s, p95_s), first_s = gmean(own[:, :2]), gmean(results[0, :, 0])
-        print(
-            f"{policy}: mean {mean_s:.2f} s, p95 {p95_s:.1f} s, {own[:, 2].mean():.1%} failed; "
-            f"the first is {first_s / mean_s:.3f} of it; by hour {own[:, 0].round(1)}"
-        )
+    policies = policies or [*POLICIES, "frugal" + PLAIN, "adqn-rank" + PLAIN]
+    for title, cache in CACHES.items():
+        print(title, flush=True)
+        compare(trace, policies, cache)
 
 
 if __name__ == "__main__":

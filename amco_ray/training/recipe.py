@@ -32,7 +32,7 @@ class Recipe(Settings):
     explore_updates: PositiveInt | None
     validation_episodes: NonNegativeInt
     split: SplitterName | None = None
-    rank_version: RankVersion = 2
+    rank_version: RankVersion = 3
     top_k: PositiveInt = 3
     env_runners: NonNegativeInt = 0
     learners: NonNegativeInt = 0

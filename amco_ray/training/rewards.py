@@ -8,12 +8,17 @@ import numpy as np
 from amco_ray.core.planning import best_plan
 from amco_ray.core.rounding import shard_s
 from amco_ray.core.task import Loads, Plan, Task, View
+from amco_ray.policy.rank_features import FEATURES
 from amco_ray.policy.states import pooled_s
 from amco_ray.sim.twin_worker import Run
 
 FAILURE_PENALTY = 10
 _KEPT = 0.6  # the odds that a copy outlasts one task for each worker
 _SAME_SPEED = 0.2  # as a difference of logarithms
+# What each feature's gain is worth in make-span. These came from a random search in the twin.
+_BEHIND_WEIGHT = 0.7  # of the relief in hindsight, which counts some of the same delays
+_QUEUE_WEIGHTS = {"overtaking": 0.55, "queueing": 0.3}
+_ARRIVAL_WEIGHTS = {"blocking": 0.1, "next": 0.3, "sparing": 0.15}  # at full utilisation
 
 
 def makespan_reward(makespan_s: np.ndarray, failed: np.ndarray) -> np.ndarray:
@@ -55,6 +60,21 @@ def trade_of(task: Task, view: View, plan: Plan) -> Trade:
     workers = [shard.worker for shard in plan.shards], [shard.worker for shard in best.shards]
     delay = (plan.makespan_s - best.makespan_s) / unit_s
     return Trade(delay, saving_s / unit_s, best.makespan_s, unit_s, workers)
+
+
+def with_foreseen_relief(behind_relief: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The relief in hindsight, plus what version 3 of `adqn-rank` can tell as it decides.
+
+    `tasks_behind` gives all workers of one speed the same count, so it cannot tell which of them
+    was the better choice. `rows` has the features of each candidate that was taken.
+    """
+    columns = dict(zip(FEATURES[3], rows.T.astype(float), strict=True))
+
+    def weighted_gain(weights: dict[str, float]) -> np.ndarray:
+        return np.sum([weight * np.sinh(columns[name]) for name, weight in weights.items()], 0)
+
+    foreseen = weighted_gain(_QUEUE_WEIGHTS) + columns["load"] * weighted_gain(_ARRIVAL_WEIGHTS)
+    return _BEHIND_WEIGHT * behind_relief + foreseen
 
 
 def loads_spared(trade: Trade, loads: Loads, speed: np.ndarray, later: Sequence[str]) -> float:

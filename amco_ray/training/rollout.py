@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from amco_ray.core.task import Loads
 from amco_ray.policy.per_station import StationPolicy
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.rank import RankPolicy
@@ -13,12 +14,13 @@ from amco_ray.sim.simulate import Engine, start_engine
 from amco_ray.sim.slotted import SlottedEngine, compile_policy
 from amco_ray.sim.slotted_kernel import Record
 from amco_ray.sim.twin import Twin
-from amco_ray.sim.workload import Episode
+from amco_ray.sim.workload import Cluster, Episode
 from amco_ray.training import rewards
 from amco_ray.training.course import Course
 
 SHARED_MODULE = "shared"
 Transitions = dict[str, np.ndarray]
+_LATER_TASKS_PER_WORKER = 8  # how far ahead a reward looks for spared loads
 
 
 def station_id(station: int) -> str:
@@ -112,18 +114,31 @@ def _step_through(
         trades.append(rewards.trade_of(task, view, planner.split(task, view, subset)))
         engine.place(subset)
     indices = np.array(tasks, np.int64)
+    observed = np.array(observations)
     relief: np.ndarray | float = 0.0
     if isinstance(engine, Twin) and trades:
         midway = engine.tasks.arrival_s[indices] + [trade.best_s / 2 for trade in trades]
         behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, midway)
-        relief = (behind * [trade.saving for trade in trades]).sum(1)
-        if load_s := engine.cluster.load_s:
-            models, speed = [each.model for each in loads], 1 / engine.cluster.per_image_s
-            spared = [
-                rewards.loads_spared(trade, own, speed, models[i + 1 : i + 1 + 8 * len(speed)])
-                / trade.unit_s
-                for i, (trade, own) in enumerate(zip(trades, loads, strict=True))
-            ]
-            relief = relief + load_s * np.array(spared) * (1 + behind @ speed / speed.sum())
+        behind_relief = (behind * [trade.saving for trade in trades]).sum(1)
+        if isinstance(policy, RankPolicy) and policy.version >= 3:
+            rows = observed[np.arange(len(actions)), actions]
+            behind_relief = rewards.with_foreseen_relief(behind_relief, rows)
+        relief = behind_relief + _relief_from_loads(engine.cluster, trades, loads, behind)
     regret = rewards.regret_reward(np.array([trade.delay for trade in trades]), relief)
-    return _Decisions(indices, np.array(observations), np.array(actions), regret)
+    return _Decisions(indices, observed, np.array(actions), regret)
+
+
+def _relief_from_loads(
+    cluster: Cluster, trades: list[rewards.Trade], loads: list[Loads], behind: np.ndarray
+) -> np.ndarray:
+    """For each decision, the loads that it spared later tasks and those queued behind them."""
+    reload_s = cluster.cached_load_s if cluster.max_cached else cluster.load_s
+    if not reload_s:
+        return np.zeros(len(trades))
+    models = [task_loads.model for task_loads in loads]
+    speed = 1 / cluster.per_image_s
+    spared = []
+    for i, (trade, task_loads) in enumerate(zip(trades, loads, strict=True)):
+        later_models = models[i + 1 : i + 1 + _LATER_TASKS_PER_WORKER * len(speed)]
+        spared.append(rewards.loads_spared(trade, task_loads, speed, later_models) / trade.unit_s)
+    return reload_s * np.array(spared) * (1 + behind @ speed / speed.sum())

@@ -10,6 +10,7 @@ from amco_ray.core.seeds import plain_seed
 from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder, write_bytes
 from amco_ray.files.settings import as_choice
+from amco_ray.policy.candidates import RULES
 from amco_ray.policy.catalogue import POLICY_FILE_NAME
 from amco_ray.policy.file import METHODS
 from amco_ray.runtime.imports import quick_imports
@@ -49,8 +50,8 @@ def train(
         scenario = load_scenario(scenario)
     if isinstance(recipe, str | Path):
         recipe = load_recipe(recipe)
-    if resume and "rank_version" not in checkpoint.read_index(out)["recipe"]:
-        recipe = recipe.model_copy(update={"rank_version": 1})  # all that there was at the time
+    if resume:
+        recipe = _with_saved_rank_version(recipe, out)
     course = Course(
         scenario, as_choice(policy, METHODS) or usual_method(scenario), recipe, plain_seed(seed)
     )
@@ -76,6 +77,16 @@ def train(
             checkpoint.save(algorithm, out)
         write_bytes(out / POLICY_FILE_NAME, algorithm.policy_file().to_bytes())
     return out / POLICY_FILE_NAME
+
+
+def _with_saved_rank_version(recipe: Recipe, out: Path) -> Recipe:
+    """A resumed run keeps its version, though the default has moved on, unless one is asked for."""
+    saved = checkpoint.read_index(out)["recipe"]
+    if "rank_version" not in saved:  # from before there was a second version
+        return recipe.model_copy(update={"rank_version": 1})
+    if "rank_version" in recipe.model_fields_set or saved["rank_version"] not in RULES:
+        return recipe
+    return recipe.model_copy(update={"rank_version": saved["rank_version"]})
 
 
 @contextlib.contextmanager

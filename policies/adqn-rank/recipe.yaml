@@ -1,4 +1,4 @@
-# The shipped policy: amco train mixed-models --recipe policies/adqn-rank/recipe.yaml
+# The shipped policy: amco train mixed-caches --recipe policies/adqn-rank/recipe.yaml
 # Other keys are those of `fast`. The effect on later tasks is noisy, so this takes more samples.
 format_version: 1
 episodes: 1600

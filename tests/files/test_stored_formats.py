@@ -132,10 +132,19 @@ def test_a_rank_policy_of_version_2_and_a_log_with_models_still_give_their_store
     assert again.columns["makespan_s"] == pytest.approx(stored["makespan_s"], rel=0.05)
 
 
+def test_a_rank_policy_of_version_3_and_a_scenario_with_a_cache_still_give_their_stored_results():
+    sample = FORMATS / "adqn-rank-v3"
+    again = simulate(sample / "scenario.yaml", sample / "policy.safetensors")
+    stored = Results.load(sample / "results.parquet").columns
+    assert again.columns["makespan_s"].mean() == pytest.approx(
+        stored["makespan_s"].mean(), rel=0.05
+    )
+
+
 def test_a_rank_policy_from_a_newer_version_is_refused(tmp_path):
     data = (FORMATS / "adqn-rank-v2" / "policy.safetensors").read_bytes()
     (tmp_path / "p.safetensors").write_bytes(
-        data.replace(b'format_version":"2', b'format_version":"3')
+        data.replace(b'format_version":"2', b'format_version":"4')
     )
     with pytest.raises(UserError, match="upgrade amco-ray"):
         load_planner(tmp_path / "p.safetensors")

@@ -4,14 +4,15 @@ import torch
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.utils.pre_checks.env import check_multiagent_environments
 
-from amco_ray import SchedulingEnv, load_scenario, simulate, train
+from amco_ray import SchedulingEnv, UserError, load_scenario, simulate, train
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.policy.file import METHODS, PolicyFile
+from amco_ray.policy.rank_features import FEATURES
 from amco_ray.sim.twin_worker import Run
 from amco_ray.training.course import Course
 from amco_ray.training.recipe import load_recipe
 from amco_ray.training.replay import Replay
-from amco_ray.training.rewards import tasks_behind
+from amco_ray.training.rewards import tasks_behind, with_foreseen_relief
 from amco_ray.training.rollout import roll_out
 from amco_ray.training.train import running
 from tests.builders import random_policy_file, task_of, view_of
@@ -170,3 +171,20 @@ def test_extra_work_delays_only_the_rest_of_its_busy_period():
     runs = [Run(0, 2, 0, 1), Run(2, 3, 1, 1), Run(3, 4, 2, 0.5), Run(6, 7, 3, 1)]
     behind = tasks_behind([runs, [], []], np.array([1, 1, 4]), np.array([1, 2.5, 5, 6.5, 9]))
     assert behind.T.tolist() == [[0.75, 0.25, 0, 0, 0]] * 2 + [[0] * 5]
+
+
+def test_a_resumed_run_keeps_its_rank_version_unless_another_is_asked_for(tmp_path):
+    scenario, brief = load_scenario("studio", tasks=20), BRIEF | {"episodes": 4}
+    train(scenario, out=tmp_path, recipe=load_recipe(**brief | {"episodes": 2, "rank_version": 2}))
+    with pytest.raises(UserError, match="it has rank_version = 2, not 3"):
+        train(scenario, out=tmp_path, recipe=load_recipe(**brief, rank_version=3), resume=True)
+    resumed = train(scenario, out=tmp_path, recipe=load_recipe(**brief), resume=True)
+    assert load_planner(resumed).policy.version == 2
+
+
+def test_the_foreseen_relief_counts_later_arrivals_only_as_the_cluster_fills():
+    rows = np.zeros((2, len(FEATURES[3])))
+    rows[:, [FEATURES[3].index("overtaking"), FEATURES[3].index("next")]] = np.arcsinh([2, 10])
+    rows[1, FEATURES[3].index("load")] = 0.5
+    relief = with_foreseen_relief(np.array([1.0, 1.0]), rows)
+    assert relief == pytest.approx([0.7 + 0.55 * 2, 0.7 + 0.55 * 2 + 0.5 * 0.3 * 10])

@@ -1,0 +1,11 @@
+format_version: 1
+engine: event
+tasks: 60
+load: 0.5
+models: 8
+lora_share: 0.17
+load_s: 4
+lora_load_s: 0.8
+max_loaded: 2
+max_cached: 2
+cached_load_s: 0.8
