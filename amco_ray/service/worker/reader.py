@@ -109,7 +109,7 @@ class Reader:
 
     async def _trim_cache(self) -> None:
         self._trimmed_at = time.monotonic()
-        if not self._queue.memory.cached:
+        if not self._queue.inventory.max_cached:
             return
         try:
             await asyncio.wrap_future(self._thread.submit(self._backend.trim_cache))
