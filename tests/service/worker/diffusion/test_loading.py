@@ -122,11 +122,11 @@ def test_a_config_that_does_not_describe_the_weights_is_refused(tmp_path, models
         load(tmp_path, "m")
 
 
-def test_a_large_weight_is_cast_laid_out_and_shared_by_the_layers_that_shared_it():
+def test_a_weight_is_cast_laid_out_and_shared_by_the_layers_that_shared_it():
     with WithoutWeights():
-        layers = torch.nn.ModuleList(torch.nn.Conv2d(400, 400, 3, bias=False) for _ in range(2))
+        layers = torch.nn.ModuleList(torch.nn.Conv2d(4, 4, 3, bias=False) for _ in range(2))
         layers[1].weight = layers[0].weight
-    source = torch.randn(400, 400, 3, 3)
+    source = torch.randn(4, 4, 3, 3)
     weight_format = WeightFormat(torch.bfloat16, channels_last=True)
     fill(layers, {"0.weight": source}, weight_format, on_progress=lambda: None)
     expected = source.to(torch.bfloat16, memory_format=torch.channels_last)

@@ -4,8 +4,6 @@ diffusers and transformers do this by patching torch for the whole process, whic
 drawing on another thread. Nothing here has any effect outside the thread that calls it.
 """
 
-import contextlib
-import mmap
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +11,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 _WEIGHT_FACTORIES = (torch.empty, torch.rand, torch.randn)
-_HUGE_PAGE_BYTES = 2 << 20
 
 
 class MissingTensors(ValueError):
@@ -73,7 +70,9 @@ def fill(
         dtype = weight_format.dtype if placeholder.is_floating_point() else placeholder.dtype
         if stays_float32(module, names[0], dtype):
             dtype = torch.float32
-        weight = _allocate(placeholder.shape, dtype, weight_format.channels_last)
+        is_channels_last = weight_format.channels_last and placeholder.ndim == 4
+        layout = torch.channels_last if is_channels_last else torch.contiguous_format
+        weight = torch.empty(placeholder.shape, dtype=dtype, memory_format=layout)
         weight.copy_(tensors.pop(source) if source else placeholder)
         if isinstance(placeholder, torch.nn.Parameter):
             weight = torch.nn.Parameter(weight, placeholder.requires_grad)
@@ -108,22 +107,3 @@ def _match(module: torch.nn.Module, tensors: dict[str, torch.Tensor]) -> list[_S
             )
         slots.append(_Slot(names, placeholder, source))
     return slots
-
-
-def _allocate(shape: torch.Size, dtype: torch.dtype, channels_last: bool) -> torch.Tensor:
-    """An empty tensor, on huge pages if it is large and the system has them.
-
-    Most of a load's time would otherwise go into faults, one for each 4 kB that is first written.
-    """
-    layout = torch.channels_last if channels_last and len(shape) == 4 else torch.contiguous_format
-    size_bytes = shape.numel() * dtype.itemsize
-    whole_pages = size_bytes // _HUGE_PAGE_BYTES
-    if not whole_pages or not hasattr(mmap, "MADV_HUGEPAGE"):
-        return torch.empty(shape, dtype=dtype, memory_format=layout)
-    # Linux aligns a mapping only if it is of whole huge pages. What is never written costs nothing.
-    memory = mmap.mmap(-1, (whole_pages + 1) * _HUGE_PAGE_BYTES, flags=mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):  # the kernel was built without them
-        memory.madvise(mmap.MADV_HUGEPAGE, 0, whole_pages * _HUGE_PAGE_BYTES)
-    storage = torch.frombuffer(memory, dtype=dtype, count=shape.numel()).untyped_storage()
-    strides = torch.empty(shape, device="meta", memory_format=layout).stride()
-    return torch.empty(0, dtype=dtype).set_(storage, 0, shape, strides)
