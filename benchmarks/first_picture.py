@@ -118,6 +118,7 @@ def measure(models, scratch, full, rounds):
         draw_by_program = {"amco-ray": draw_ours, "ComfyUI": draw_theirs}
         for draw in draw_by_program.values():
             draw(REQUEST | SMALL | {"seed": 0, "prompt": "a warm-up"})
+        time.sleep(15)  # an idle worker times itself once more, which would slow ComfyUI
         seconds, apart = race(draw_by_program, full, rounds)
 
     for name, own in seconds.items():
@@ -141,6 +142,10 @@ def main():
         if not (models / "checkpoints" / "full.safetensors").exists():
             save_models(models)
         full = {"model": "full", "size": options.size, "steps": options.steps}
+        # A size far from the model's own would be drawn at that, and then resized.
+        for request in (SMALL, full):
+            sidecar = models / "checkpoints" / f"{request['model']}.amco.yaml"
+            sidecar.write_text(f"size: {request['size']}\n")
         measure(models.resolve(), Path(scratch), full, options.rounds)
 
 
