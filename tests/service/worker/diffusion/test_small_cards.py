@@ -14,13 +14,14 @@ from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, HiresPass, Lora, MemorySaving, Source
 from amco_ray.service.worker import host_ram
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
+from amco_ray.service.worker.backends.diffusion.placement import Placement
 from amco_ray.service.worker.backends.diffusion.vaes import tile_side_for
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.calibration import calibrate
 from amco_ray.service.worker.drawing import draw_in_parts
 from amco_ray.service.worker.host_ram import HostRam
 from tests.builders import box_mask, difference, noise, saved
-from tests.service.worker import tiny_models
+from tests.service.worker import small_card, tiny_models
 from tests.service.worker.small_card import SmallCard
 
 TINY = DrawRequest("a red circle", "", 16, 16, 2, 5.0, (1,), model="a")
@@ -47,6 +48,16 @@ def savings_of(backend, request):
 
 def mean_difference(first, second):
     return np.abs(np.asarray(first.image, int) - np.asarray(second.image, int)).mean()
+
+
+def save_with_lora_and_vae(kind, root):
+    """Returns the settings for their folders. The VAE is a copy of the model's own."""
+    pipeline = tiny_models.build(kind)
+    pipeline.save_pretrained(root / "models" / "a")
+    tiny_models.save_lora(pipeline, root / "loras" / "ink.safetensors")
+    (root / "vaes").mkdir()
+    save_file(pipeline.vae.state_dict(), root / "vaes" / "other.safetensors")
+    return {f"{name}_dir": root / name for name in ("models", "loras", "vaes")}
 
 
 @pytest.fixture(scope="module")
@@ -127,12 +138,7 @@ def test_tiles_are_smaller_than_the_picture(size, side):
     ],
 )
 def test_an_offloaded_picture_is_the_plain_one(tmp_path, monkeypatch, kind, dtype, changes):
-    pipeline = tiny_models.build(kind)
-    pipeline.save_pretrained(tmp_path / "models" / "a")
-    tiny_models.save_lora(pipeline, tmp_path / "loras" / "ink.safetensors")
-    (tmp_path / "vaes").mkdir()
-    save_file(pipeline.vae.state_dict(), tmp_path / "vaes" / "other.safetensors")
-    folders = {f"{name}_dir": tmp_path / name for name in ("models", "loras", "vaes")}
+    folders = save_with_lora_and_vae(kind, tmp_path)
     bare = TINY._replace(**changes)
     inked = bare._replace(loras=(Lora("ink"),))
     on_host = backend_with(dtype=dtype, **folders)
@@ -153,6 +159,30 @@ def test_an_offloaded_picture_is_the_plain_one(tmp_path, monkeypatch, kind, dtyp
         card.limit_bytes = 1e9
         assert difference(draw(backend, bare).image, expected[1].image) == 0
         assert card.used_bytes >= weights_bytes
+
+
+def test_a_vae_that_pushes_its_model_off_the_card_leaves_the_loras_right(tmp_path, monkeypatch):
+    folders = save_with_lora_and_vae("plain", tmp_path)
+    inked = TINY._replace(loras=(Lora("ink"),))
+    with SmallCard(counts_results=False).installed(monkeypatch) as card:
+        backend = backend_with(**folders)
+        expected = [draw(backend, request).image for request in (TINY, inked)]
+        card.limit_bytes = card.used_bytes + 1000
+        assert difference(draw(backend, inked._replace(vae="other")).image, expected[1]) == 0
+        assert savings_of(backend, TINY)[0].offload == "parts"
+        draw(backend, TINY._replace(loras=(Lora("ink", 0.5),)))
+        assert difference(draw(backend, TINY).image, expected[0]) == 0
+
+
+def test_a_new_parts_copy_does_not_pass_for_the_whole_models(monkeypatch):
+    parts = [torch.nn.Linear(2, 2)]
+    with SmallCard().installed(monkeypatch):
+        placement = Placement(lambda: parts, small_card.NAME)
+        placement.to_device(keep_host_copy=True)
+        assert placement.drop_host_copy()
+        parts.append(torch.nn.Linear(2, 2))
+        placement.to_device(keep_host_copy=True)
+        assert not placement.has_host_copy
 
 
 def test_a_worker_whose_decode_does_not_fit_still_starts(monkeypatch):

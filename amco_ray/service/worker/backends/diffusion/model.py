@@ -115,7 +115,11 @@ class LoadedModel:
         """Put all of it on the device, with any VAE that has been attached since."""
         if not self.placement.is_on_device:
             self.loras.activate(())
-        self.placement.to_device(keep_host_copy)
+        try:
+            self.placement.to_device(keep_host_copy)
+        except BaseException:  # the host's copy may have replaced weights that had LoRAs in them
+            self.loras.activate(())
+            raise
         if not self._was_on_device:  # a Denoiser works on the device where it finds its module
             module = getattr(self._text_to_image, self._family.denoiser)
             del module.forward

@@ -39,6 +39,8 @@ class Placement:
         if self.device == "cpu":
             return
         with self._moving:
+            if self.is_on_device and not self.has_host_copy:
+                keep_host_copy = False  # a new VAE's copy would pass for the whole model's
             absent = [part for part in self.parts() if _is_in_host_ram(part)]
             try:
                 for part in absent:
