@@ -8,7 +8,7 @@ from amco_ray.core.memory import KEPT_LORAS, MemoryState, ModelInventory
 
 
 class Read(NamedTuple):
-    """One read that a worker could start: a model alone, or LoRAs for one that is in memory."""
+    """One read that a worker could start: a model with any VAE, or LoRAs for one in memory."""
 
     shape: Shape
     memory: MemoryState
@@ -35,7 +35,7 @@ def possible_reads(
             return
         if not memory.holds(shape.model):
             after = memory.after_reading_model(shape.model, inventory, needed_models)
-            yield Read(shape._replace(loras=(), other_files=()), after)
+            yield Read(shape._replace(loras=()), after)
         elif (loras := memory.absent_loras(shape)) and len(needed_loras) <= KEPT_LORAS:
             lora_shape = shape._replace(loras=loras, other_files=())
             yield Read(lora_shape, memory.after_reading_loras(lora_shape, needed_loras))

@@ -13,14 +13,14 @@ _WARM_WORKERS = 6  # a model is spread until so many workers have it in memory
 
 
 def workers_to_warm(model: str, view: View, workers: Sequence[WorkerState]) -> list[int]:
-    """The fastest workers that have a cache and lack the model, once a task has been sent out."""
+    """The fastest workers that lack the model and could cache it, once a task is sent out."""
     lacking = []
     holders = 0
     for worker in view.up.tolist():
         state = workers[worker]
         if state.memory.holds(model) or state.holds(model):
             holders += 1
-        elif state.inventory.max_cached:
+        elif state.inventory.fits_in_cache([model]):
             lacking.append(worker)
     lacking.sort(key=lambda worker: view.whole_s[worker])
     return lacking[: max(0, _WARM_WORKERS - holders)]

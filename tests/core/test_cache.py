@@ -96,6 +96,11 @@ def test_a_worker_reads_in_the_order_of_its_queue_until_its_cache_is_full():
     assert load_times_s(queue) == [1, 1, 4]
 
 
+def test_a_model_is_read_with_the_vae_that_its_batch_names():
+    needs = shape("b")._replace(other_files=("vae",))
+    assert all_reads(worker(needs, other_files=frozenset({"vae"}))) == [needs]
+
+
 def test_without_a_cache_nothing_is_read_ahead():
     assert all_reads(worker("b", shape("a", "x"), max_cached=0)) == []
 
@@ -167,7 +172,8 @@ def test_a_view_counts_the_batches_that_the_task_would_overtake(sizes):
 
 def test_a_tasks_model_is_suggested_to_the_fastest_workers_with_a_cache_until_six_hold_it():
     queues = [worker(per_image_s=per_image_s) for per_image_s in (1, 9, 8, 7, 6, 5, 4, 3)]
-    scheduler, suggested = station(*queues, worker(per_image_s=2, max_cached=0))
+    unable = [worker(per_image_s=2, max_cached=0), worker(per_image_s=2, cache_room=0.5)]
+    scheduler, suggested = station(*queues, *unable)
     task, view = scheduler.new_task("task", 1, shape("b"), 0, "fair", 0)
     scheduler.start_task(task, view, best_plan(task.policy_task, view), 0)
     assert suggested == [7, 6, 5, 4, 3]
