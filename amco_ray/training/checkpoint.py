@@ -9,6 +9,7 @@ from typing import Any
 from amco_ray.errors import UserError
 from amco_ray.files.disk import read_bytes, write_bytes
 from amco_ray.files.versions import VERSIONS, check_version
+from amco_ray.sim.scenario import build_scenario
 from amco_ray.training.course import Course
 
 _INDEX = "checkpoint.json"
@@ -67,7 +68,9 @@ def read_index(out: Path) -> dict[str, Any]:
 def resumable_folder(out: Path, course: Course) -> Path:
     """The checkpoint to restore, once it is known to be whole and of this course."""
     index, asked = read_index(out), course.describe()
-    was = {"policy": index["method"], "seed": index["seed"], **index["scenario"], **index["recipe"]}
+    # A key that is newer than the checkpoint had its default.
+    scenario = build_scenario(index["scenario"], out / _INDEX).model_dump(mode="json")
+    was = {"policy": index["method"], "seed": index["seed"], **scenario, **index["recipe"]}
     now = {"policy": course.method, "seed": course.seed, **asked["scenario"], **asked["recipe"]}
     for key, value in was.items():
         if key not in _FREE_TO_CHANGE and now.get(key) != value:

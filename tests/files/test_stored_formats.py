@@ -12,6 +12,8 @@ from amco_ray.files.settings import read_settings
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.service.config import ModelSettings, load_service
 from amco_ray.service.deploy import record
+from amco_ray.training.checkpoint import resumable_folder
+from amco_ray.training.course import Course
 from amco_ray.training.recipe import load_recipe
 from tests.commands import DATA, ROOT
 
@@ -70,6 +72,18 @@ def test_a_checkpoint_still_resumes(tmp_path, shared_ray):
     seen = []
     resume(shutil.copytree(V1 / "run", tmp_path / "run"), seen.append)
     assert [(each["episodes"], each["updates"]) for each in seen] == [(6, 15)]
+
+
+def test_a_resumed_run_cannot_change_a_key_that_is_newer_than_its_checkpoint(tmp_path):
+    recipe = load_recipe()
+    saved = Course(load_scenario("studio"), "adqn-rank", recipe, seed=0).describe()
+    del saved["scenario"]["max_cached"], saved["scenario"]["cached_load_s"]
+    index = {"format_version": 1, "folder": "none", "method": "adqn-rank", "checksums": {}}
+    (tmp_path / "checkpoint.json").write_text(json.dumps(index | saved))
+    assert resumable_folder(tmp_path, Course(load_scenario("studio"), "adqn-rank", recipe, seed=0))
+    with_cache = load_scenario("studio", max_cached=4)
+    with pytest.raises(UserError, match="it has max_cached = "):
+        resumable_folder(tmp_path, Course(with_cache, "adqn-rank", recipe, seed=0))
 
 
 def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path):
