@@ -164,6 +164,8 @@ class EventScenario(_Scenario):
             raise ValueError("models must be a count, or a weight for each")
         if self.max_loaded.min < 1:
             raise ValueError("max_loaded must be 1 or more")
+        if self.max_cached.min % 1 or self.max_cached.max % 1:
+            raise ValueError("max_cached counts models, so it must be a whole number")
         if self.cached_load_s.min > self.load_s.max:
             raise ValueError("cached_load_s is a part of load_s, so it cannot be longer")
         if max(self.lora_share.max, self.model_repeats.max) > 1:

@@ -65,3 +65,8 @@ def test_every_task_ends_despite_reads_and_an_outage(policy, seed, max_cached, n
 def test_a_cached_load_cannot_take_longer_than_a_whole_one():
     with pytest.raises(UserError, match="cached_load_s is a part of load_s"):
         load_scenario("studio", cached_load_s=5)
+
+
+def test_a_cache_cannot_hold_part_of_a_model():
+    with pytest.raises(UserError, match="max_cached counts models"):
+        load_scenario("studio", max_cached=0.8)
