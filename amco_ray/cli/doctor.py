@@ -34,7 +34,7 @@ def doctor(
     try:
         config = flags.load()
     except UserError as error:
-        raise UserError(redactor.redact(str(error))) from None
+        raise UserError(redactor.redact_settings_error(str(error))) from None
     redactor.add_secrets_of(config)
     own_name = None
     if name or flags.address:

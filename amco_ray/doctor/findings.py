@@ -58,6 +58,7 @@ class ModelList(NamedTuple):
     first: str = ""
     """The model that a local backend loads as it is built."""
     server_kind: str = ""
+    selected_on_server: str = ""
 
 
 class Performance(NamedTuple):

@@ -1,6 +1,5 @@
 """Trying all of one node's models, in as many child processes as its faults make necessary."""
 
-import contextlib
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 
@@ -43,6 +42,7 @@ class NodeCheck:
         self._waiting: deque[str] = deque()
         self._has_failed_to_start = False
         self._has_shown_device = False
+        self._must_restore_server = False
 
     def run(self) -> Iterator[Finding]:
         """Yields each finding as soon as it is known."""
@@ -60,6 +60,8 @@ class NodeCheck:
                     yield from self._try_waiting_models(child)
                 finally:
                     self._on_output(child.output())
+        if self._must_restore_server:
+            yield from self._restore_server()
 
     def _subject_of_start(self) -> str:
         """Not every fault in finding a model names that model."""
@@ -106,16 +108,26 @@ class NodeCheck:
 
         while self._waiting:
             name = self._waiting.popleft()
+            if self._models.selected_on_server not in ("", name):
+                self._must_restore_server = True
             outcome = self._try_model(child, name)
             yield ModelResult(name, outcome)
             if isinstance(outcome, Performance) or outcome.kind in _HARMLESS_FAULTS:
                 continue
             if self._node.remote and outcome.kind == "hang":
+                self._must_restore_server = False
                 yield from self._give_up("the server is still busy with the last one")
             return
-        if self._node.remote:
-            with contextlib.suppress(CallFailed):
-                child.call(self._limit_s, NodeTrial.restore_server)
+
+    def _restore_server(self) -> Iterator[Finding]:
+        """Select the server's own model again, from a new process, as the last may have crashed."""
+        assert self._models
+        name = self._models.selected_on_server
+        with Child(NodeTrial, self._spec, self._node) as child:
+            try:
+                child.call(max(self._limit_s, MIN_START_S), NodeTrial.select_on_server, name)
+            except CallFailed as error:
+                yield Check(f"selecting {name} again", error.fault)
 
     def _replacement_for_first_model(self) -> str | None:
         """The model to start with, if not the node's own first one.

@@ -32,6 +32,7 @@ _PATTERNS = [
         rf"((?:{_PRIVATE_FIELD})=).*",
     )
 ]
+_ADDRESS = re.compile(r"(?<!such as )https?://[^\s'\"]+", re.IGNORECASE)  # but not an example
 
 
 class Redactor:
@@ -60,6 +61,10 @@ class Redactor:
             text = re.sub("|".join(map(_pattern_for, secrets)), _HIDDEN, text)
         home = os.path.expanduser("~").rstrip("/")
         return re.sub(rf"(?<![\w/]){re.escape(home)}(?=/)", "~", text) if home else text
+
+    def redact_settings_error(self, text: str) -> str:
+        """The settings could not be read, so any address may be a remote server's."""
+        return _ADDRESS.sub(_HIDDEN, self.redact(text))
 
     def _add_key_file(self, key_file: Path) -> None:
         try:

@@ -44,7 +44,6 @@ class NodeTrial:
         self._spec = spec
         self._node = node
         self._first_load_s: dict[str, float | None] = {}
-        self._selected_on_server: tuple[str, ...] = ()
 
     def list_models(self) -> ModelList:
         """This loads no model, so the list is known even if the first one ends the process."""
@@ -94,11 +93,11 @@ class NodeTrial:
             warnings=drawing.warnings,
         )
 
-    def restore_server(self) -> None:
-        """Select the model that the remote server had before it was tried."""
-        self._on_progress("selecting its own model again")
-        for name in self._selected_on_server:
-            self._load(name)
+    def select_on_server(self, name: str) -> None:
+        """Have the remote server load a model. This needs no other call before it."""
+        self._on_progress("loading")
+        self._start_remote()
+        self._load(name)
 
     # Listing.
 
@@ -109,7 +108,13 @@ class NodeTrial:
         dialect, inventory = discover(client, Automatic1111(client))
         names = sorted(inventory.model_titles, key=lambda name: name != inventory.loaded_model)
         kind = type(dialect).__name__
-        return ModelList(tuple(names), {}, {}, server_kind=_SERVER_KINDS.get(kind, kind))
+        return ModelList(
+            usable=tuple(names),
+            unusable={},
+            unusable_files={},
+            server_kind=_SERVER_KINDS.get(kind, kind),
+            selected_on_server=inventory.loaded_model,
+        )
 
     def _list_folders(self) -> ModelList:
         with quick_imports():
@@ -139,7 +144,6 @@ class NodeTrial:
     def _start_remote(self) -> None:
         self._backend = RemoteBackend(self._spec.config, self._node)
         self._backend.rescan()
-        self._selected_on_server = self._backend.memory_state().models
 
     def _start_local(self, first_model: str | None) -> None:
         from amco_ray.service.deploy.worker_replica import load_backend

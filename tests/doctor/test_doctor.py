@@ -139,6 +139,21 @@ def test_a_crash_and_a_kill_each_cost_one_model_and_ctrl_c_leaves_nothing(tmp_pa
     assert "when RAM runs out" in found["b"][1]
 
 
+def test_a_server_gets_its_own_model_back_after_a_crash(tmp_path):
+    with StandIn(("own", "other")).start() as server:
+        file = service_file(tmp_path, {"name": "pc", "remote": server.url})
+
+        def kill_at_the_other_model(images, body):
+            if server.current == "other":
+                doctor.process.children()[0].kill()
+            return images
+
+        server.tamper = kill_at_the_other_model
+        with Background(*AMCO, "doctor", file, env=own_environment()) as doctor:
+            assert doctor.process.wait(60) == 1
+        assert server.current == "own"
+
+
 def test_in_a_cluster_it_tries_this_node_and_names_the_others(amco, tmp_path):
     children = psutil.Process().children()
     done = amco("doctor", service_file(tmp_path, "far", EMULATED), "--name", "fake")
@@ -168,7 +183,9 @@ def test_every_bad_setting_is_reported_in_one_run(amco, tmp_path):
         "nodes=http://me:hunter2@pc:7860",
         "nodes=[{name: pc, remote: 'me:hunter2@pc'}]",
         "steps=me:hunter2@pc",
+        "nodes=[https://hunter2.example]",
+        "nodes=[{name: a, remote: pc/hunter2}, {name: b, remote: pc/hunter2}]",
     ],
 )
-def test_settings_that_cannot_be_read_are_one_line_with_no_password(amco, setting):
+def test_settings_that_cannot_be_read_are_one_line_with_no_secret(amco, setting):
     assert "hunter2" not in amco("doctor", "--set", setting).mistake()
