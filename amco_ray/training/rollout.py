@@ -121,7 +121,7 @@ def _step_through(
         behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, midway)
         behind_relief = (behind * [trade.saving for trade in trades]).sum(1)
         if isinstance(policy, RankPolicy) and policy.version >= 3:
-            rows = observed[np.arange(len(actions)), actions]
+            rows = observed[np.arange(len(actions)), np.array(actions)]
             behind_relief = rewards.with_foreseen_relief(behind_relief, rows)
         relief = behind_relief + _relief_from_loads(engine.cluster, trades, loads, behind)
     regret = rewards.regret_reward(np.array([trade.delay for trade in trades]), relief)
