@@ -9,7 +9,8 @@ import pytest
 import torch
 from diffusers import DiffusionPipeline
 from diffusers.loaders import single_file_utils
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
+from transformers import CLIPConfig, CLIPModel
 
 from amco_ray.service.worker.backends.diffusion.building import WeightFormat, WithoutWeights, fill
 from amco_ray.service.worker.backends.diffusion.loading import load_pipeline
@@ -110,6 +111,28 @@ def test_shards_variants_and_pickles_are_read_as_diffusers_reads_them(tmp_path, 
     library = library_of(None, model=str(folder))  # only a model that is named may be pickled
     pipeline = load_pipeline(library.models["m"].metadata, "cpu", torch.float32, False)
     assert_same_as_diffusers(pipeline, folder, variant=variant)
+
+
+def test_a_folder_that_was_saved_over_is_read_as_diffusers_reads_it(tmp_path):
+    folder = tmp_path / "m"
+    old, new = (tiny_models.build("plain", seed) for seed in (0, 1))
+    old.save_pretrained(folder)
+    new.unet.save_pretrained(folder / "unet", max_shard_size="40KB")
+    old.text_encoder.save_pretrained(folder / "text_encoder", max_shard_size="5KB")
+    new.text_encoder.save_pretrained(folder / "text_encoder")
+    assert (folder / "text_encoder" / "model.safetensors.index.json").exists()
+    assert_same_as_diffusers(load(tmp_path, "m"), folder)
+
+
+def test_a_text_encoders_file_may_hold_the_whole_of_clip(tmp_path):
+    pipeline = tiny_models.build("plain")
+    pipeline.save_pretrained(tmp_path / "m")
+    config = CLIPConfig(
+        text_config=pipeline.text_encoder.config.to_dict(),
+        vision_config=tiny_models.CLIP | {"image_size": 32, "patch_size": 16},
+    )
+    save_file(CLIPModel(config).state_dict(), tmp_path / "m" / "text_encoder" / "model.safetensors")
+    assert_same_as_diffusers(load(tmp_path, "m"), tmp_path / "m")
 
 
 def test_a_config_that_does_not_describe_the_weights_is_refused(tmp_path, models):

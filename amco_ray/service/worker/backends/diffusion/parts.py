@@ -37,8 +37,9 @@ _TRANSFORMERS_PREFIX = re.compile(
 )
 _OPEN_CLIP_PREFIX = re.compile(r"(cond_stage_model|conditioner\.embedders\.\d)\.model\.")
 _SD3_CLIP_L_PREFIX = "text_encoders.clip_l."
-# Levels that CLIP's names have in some versions of transformers, and not in others.
-_OPTIONAL_LEVELS = re.compile(r"^((text|vision)_model\.)+")
+# Levels that CLIP's names have in some versions of transformers, and not in others. One level of
+# `vision_model` stays, since a text encoder's file may hold the whole of CLIP.
+_OPTIONAL_LEVELS = re.compile(r"^(text_model\.|vision_model\.(?=vision_model\.))+")
 
 
 class PartReader:
@@ -73,7 +74,7 @@ class PartReader:
     def from_folder(self, variant: str | None, pickled: bool) -> Any:
         """The part, with the weights that are beside its config. `pickled` allows `.bin` files."""
         tensors: Tensors = {}
-        for path in _weight_files(self._folder, variant, pickled):
+        for path in _weight_files(self._folder, variant, pickled, self._is_of_diffusers):
             self._on_progress()
             tensors |= load_file(path) if is_safetensors(path) else read_tensors(path)
         if self._is_of_diffusers:
@@ -152,17 +153,26 @@ def _class_named(library: str, class_name: str) -> Any:
     return module_class
 
 
-def _weight_files(folder: Path, variant: str | None, pickled: bool) -> list[Path]:
-    """As diffusers does, this takes the plain weights of a part that lacks the variant."""
+def _weight_files(
+    folder: Path, variant: str | None, pickled: bool, prefers_shards: bool
+) -> list[Path]:
+    """As diffusers does, this takes the plain weights of a part that lacks the variant.
+
+    Saving over a folder can leave both one file and an index of shards. diffusers then reads the
+    shards, and transformers the one file.
+    """
     suffixes = ("safetensors", "bin") if pickled else ("safetensors",)
     infixes = (f".{variant}", "") if variant else ("",)
     for suffix, infix in itertools.product(suffixes, infixes):
         for stem in _WEIGHT_STEMS[suffix]:
+            whole = folder / f"{stem}{infix}.{suffix}"
+            if whole.is_file() and not prefers_shards:
+                return [whole]
             # The variant's place in an index's name has changed over time.
             for name in (f"{suffix}.index{infix}", f"{suffix}{infix}.index"):
                 if (index := folder / f"{stem}.{name}.json").is_file():
                     shards = set(json.loads(index.read_bytes())["weight_map"].values())
                     return [folder / Path(shard).name for shard in sorted(shards)]
-            if (whole := folder / f"{stem}{infix}.{suffix}").is_file():
+            if whole.is_file():
                 return [whole]
     raise FileNotFoundError(f"its {folder.name} has no weights under a name that diffusers reads")
