@@ -174,6 +174,17 @@ def test_a_vae_that_pushes_its_model_off_the_card_leaves_the_loras_right(tmp_pat
         assert difference(draw(backend, TINY).image, expected[0]) == 0
 
 
+def test_a_card_that_the_weights_fill_to_the_last_byte_spoils_no_model(models, monkeypatch):
+    with SmallCard().installed(monkeypatch) as card:
+        roomy = backend_with(models_dir=models)
+        weights_bytes = card.used_bytes
+        expected = draw(roomy, TINY)
+    with SmallCard(weights_bytes).installed(monkeypatch) as card:
+        backend = backend_with(models_dir=models)
+        card.limit_bytes = 1e9
+        assert difference(draw(backend, TINY).image, expected.image) == 0
+
+
 def test_a_new_parts_copy_does_not_pass_for_the_whole_models(monkeypatch):
     parts = [torch.nn.Linear(2, 2)]
     with SmallCard().installed(monkeypatch):

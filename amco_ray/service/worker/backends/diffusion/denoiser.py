@@ -35,11 +35,12 @@ class BatchContext(NamedTuple):
 class Denoiser:
     """A wrapper for a model's UNet or transformer, which takes over that module's `forward`."""
 
-    def __init__(self, module: Any, kind: str) -> None:
+    def __init__(self, module: Any, kind: str, device: str = "cpu") -> None:
+        """`device` is where it runs, which is not where cached or offloaded weights are."""
         self._positional_names = _POSITIONAL_NAMES[kind]
-        self._device = module.device
+        self._device = torch.device(device)
         self._plain_forward = module.forward
-        self._kernels = kernels_for(module)
+        self._kernels = kernels_for(module) if device == "cpu" else contextlib.nullcontext
         self._compiled: CompiledForward | None = None
         self.batch = BatchContext()
         self.conditioning: StepConditioning | None = None

@@ -106,8 +106,7 @@ class LoadedModel:
         self.placement = Placement(lambda: [*parts_but_vaes, *self.vaes.modules], device)
         self.loras = AttachedLoras(pipeline, self.placement.host_copy_of)
         self._prompt_encoder = PromptEncoder(pipeline, family, device)
-        self._denoiser = Denoiser(denoiser_module, family.denoiser)
-        self._was_on_device = self.placement.is_on_device
+        self._denoiser = Denoiser(denoiser_module, family.denoiser, device)
 
     # Moving. The host's copy of weights that are on the device never has LoRAs in it.
 
@@ -120,11 +119,6 @@ class LoadedModel:
         except BaseException:  # the host's copy may have replaced weights that had LoRAs in them
             self.loras.activate(())
             raise
-        if not self._was_on_device:  # a Denoiser works on the device where it finds its module
-            module = getattr(self._text_to_image, self._family.denoiser)
-            del module.forward
-            self._denoiser = Denoiser(module, self._family.denoiser)
-            self._was_on_device = True
 
     def leave_device(self) -> None:
         """Put its weights in the host's RAM, from where it can still draw by offloading."""

@@ -65,5 +65,4 @@ def kernels_for(module: Any) -> Callable[[], contextlib.AbstractContextManager[A
 
 
 def _is_handled(tensor: torch.Tensor) -> bool:
-    """A model that is in the host's RAM may still run on a card, by offloading."""
     return tensor.is_cpu and tensor.dtype in _DTYPES
