@@ -42,6 +42,9 @@ def place_images(
     That takes the earliest of all possible finish times, so no other split ends sooner.
     """
     counts = np.zeros(len(wait_s), np.int64)
+    if len(workers) == 1:
+        counts[workers[0]] = images
+        return counts
     next_s = wait_s[workers] + setup_s[workers] + per_image_s[workers]
     for _ in range(images):
         first = np.argmin(next_s)

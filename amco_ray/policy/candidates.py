@@ -16,6 +16,7 @@ RankVersion = Literal[1, 2, 3]
 """Version 2 adds candidates and features for model loads, and 3 for queues and the cache."""
 
 _DIVISIBLE_PARTS = 64  # divisible work is ranked as if it were this many images
+_MAX_SORTED_WORKERS = 16  # up to here, sorting all of them is quick enough
 
 
 class Rule(NamedTuple):
@@ -70,6 +71,11 @@ def images_to_rank(task: Task) -> int:
     return task.images or _DIVISIBLE_PARTS
 
 
+def must_sort_all(view: View, version: RankVersion) -> bool:
+    """A full sort breaks ties in its own way, on which the choices of older files depend."""
+    return version < 3 or len(view.wait_s) <= _MAX_SORTED_WORKERS
+
+
 def candidate(task: Task, view: View, index: int, version: RankVersion) -> np.ndarray:
     """The workers that the rule at `index` takes."""
     images = images_to_rank(task)
@@ -83,6 +89,7 @@ def candidate(task: Task, view: View, index: int, version: RankVersion) -> np.nd
         view.loads.load_s,
         view.loads.loss,
         view.overtaken,
+        must_sort_all(view, version),
     )
 
 
@@ -97,6 +104,7 @@ def ranked_workers(
     load_s: np.ndarray,
     loss: np.ndarray,
     overtaken: np.ndarray,
+    sort_all: bool,
 ) -> np.ndarray:
     workers_up = 0
     fastest_s = np.inf
@@ -114,7 +122,22 @@ def ranked_workers(
             score_s[j] += load_s[j] * (rule[_THRIFT] + rule[_GUARD] * loss[j])
             score_s[j] += rule[_QUEUE] * (wait_s[j] - load_s[j])
             score_s[j] += rule[_OVERTAKE] * (run_s + load_s[j]) * overtaken[j]
-    return np.argsort(score_s)[:width]
+    return np.argsort(score_s)[:width] if sort_all else _lowest(score_s, width)
+
+
+@compiled
+def _lowest(scores: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the lowest scores, in order. Of equal scores, the earlier comes first."""
+    indices = np.empty(count, np.int64)
+    for j in range(len(scores)):
+        if j >= count and scores[j] >= scores[indices[-1]]:
+            continue
+        place = min(j, count - 1)
+        while place > 0 and scores[indices[place - 1]] > scores[j]:
+            indices[place] = indices[place - 1]
+            place -= 1
+        indices[place] = j
+    return indices
 
 
 @compiled

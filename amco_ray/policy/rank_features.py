@@ -13,6 +13,7 @@ from amco_ray.policy.candidates import (
     RankVersion,
     images_to_rank,
     may_differ,
+    must_sort_all,
     ranked_workers,
 )
 
@@ -77,6 +78,7 @@ def describe_candidates(task: Task, view: View, version: RankVersion) -> np.ndar
         loads.holds,
         loads.cached,
         loads.demand,
+        must_sort_all(view, version),
     )
     return np.ascontiguousarray(rows[:, : len(FEATURES[version])])
 
@@ -99,6 +101,7 @@ def _describe(
     holds: np.ndarray,
     cached: np.ndarray,
     demand: float,
+    sort_all: bool,
 ) -> np.ndarray:
     up = np.flatnonzero(wait_s < np.inf)
     speed = 1 / per_image_s
@@ -124,7 +127,16 @@ def _describe(
         if i != best and not may_differ(rules[i], images, len(up), switch_s > 0):
             continue
         workers = ranked_workers(
-            rules[i], images, wait_s, setup_s, per_image_s, max_batch, load_s, loss, overtaken
+            rules[i],
+            images,
+            wait_s,
+            setup_s,
+            per_image_s,
+            max_batch,
+            load_s,
+            loss,
+            overtaken,
+            sort_all,
         )
         counts = place_images(workers, images, wait_s, setup_s, per_image_s, max_batch)
         if _is_among(counts, plans[i + 1 :]):

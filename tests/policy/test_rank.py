@@ -79,3 +79,13 @@ def test_features_are_finite_and_the_best_plan_is_always_offered(version):
         assert np.isfinite(rows).all()
         assert rows[-1, OFFERED] == 1
         assert (rows[:, FEATURES[version].index("delay")] >= 0).all()
+
+
+def test_in_a_large_cluster_a_plain_rule_takes_the_workers_that_are_free_first():
+    rng = np.random.default_rng(0)
+    for index, (width, *penalties) in enumerate(RULES[3]):
+        if not any(penalties):
+            wait_s = rng.choice([0, 1, 2, 3, np.inf], 60)
+            view = view_of(wait_s, np.full(60, 30.0))
+            expected = np.argsort(wait_s, kind="stable")[: int(min(width, 30))]
+            assert candidate(task_of(30), view, index, 3).tolist() == expected.tolist()
