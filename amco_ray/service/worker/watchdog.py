@@ -4,6 +4,7 @@ Nothing can stop a hung thread. All that a worker can do is to say so, and to ha
 """
 
 import asyncio
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -28,6 +29,15 @@ class _Watch(NamedTuple):
     limit_s: float
 
 
+_this_thread = threading.local()  # on a watched thread, `watched` is its WatchedThread
+
+
+def allow_slow_work() -> None:
+    """Give the running call as long as a load gets, since its prediction no longer holds."""
+    if watched := getattr(_this_thread, "watched", None):
+        watched.raise_limit(_LONG_LIMIT_S)
+
+
 class WatchedThread:
     """A thread that runs calls one at a time, and knows when the current one has stalled.
 
@@ -43,6 +53,7 @@ class WatchedThread:
         """Call the function on the thread. It stalls after `limit_s` without progress."""
 
         def watched_call() -> T:
+            _this_thread.watched = self
             self.begin_stage(limit_s)
             try:
                 return function(*arguments)
@@ -54,6 +65,11 @@ class WatchedThread:
     def begin_stage(self, limit_s: float) -> None:
         """For the running call, when it goes on to work that needs another limit."""
         self._watch = _Watch(time.monotonic(), limit_s)
+
+    def raise_limit(self, limit_s: float) -> None:
+        """As `begin_stage`, but a longer limit stays."""
+        assert self._watch
+        self.begin_stage(max(limit_s, self._watch.limit_s))
 
     def note_progress(self) -> None:
         """For the running call, to show that it has not hung."""

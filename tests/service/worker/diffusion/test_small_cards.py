@@ -1,5 +1,6 @@
 """Drawing on a device that is too small, which is one whose memory is limited by accounting."""
 
+import asyncio
 import contextlib
 
 import numpy as np
@@ -20,6 +21,7 @@ from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.calibration import calibrate
 from amco_ray.service.worker.drawing import draw_in_parts
 from amco_ray.service.worker.host_ram import HostRam
+from amco_ray.service.worker.watchdog import WatchedThread
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import small_card, tiny_models
 from tests.service.worker.small_card import SmallCard
@@ -97,6 +99,19 @@ def test_each_saving_follows_the_last_as_the_card_shrinks(monkeypatch):
         card.limit_bytes = 1e9  # as when another program has left the card
         recovered = draw(backend, request)
         assert difference(recovered.image, plain.image) == 0 and not savings_of(backend, request)
+
+
+def test_a_batch_that_ran_out_of_memory_is_not_held_to_its_predicted_time(monkeypatch):
+    thread = WatchedThread("draw")
+
+    def draw_twice():
+        with SmallCard().installed(monkeypatch) as card:
+            backend = backend_with()
+            assert not draw(backend, DEMO).ran_out_of_memory and thread.is_stalled()
+            card.limit_bytes = 0.95 * card.peak_bytes
+            assert draw(backend, DEMO).ran_out_of_memory and not thread.is_stalled()
+
+    asyncio.run(thread.run(0, draw_twice))
 
 
 def test_a_source_is_encoded_in_tiles_and_smaller_pictures_stay_plain(monkeypatch):

@@ -12,6 +12,7 @@ from amco_ray.service.worker.backends.diffusion.savings import PLAIN, LearnedSav
 from amco_ray.service.worker.backends.diffusion.tiers import ModelTiers
 from amco_ray.service.worker.backends.diffusion.vaes import VaeOutOfMemory
 from amco_ray.service.worker.backends.protocol import Drawing
+from amco_ray.service.worker.watchdog import allow_slow_work
 
 
 class DeviceFitter:
@@ -50,6 +51,7 @@ class DeviceFitter:
                 if not devices.is_out_of_memory(error):
                     raise
                 in_vae = isinstance(error, VaeOutOfMemory)
+            allow_slow_work()  # moving weights reports no steps, and offloaded steps are slow
             # Only after the `except` block does the error's traceback let go of the tensors.
             devices.release_memory(self._device)
             ran_out = True
