@@ -29,6 +29,7 @@ REQUEST = {
     "sampler": "euler",
     "scheduler": "normal",
 }
+TOUCHED_BYTES = 5 * 2**30  # more than the model takes in float32
 SMALL = {"model": "small", "size": "32x32", "steps": 1}
 # SD 1.5 has three input and three output blocks on each level. Its lowest has no attention.
 FULL_UNET_NAMES = [
@@ -70,7 +71,17 @@ def save_models(folder):
         model_files.save(halved, checkpoints / f"{name}.safetensors")
 
 
-def race(draw_by_program, full, rounds):
+def touch_free_memory():
+    """Fill some free RAM, and free it again.
+
+    A virtual machine may hand RAM that has been free for a while back to its host, and is then
+    several times slower to fill it. That would time the host, and only for a program that frees.
+    """
+    blocks = [bytearray(b"1") * 2**23 for _ in range(TOUCHED_BYTES // 2**23)]
+    blocks.clear()
+
+
+def race(draw_by_program, full, rounds, touch):
     """For each program and round: the seconds of the first picture, and of the next."""
     seconds = {name: [] for name in draw_by_program}
     seeds = itertools.count()
@@ -83,6 +94,8 @@ def race(draw_by_program, full, rounds):
         ]
         first_pictures = []
         for name in list(draw_by_program)[:: -1 if turn % 2 else 1]:
+            if touch:
+                touch_free_memory()
             timed = [timed_draw(draw_by_program[name], request) for request in requests]
             seconds[name].append([took_s for took_s, _ in timed[:2]])
             first_pictures.append(timed[0][1])
@@ -97,7 +110,7 @@ def timed_draw(draw, request):
     return time.perf_counter() - started, picture
 
 
-def measure(models, scratch, full, rounds):
+def measure(models, scratch, full, rounds, touch):
     flags = ["--models", models, "--model", "small", "--nodes", 1]
     for setting in ("dtype=float32", "max_loaded=1", "max_cached=0", "max_batch=1", "steps=1"):
         flags += ["--set", setting]
@@ -119,7 +132,7 @@ def measure(models, scratch, full, rounds):
         for draw in draw_by_program.values():
             draw(REQUEST | SMALL | {"seed": 0, "prompt": "a warm-up"})
         time.sleep(15)  # an idle worker times itself once more, which would slow ComfyUI
-        seconds, apart = race(draw_by_program, full, rounds)
+        seconds, apart = race(draw_by_program, full, rounds, touch)
 
     for name, own in seconds.items():
         first_s, next_s = np.median(own, axis=0)
@@ -135,6 +148,9 @@ def main():
     parser.add_argument("--size", default="256x256")
     parser.add_argument("--steps", type=int, default=1)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--touch-memory", action="store_true", help="fill and free 5 GB before each program's turn"
+    )
     options = parser.parse_args()
     require_comfyui()
     with tempfile.TemporaryDirectory() as scratch:
@@ -146,7 +162,7 @@ def main():
         for request in (SMALL, full):
             sidecar = models / "checkpoints" / f"{request['model']}.amco.yaml"
             sidecar.write_text(f"size: {request['size']}\n")
-        measure(models.resolve(), Path(scratch), full, options.rounds)
+        measure(models.resolve(), Path(scratch), full, options.rounds, options.touch_memory)
 
 
 if __name__ == "__main__":
