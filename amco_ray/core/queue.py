@@ -205,14 +205,18 @@ class WorkerQueue:
         self.finish_read()
 
     def correct_memory(self, actual: MemoryState) -> None:
-        """Take the backend's word for what is in memory. What is being read still counts."""
+        """Take the backend's word for what is in memory.
+
+        What is being read still counts, and what it pushes out does not, even if it is still there.
+        """
         memory = actual._replace(use=self.memory.use)
         if reading := self.reading:
-            if not reading.loras and not memory.holds(reading.model):
-                memory = memory._replace(cached=(*memory.cached, reading.model))
-            pairs = [(reading.model, lora) for lora in reading.loras]
-            absent = [pair for pair in pairs if pair not in memory.loras]
-            memory = memory._replace(loras=(*memory.loras, *absent))
+            if reading.loras:
+                shape = self.cost.shape._replace(model=reading.model, loras=reading.loras)
+                memory = memory.after_reading_loras(shape, needed=self.memory.loras)
+            elif not memory.holds(reading.model):
+                needed = self.memory.cached
+                memory = memory.after_reading_model(reading.model, self.inventory, needed)
         if memory != self.memory:
             self.memory = memory
             self.serial += 1

@@ -217,3 +217,20 @@ def test_memory_keeps_its_limits_and_what_the_running_batch_needs(max_loaded, ma
         if running := queue.running:
             assert running.shape.model in memory.models
             assert not memory.absent_loras(running.shape)
+
+
+def test_a_read_does_not_overfill_the_cache_before_the_backend_has_made_room():
+    queue = worker("b", "c")
+    queue.memory = backend_memory = MemoryState(("a",), cached=("b", "d"))
+    assert queue.start_read(0).model == "c"
+    queue.correct_memory(backend_memory)
+    assert queue.memory.cached == ("b", "c")
+
+
+def test_a_read_does_not_bring_back_the_loras_that_it_pushes_out():
+    queue = worker(shape("a", "new", "0"))
+    old = tuple(("a", str(index)) for index in range(KEPT_LORAS))
+    queue.memory = backend_memory = MemoryState(("a",), old)
+    assert queue.start_read(0).loras == ("new",)
+    queue.correct_memory(backend_memory)
+    assert set(queue.memory.loras) == {*old, ("a", "new")} - {("a", "1")}
