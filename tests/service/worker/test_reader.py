@@ -5,8 +5,10 @@ import threading
 
 import pytest
 
+from amco_ray.core.memory import MemoryState
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.config import Emulation, NodeConfig
+from amco_ray.service.messages import Lora
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.calibration import simplest_request
@@ -171,3 +173,13 @@ def test_a_model_that_the_backend_drops_for_lack_of_ram_leaves_the_reports():
         await until(lambda: worker._report().memory.cached == ())
 
     asyncio.run(drop())
+
+
+def test_a_read_that_begins_late_leaves_the_running_batchs_loras():
+    backend = Watched()
+    plain = simplest_request(backend, 1)
+    backend.load(plain, MemoryState(("a",)))
+    keep_of_read = MemoryState(("a",), cached=("b",))
+    backend.load(plain._replace(loras=(Lora("x"),)), keep_of_read._replace(loras=(("a", "x"),)))
+    backend.read_ahead(plain._replace(model="b").shape, keep_of_read, lambda: None)
+    assert backend.memory_state() == MemoryState(("a",), (("a", "x"),), cached=("b",))

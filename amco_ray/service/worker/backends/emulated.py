@@ -33,6 +33,7 @@ class EmulatedBackend:
         self._node = node or NodeConfig(name="emulated")
         self._memory = MemoryState(())
         self._memory_lock = threading.Lock()
+        self._loras_in_use: set[tuple[str, str]] = set()  # which no read may drop
         self.run_step: RunStep = run_alone
         self.rescan()
 
@@ -68,7 +69,8 @@ class EmulatedBackend:
         with self._memory_lock:
             before = self._memory
             cached = tuple(name for name in keep.cached if before.holds(name))
-            loras = {*before.loras, *((model, lora) for lora in request.shape.loras)}
+            self._loras_in_use = {(model, lora) for lora in request.shape.loras}
+            loras = {*before.loras, *self._loras_in_use}
             self._memory = keep._replace(
                 cached=cached, loras=tuple(pair for pair in keep.loras if pair in loras)
             )
@@ -87,7 +89,8 @@ class EmulatedBackend:
             for name in self._memory.cached:
                 if not keep.holds(name):
                     self._memory = self._memory.without(name, loras=())
-            loras = tuple(pair for pair in self._memory.loras if pair in keep.loras)
+            kept_loras = {*keep.loras, *self._loras_in_use}
+            loras = tuple(pair for pair in self._memory.loras if pair in kept_loras)
             before = self._memory = self._memory._replace(loras=loras)
         read_s = self._times.load_s - self._times.cached_load_s
         times = LoadTimes(
