@@ -65,6 +65,7 @@ def _private_variables() -> dict[str, str]:
         "RAY_task_events_report_interval_ms": "0",
         "RAY_SERVE_CONTROL_LOOP_INTERVAL_S": "0.2",
         "RAY_SERVE_EVENT_LOOP_MONITORING_INTERVAL_S": "60",
+        "RAY_SERVE_METRICS_EXPORT_INTERVAL_MS": "60000",
     }
 
 

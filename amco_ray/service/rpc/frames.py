@@ -77,7 +77,7 @@ class FramedConnection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._received += data
         try:
-            while not self.closed and (frame := self._take_frame()):
+            while self._received and not self.closed and (frame := self._take_frame()):
                 self.on_frame(*frame)
         except Exception as error:
             logger.warning("closing a connection, for a frame that cannot be used: %r", error)

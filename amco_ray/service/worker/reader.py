@@ -65,7 +65,8 @@ class Reader:
         return running.result if is_abandoned or running.reading.is_needed_by(shape) else None
 
     async def keep_reading(self) -> None:
-        while True:
+        """Returns at once on a worker that has no cache."""
+        while self._queue.inventory.max_cached:
             if time.monotonic() - self._trimmed_at >= _TRIM_EVERY_S:
                 await self._trim_cache()
             if not self._is_loading() and (shape := self._queue.start_read(time.monotonic())):
@@ -109,8 +110,6 @@ class Reader:
 
     async def _trim_cache(self) -> None:
         self._trimmed_at = time.monotonic()
-        if not self._queue.inventory.max_cached:
-            return
         try:
             await asyncio.wrap_future(self._thread.submit(self._backend.trim_cache))
         except Exception:
