@@ -7,6 +7,7 @@ from amco_ray.experiments.compare import interval
 from amco_ray.experiments.reproduction import figures, report, runs
 from amco_ray.experiments.reproduction.figures import Run
 from amco_ray.sim.scenario import load_scenario
+from amco_ray.sim.simulate import simulate
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
 from tests.builders import opened
 from tests.service.harness import Local, Scripted, metric
@@ -87,3 +88,9 @@ def test_the_papers_test_bed_keeps_its_arrivals_as_tasks_grow():
     small, *_, large = (image_tasks(c, draw_cluster(c, episode), episode) for c in cases.values())
     assert (set(small.images), set(large.images)) == ({10}, {50})
     assert small.arrival_s == pytest.approx(large.arrival_s, rel=0.05)
+
+
+def test_the_papers_test_bed_refuses_no_task():
+    cases = paper_testbed.at_each_size(load_scenario("testbed", tasks=paper_testbed.TASKS))
+    results = simulate(cases["50 images"], "rand-coedge", split="cwa", episodes=10)
+    assert results.summary()["failure_rate"] == 0
