@@ -6,6 +6,8 @@ file is in the system's cache. Needs ComfyUI, which `make test-comfyui` installs
 """
 
 import argparse
+import contextlib
+import functools
 import itertools
 import tempfile
 import time
@@ -30,6 +32,7 @@ REQUEST = {
     "scheduler": "normal",
 }
 TOUCHED_BYTES = 5 * 2**30  # more than the model takes in float32
+SETTLING_S = 15  # an idle worker times itself once more, which would slow either program's turn
 SMALL = {"model": "small", "size": "32x32", "steps": 1}
 # SD 1.5 has three input and three output blocks on each level. Its lowest has no attention.
 FULL_UNET_NAMES = [
@@ -81,9 +84,12 @@ def touch_free_memory():
     blocks.clear()
 
 
-def race(draw_by_program, full, rounds, touch):
-    """For each program and round: the seconds of the first picture, and of the next."""
-    seconds = {name: [] for name in draw_by_program}
+def race(programs, full, rounds, touch):
+    """For each program and round: the seconds of the first picture, and of the next.
+
+    A program is a function that returns a context for one turn, which gives a function that draws.
+    """
+    seconds = {name: [] for name in programs}
     seeds = itertools.count()
     apart = 0
     for turn in range(rounds + 1):
@@ -93,10 +99,11 @@ def race(draw_by_program, full, rounds, touch):
             for model, seed in zip((full, full, SMALL), seeds, strict=False)
         ]
         first_pictures = []
-        for name in list(draw_by_program)[:: -1 if turn % 2 else 1]:
-            if touch:
-                touch_free_memory()
-            timed = [timed_draw(draw_by_program[name], request) for request in requests]
+        for name in list(programs)[:: -1 if turn % 2 else 1]:
+            with programs[name]() as draw:
+                if touch:
+                    touch_free_memory()
+                timed = [timed_draw(draw, request) for request in requests]
             seconds[name].append([took_s for took_s, _ in timed[:2]])
             first_pictures.append(timed[0][1])
         apart = max(apart, difference(*first_pictures))
@@ -110,29 +117,48 @@ def timed_draw(draw, request):
     return time.perf_counter() - started, picture
 
 
-def measure(models, scratch, full, rounds, touch):
+def warmed_up(draw):
+    draw(REQUEST | SMALL | {"seed": 0, "prompt": "a warm-up"})
+    time.sleep(SETTLING_S)
+    return draw
+
+
+@contextlib.contextmanager
+def started_amco(models):
     flags = ["--models", models, "--model", "small", "--nodes", 1]
     for setting in ("dtype=float32", "max_loaded=1", "max_cached=0", "max_batch=1", "steps=1"):
         flags += ["--set", setting]
     flags += ["--set", "deadline_per_image_s=3000", "--set", "stall_s=600"]
     with (
         Serving(*flags) as service,
-        running_comfyui(models, scratch, threads=usable_cores()) as comfyui,
         httpx.Client(base_url=service.url, trust_env=False, timeout=None) as http,
     ):
 
-        def draw_ours(request):
+        def draw(request):
             reply = http.post("/v1/images/generations", json=request).raise_for_status()
             return opened(reply.json()["data"][0]["b64_json"])
 
-        def draw_theirs(request):
-            return comfyui.queue(graph_for(request), poll_s=0.05)()
+        yield warmed_up(draw)
 
-        draw_by_program = {"amco-ray": draw_ours, "ComfyUI": draw_theirs}
-        for draw in draw_by_program.values():
-            draw(REQUEST | SMALL | {"seed": 0, "prompt": "a warm-up"})
-        time.sleep(15)  # an idle worker times itself once more, which would slow ComfyUI
-        seconds, apart = race(draw_by_program, full, rounds, touch)
+
+@contextlib.contextmanager
+def started_comfyui(models, scratch):
+    with running_comfyui(models, scratch, threads=usable_cores()) as comfyui:
+        yield warmed_up(lambda request: comfyui.queue(graph_for(request), poll_s=0.05)())
+
+
+def measure(models, scratch, full, options):
+    programs = {
+        "amco-ray": functools.partial(started_amco, models),
+        "ComfyUI": functools.partial(started_comfyui, models, scratch),
+    }
+    with contextlib.ExitStack() as stack:
+        if not options.restart:
+            programs = {
+                name: functools.partial(contextlib.nullcontext, stack.enter_context(start()))
+                for name, start in programs.items()
+            }
+        seconds, apart = race(programs, full, options.rounds, options.touch_memory)
 
     for name, own in seconds.items():
         first_s, next_s = np.median(own, axis=0)
@@ -151,6 +177,9 @@ def main():
     parser.add_argument(
         "--touch-memory", action="store_true", help="fill and free 5 GB before each program's turn"
     )
+    parser.add_argument(
+        "--restart", action="store_true", help="start each program anew for each of its turns"
+    )
     options = parser.parse_args()
     require_comfyui()
     with tempfile.TemporaryDirectory() as scratch:
@@ -162,7 +191,7 @@ def main():
         for request in (SMALL, full):
             sidecar = models / "checkpoints" / f"{request['model']}.amco.yaml"
             sidecar.write_text(f"size: {request['size']}\n")
-        measure(models.resolve(), Path(scratch), full, options.rounds, options.touch_memory)
+        measure(models.resolve(), Path(scratch), full, options)
 
 
 if __name__ == "__main__":
