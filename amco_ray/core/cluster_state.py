@@ -124,7 +124,8 @@ class ClusterState:
         if report.takes_no_work:
             self.mark_down(worker)
             return
-        if report.cost is not state.cost and report.cost != state.cost:
+        # Not `!=`: a price that was guessed from other workers' timings must follow those too.
+        if report.cost is not state.cost:
             for cached in self._price_cache.values():
                 cached.stale_workers.add(worker)
         state.apply_report(report, now)

@@ -210,7 +210,7 @@ class MemoryState(NamedTuple):
     ) -> "MemoryState":
         """The memory once it has the shape's LoRAs. The `needed` pairs are the last to go."""
         loras = [*self.loras, *((shape.model, lora) for lora in self.absent_loras(shape))]
-        surplus = max(0, len(loras) - KEPT_LORAS)
+        surplus = max(0, len(loras) - max(KEPT_LORAS, len(needed)))
         dropped = sorted(loras, key=lambda pair: pair in needed)[:surplus]
         return self._replace(loras=tuple(pair for pair in loras if pair not in dropped))
 

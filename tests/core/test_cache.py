@@ -3,6 +3,7 @@
 A model takes 4 s from the disk, of which 1 s is its move to the device. An image takes 1 s.
 """
 
+import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -234,3 +235,22 @@ def test_a_read_does_not_bring_back_the_loras_that_it_pushes_out():
     assert queue.start_read(0).loras == ("new",)
     queue.correct_memory(backend_memory)
     assert set(queue.memory.loras) == {*old, ("a", "new")} - {("a", "1")}
+
+
+def test_a_read_pushes_out_none_of_a_large_batchs_loras():
+    queue = worker(shape("a", "new"))
+    assert queue.start_read(0).loras == ("new",)
+    many = tuple(("a", str(index)) for index in range(KEPT_LORAS + 1))
+    queue.memory = MemoryState(("a",), many)
+    queue.correct_memory(queue.memory)
+    assert set(many) <= set(queue.memory.loras)
+
+
+def test_a_guessed_price_follows_what_other_workers_time():
+    timed, untimed = worker(), worker()
+    scheduler, _ = station(timed, untimed)
+    assert scheduler.cluster.prices(shape("b")).per_image_s == pytest.approx([1, 1])
+    timed.cost = timed.cost.after_batch(shape("b"), 1, 5, 1.0)
+    for index, queue in enumerate((timed, untimed)):
+        scheduler.on_report(index, copy.deepcopy(queue.report(1)), 1)  # as off the network
+    assert scheduler.cluster.prices(shape("b")).per_image_s == pytest.approx([5, 5])
