@@ -59,6 +59,9 @@ def bench(
         scenario in ("testbed", "studio") and "tasks" not in settings
     ):  # the preset's count takes long live
         loaded = loaded.model_copy(update={"tasks": paper_testbed.TASKS if paper else _TASKS})
+    if paper and scenario == "testbed" and "deadline_per_image_s" not in settings:
+        deadline = {"deadline_per_image_s": paper_testbed.DEADLINE_PER_IMAGE_S}
+        loaded = loaded.model_copy(update=deadline)
     found = find_policies(policies or service_policies(loaded))
     scale = 1.0 if url else time_scale or (_PAPER_TIME_SCALE if paper else _TIME_SCALE)
     make_folder(out)

@@ -11,9 +11,9 @@ from amco_ray.training.train import train
 
 SIZES = (10, 20, 30, 40, 50)
 TASKS = 15
+DEADLINE_PER_IMAGE_S = 600
+"""So long that no task is refused, as on the paper's test bed. One refusal would swamp a mean."""
 METHOD_NAMES = ("RandCoEdge", "DRLCoEdge", "SMCoEdge", "AMCoEdge", "AMCoEdge-H")
-# So long that no task is refused, as on the paper's test bed. One refusal would swamp a mean.
-_DEADLINE_PER_IMAGE_S = 3600
 _TRAINING = {"episodes": 96, "updates_per_step": 80, "batch_size": 128}
 
 
@@ -22,12 +22,7 @@ def at_each_size(scenario: EventScenario) -> dict[str, EventScenario]:
     assert scenario.load
     return {
         f"{size} images": for_live_service(
-            changed(
-                scenario,
-                images={size: 1},
-                load=scenario.load.max * size / SIZES[-1],
-                deadline_per_image_s=_DEADLINE_PER_IMAGE_S,
-            )
+            changed(scenario, images={size: 1}, load=scenario.load.max * size / SIZES[-1])
         )
         for size in SIZES
     }

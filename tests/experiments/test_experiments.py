@@ -91,6 +91,8 @@ def test_the_papers_test_bed_keeps_its_arrivals_as_tasks_grow():
 
 
 def test_the_papers_test_bed_refuses_no_task():
-    cases = paper_testbed.at_each_size(load_scenario("testbed", tasks=paper_testbed.TASKS))
+    deadline_s = paper_testbed.DEADLINE_PER_IMAGE_S
+    scenario = load_scenario("testbed", tasks=paper_testbed.TASKS, deadline_per_image_s=deadline_s)
+    cases = paper_testbed.at_each_size(scenario)
     results = simulate(cases["50 images"], "rand-coedge", split="cwa", episodes=10)
     assert results.summary()["failure_rate"] == 0
