@@ -87,7 +87,7 @@ def touch_free_memory():
 def race(programs, full, rounds, touch):
     """For each program and round: the seconds of the first picture, and of the next.
 
-    A program is a function that returns a context for one turn, which gives a function that draws.
+    `with programs[name]() as draw` lasts for one turn.
     """
     seconds = {name: [] for name in programs}
     seeds = itertools.count()

@@ -65,8 +65,9 @@ class Reader:
         return running.result if is_abandoned or running.reading.is_needed_by(shape) else None
 
     async def keep_reading(self) -> None:
-        """Returns at once on a worker that has no cache."""
-        while self._queue.inventory.max_cached:
+        if not self._queue.inventory.max_cached:  # a setting, so it will never have a cache
+            return
+        while True:
             if time.monotonic() - self._trimmed_at >= _TRIM_EVERY_S:
                 await self._trim_cache()
             if not self._is_loading() and (shape := self._queue.start_read(time.monotonic())):
