@@ -66,6 +66,17 @@ def keep_to_loopback(spec: DeploymentSpec) -> None:
         replica.add_port_to_grpc_server = lambda server, _: add_port(server, "127.0.0.1:0")
 
 
+def keep_collecting_garbage() -> None:
+    """Let what this replica's constructor makes be freed later.
+
+    Serve would exempt all of it from garbage collection, and so the first model would never leave
+    the device. Its setting for that is read before any of our code runs on a node.
+    """
+    from ray.serve._private import replica
+
+    replica.RAY_SERVE_FREEZE_GC_ON_STARTUP = False
+
+
 @contextlib.asynccontextmanager
 async def reporting(node: str, doing: str) -> AsyncIterator[None]:
     """Tell the roster why a start failed. Serve's own account is a page of traceback."""

@@ -6,6 +6,7 @@ from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.replicas import (
     call_roster,
     credentials_from_roster,
+    keep_collecting_garbage,
     keep_to_loopback,
     listen_for_nodes,
     reporting,
@@ -69,6 +70,7 @@ class WorkerReplica(Worker):
 
     async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
+        keep_collecting_garbage()
         config = spec.config
         node = config.node(name)
         async with reporting(name, _start_up_action(config, node)):

@@ -1,6 +1,9 @@
 """Another Serve application beside the service, on one Ray."""
 
+import gc
+
 import pytest
+import ray
 
 import amco_ray
 from amco_ray.service.config import load_service
@@ -80,3 +83,15 @@ def test_the_roster_learns_the_default_model_from_a_station(nodes):
 
     roster = serve.get_app_handle("amco")
     assert eventually(lambda: roster.watch.remote(-1).result().default_model) == "emulated"
+
+
+def test_what_a_worker_makes_at_its_start_can_be_freed(nodes):
+    """Its first model is made then too, and only the garbage collector can free a model."""
+    actors = ray.util.list_named_actors(all_namespaces=True)
+    (worker,) = (actor for actor in actors if "amco-worker-a" in actor["name"])
+
+    def collectable_kinds(_):
+        return {type(each).__name__ for each in gc.get_objects()}
+
+    kinds = ray.get(ray.get_actor(**worker).__ray_call__.remote(collectable_kinds))
+    assert "EmulatedBackend" in kinds
