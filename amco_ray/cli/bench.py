@@ -55,13 +55,8 @@ def bench(
     loaded = live.for_live_service(open_scenario(scenario, settings))
     if paper and (loaded.trace or policies):
         raise UserError("--paper has its own tasks and policies")
-    if (
-        scenario in ("testbed", "studio") and "tasks" not in settings
-    ):  # the preset's count takes long live
-        loaded = loaded.model_copy(update={"tasks": paper_testbed.TASKS if paper else _TASKS})
-    if paper and scenario == "testbed" and "deadline_per_image_s" not in settings:
-        deadline = {"deadline_per_image_s": paper_testbed.DEADLINE_PER_IMAGE_S}
-        loaded = loaded.model_copy(update=deadline)
+    defaults = _live_defaults(scenario, paper)
+    loaded = loaded.model_copy(update={key: defaults[key] for key in defaults.keys() - settings})
     found = find_policies(policies or service_policies(loaded))
     scale = 1.0 if url else time_scale or (_PAPER_TIME_SCALE if paper else _TIME_SCALE)
     make_folder(out)
@@ -93,3 +88,15 @@ def bench(
         print(title)
         show_results(rows)
     note(f"Wrote {paths[0]} and {paths[1]}")
+
+
+def _live_defaults(scenario: str, paper: bool) -> dict[str, float]:
+    """The settings in which a live run of a preset differs, unless the user gives them."""
+    from amco_ray.experiments import paper_testbed
+
+    defaults: dict[str, float] = {}
+    if scenario in ("testbed", "studio"):  # the preset's own count would take long
+        defaults["tasks"] = paper_testbed.TASKS if paper else _TASKS
+    if paper and scenario == "testbed":
+        defaults["deadline_per_image_s"] = paper_testbed.DEADLINE_PER_IMAGE_S
+    return defaults

@@ -2,6 +2,7 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from amco_ray.cli.bench import _live_defaults
 from amco_ray.experiments import paper_testbed
 from amco_ray.experiments.compare import interval
 from amco_ray.experiments.reproduction import figures, report, runs
@@ -91,8 +92,7 @@ def test_the_papers_test_bed_keeps_its_arrivals_as_tasks_grow():
 
 
 def test_the_papers_test_bed_refuses_no_task():
-    deadline_s = paper_testbed.DEADLINE_PER_IMAGE_S
-    scenario = load_scenario("testbed", tasks=paper_testbed.TASKS, deadline_per_image_s=deadline_s)
+    scenario = load_scenario("testbed", **_live_defaults("testbed", paper=True))
     cases = paper_testbed.at_each_size(scenario)
     results = simulate(cases["50 images"], "rand-coedge", split="cwa", episodes=10)
     assert results.summary()["failure_rate"] == 0
