@@ -4,6 +4,8 @@ import gc
 import math
 import os
 import shutil
+import threading
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +17,7 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.worker import host_ram
-from amco_ray.service.worker.backends.diffusion import reader
+from amco_ray.service.worker.backends.diffusion import devices, reader
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.budget import MemoryBudget
 from amco_ray.service.worker.backends.protocol import CannotLoad
@@ -123,6 +125,28 @@ def test_freeing_a_model_collects_it_without_a_walk_over_the_libraries(disk, mon
     draw(backend, B)
     assert denoisers[0]() is None
     assert not any(walked is torch.nn.Module for walked in gc.get_objects())
+
+
+def test_a_model_is_freed_while_another_thread_is_freeing_one():
+    class Model:
+        def __init__(self):
+            self.itself = self
+
+    def free_slowly():
+        freeing.set()
+        time.sleep(0.3)
+
+    freeing = threading.Event()
+    first, second = Model(), Model()
+    weakref.finalize(first, free_slowly)
+    watched = weakref.ref(second)
+    del first
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(devices.release_memory, "cpu")
+        assert freeing.wait(30)
+        del second
+        devices.release_memory("cpu")
+        assert watched() is None
 
 
 def test_calibration_times_the_load_from_the_disk_and_from_the_cache(disk):

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import threading
 
 import torch
 
@@ -19,6 +20,8 @@ _OUT_OF_MEMORY_MESSAGES = (
     "Invalid buffer size",  # MPS, for one huge tensor
     "NVML_SUCCESS == r",  # a Jetson, whose driver cannot list who holds the memory
 )
+# `gc.collect` does nothing while another thread collects, and freeing a tensor lets others run.
+_COLLECTING = threading.Lock()
 
 
 def count_gpus() -> int:
@@ -88,7 +91,8 @@ def synchronized(tensor: torch.Tensor) -> torch.Tensor:
 
 def release_memory(device: str) -> None:
     """Give memory that is no longer used back to the device and to the system."""
-    gc.collect()
+    with _COLLECTING:
+        gc.collect()
     empty_cache(device)
     with contextlib.suppress(AttributeError):  # only glibc has it, and only glibc needs it
         ctypes.CDLL(None).malloc_trim(0)
