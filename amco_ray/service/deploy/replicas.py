@@ -70,7 +70,7 @@ def keep_collecting_garbage() -> None:
     """Let what this replica's constructor makes be freed later.
 
     Serve would exempt all of it from garbage collection, and so the first model would never leave
-    the device. It reads the environment variable of this name before any of our code runs.
+    the device. The flag is also an environment variable, but Serve reads that before our code runs.
     """
     from ray.serve._private import replica
 
