@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from amco_ray.pictures.picture import Size
-from amco_ray.service.messages import MemorySaving
+from amco_ray.service.profiles import MemorySaving
 
 FaultKind = Literal[
     "refused",  # the product itself said why not

@@ -8,7 +8,7 @@ from amco_ray.doctor.advice import advice_for
 from amco_ray.doctor.findings import Fault, Finding, ModelResult, NotTried, Performance, fault_of
 from amco_ray.doctor.redaction import Redactor
 from amco_ray.pictures.picture import format_size
-from amco_ray.service.messages import MemorySaving
+from amco_ray.service.profiles import MemorySaving
 
 _MARGIN = 13
 _MAX_CAUSE_CHARACTERS = 600

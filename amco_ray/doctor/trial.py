@@ -7,13 +7,8 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.doctor.findings import Fault, ModelList, Performance
 from amco_ray.runtime.imports import quick_imports
 from amco_ray.service.config import NodeConfig
-from amco_ray.service.messages import (
-    DeploymentSpec,
-    DrawRequest,
-    FileInfo,
-    LoraInfo,
-    default_request,
-)
+from amco_ray.service.messages import DeploymentSpec, DrawRequest, default_request
+from amco_ray.service.profiles import FileInfo, LoraInfo
 from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, LoadTimes
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Automatic1111

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from amco_ray.core.cost import Shape
-from amco_ray.core.memory import ModelInventory
 from amco_ray.core.queue import WorkerReport
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.pictures.encoding import ImageFormat
@@ -14,6 +13,7 @@ from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import Source
 from amco_ray.pictures.upscalers import Upscaler
 from amco_ray.service.config import PromptSyntax, ServiceConfig
+from amco_ray.service.profiles import ModelInfo, WorkerProfile, embedding_file, vae_file
 from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.interface import Interface
 from amco_ray.service.samplers import calls_per_step, resolve_sampling
@@ -98,15 +98,6 @@ class HiresPass(NamedTuple):
     steps: int
     """It runs all of these, whatever its strength."""
     upscaler: Upscaler = "Latent"
-
-
-def vae_file(name: str) -> str:
-    """A VAE's entry among the `other_files` of a Shape or a ModelInventory."""
-    return f"VAE {name}"
-
-
-def embedding_file(name: str) -> str:
-    return f"embedding {name}"
 
 
 class DrawRequest(NamedTuple):
@@ -206,54 +197,6 @@ class BatchReply(NamedTuple):
     """Each one's name, and how many steps it shared."""
 
 
-Offload = Literal[
-    "none",
-    "parts",  # the text encoders, the denoiser and the VAE take turns on the device
-    "blocks",  # only the layers that are running are on the device
-]
-
-
-class MemorySaving(NamedTuple):
-    """How a worker draws one model at one size, having run out of memory the plain way."""
-
-    size: Size
-    tiled_decode: bool
-    offload: Offload
-
-
-class ModelInfo(NamedTuple):
-    """A model on a worker's disk, with its defaults."""
-
-    path: str
-    """Within its folder."""
-    family: str = ""
-    size: Size = (512, 512)
-    size_is_guessed: bool = False
-    """From its name alone. Then a request is drawn at the size that it asks for."""
-    steps: int = 20
-    guidance_scale: float = 7.5
-    sampler: str | None = None
-    scheduler: str | None = None
-    clip_skip: int | None = None
-    vae: str | None = None
-    grid: int = 8
-    """Its pictures' sides are multiples of this."""
-    takes_negative: bool = True
-    takes_clip_skip: bool = True
-    is_flow: bool = False
-    """It was trained by flow matching, as SD3 and Flux were, and so has other noise levels."""
-    memory_bytes: float = 1.0
-    problem: str = ""
-    """Why it cannot be used."""
-    problem_may_pass: bool = False
-    """The file itself looks sound, so any problem is a failed load, which gets another try."""
-    memory_savings: tuple[MemorySaving, ...] = ()
-
-    @property
-    def side(self) -> int:
-        return round(math.sqrt(math.prod(self.size)))
-
-
 def default_request(model: str, info: ModelInfo) -> DrawRequest:
     """For one image, at the model's own defaults."""
     width, height = DrawableSizes(info.side, info.grid).for_aspect_ratio(info.size)
@@ -270,77 +213,6 @@ def default_request(model: str, info: ModelInfo) -> DrawRequest:
         sampler=sampling.sampler,
         scheduler=sampling.scheduler,
     )
-
-
-class LoraInfo(NamedTuple):
-    """A LoRA on a worker's disk."""
-
-    path: str
-    problem: str = ""
-    """Why it cannot be used."""
-    problem_may_pass: bool = False
-    """The file itself looks sound, so any problem is a failed load, which gets another try."""
-    alias: str = ""
-    """The name in its header, which AUTOMATIC1111 writes into prompts."""
-    distilled: bool = False
-    """It makes a model draw in a few steps, as the Lightning and LCM LoRAs do."""
-
-
-class FileInfo(NamedTuple):
-    """A VAE or an embedding on a worker's disk."""
-
-    path: str
-    problem: str = ""
-    """Why it cannot be used."""
-
-
-class WorkerProfile(NamedTuple):
-    """What a worker can run, and on what. It changes rarely, so stations ask for it."""
-
-    model: str
-    """The one that it started with."""
-    models: dict[str, ModelInfo]
-    loras: dict[str, LoraInfo] | None
-    """None takes any name."""
-    device: str
-    emulated: bool
-    """Its images or its slowness are not real."""
-    max_loaded: int | None = None
-    room_bytes: float = math.inf
-    """The memory that its models may take together."""
-    helper_group: str | None = None
-    """Workers of one group can help each other. None takes no part."""
-    remote: bool = False
-    problem: str = ""
-    """Why its remote server cannot be used now."""
-    vaes: dict[str, FileInfo] = {}  # noqa: RUF012
-    embeddings: dict[str, FileInfo] = {}  # noqa: RUF012
-    max_cached: int | None = 0
-    """The most models in its cache, besides those on the device. None takes all that fit."""
-    cache_room_bytes: float = math.inf
-    """The host's RAM that its cached models may take together."""
-
-    @property
-    def inventory(self) -> ModelInventory:
-        """Its usable files, as the scheduler knows them."""
-        sizes = {name: info.memory_bytes for name, info in self.models.items() if not info.problem}
-        loras = None
-        if self.loras is not None:
-            loras = frozenset(name for name, info in self.loras.items() if not info.problem)
-        other_files = [vae_file(name) for name, info in self.vaes.items() if not info.problem]
-        other_files += [
-            embedding_file(name) for name, info in self.embeddings.items() if not info.problem
-        ]
-        return ModelInventory(
-            sizes=sizes,
-            loras=loras,
-            max_loaded=self.max_loaded or math.inf,
-            room=self.room_bytes,
-            helper_group=self.helper_group,
-            other_files=frozenset(other_files),
-            max_cached=math.inf if self.max_cached is None else self.max_cached,
-            cache_room=self.cache_room_bytes,
-        )
 
 
 class PastRun(NamedTuple):

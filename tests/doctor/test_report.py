@@ -6,7 +6,7 @@ from amco_ray.doctor.findings import Fault, ModelResult, Performance
 from amco_ray.doctor.redaction import Redactor
 from amco_ray.doctor.report import Report
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import MemorySaving
+from amco_ray.service.profiles import MemorySaving
 
 
 def lines_for(outcome, redactor=None):

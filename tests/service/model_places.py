@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from amco_ray.service.config import Emulation, NodeConfig
-from amco_ray.service.messages import MemorySaving
+from amco_ray.service.profiles import MemorySaving
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from tests.commands import eventually
 from tests.service.harness import Local

@@ -1,6 +1,6 @@
 """An emulated backend that lists the files of a test, and keeps the requests that reach it."""
 
-from amco_ray.service.messages import FileInfo, LoraInfo, ModelInfo
+from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo
 from tests.service.harness import Scripted
 
 

@@ -15,14 +15,8 @@ from amco_ray.pictures.picture import format_size
 from amco_ray.pictures.upscalers import UPSCALERS
 from amco_ray.runtime.access import is_loopback
 from amco_ray.service.http.listener import host_and_port
-from amco_ray.service.messages import (
-    FileInfo,
-    LoraInfo,
-    MemorySaving,
-    ModelInfo,
-    PastRun,
-    WorkerProfile,
-)
+from amco_ray.service.messages import PastRun
+from amco_ray.service.profiles import FileInfo, LoraInfo, MemorySaving, ModelInfo, WorkerProfile
 from amco_ray.service.samplers import SAMPLER_MENU, SCHEDULES
 from amco_ray.service.station.model_places import ModelPlaces
 from amco_ray.service.station.station import Station

@@ -12,7 +12,8 @@ from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.errors import Outcome
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import BatchReply, Heartbeat, Membership, WorkerApi, WorkerProfile
+from amco_ray.service.messages import BatchReply, Heartbeat, Membership, WorkerApi
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.worker_pool import WorkerPool

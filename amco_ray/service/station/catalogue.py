@@ -11,7 +11,7 @@ from typing import TypeVar
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import ModelInventory
 from amco_ray.errors import NotFound, TaskError
-from amco_ray.service.messages import (
+from amco_ray.service.profiles import (
     FileInfo,
     LoraInfo,
     ModelInfo,

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from amco_ray.service.messages import WorkerProfile
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.station.catalogue import by_name
 
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 from amco_ray.errors import FieldError, NotFound
 from amco_ray.prompts.embedding_names import embeddings_named
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import Lora, ModelInfo
+from amco_ray.service.messages import Lora
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.samplers import AUTOMATIC, Sampling, resolve_sampling
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.image_spec import BUILT_IN_VAE, ImageSpec, vae_choice

@@ -5,7 +5,8 @@ It holds enough to draw the picture again. `pictures.like` reads it back.
 
 from amco_ray.pictures.parameters import number_text, write_parameters
 from amco_ray.pictures.picture import Size, format_size
-from amco_ray.service.messages import DrawRequest, ModelInfo
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.samplers import KARRAS_NAMES, SCHEDULES
 from amco_ray.service.station.image_spec import Hires, ImageSpec
 

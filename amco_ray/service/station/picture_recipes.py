@@ -13,7 +13,7 @@ from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of, sca
 from amco_ray.pictures.picture import Picture
 from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, Repainting, Unchanged
 from amco_ray.service.config import Limits, ServiceConfig
-from amco_ray.service.messages import ModelInfo
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.station.image_spec import ImageSpec, Upload
 from amco_ray.service.station.limits import check_request_pixels
 from amco_ray.service.station.picture_threads import measure_work, on_picture_thread

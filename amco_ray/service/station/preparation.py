@@ -14,7 +14,8 @@ from amco_ray.pictures.encoding import encode
 from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import DrawRequest, EncodedImage, HiresPass, ModelInfo
+from amco_ray.service.messages import DrawRequest, EncodedImage, HiresPass
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.station.image_spec import BUILT_IN_VAE, ImageSpec
 from amco_ray.service.station.parameters import parameters_text
 from amco_ray.service.station.picture_recipes import recipes_for

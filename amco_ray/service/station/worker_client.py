@@ -17,8 +17,8 @@ from amco_ray.service.messages import (
     Node,
     PastRun,
     WorkerApi,
-    WorkerProfile,
 )
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.rpc.client import Died
 
 logger = logging.getLogger("ray.serve")

@@ -7,7 +7,8 @@ from typing import Any
 from amco_ray.core.cluster_state import ClusterState
 from amco_ray.errors import TaskError
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import Membership, WorkerApi, WorkerProfile
+from amco_ray.service.messages import Membership, WorkerApi
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.default_model import DefaultModel
 from amco_ray.service.station.worker_client import WorkerClient, WorkerObserver

@@ -10,7 +10,8 @@ import numpy as np
 
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.messages import DrawRequest, ModelInfo, WorkerProfile, default_request
+from amco_ray.service.messages import DrawRequest, default_request
+from amco_ray.service.profiles import ModelInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes
 
 _PROBE_STEPS = 3

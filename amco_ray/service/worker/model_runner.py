@@ -10,7 +10,8 @@ from typing import Any
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.messages import DrawRequest, WorkerProfile
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import Backend, Drawing, LoadTimes
 from amco_ray.service.worker.calibration import calibrate, simplest_request
 from amco_ray.service.worker.drawing import DrawnBatch, draw_in_parts

@@ -6,7 +6,7 @@ undecodable bytes, and from JSON such as "\\ud800". One of them would fail a who
 
 import msgspec
 
-from amco_ray.service.messages import ModelInfo, WorkerProfile
+from amco_ray.service.profiles import ModelInfo, WorkerProfile
 from amco_ray.service.rpc.interface import encode
 
 _decode_model_info = msgspec.msgpack.Decoder(ModelInfo).decode

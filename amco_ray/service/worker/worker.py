@@ -19,9 +19,9 @@ from amco_ray.service.messages import (
     Node,
     PastRun,
     WorkerApi,
-    WorkerProfile,
 )
 from amco_ray.service.notifier import Notifier
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
     Backend,
     CannotLoad,

@@ -5,7 +5,8 @@ import sqlite3
 
 import pytest
 
-from amco_ray.service.messages import FileInfo, HiresPass
+from amco_ray.service.messages import HiresPass
+from amco_ray.service.profiles import FileInfo
 from amco_ray.service.station.catalogue import Catalogue
 from tests.builders import box_mask, noise, saved
 from tests.commands import DATA

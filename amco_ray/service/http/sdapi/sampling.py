@@ -3,7 +3,7 @@
 import re
 
 from amco_ray.errors import FieldError
-from amco_ray.service.messages import ModelInfo
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.samplers import (
     AUTOMATIC,
     DIFFUSERS_PAIRS,

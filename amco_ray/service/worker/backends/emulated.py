@@ -12,7 +12,8 @@ from amco_ray.core.cost import Shape
 from amco_ray.core.helping import SINGLE_PASS_SHARE
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import Emulation, NodeConfig
-from amco_ray.service.messages import DrawRequest, FileInfo, LoraInfo, ModelInfo, WorkerProfile
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes, RunStep, run_alone
 from amco_ray.service.worker.library.folders import find_files, folders_of
 from amco_ray.service.worker.sendable import sendable_text

@@ -7,7 +7,8 @@ from PIL import Image
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.messages import DrawRequest, WorkerProfile
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import WorkerProfile
 
 
 class Drawing(NamedTuple):

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.messages import DrawRequest, WorkerProfile
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
     Backend,
     Drawing,

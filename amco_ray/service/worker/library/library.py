@@ -11,7 +11,7 @@ from amco_ray.assets import DEMO_LORAS, DEMO_MODEL
 from amco_ray.errors import UserError
 from amco_ray.files.settings import read_settings, validate
 from amco_ray.service.config import ModelSettings, NodeConfig, ServiceConfig
-from amco_ray.service.messages import FileInfo, LoraInfo, ModelInfo
+from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo
 from amco_ray.service.worker.library import families, finding
 from amco_ray.service.worker.library.borrowing import FindHubConfigs, Lenders
 from amco_ray.service.worker.library.checkpoint import read_checkpoint, read_yaml_prediction_type

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.errors import UserError
 from amco_ray.pictures.picture import Size
-from amco_ray.service.messages import ModelInfo
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.worker.library import families
 from amco_ray.service.worker.library.borrowing import Borrowed
 from amco_ray.service.worker.library.checkpoint import EPSILON, V_PREDICTION, Checkpoint

@@ -12,7 +12,8 @@ from safetensors.torch import save_file
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import load_service
-from amco_ray.service.messages import DrawRequest, HiresPass, Lora, MemorySaving, Source
+from amco_ray.service.messages import DrawRequest, HiresPass, Lora, Source
+from amco_ray.service.profiles import MemorySaving
 from amco_ray.service.worker import host_ram
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.placement import Placement

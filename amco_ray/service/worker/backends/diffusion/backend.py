@@ -13,7 +13,8 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.errors import UserError
 from amco_ray.runtime.embedded import usable_cores
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest, WorkerProfile, default_request
+from amco_ray.service.messages import DrawRequest, default_request
+from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker import host_ram
 from amco_ray.service.worker.backends.diffusion import attaching, devices
 from amco_ray.service.worker.backends.diffusion.budget import MemoryBudget

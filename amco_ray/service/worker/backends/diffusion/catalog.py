@@ -4,7 +4,7 @@ import torch
 
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import FileInfo, LoraInfo, ModelInfo
+from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import download_model, find_hub_configs
 from amco_ray.service.worker.library.finding import FileStamp

@@ -12,7 +12,7 @@ import torch
 from accelerate.hooks import CpuOffload, add_hook_to_module, remove_hook_from_module
 from diffusers.hooks import HookRegistry, ModelHook, apply_group_offloading
 
-from amco_ray.service.messages import Offload
+from amco_ray.service.profiles import Offload
 from amco_ray.service.worker.backends.diffusion.placement import Placement
 
 

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.messages import vae_file
+from amco_ray.service.profiles import vae_file
 from amco_ray.service.worker import host_ram
 from amco_ray.service.worker.backends.diffusion import attaching, devices
 from amco_ray.service.worker.backends.diffusion.budget import WEIGHTS_SHARE, MemoryBudget

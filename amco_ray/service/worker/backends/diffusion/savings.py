@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from amco_ray.pictures.picture import Size
-from amco_ray.service.messages import MemorySaving, Offload
+from amco_ray.service.profiles import MemorySaving, Offload
 from amco_ray.service.worker.library.finding import FileStamp
 
 _KEPT_SIZES = 16  # for each model

@@ -12,7 +12,8 @@ from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.picture import Size, format_size
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest, FileInfo, LoraInfo, WorkerProfile
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
     CannotLoad,
     Drawing,

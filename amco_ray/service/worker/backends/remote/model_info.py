@@ -3,7 +3,7 @@
 from typing import Any
 
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import ModelInfo
+from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.worker.library import families
 
 
