@@ -10,6 +10,7 @@ VERSIONS = {
     "recipe": 1,
     "service": 1,
     "model": 1,
+    "workflow sidecar": 1,
     "results": 1,
     "summary": 1,
     "log": 1,

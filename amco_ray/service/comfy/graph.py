@@ -1,0 +1,175 @@
+"""A ComfyUI graph, in the form that its /prompt route takes."""
+
+import graphlib
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from amco_ray.errors import UserError
+
+_FILE_NAME = re.compile(r"[^\n]+\.[a-z][a-z0-9]{1,10}( \[\w+\])?", re.IGNORECASE)
+_WEIGHTS_ENDINGS = (".safetensors", ".sft", ".ckpt", ".pt", ".pth", ".bin", ".gguf", ".onnx")
+_SECRET_INPUT = re.compile(r"(^|_)(key|apikey|token|secret|password|auth\w*)$", re.IGNORECASE)
+
+
+class Link(NamedTuple):
+    """An input's value when it comes from another node. In JSON it is a list of these two."""
+
+    node: str
+    output: int = 0
+
+
+class Input(NamedTuple):
+    """The place of one input in a graph."""
+
+    node: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.node}.{self.name}"
+
+
+@dataclass
+class Node:
+    """One node. Each of its inputs is a Link or a plain value."""
+
+    class_type: str
+    inputs: dict[str, Any]
+    title: str = ""
+
+    @property
+    def links(self) -> dict[str, Link]:
+        return {name: value for name, value in self.inputs.items() if isinstance(value, Link)}
+
+    @property
+    def loads_weights(self) -> bool:
+        texts = [value for value in self.inputs.values() if isinstance(value, str)]
+        return any(text.lower().endswith(_WEIGHTS_ENDINGS) for text in texts)
+
+    @property
+    def is_sampler(self) -> bool:
+        """Also detailers and tiled upscalers, which sample within themselves."""
+        has_seed = "seed" in self.inputs or "noise_seed" in self.inputs
+        return "latent_image" in self.links or (has_seed and "steps" in self.inputs)
+
+
+class Graph:
+    """Nodes by their ids. Servers cache by those ids, so they should stay the same."""
+
+    def __init__(self, nodes: dict[str, Node] | None = None) -> None:
+        self.nodes = nodes or {}
+
+    def add(self, node_id: str, class_type: str, /, **inputs: Any) -> Link:
+        """Returns the link to the new node's first output."""
+        self.nodes[node_id] = Node(class_type, inputs)
+        return Link(node_id)
+
+    def get(self, place: Input) -> Any:
+        return self.nodes[place.node].inputs[place.name]
+
+    def set(self, place: Input, value: Any) -> None:
+        self.nodes[place.node].inputs[place.name] = value
+
+    def inputs(self) -> Iterator[tuple[Input, Any]]:
+        for node_id, node in self.nodes.items():
+            for name, value in node.inputs.items():
+                yield Input(node_id, name), value
+
+    def users_of(self, link: Link) -> list[Input]:
+        return [
+            place for place, value in self.inputs() if isinstance(value, Link) and value == link
+        ]
+
+    def copy(self) -> "Graph":
+        nodes = self.nodes.items()
+        return Graph({node_id: replace(node, inputs=dict(node.inputs)) for node_id, node in nodes})
+
+    def ancestors(self, node_id: str) -> frozenset[str]:
+        """The ids of all the nodes that this one needs, without its own."""
+        found = set()
+        to_visit = [node_id]
+        while to_visit:
+            for link in self.nodes[to_visit.pop()].links.values():
+                if link.node not in found and link.node in self.nodes:
+                    found.add(link.node)
+                    to_visit.append(link.node)
+        return frozenset(found)
+
+    def needed_for(self, node_id: str) -> "Graph":
+        """That node and its ancestors, each after those that it needs.
+
+        Raises UserError if they cannot run.
+        """
+        needed = self.ancestors(node_id) | {node_id}
+        sources = {}
+        for each, node in self.nodes.items():
+            if each in needed:
+                self._check_node(each)
+                sources[each] = [link.node for link in node.links.values()]
+        try:
+            order = list(graphlib.TopologicalSorter(sources).static_order())
+        except graphlib.CycleError as error:
+            raise UserError(f"its links go in a circle, at node {error.args[1][0]}") from None
+        return Graph({each: self.nodes[each] for each in order}).copy()
+
+    def _check_node(self, node_id: str) -> None:
+        node = self.nodes[node_id]
+        if not node.class_type:
+            raise UserError(
+                f"node {node_id} has no class_type, as happens when it is exported from a ComfyUI "
+                "that lacks its custom node; export it again where it runs"
+            )
+        for name, link in node.links.items():
+            if link.node not in self.nodes:
+                raise UserError(
+                    f"{self.describe(node_id)} takes its {name} from node {link.node}, which is "
+                    "not in the file"
+                )
+
+    def describe(self, node_id: str) -> str:
+        """A node as messages name it."""
+        if not (node := self.nodes.get(node_id)):
+            return f"node {node_id[:40]}"
+        title = f", {node.title[:60]!r}" if node.title not in ("", node.class_type) else ""
+        return f"node {node_id} ({node.class_type}{title})"
+
+    def secrets(self) -> Iterable[str]:
+        """The keys that its nodes hold for other services, which an error may quote."""
+        for place, value in self.inputs():
+            if _SECRET_INPUT.search(place.name):
+                values = [value]
+                if isinstance(value, Link) and value.node in self.nodes:
+                    values = list(self.nodes[value.node].inputs.values())
+                yield from (each for each in values if isinstance(each, str) and each)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            node_id: {"class_type": node.class_type, "inputs": node.inputs}
+            for node_id, node in self.nodes.items()
+        }
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Graph":
+        """Entries that are not nodes are left out, as is all that a server noted in a node."""
+        nodes = {}
+        for node_id, entry in values.items():
+            if isinstance(entry, dict) and isinstance(entry.get("inputs"), dict):
+                meta = entry.get("_meta")
+                nodes[node_id] = Node(
+                    class_type=str(entry.get("class_type") or ""),
+                    inputs={name: _link_or_value(v) for name, v in entry["inputs"].items()},
+                    title=str(meta.get("title") or "") if isinstance(meta, dict) else "",
+                )
+        return cls(nodes)
+
+
+def is_file_name(value: Any) -> bool:
+    return isinstance(value, str) and len(value) < 500 and bool(_FILE_NAME.fullmatch(value))
+
+
+def _link_or_value(value: Any) -> Any:
+    match value:
+        case [str() | int() as node_id, int() as output]:
+            return Link(str(node_id), output)
+    return value

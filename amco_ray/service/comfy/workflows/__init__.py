@@ -1,0 +1,1 @@
+"""Saved workflows: reading one, finding its inputs, and filling them in for a request."""

@@ -1,0 +1,71 @@
+"""A workflow's sidecar: a YAML file that says where its inputs are, if they are in doubt."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from amco_ray.errors import UserError
+from amco_ray.files.settings import Settings, read_settings, validate
+from amco_ray.service.comfy.graph import Graph, Input
+
+
+def _listed(value: Any) -> Any:
+    """Takes one input, several with commas between, or `none`."""
+    if value is None or value is False or str(value).strip().lower() in ("none", "no", "off"):
+        return ()
+    values = value if isinstance(value, list) else str(value).split(",")
+    return tuple(str(each).strip() for each in values)
+
+
+Inputs = Annotated[tuple[str, ...] | None, BeforeValidator(_listed)]
+"""Each is NODE.INPUT. None leaves them to be found, and an empty tuple says that there are none."""
+
+
+class Sidecar(Settings):
+    """For each setting of a request, the inputs that it goes into; and the output's node."""
+
+    output: str | None = None
+    prompt: Inputs = None
+    negative_prompt: Inputs = None
+    seed: Inputs = None
+    steps: Inputs = None
+    guidance_scale: Inputs = None
+    sampler: Inputs = None
+    scheduler: Inputs = None
+    clip_skip: Inputs = None
+    width: Inputs = None
+    height: Inputs = None
+    image: Inputs = None
+    strength: Inputs = None
+
+    def inputs_in(self, graph: Graph) -> dict[str, tuple[Input, ...]]:
+        """For the settings that it names. Raises UserError if the graph has no such input."""
+        named = self.model_dump(exclude={"output"}, exclude_none=True)
+        return {
+            setting: tuple(_input_named(text, setting, graph) for text in texts)
+            for setting, texts in named.items()
+        }
+
+
+def read_sidecar(path: Path) -> Sidecar:
+    """Raises UserError. Callers see the message, so it does not say where the file is."""
+    try:
+        return validate(Sidecar, read_settings(path, "workflow sidecar"), path)
+    except UserError as error:
+        raise UserError(str(error).replace(str(path), path.name)) from None
+
+
+def _input_named(text: str, setting: str, graph: Graph) -> Input:
+    for place, _ in graph.inputs():
+        if str(place) == text:
+            return place
+    problem = f"its sidecar has '{setting}: {text[:60]}', but"
+    node_id = text.partition(".")[0]
+    if node := graph.nodes.get(node_id):
+        choices = ", ".join(str(Input(node_id, name)) for name in node.inputs)
+        raise UserError(f"{problem} the inputs of {graph.describe(node_id)} are {choices}")
+    raise UserError(
+        f"{problem} no such node leads to the output; write NODE.INPUT, such as 6.text (default "
+        "values go in the workflow itself, or in the service's model_settings)"
+    )

@@ -1,0 +1,70 @@
+"""A saved workflow, with the places in it where a request's settings go."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from amco_ray.pictures.picture import Size
+from amco_ray.service.comfy.graph import Graph, Input, Link
+from amco_ray.service.comfy.workflows.tracing import value_of
+
+
+@dataclass(frozen=True)
+class Workflow:
+    """A graph that is cut down to what one picture needs, and what was found in it."""
+
+    graph: Graph
+    """It has no node that saves or shows the picture."""
+    output: Link
+    inputs: Mapping[str, tuple[Input, ...]]
+    """By the sidecar's name of each setting. The first is the first sampler's. It may be empty."""
+    first_sampler: str | None = None
+    step_marks: tuple[Input, ...] = ()
+    """The steps at which one sampler hands over to the next. They follow the number of steps."""
+    later_sizes: tuple[str, ...] = ()
+    """The nodes that enlarge to a size of their own, which follows the first size."""
+    batch_sizes: tuple[Input, ...] = ()
+    masks: tuple[Input, ...] = ()
+    """The inputs that take the mask of its input picture."""
+    starts_from_picture: bool = False
+    """The first sampler's latent is made from its input picture."""
+    model: Link | None = None
+    clip: Link | None = None
+    """These two are straight from their loaders, where a request's LoRAs go in."""
+    vae: Link | None = None
+    """The one that decodes."""
+
+    def own_value(self, setting: str) -> Any:
+        """What the file has for a setting. None if it has none, or computes it."""
+        if not (places := self.inputs[setting]):
+            return None
+        value = value_of(self.graph, places[0])
+        return None if isinstance(value, Link) else value
+
+    def own_number(self, setting: str) -> float | None:
+        """Servers take numbers that are written as text, too."""
+        try:
+            number = float(self.own_value(setting))
+        except (TypeError, ValueError, OverflowError):
+            return None
+        return number if 0 <= number < 10**6 else None
+
+    @property
+    def own_size(self) -> Size | None:
+        width, height = (int(self.own_number(side) or 0) for side in ("width", "height"))
+        return (width, height) if width and height else None
+
+    @property
+    def needs_picture(self) -> bool:
+        return bool(self.inputs["image"])
+
+    @property
+    def can_start_from_picture(self) -> bool:
+        """Whether a picture can replace its empty latent, though it has no input for one."""
+        if self.needs_picture or not (self.first_sampler and self.vae and self.inputs["width"]):
+            return False
+        sampler = self.graph.nodes[self.first_sampler]
+        can_skip_steps = self.inputs["strength"] or (
+            "sigmas" in sampler.links and self.own_number("steps") and not self.step_marks
+        )
+        return "latent_image" in sampler.links and bool(can_skip_steps)
