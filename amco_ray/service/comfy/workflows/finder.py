@@ -9,19 +9,18 @@ from collections.abc import Callable, Iterable, Sequence
 
 from amco_ray.errors import UserError
 from amco_ray.service.comfy.graph import Graph, Input, Link, is_file_name
-from amco_ray.service.comfy.workflows import tracing
+from amco_ray.service.comfy.workflows import prompts, sizes, tracing
 from amco_ray.service.comfy.workflows.output import bypass_savers, find_output
-from amco_ray.service.comfy.workflows.sidecar import Sidecar
-from amco_ray.service.comfy.workflows.tracing import Side, first_input, source_of, value_of
+from amco_ray.service.comfy.workflows.sidecar import Doubt, Sidecar
+from amco_ray.service.comfy.workflows.switches import bypass_switches
+from amco_ray.service.comfy.workflows.tracing import first_input, inputs_named, source_of, value_of
 from amco_ray.service.comfy.workflows.workflow import Workflow
 
 _LOADS_PICTURE = re.compile(r"load.?image", re.IGNORECASE)
 _LOADS_MASK = "LoadImageMask"
 _MASK_OUTPUT = 1  # of a node that loads a picture
+_SEEDS = ("seed", "noise_seed")
 _STEP_MARKS = ("start_at_step", "end_at_step", "step")
-_TITLED_PROMPT = re.compile(r"prompt", re.IGNORECASE)
-_TITLED_OTHERWISE = re.compile(r"system|prefix|suffix|template|style|instruction", re.IGNORECASE)
-_SHOWN_CHOICES = 6
 
 
 def find_workflow(graph: Graph, sidecar: Sidecar, sidecar_name: str) -> Workflow:
@@ -29,100 +28,124 @@ def find_workflow(graph: Graph, sidecar: Sidecar, sidecar_name: str) -> Workflow
     graph = graph.copy()
     bypass_savers(graph)
     output = find_output(graph, sidecar.output, sidecar_name)
-    return _Finder(graph.needed_for(output.node), sidecar, sidecar_name).workflow(output)
+    graph = graph.needed_for(output.node)
+    output = bypass_switches(graph, output)
+    graph = graph.needed_for(output.node)
+    try:
+        workflow = _Finder(graph, sidecar).workflow(output)
+    except Doubt as doubt:
+        raise UserError(doubt.explain(graph, sidecar_name)) from None
+    if bool(workflow.inputs["width"]) != bool(workflow.inputs["height"]):
+        raise UserError(f"{sidecar_name} must name both width and height, or neither")
+    return workflow
 
 
 class _Finder:
     """One search of a graph that holds only what its picture needs."""
 
-    def __init__(self, graph: Graph, sidecar: Sidecar, sidecar_name: str) -> None:
+    def __init__(self, graph: Graph, sidecar: Sidecar) -> None:
         self._graph = graph
-        self._sidecar_name = sidecar_name
         self._found = sidecar.inputs_in(graph)
-        self._samplers = [node_id for node_id, node in graph.nodes.items() if node.is_sampler]
+        samplers = tracing.samplers_in(graph)
+        self._samplers = [each for each in samplers if self._draws(each)] or samplers
         self._first_sampler = next(iter(self._samplers), None)
 
     def workflow(self, output: Link) -> Workflow:
+        graph, found = self._graph, self._found
+        samplers, first = self._samplers, self._first_sampler
         searches: dict[str, Callable[[], Iterable[Input]]] = {
             "image": self._picture,
-            "prompt": self._prompt,
-            "negative_prompt": self._negative_prompt,
+            "prompt": lambda: prompts.find_prompt(graph, samplers, bool(found["image"])),
+            "negative_prompt": lambda: prompts.find_negative_prompt(
+                graph, samplers, found["prompt"]
+            ),
             "seed": self._seed,
             "steps": lambda: self._sampler_setting("steps"),
             "guidance_scale": self._guidance,
             "sampler": lambda: self._sampler_setting("sampler_name"),
             "scheduler": lambda: self._sampler_setting("scheduler"),
             "strength": self._strength,
-            "clip_skip": lambda: self._inputs_named("stop_at_clip_layer"),
-            "width": lambda: self._side_of_size("width"),
-            "height": lambda: self._side_of_size("height"),
+            "clip_skip": lambda: inputs_named(graph, "stop_at_clip_layer"),
+            "width": lambda: (width for width, _ in self._sizes()),
+            "height": lambda: (height for _, height in self._sizes()),
         }
         for setting, search in searches.items():
-            if setting not in self._found:
-                self._found[setting] = tuple(dict.fromkeys(search()))
-        if bool(self._found["width"]) != bool(self._found["height"]):
-            raise UserError(f"{self._sidecar_name} must name both width and height, or neither")
+            if setting not in found:
+                found[setting] = tuple(dict.fromkeys(search()))
 
-        graph, first = self._graph, self._first_sampler
-        decoders = [each for each in reversed(graph.nodes) if "samples" in graph.nodes[each].links]
         parts = tracing.sampler_parts(graph, first) if first else []
         encoders = tracing.conditioning_path(graph, first, "positive") if first else []
         return Workflow(
             graph=graph,
             output=output,
-            inputs=self._found,
+            inputs=found,
             first_sampler=first,
             step_marks=self._step_marks(),
-            later_sizes=self._later_sizes(),
-            batch_sizes=self._batch_sizes(),
+            later_sizes=sizes.find_later_sizes(graph, samplers, found["width"]),
+            batch_sizes=sizes.find_batch_sizes(graph, first),
             masks=self._masks(),
             starts_from_picture=self._starts_from_picture(),
             model=tracing.loader_link(graph, parts, "model"),
             clip=tracing.loader_link(graph, encoders, "clip"),
-            vae=tracing.loader_link(graph, decoders, "vae"),
+            vae=tracing.loader_link(graph, self._decoders(), "vae"),
         )
 
-    def _doubt(self, setting: str, problem: str, choices: Sequence[Input]) -> UserError:
-        """It quotes no value, since callers see it, and the workflow is the operator's."""
-        listed = ", ".join(
-            f"{place} in {self._graph.describe(place.node)}" for place in choices[:_SHOWN_CHOICES]
-        )
-        example = choices[0] if choices else "NODE.INPUT"
-        return UserError(
-            f"{problem}{': ' if listed else ''}{listed}. In {self._sidecar_name}, write a line "
-            f"like '{setting}: {example}', with commas between several, or '{setting}: none'"
-        )
+    def _draws(self, sampler: str) -> bool:
+        """One with neither seed nor prompt only prepares a picture, such as a map of its depth."""
+        has_seed = self._sampler_input(sampler, *_SEEDS)
+        return bool(has_seed or prompts.encoders_of(self._graph, [sampler], "positive"))
 
-    def _inputs_named(self, *names: str) -> list[Input]:
-        return [place for place, _ in self._graph.inputs() if place.name in names]
+    def _decoders(self) -> list[str]:
+        """Those of the first sampler's latent. A later stage may have another kind of VAE."""
+        return [
+            node_id
+            for node_id, node in self._graph.nodes.items()
+            if "samples" in node.links
+            and self._first_sampler in tracing.latent_path(self._graph, node_id)
+        ]
 
-    def _like_the_first(self, places: Iterable[Input | None]) -> list[Input]:
-        """Where the first of these is written, and any others that have its value."""
-        sources = [source_of(self._graph, place) for place in places if place]
-        return [each for each in sources if self._graph.get(each) == self._graph.get(sources[0])]
+    def _sizes(self) -> list[sizes.SizeInputs]:
+        return sizes.find_sizes(self._graph, self._first_sampler, bool(self._found["image"]))
 
     # The samplers' own settings.
+
+    def _like_the_first(self, places: Sequence[Input | None]) -> list[Input]:
+        """Where the first of these is written, and any others that have its value."""
+        if not (places and places[0]):
+            return []
+        sources = [source_of(self._graph, place) for place in places if place]
+        return [each for each in sources if self._graph.get(each) == self._graph.get(sources[0])]
 
     def _sampler_input(self, sampler: str, *names: str) -> Input | None:
         return first_input(self._graph, tracing.sampler_parts(self._graph, sampler), *names)
 
     def _sampler_setting(self, *names: str) -> list[Input]:
-        return self._like_the_first(self._sampler_input(each, *names) for each in self._samplers)
+        return self._like_the_first([self._sampler_input(each, *names) for each in self._samplers])
 
     def _seed(self) -> list[Input]:
-        """A node that calls a hosted model has a seed, and is no sampler."""
-        seeds = self._sampler_setting("seed", "noise_seed")
-        return seeds or self._like_the_first(self._inputs_named("seed", "noise_seed"))
+        """Without a sampler's, the last: a hosted model's comes after that of a prompt's writer."""
+        others = inputs_named(self._graph, *_SEEDS)
+        return self._sampler_setting(*_SEEDS) or self._like_the_first(others[::-1])
 
     def _guidance(self) -> list[Input]:
-        """A model with guidance built in takes it with its prompt, and its CFG stays as it is."""
-        paths = [tracing.conditioning_path(self._graph, s, "positive") for s in self._samplers]
-        built_in = self._like_the_first(first_input(self._graph, p, "guidance") for p in paths)
-        return built_in or self._sampler_setting("cfg", "cfg_conds")
+        """A model with guidance built in takes it with its prompt, and runs with a CFG of 1."""
+        graph = self._graph
+        paths = [tracing.conditioning_path(graph, each, "positive") for each in self._samplers]
+        built_in = self._like_the_first([first_input(graph, path, "guidance") for path in paths])
+        cfg = self._sampler_setting("cfg", "cfg_conds")
+        own_cfg = value_of(graph, cfg[0]) if cfg else None
+        uses_cfg = isinstance(own_cfg, int | float) and own_cfg > 1
+        return cfg if uses_cfg else built_in or cfg
 
     def _strength(self) -> list[Input]:
         """Not where a picture only guides a latent that starts empty, as with ControlNet."""
         if not self._first_sampler or (self._found["image"] and not self._starts_from_picture()):
+            return []
+        # An encoder for edits may make the latent too: an empty one, of its picture's size.
+        origin = tracing.latent_path(self._graph, self._first_sampler)[-1]
+        encoders = tracing.conditioning_path(self._graph, self._first_sampler, "positive")[1:]
+        encodes_picture = "pixels" in self._graph.nodes[origin].links
+        if self._found["image"] and origin in encoders and not encodes_picture:
             return []
         return self._like_the_first([self._sampler_input(self._first_sampler, "denoise")])
 
@@ -138,159 +161,44 @@ class _Finder:
         return tuple(
             mark
             for mark in dict.fromkeys(marks)
-            if isinstance(graph.get(mark), int) and mark not in self._found["steps"]
+            if isinstance(graph.get(mark), int | float) and mark not in self._found["steps"]
         )
-
-    # Prompts.
-
-    def _prompt(self) -> list[Input]:
-        if self._samplers:
-            encoders = self._encoders("positive")
-        else:
-            encoders = [[place] for place in self._inputs_named("prompt")]
-        if not encoders and self._samplers:
-            all_texts = [
-                place
-                for node_id in self._graph.nodes
-                for place in tracing.encoder_texts(self._graph, node_id, "positive")
-            ]
-            if all_texts or not self._found["image"]:
-                raise self._doubt("prompt", "no text was found that leads to a sampler", all_texts)
-        written = [self._written(encoder) for encoder in encoders]
-        if None in written or len({self._texts(places or []) for places in written}) > 1:
-            choices = [
-                text
-                for encoder in encoders
-                for place in encoder
-                for text in tracing.written_texts(self._graph, place)
-            ]
-            problem = "its prompt could be any of several texts"
-            raise self._doubt("prompt", problem, list(dict.fromkeys(choices)))
-        return [place for places in written for place in places or []]
-
-    def _negative_prompt(self) -> list[Input]:
-        """Few requests name one, so a doubt about it does not keep the workflow from being used."""
-        positive = {place for encoder in self._encoders("positive") for place in encoder}
-        written = [
-            places
-            for encoder in self._encoders("negative")
-            if not positive.issuperset(encoder) and (places := self._written(encoder))
-        ]
-        return [
-            place
-            for places in written
-            for place in places
-            if self._texts(places) == self._texts(written[0]) and place not in self._found["prompt"]
-        ]
-
-    def _encoders(self, side: Side) -> list[list[Input]]:
-        """The text inputs of each node that encodes that side's prompt, for any sampler."""
-        paths = [tracing.conditioning_path(self._graph, each, side) for each in self._samplers]
-        nodes = dict.fromkeys(node_id for path in paths for node_id in path)
-        return [
-            texts for each in nodes if (texts := tracing.encoder_texts(self._graph, each, side))
-        ]
-
-    def _written(self, encoder: list[Input]) -> list[Input] | None:
-        """Where one encoder's texts are written. None if that is in doubt.
-
-        A text that is left empty beside another, as Flux's CLIP text often is, stays empty.
-        """
-        written = []
-        for place in encoder:
-            texts = tracing.written_texts(self._graph, place)
-            if len(texts) > 1:
-                texts = [text for text in texts if self._is_titled_prompt(text.node)]
-            if len(texts) != 1:
-                return None
-            written += texts
-        return [place for place in written if self._graph.get(place) != ""] or written
-
-    def _is_titled_prompt(self, node_id: str) -> bool:
-        title = self._graph.nodes[node_id].title
-        return bool(_TITLED_PROMPT.search(title)) and not _TITLED_OTHERWISE.search(title)
-
-    def _texts(self, places: Iterable[Input]) -> frozenset[str]:
-        return frozenset(str(self._graph.get(place)).strip() for place in places)
-
-    # Sizes.
-
-    def _sized_nodes(self) -> list[str]:
-        nodes = self._graph.nodes
-        return [each for each, node in nodes.items() if {"width", "height"} <= node.inputs.keys()]
-
-    def _size_at(self, node_id: str, prefix: str = "") -> list[object]:
-        places = [Input(node_id, prefix + side) for side in ("width", "height")]
-        return [value_of(self._graph, place) for place in places]
-
-    def _empty_latent(self) -> str | None:
-        """The node that sets the first size. With no sampler, that is the first to have one."""
-        sized = self._sized_nodes()
-        if not self._first_sampler:
-            return None if self._found["image"] else next(iter(sized), None)
-        origin = tracing.latent_path(self._graph, self._first_sampler)[-1]
-        return origin if origin in sized else None
-
-    def _side_of_size(self, side: str) -> list[Input]:
-        """Schedulers, shifts and SDXL's encoders are told the size too.
-
-        These are never traced to a source, since a square's two sides may share one.
-        """
-        if not (latent := self._empty_latent()):
-            return []
-        places = [Input(latent, side)]
-        for node_id in self._sized_nodes():
-            inputs = self._graph.nodes[node_id].inputs
-            for prefix in ("", "target_"):
-                has_size = f"{prefix}width" in inputs and f"{prefix}height" in inputs
-                if has_size and self._size_at(node_id, prefix) == self._size_at(latent):
-                    places.append(Input(node_id, prefix + side))
-        return places
-
-    def _later_sizes(self) -> tuple[str, ...]:
-        first_sizes = {place.node for place in self._found["width"]}
-        return tuple(
-            node_id
-            for node_id in self._sized_nodes()
-            if node_id not in first_sizes
-            and self._first_sampler in self._graph.ancestors(node_id)
-            and all(isinstance(side, int) for side in self._size_at(node_id))
-        )
-
-    def _batch_sizes(self) -> tuple[Input, ...]:
-        """A graph that picks one latent from its batch needs all of that batch."""
-        if not self._first_sampler or self._inputs_named("batch_index"):
-            return ()
-        path = tracing.latent_path(self._graph, self._first_sampler)[1:]
-        places = [first_input(self._graph, [each], "batch_size", "amount") for each in path]
-        return tuple(place for place in places if place)
 
     # The input picture.
 
     def _picture(self) -> list[Input]:
         loaders = [
             place
-            for place in self._inputs_named("image")
+            for place in inputs_named(self._graph, "image")
             if _LOADS_PICTURE.search(class_type := self._graph.nodes[place.node].class_type)
             and class_type != _LOADS_MASK
             and (is_file_name(self._graph.get(place)) or class_type == "LoadImage")
         ]
-        if len(self._texts(loaders)) > 1:
+        if len({str(self._graph.get(place)) for place in loaders}) > 1:
             problem = "it loads several pictures, and a request's can replace any of them"
-            raise self._doubt("image", problem, loaders)
+            main = self._latent_sources()
+            raise Doubt("image", problem, sorted(loaders, key=lambda each: each.node not in main))
         return loaders
 
     def _masks(self) -> tuple[Input, ...]:
+        """Not an input that only gives a picture its own transparency back."""
         if not self._found["image"]:
             return ()
         links = [Link(place.node, _MASK_OUTPUT) for place in self._found["image"]]
         loaders = [each for each, n in self._graph.nodes.items() if n.class_type == _LOADS_MASK]
         if len(loaders) == 1:
             links.append(Link(loaders[0]))
-        return tuple(place for link in links for place in self._graph.users_of(link))
+        users = [place for link in links for place in self._graph.users_of(link)]
+        return tuple(place for place in users if place.name != "alpha")
 
     def _starts_from_picture(self) -> bool:
-        if not self._first_sampler or self._empty_latent():
+        first = self._first_sampler
+        if not first or sizes.first_size(self._graph, first, has_picture=True):
             return False
-        origin = tracing.latent_path(self._graph, self._first_sampler)[-1]
-        return any(place.node in self._graph.ancestors(origin) for place in self._found["image"])
+        return any(place.node in self._latent_sources() for place in self._found["image"])
+
+    def _latent_sources(self) -> frozenset[str]:
+        """The nodes from which the first sampler's latent is made."""
+        if not self._first_sampler:
+            return frozenset()
+        return self._graph.ancestors(tracing.latent_path(self._graph, self._first_sampler)[-1])

@@ -8,6 +8,8 @@ from amco_ray.service.comfy.graph import Graph, Link, Node
 _SAVES = re.compile(r"save", re.IGNORECASE)
 _SHOWS = re.compile(r"save|preview|send|output", re.IGNORECASE)
 _MOVING = re.compile(r"video|animated|webm|gif", re.IGNORECASE)
+_FINISHES = re.compile(r"scale|resize|composite", re.IGNORECASE)
+_SIDE_BY_SIDE = re.compile(r"stitch|concat|compar|grid", re.IGNORECASE)
 
 
 def find_output(graph: Graph, named_node: str | None, sidecar_name: str) -> Link:
@@ -37,9 +39,13 @@ def find_output(graph: Graph, named_node: str | None, sidecar_name: str) -> Link
             f"no node saves or previews a picture; add a Save Image node, or write 'output: NODE' "
             f"in {sidecar_name}"
         )
-    # A first pass is often saved too, on the way to the finished picture.
-    on_the_way = {each for link in candidates.values() for each in graph.ancestors(link.node)}
-    last = {link: node_id for node_id, link in candidates.items() if link.node not in on_the_way}
+    drafts = {each for link in set(candidates.values()) for each in _drafts_of(graph, link.node)}
+    drafts |= {  # the decoder of a first pass whose latent goes on to a second
+        node_id
+        for node_id, node in graph.nodes.items()
+        if "samples" in node.links and node.links["samples"].node in drafts
+    }
+    last = {link: node_id for node_id, link in candidates.items() if link.node not in drafts}
     if len(last) > 1:
         choices = " or ".join(
             f"'output: {each}' for {graph.describe(each)}" for each in last.values()
@@ -55,6 +61,22 @@ def bypass_savers(graph: Graph) -> None:
         if is_saver and (picture := _picture_shown_by(graph, node_id)):
             for place in graph.users_of(Link(node_id)):
                 graph.set(place, picture)
+
+
+def _drafts_of(graph: Graph, node_id: str) -> set[str]:
+    """The nodes before a picture is last redrawn, enlarged or pasted. Drafts are often saved too.
+
+    A comparison or a depth map is made from the finished picture, so that is no draft of it.
+    """
+    if _SIDE_BY_SIDE.search(graph.nodes[node_id].class_type):
+        return set()
+    drafts: set[str] = set()
+    for each in graph.ancestors(node_id) | {node_id}:
+        node = graph.nodes[each]
+        redraws = node.is_sampler or {"prompt", "seed"} <= node.inputs.keys()
+        if each not in drafts and (redraws or _FINISHES.search(node.class_type)):
+            drafts |= graph.ancestors(each)
+    return drafts
 
 
 def _picture_shown_by(graph: Graph, node_id: str) -> Link | None:
