@@ -1,13 +1,11 @@
 """Reading a saved workflow's graph, from JSON or from a PNG that ComfyUI made."""
 
 import codecs
-import contextlib
-import io
 import json
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-from PIL.PngImagePlugin import PngImageFile
 
 from amco_ray.errors import UserError
 from amco_ray.files.text import UNDECODABLE, decode
@@ -50,21 +48,53 @@ def _text_in_file(data: bytes) -> str:
 
 
 def _text_in_png(data: bytes) -> str:
+    has_editor_form = False
+    for kind, body in _png_text_chunks(data):
+        keyword, _, rest = body.partition(b"\0")
+        if keyword == b"prompt":
+            text = _unpacked(kind, rest)
+            try:  # only iTXt is meant to be UTF-8, but some tools write that into all three
+                return text.decode("utf-8-sig")
+            except UnicodeDecodeError:
+                return text.decode("latin-1")
+        has_editor_form |= keyword == b"workflow"
+    if has_editor_form:
+        raise UserError(f"it holds only the editor's own form; {_HOW_TO_EXPORT}")
+    raise UserError(
+        "it holds no graph; ComfyUI did not make it, or a website or an editor has removed that"
+    )
+
+
+def _png_text_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """The kind and body of each. Pillow would decode all the pixels to reach those after them."""
+    start = len(_PNG_SIGNATURE)
+    while (kind := data[start + 4 : start + 8]) != b"IEND":
+        end = start + 8 + int.from_bytes(data[start : start + 4], "big")
+        if end + 4 > len(data):
+            raise UserError("it is a damaged PNG, which ends too soon")
+        if kind in (b"tEXt", b"zTXt", b"iTXt"):
+            if zlib.crc32(data[start + 4 : end]) != int.from_bytes(data[end : end + 4], "big"):
+                raise UserError("it is a damaged PNG, in which a text fails its checksum")
+            yield kind, data[start + 8 : end]
+        start = end + 4
+
+
+def _unpacked(kind: bytes, rest: bytes) -> bytes:
+    """A chunk's text, from what follows its keyword."""
+    if kind == b"tEXt":
+        return rest
+    if kind == b"zTXt":
+        packed = rest[1:]  # after the method
+    else:
+        packed = rest[2:].split(b"\0", 2)[-1]  # after a flag, the method, a language and a title
+        if rest.startswith(b"\0"):
+            return packed
     try:
-        picture = PngImageFile(io.BytesIO(data))
-        # Only `text` has the chunks after the pixels, and it decodes those to get there.
-        chunks = picture.info if "prompt" in picture.info else picture.text
-    except Exception as error:  # Pillow raises many kinds
-        raise UserError(f"it is a damaged PNG ({error})") from None
-    if "prompt" not in chunks:
-        if "workflow" in chunks:
-            raise UserError(f"it holds only the editor's own form; {_HOW_TO_EXPORT}")
-        raise UserError(
-            "it holds no graph; ComfyUI did not make it, or a website or an editor has removed that"
-        )
-    text = str(chunks["prompt"])
-    with contextlib.suppress(UnicodeError):  # some tools write UTF-8 into the Latin-1 chunk
-        text = text.encode("latin-1").decode()
+        text = zlib.decompressobj().decompress(packed, MAX_FILE_MB * 2**20 + 1)
+    except zlib.error:
+        raise UserError("it is a damaged PNG, whose graph cannot be unpacked") from None
+    if len(text) > MAX_FILE_MB * 2**20:
+        raise UserError(f"its graph is above the limit of {MAX_FILE_MB} MB")
     return text
 
 
@@ -91,8 +121,35 @@ def _parse(text: str) -> Any:
     if not text.strip():
         raise UserError("it is empty")
     try:
-        return json.loads(text, strict=False)  # people break long prompts into lines
+        # Not strict, since people break long prompts into lines.
+        return json.loads(text, strict=False, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        raise UserError(f"it is not JSON, at line {error.lineno}: {error.msg}") from None
+        raise UserError(f"it is not JSON, at line {error.lineno}: {_cause(error)}") from None
+    except UserError:  # which is a ValueError too
+        raise
     except (ValueError, RecursionError):
         raise UserError("it is nested too deeply, or has a number that is far too long") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A node that was copied by hand, and kept its id, would silently replace the first."""
+    values: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in values and isinstance(value, dict) and "class_type" in value:
+            raise UserError(f"two of its nodes have the id {key[:40]!r}")
+        values[key] = value
+    return values
+
+
+def _cause(error: json.JSONDecodeError) -> str:
+    """In plain words, for the mistakes that editing and pasting leave."""
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if not after or error.msg.startswith("Unterminated"):
+        return "it ends too soon"
+    if after.startswith("```"):
+        return "delete the lines with ```"
+    if after.startswith(("//", "/*", "#")):
+        return "JSON cannot have comments"
+    if before.endswith(",") and after.startswith(("}", "]")):
+        return f"delete the comma before the {after[0]}"
+    return error.msg
