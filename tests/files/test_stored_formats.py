@@ -10,6 +10,7 @@ from amco_ray import Results, UserError, load_scenario, simulate, train
 from amco_ray.files.parquet import read_parquet
 from amco_ray.files.settings import read_settings
 from amco_ray.policy.catalogue import load_planner
+from amco_ray.service.comfy.workflows.sidecar import read_sidecar
 from amco_ray.service.config import ModelSettings, load_service
 from amco_ray.service.deploy import record
 from amco_ray.training.checkpoint import resumable_folder
@@ -167,6 +168,21 @@ def test_a_rank_policy_from_a_newer_version_is_refused(tmp_path):
 def test_a_sidecar_still_opens():
     values = read_settings(FORMATS / "model-v1" / "model.amco.yaml", "model")
     assert ModelSettings(**values) == ModelSettings(size=(768, 512), steps=8, sampler="Euler a")
+
+
+def test_a_workflow_sidecar_still_opens_and_a_newer_one_is_refused(tmp_path):
+    sample = FORMATS / "workflow-sidecar-v1" / "portrait.amco.yaml"
+    assert read_sidecar(sample).model_dump(exclude_none=True) == {
+        "output": "9",
+        "prompt": ("6.text", "57:15.text"),
+        "negative_prompt": (),
+        "seed": ("3.seed",),
+        "width": ("5.width",),
+        "height": ("5.height",),
+    }
+    (tmp_path / sample.name).write_text(sample.read_text().replace("version: 1", "version: 2"))
+    with pytest.raises(UserError, match=r"format version 2, .* upgrade amco-ray"):
+        read_sidecar(tmp_path / sample.name)
 
 
 def test_a_service_record_still_opens_and_a_newer_or_damaged_one_is_refused(tmp_path):
