@@ -32,7 +32,7 @@ def _node_row(node: dict[str, Any]) -> list[str]:
     return [
         node["name"],
         "up, emulated" if node["emulated"] else "up",
-        node["device"],
+        node.get("server") or node["device"],
         *(f"{node[key]:.3g}" for key in ("per_image_s", "setup_s", "backlog_s")),
         node["url"] or "",
     ]
@@ -77,6 +77,8 @@ def _remarks_on(node: dict[str, Any]) -> list[str]:
             for saving in savings
         ]
         remarks.append(f"{name} saves memory for {model}: {'; '.join(ways)}")
+    if others_s := node.get("others_backlog_s"):
+        remarks.append(f"{name}'s server has about {others_s:.0f} s of other people's work")
     if node.get("away"):
         remarks.append(f"{name} waits for its server: {node['away']}")
     for path, problem in node.get("problems", {}).items():

@@ -24,6 +24,7 @@ _SETTING_NAMES = {
     "loras": "loras_dir",
     "vaes": "vaes_dir",
     "embeddings": "embeddings_dir",
+    "workflows": "workflows_dir",
 }
 
 
@@ -53,6 +54,17 @@ class ServiceFlags:
     loras: Annotated[Path | None, Option(help="A folder of LoRAs.")] = None
     vaes: Annotated[Path | None, Option(help="A folder of VAEs.")] = None
     embeddings: Annotated[Path | None, Option(help="A folder of embeddings.")] = None
+    remote: Annotated[
+        list[str] | None,
+        Option(
+            metavar="URL",
+            help="A ComfyUI, AUTOMATIC1111, Forge, SD.Next or stable-diffusion.cpp server to draw "
+            "on; repeatable. This machine then draws only if it is given models.",
+        ),
+    ] = None
+    workflows: Annotated[
+        Path | None, Option(help="A folder of saved ComfyUI workflows, to serve each as a model.")
+    ] = None
     max_loaded: Annotated[
         int | None, Option(help="The most models on each device. Default: as many as fit.")
     ] = None
@@ -89,6 +101,7 @@ class ServiceFlags:
         if self.address and self.nodes:
             raise UserError("--nodes divides one machine; with --address, each machine is one node")
         flags = dataclasses.asdict(self) | {"allow_no_key": self.allow_no_key or None}
+        flags["remote"] = self.remote or None
         settings = {
             _SETTING_NAMES.get(name, name): value
             for name, value in o.given(**flags).items()

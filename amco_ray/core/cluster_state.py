@@ -50,6 +50,8 @@ class _WorkerArrays:
     """When its running batch should end. Minus infinity if it has none."""
     queued_s: np.ndarray = field(default_factory=_empty_array)
     """The work that waits behind the running batch, with its loads."""
+    others_s: np.ndarray = field(default_factory=_empty_array)
+    """The work that other people have on its remote server. No batch of ours overtakes that."""
     last_turn_at: np.ndarray = field(default_factory=_empty_array)
     """The turn of its last queued batch. Minus infinity if it has none."""
     images: np.ndarray = field(default_factory=_empty_array)
@@ -71,6 +73,7 @@ class _WorkerArrays:
         self.per_mbit_s[worker] = state.link_cost.per_mbit_s
         self.running_ends_at[worker] = running.turn_s + running.cost_s if running else -np.inf
         self.queued_s[worker] = state.queued_s(now)
+        self.others_s[worker] = report.others_s if report else 0.0
         self.last_turn_at[worker] = state.queued[-1].turn_s if state.queued else -np.inf
         self.images[worker] = sum(batch.images for batch in batches)
         self.tasks[worker] = len({batch.task_id for batch in batches})
@@ -171,7 +174,7 @@ class ClusterState:
         ends_at = self._arrays.running_ends_at
         # An overdue batch is taken to need as long again as it has overrun.
         running_s = np.where(ends_at > -np.inf, np.abs(ends_at - now), 0.0)
-        return running_s + self._arrays.queued_s
+        return running_s + self._arrays.queued_s + self._arrays.others_s
 
     def prices(self, shape: Shape) -> Prices:
         """What a shape costs on each worker. The arrays are the cache's own: do not change them."""

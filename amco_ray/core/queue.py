@@ -56,6 +56,10 @@ class WorkerReport(NamedTuple):
     """How many of its model loads were from the cache."""
     loading_ends_s: float = 0.0
     """When the running batch's loads should end, and leave the disk free for reading ahead."""
+    others_s: float = 0.0
+    """The work that other people have queued on its remote server, which comes before ours."""
+    share_drawn: float | None = None
+    """Of the running batch, if its server tells of steps. It is 0 while the batch waits there."""
 
 
 class WorkerQueue:
@@ -142,7 +146,8 @@ class WorkerQueue:
         """Learn what the running batch's loads took.
 
         `model_s` is a whole load from the disk, and `to_device_s` the move from the host's RAM,
-        which is part of it. Each is None if it did not happen. `waited_s` was spent on a read.
+        which is part of it. Each is None if it did not happen. `waited_s` was spent on a read,
+        or behind others' work on a remote server.
         """
         assert self.running
         model = self.running.shape.model

@@ -78,6 +78,19 @@ class WorkerState:
         """The running batch, if there is one, and then the queued ones."""
         return [self.running, *self.queued] if self.running else list(self.queued)
 
+    def share_drawn(self, now: float) -> float | None:
+        """Of the running batch: by its steps if they are reported, and else by its time.
+
+        None if it waits behind other people's work on a remote server.
+        """
+        assert self.running and self.report
+        reported = self.report.running
+        if reported and reported.id == self.running.id and self.report.share_drawn is not None:
+            return self.report.share_drawn or None
+        if self.report.others_s:
+            return None
+        return min((now - self.running.started_at) / self.running.cost_s, 1)
+
     def queued_s(self, now: float) -> float:
         """The time of the queued batches with their loads, without the running batch."""
         may_load = any(

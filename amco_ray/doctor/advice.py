@@ -39,7 +39,14 @@ _BY_CAUSE = {
         "Put the server's user:password, or its token, in a file, and name that in the node's "
         "remote_key_file."
     ),
-    r"has no /sdapi/v1": "Start the server with --api, and check the port in the node's remote.",
+    r"has no /sdapi/v1": (
+        "Check the port in the node's remote. Start AUTOMATIC1111 or Forge with --api."
+    ),
+    r"refuses a websocket": "Have the proxy before the server pass websockets on, at /ws.",
+    r"its server lacks": (
+        "Install those on that server. Until then, the workflow goes only to other servers."
+    ),
+    r"\.yaml, write|in its sidecar|its sidecar has|Export \(API\)": "",
     r"it is busy": "Try again when the server, and any proxy in front of it, is idle.",
     r"lists no models": "Put a model in the server's own models folder.",
     r"'s server (did not draw|cannot load)|keeps failing": (

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from amco_ray.doctor.findings import Fault
 from amco_ray.errors import UserError
-from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad
 
 _TRACEBACK_CALLS = 5
 

@@ -1,5 +1,6 @@
 """Trying one node's models, through the backend that its worker would have."""
 
+import contextlib
 import time
 from collections.abc import Callable
 
@@ -9,19 +10,13 @@ from amco_ray.runtime.imports import quick_imports
 from amco_ray.service.config import NodeConfig
 from amco_ray.service.messages import DeploymentSpec, DrawRequest, default_request
 from amco_ray.service.profiles import FileInfo, LoraInfo
+from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.worker.backends.protocol import Backend, CannotLoad, Drawing, LoadTimes
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
-from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Automatic1111
-from amco_ray.service.worker.backends.remote.discovery import discover
-from amco_ray.service.worker.backends.remote.sdapi_client import SdApiClient
+from amco_ray.service.worker.calibration import fresh_seeds
 
 _WHOLE_PICTURE_S = 20.0  # a picture that would take longer is timed by a few of its steps
 _FEW_STEPS = 3
-_SERVER_KINDS = {
-    "Automatic1111": "AUTOMATIC1111, or of no known kind",
-    "SdCpp": "stable-diffusion.cpp",
-    "SdNext": "SD.Next",
-}
 
 
 class NodeTrial:
@@ -69,15 +64,23 @@ class NodeTrial:
         load_s = self._load(name).model_s
         request = self._default_request(name)
         self._reset_gpu_peak()
-        self._draw(request._replace(steps=1))  # the warm-up, which also finds any memory savings
-        image_s, drawing, is_estimate = self._time_picture(request)
+        try:
+            # The warm-up also finds any memory savings, and has a ComfyUI server load the model.
+            _, first = self._draw(request._replace(steps=1))
+            image_s, drawing, is_estimate = self._time_picture(request)
+        finally:
+            if self._node.remote:  # which removes our prompts before this process ends
+                with contextlib.suppress(ServerUnavailable):
+                    self._backend.rescan()
+        if first.server_times:
+            load_s = first.server_times.model_s
         if not drawing.flagged and drawing.image.convert("RGB").getbbox() is None:
             return Fault("black", "its picture is all black")
         info = self._backend.profile.models[name]
         is_real = not (self._node.remote or self._node.emulate)
         return Performance(
             family=info.family,
-            size=request.image_size,
+            size=drawing.image.size,
             steps=request.steps,
             load_s=self._first_load_s.pop(name, load_s),
             image_s=image_s,
@@ -97,18 +100,22 @@ class NodeTrial:
     # Listing.
 
     def _list_server(self) -> ModelList:
-        assert self._node.remote
         self._on_progress("asking the server for its models")
-        client = SdApiClient(self._node.remote, self._node.remote_key_file)
-        dialect, inventory = discover(client, Automatic1111(client))
-        names = sorted(inventory.model_titles, key=lambda name: name != inventory.loaded_model)
-        kind = type(dialect).__name__
+        self._backend = RemoteBackend(self._spec.config, self._node)
+        try:
+            self._backend.rescan()
+        except ServerUnavailable:
+            if not self._backend.profile.models:  # or else their problems say more
+                raise
+        profile = self._backend.profile
+        selected = next(iter(self._backend.memory_state().models), "")
+        usable = [name for name, info in profile.models.items() if not info.problem]
         return ModelList(
-            usable=tuple(names),
-            unusable={},
+            usable=tuple(sorted(usable, key=lambda name: name != selected)),
+            unusable={name: info.problem for name, info in profile.models.items() if info.problem},
             unusable_files={},
-            server_kind=_SERVER_KINDS.get(kind, kind),
-            selected_on_server=inventory.loaded_model,
+            server_kind=profile.server,
+            selected_on_server=selected,
         )
 
     def _list_folders(self) -> ModelList:
@@ -181,9 +188,12 @@ class NodeTrial:
 
     def _draw_once(self, request: DrawRequest) -> tuple[float, Drawing]:
         self._on_progress("drawing")
+        if self._node.remote:
+            request = request._replace(seeds=fresh_seeds(1))
         started_at = time.monotonic()
         (drawing,) = self._backend.draw(request, lambda: self._on_progress("drawing"))
-        return time.monotonic() - started_at, drawing
+        waited_s = drawing.server_times.waited_s if drawing.server_times else 0.0
+        return time.monotonic() - started_at - waited_s, drawing
 
     # The GPU's memory.
 

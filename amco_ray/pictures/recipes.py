@@ -4,6 +4,7 @@ None keeps the decoded picture, since a request's worth of those can fill memory
 """
 
 import io
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -77,7 +78,10 @@ class Generation:
             self.warnings.append(f"The first pass was {change}, because the model {reason}.")
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
-        return Picture.of(ImageOps.fit(open_trusted(drawn[0]), self.size, SMOOTH))
+        image = open_trusted(drawn[0])
+        if image.size != self.image_size:  # a saved workflow has enlarged it on purpose
+            return Picture.of(image)
+        return Picture.of(ImageOps.fit(image, self.size, SMOOTH))
 
 
 class Redrawing:
@@ -106,6 +110,34 @@ class Redrawing:
         if self._alpha is not None:
             image.putalpha(Image.fromarray(self._alpha).resize(self.size, SMOOTH))
         return replace(Picture.of(image), metadata=self._metadata)
+
+
+class WorkflowEdit:
+    """The recipe for a saved workflow that loads a picture, and so chooses its own sizes.
+
+    It gets the picture whole, and its result stays as it is: it may well be an enlargement.
+    """
+
+    def __init__(self, picture: Picture, size: Size | None, max_pixels: int) -> None:
+        self.warnings = list(picture.warnings)
+        if size:
+            box = crop_to_aspect_ratio(picture.size, size)
+            self.warnings += _cropping(picture.size, box, size)
+            picture = picture.crop(box)
+        elif (scale := math.sqrt(max_pixels / math.prod(picture.size))) < 1:
+            size = max(1, int(picture.size[0] * scale)), max(1, int(picture.size[1] * scale))
+            change = f"reduced from {format_size(picture.size)} to {format_size(size)}"
+            self.warnings.append(f"The picture was {change}, for the limit on a picture's pixels.")
+        self.size = self.draw_size = size or picture.size
+        if picture.alpha is not None and picture.alpha.min() < 255:
+            self.warnings.append("The picture's transparent parts were made white.")
+        image = picture.flat()
+        if picture.metadata.profile:  # the result will have none
+            image = in_srgb(image.convert("L") if picture.grey else image, picture.metadata.profile)
+        self.sources = [Source(encode_without_metadata(image.resize(self.size, SMOOTH)), None)]
+
+    def assemble(self, drawn: Sequence[bytes]) -> Picture:
+        return Picture.of(open_trusted(drawn[0]))
 
 
 class Unchanged:

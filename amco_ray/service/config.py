@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import ipaddress
 import os
 import re
 from pathlib import Path
@@ -105,6 +106,7 @@ class ModelSettings(Settings):
 def _server_url(text: str) -> str:
     """No message quotes it, since it may hold a password."""
     text = text.strip() if "://" in text else f"http://{text.strip()}"
+    text = re.sub(r"/#[\w-]*$", "", text)  # ComfyUI's editor adds its open workflow's id
     if "@" in text:
         raise ValueError("must hold no credentials; put user:password in remote_key_file")
     try:
@@ -115,6 +117,23 @@ def _server_url(text: str) -> str:
     if not sound or parts.query or parts.fragment or re.search(r"\s", text):
         raise ValueError("must be a server's address, such as http://192.0.2.7:7860")
     return text.rstrip("/").removesuffix("/sdapi/v1")
+
+
+ServerUrl = Annotated[str, AfterValidator(_server_url)]
+
+
+def _name_for_server(url: str, position: int) -> str:
+    """Callers see it. A public address is left out, since a tunnel's is all that guards it."""
+    parts = urlsplit(url)
+    host = parts.hostname or ""
+    try:
+        is_private = not ipaddress.ip_address(host).is_global
+    except ValueError:
+        is_private = "." not in host.removesuffix(".local")
+    name = f"{host}-{parts.port}" if parts.port else host
+    if is_private and not parts.path and re.fullmatch(_NODE_NAME, name):
+        return name
+    return f"remote-{position}"
 
 
 def _host_name(text: str) -> str:
@@ -150,7 +169,7 @@ class NodeConfig(Settings):
     slowdown: float = Field(default=1.0, ge=1)
     """Emulates a weaker machine, by idling after each step."""
     emulate: Emulation | None = None
-    remote: Annotated[str, AfterValidator(_server_url)] | None = None
+    remote: ServerUrl | None = None
     remote_key_file: LocalPath | None = None
     tls_cert_file: LocalPath | None = None
     tls_key_file: LocalPath | None = None
@@ -209,6 +228,9 @@ class ServiceConfig(Settings):
     compile: bool = False
     helpers: bool = True
     max_batch: PositiveInt = 8
+    remote: tuple[ServerUrl, ...] = ()
+    """Servers that need no settings of their own. `load_service` adds a node for each."""
+    workflows_dir: LocalPath | None = None
     nodes: tuple[NodeConfig, ...] = ()
     policy: str = "adqn-rank"
     split: SplitterName | None = None
@@ -246,10 +268,10 @@ class ServiceConfig(Settings):
             raise ValueError(f"two nodes have the remote {twice}")
         return nodes
 
-    @field_validator("allowed_hosts", mode="before")
+    @field_validator("allowed_hosts", "remote", mode="before")
     @classmethod
     def _listed(cls, hosts: Any) -> Any:
-        """Takes one name too, or several with commas between."""
+        """Takes one value too, or several with commas between."""
         return hosts.replace(",", " ").split() if isinstance(hosts, str) else hosts
 
     @model_validator(mode="after")
@@ -279,6 +301,28 @@ class ServiceConfig(Settings):
             shared += ["tls_cert_file", "tls_key_file"]
         unset = [key for key in shared if getattr(node, key) is None]
         return node.model_copy(update={key: getattr(self, key) for key in unset})
+
+    def with_remote_nodes(self) -> "ServiceConfig":
+        """With a node for each server in `remote` that has none."""
+        nodes = list(self.nodes)
+        for position, url in enumerate(self.remote, 1):
+            if all(node.remote != url for node in nodes):
+                name = _name_for_server(url, position)
+                while any(node.name == name for node in nodes):
+                    name = f"remote-{position}" if name[:7] != "remote-" else f"{name}-2"
+                nodes.append(NodeConfig(name=name, remote=url))
+        return self.model_copy(update={"nodes": tuple(nodes)}) if self.remote else self
+
+    @property
+    def needs_default_nodes(self) -> bool:
+        """Whether one machine is to draw, and the settings do not say as which nodes.
+
+        Beside `remote`, it draws only if it is given models. A bare name is one of the servers'.
+        """
+        if not self.remote:
+            return not self.nodes
+        has_models = self.models_dir or "/" in (self.model or "")
+        return bool(has_models) and all(node.remote for node in self.nodes)
 
     @property
     def has_folders(self) -> bool:
@@ -320,7 +364,10 @@ def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
             if isinstance(section, dict | list):
                 for entry in section.values() if isinstance(section, dict) else section:
                     _resolve_paths(entry, path.parent)
-    return validate(ServiceConfig, values | settings, path or "settings")
+    config = validate(ServiceConfig, values | settings, path or "settings").with_remote_nodes()
+    if config.workflows_dir and not any(node.remote for node in config.nodes):
+        raise UserError("workflows run on ComfyUI servers; name at least one, with --remote URL")
+    return config
 
 
 def _resolve_paths(values: Any, folder: Path) -> None:

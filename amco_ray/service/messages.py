@@ -13,7 +13,13 @@ from amco_ray.pictures.picture import Size
 from amco_ray.pictures.recipes import Source
 from amco_ray.pictures.upscalers import Upscaler
 from amco_ray.service.config import PromptSyntax, ServiceConfig
-from amco_ray.service.profiles import ModelInfo, WorkerProfile, embedding_file, vae_file
+from amco_ray.service.profiles import (
+    ModelInfo,
+    WorkerProfile,
+    embedding_file,
+    vae_file,
+    workflow_file,
+)
 from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.interface import Interface
 from amco_ray.service.samplers import calls_per_step, resolve_sampling
@@ -134,6 +140,11 @@ class DrawRequest(NamedTuple):
     """Those whose names are in either prompt."""
     wants_built_in_vae: bool = False
     """Rather than any that is selected on a remote server."""
+    left_to_workflow: tuple[str, ...] | None = None
+    """The settings that the caller did not name, and that a saved workflow keeps as they are.
+
+    None unless the model is a workflow.
+    """
 
     @property
     def image_size(self) -> Size:
@@ -154,6 +165,8 @@ class DrawRequest(NamedTuple):
         other_files = [embedding_file(name) for name in self.embeddings]
         if self.vae:
             other_files.append(vae_file(self.vae))
+        if self.left_to_workflow is not None:
+            other_files.append(workflow_file(self.model))
         return Shape(pixels, steps, self.model, loras, tuple(other_files))
 
     def part(self, indices: Sequence[int]) -> "DrawRequest":
@@ -212,6 +225,7 @@ def default_request(model: str, info: ModelInfo) -> DrawRequest:
         model=model,
         sampler=sampling.sampler,
         scheduler=sampling.scheduler,
+        left_to_workflow=("size", "guidance_scale", "strength") if info.workflow else None,
     )
 
 

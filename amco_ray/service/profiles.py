@@ -21,6 +21,16 @@ class MemorySaving(NamedTuple):
     offload: Offload
 
 
+class WorkflowInfo(NamedTuple):
+    """What a request may change in a model that is a saved ComfyUI workflow."""
+
+    settings: tuple[str, ...]
+    """By their names in a request. `image` means that it can start from a picture."""
+    needs_picture: bool
+    overridden: tuple[str, ...] = ()
+    """The settings whose defaults are the service file's, and not the workflow's own."""
+
+
 class ModelInfo(NamedTuple):
     """A model on a worker's disk, with its defaults."""
 
@@ -48,6 +58,13 @@ class ModelInfo(NamedTuple):
     problem_may_pass: bool = False
     """The file itself looks sound, so any problem is a failed load, which gets another try."""
     memory_savings: tuple[MemorySaving, ...] = ()
+    fallback_sampling: tuple[str, str] | None = None
+    """The sampler and schedule for a request that names none, on a server that knows no default."""
+    workflow: WorkflowInfo | None = None
+
+    @property
+    def needs_picture(self) -> bool:
+        return bool(self.workflow and self.workflow.needs_picture)
 
     @property
     def side(self) -> int:
@@ -85,6 +102,11 @@ def embedding_file(name: str) -> str:
     return f"embedding {name}"
 
 
+def workflow_file(name: str) -> str:
+    """So that a node with a checkpoint of the same name gets none of the workflow's requests."""
+    return f"workflow {name}"
+
+
 class WorkerProfile(NamedTuple):
     """What a worker can run, and on what. It changes rarely, so stations ask for it."""
 
@@ -110,6 +132,12 @@ class WorkerProfile(NamedTuple):
     """The most models in its cache, besides those on the device. None takes all that fit."""
     cache_room_bytes: float = math.inf
     """The host's RAM that its cached models may take together."""
+    server: str = ""
+    """The program that its remote server runs, once that has answered."""
+    probe_model: str = ""
+    """The one to time it with while none is loaded, if that is not `model`."""
+    max_batch: int | None = None
+    """The most images in a batch, if the backend has a limit of its own."""
 
     @property
     def inventory(self) -> ModelInventory:
@@ -122,6 +150,7 @@ class WorkerProfile(NamedTuple):
         other_files += [
             embedding_file(name) for name, info in self.embeddings.items() if not info.problem
         ]
+        other_files += [workflow_file(name) for name in sizes if self.models[name].workflow]
         return ModelInventory(
             sizes=sizes,
             loras=loras,

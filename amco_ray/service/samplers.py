@@ -195,6 +195,12 @@ def resolve_sampling(sampler: str | None, scheduler: str | None, is_flow: bool) 
     return Sampling(sampler, scheduler, tuple(warnings))
 
 
+def sampling_as_named(sampler: str | None, scheduler: str | None) -> Sampling:
+    """For a saved workflow, in which naming one of the two leaves the other as it is."""
+    sampler, schedule_in_name = _split_name(sampler) if sampler else (None, None)
+    return Sampling(sampler, schedule_in_name or (None if scheduler == AUTOMATIC else scheduler))
+
+
 def calls_per_step(sampler: str | None, scheduler: str | None, is_hires: bool = False) -> float:
     """About how often a step runs the denoiser.
 

@@ -21,9 +21,9 @@ def require_comfyui():
 
 
 @contextlib.contextmanager
-def running_comfyui(models, scratch, threads=1):
+def running_comfyui(models, scratch, threads=1, port=0):
     """On loopback, with `models` as a further models folder. It writes only under `scratch`."""
-    with socket.create_server(("127.0.0.1", 0)) as unused:
+    with socket.create_server(("127.0.0.1", port)) as unused:
         port = unused.getsockname()[1]
     folders = {name: name for name in ("checkpoints", "loras", "vae", "embeddings")}
     paths = scratch / "paths.yaml"
@@ -31,43 +31,47 @@ def running_comfyui(models, scratch, threads=1):
     flags = ["--cpu", "--fp32-text-enc", "--use-pytorch-cross-attention", "--port", port]
     flags += ["--extra-model-paths-config", paths]
     for kind in ("output", "input", "temp"):
-        flags += [f"--{kind}-directory", scratch]
+        (scratch / kind).mkdir(exist_ok=True)
+        flags += [f"--{kind}-directory", scratch / kind]
     environment = own_environment(PYTHONPATH=str(PACKAGES), OMP_NUM_THREADS=str(threads))
     with (
         Background(sys.executable, PROGRAM / "main.py", *flags, env=environment) as process,
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=60, trust_env=False) as http,
     ):
         process.wait_for("To see the GUI")
-        yield ComfyUI(http, process)
+        yield ComfyUI(http, process, scratch)
 
 
 class ComfyUI:
     """A client that queues graphs, and fetches their pictures."""
 
-    def __init__(self, http, process):
-        self._http = http
-        self._process = process
+    def __init__(self, http, process, scratch):
+        self.http = http
+        self.process = process
+        self.scratch = scratch
+        self.port = http.base_url.port
+        self.url = f"http://127.0.0.1:{self.port}"
 
     @property
     def log(self):
-        return self._process.output
+        return self.process.output
 
     def choices(self, node, field):
-        return self._http.get(f"/object_info/{node}").json()[node]["input"]["required"][field][0]
+        return self.http.get(f"/object_info/{node}").json()[node]["input"]["required"][field][0]
 
     def queue(self, graph, poll_s=0.2):
         """Returns a function that waits for the picture, so that ours can be drawn meanwhile."""
-        queued = self._http.post("/prompt", json={"prompt": graph})
+        queued = self.http.post("/prompt", json={"prompt": graph})
         assert queued.status_code == 200, queued.text
         prompt_id = queued.json()["prompt_id"]
 
         def picture():
             path = f"/history/{prompt_id}"
-            history = eventually(lambda: self._http.get(path).json(), 300, poll_s)
+            history = eventually(lambda: self.http.get(path).json(), 300, poll_s)
             record = history[prompt_id]
             assert record["status"]["completed"], record["status"]
             (file,) = record["outputs"]["save"]["images"]
-            return Image.open(io.BytesIO(self._http.get("/view", params=file).content))
+            return Image.open(io.BytesIO(self.http.get("/view", params=file).content))
 
         return picture
 

@@ -4,11 +4,15 @@ It knows that family by a UNet of 320 channels and a context of 768, and insists
 shapes of the text encoder and the VAE.
 """
 
+from pathlib import Path
+from typing import NamedTuple
+
 import torch
 from diffusers import AutoencoderKL, PNDMScheduler, StableDiffusionPipeline, UNet2DConditionModel
 from transformers import CLIPTextConfig, CLIPTextModel, CLIPTokenizer
 
 from tests.comfyui.server import PROGRAM
+from tests.service.worker import lora_files, tiny_models
 
 SIDE = 32
 
@@ -52,3 +56,28 @@ def build_pipeline():
         feature_extractor=None,
         requires_safety_checker=False,
     )
+
+
+class Files(NamedTuple):
+    models: Path
+    """Laid out as ComfyUI's own models folder is."""
+    configs: Path
+    pipeline: object
+
+
+def save_files(root):
+    models = root / "models"
+    for folder in ("checkpoints", "loras/styles", "vae", "embeddings"):
+        (models / folder).mkdir(parents=True)
+    pipeline = build_pipeline()
+    pipeline.save_pretrained(root / "configs")
+    tiny_models.save_single_file(pipeline, models / "checkpoints" / "small.safetensors")
+    v_prediction = models / "checkpoints" / "small-v.safetensors"
+    tiny_models.save_single_file(pipeline, v_prediction, markers=("v_pred", "ztsnr"))
+    other_vae = tiny_models.original_vae_tensors(build_vae(seed=1))
+    torch.save({"state_dict": other_vae}, models / "vae" / "other.vae.pt")
+    vectors = 0.05 * torch.randn(3, 768)
+    torch.save({"string_to_param": {"*": vectors}}, models / "embeddings" / "mystyle.pt")
+    lora = models / "loras" / "styles" / "ink.safetensors"
+    lora_files.save_kohya_lora(pipeline, lora, next(iter(lora_files.KINDS)))
+    return Files(models, root / "configs", pipeline)

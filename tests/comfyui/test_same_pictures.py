@@ -5,15 +5,13 @@ import os
 from typing import NamedTuple
 
 import pytest
-import torch
 
 from amco_ray.service.config import load_service
 from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from tests.builders import difference
-from tests.comfyui import small_model
-from tests.comfyui.server import ComfyUI, graph_for, require_comfyui, running_comfyui
+from tests.comfyui.server import ComfyUI, graph_for
 from tests.service.harness import Local, result
-from tests.service.worker import lora_files, tiny_models
+from tests.service.worker import lora_files
 
 REQUEST = {
     "model": "small",
@@ -65,32 +63,15 @@ class Judge(NamedTuple):
 
 
 @pytest.fixture(scope="module")
-def judge(tmp_path_factory):
-    require_comfyui()
-    root = tmp_path_factory.mktemp("comfyui")
-    models = root / "models"
-    for folder in ("checkpoints", "loras", "vae", "embeddings"):
-        (models / folder).mkdir(parents=True)
-    pipeline = small_model.build_pipeline()
-    pipeline.save_pretrained(root / "configs")
-    tiny_models.save_single_file(pipeline, models / "checkpoints" / "small.safetensors")
-    v_prediction = models / "checkpoints" / "small-v.safetensors"
-    tiny_models.save_single_file(pipeline, v_prediction, markers=("v_pred", "ztsnr"))
-    other_vae = tiny_models.original_vae_tensors(small_model.build_vae(seed=1))
-    torch.save({"state_dict": other_vae}, models / "vae" / "other.vae.pt")
-    vectors = 0.05 * torch.randn(3, 768)
-    torch.save({"string_to_param": {"*": vectors}}, models / "embeddings" / "mystyle.pt")
-
-    settings = {"models_dir": models, "model_config_dir": str(root / "configs"), "model": "small"}
+def judge(files, comfyui):
+    models, pipeline = files.models, files.pipeline
+    settings = {"models_dir": models, "model_config_dir": str(files.configs), "model": "small"}
     settings |= {"dtype": "float32", "deadline_per_image_s": 300, "stall_s": 300}
     settings |= {"model_settings": {"small-v": {"size": REQUEST["size"]}}}
     settings |= {"steps": 2, "max_batch": 1}  # so that the worker times itself quickly
     settings |= {"nodes": [{"name": "w0", "threads": max(1, os.cpu_count() // 2)}]}
     config = load_service(**settings)
-    with (
-        running_comfyui(models, tmp_path_factory.mktemp("scratch")) as comfyui,
-        Local(DiffusionBackend(config, config.node("w0")), **settings) as service,
-    ):
+    with Local(DiffusionBackend(config, config.node("w0")), **settings) as service:
         yield Judge(service, comfyui, pipeline, models)
 
 

@@ -26,14 +26,15 @@ function show(cluster) {
 
 function row(node, fastest, span) {
   const emulated = node.emulated && node.device !== "emulated" ? " (emulated)" : "";
-  const name = element("td", "", node.name, element("small", "", (node.device ?? "") + emulated));
+  const name = element("td", "", node.name, element("small", "", (node.server ?? node.device ?? "") + emulated));
   const models = element("td", "models", ...places(node));
   const speed = element("td", "", node.up ? `${seconds(node.per_image_s)} / image` : "down");
   if (node.up) {
     speed.appendChild(element("div", "meter")).style.width = `${(100 * fastest) / node.per_image_s}%`;
   }
   const waiting = `${node.backlog_images} image${node.backlog_images > 1 ? "s" : ""}, ${seconds(node.backlog_s)}`;
-  const backlog = element("td", "backlog", node.backlog_images ? waiting : node.up ? "idle" : "");
+  const free = node.others_backlog_s ? `others' work, ${seconds(node.others_backlog_s)}` : "idle";
+  const backlog = element("td", "backlog", node.backlog_images ? waiting : node.up ? free : "");
   const visible = node.timeline.filter((batch) => batch.end_s > -span * PAST);
   const lane = element("div", "lane", ...visible.map((batch) => bar(batch, span)));
   return element("tr", node.up ? "" : "down", name, models, speed, backlog, element("td", "wide", lane));

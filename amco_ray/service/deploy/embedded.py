@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import httpx
 
+from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder
 from amco_ray.files.state import state_folder
 from amco_ray.runtime.embedded import usable_cores
@@ -39,7 +40,9 @@ def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> Servic
     The first node gets the service's port. What a node sets for itself is kept.
     """
     default_count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
-    nodes = config.nodes or [NodeConfig(name=f"node-{index}") for index in range(default_count)]
+    nodes = list(config.nodes)
+    if config.needs_default_nodes:
+        nodes[:0] = [NodeConfig(name=f"node-{index}") for index in range(default_count)]
     local_nodes = [node for node in nodes if not node.remote]
     divided = []
     for index, node in enumerate(nodes):
@@ -64,6 +67,8 @@ def embedded_service(
     bind(config.host, config.port).close()  # a busy port is an error before Ray has started
     for name in [node.name for node in config.nodes] or ["node-0"]:
         https_context(config.node(name))  # and so is a certificate that cannot be used
+    if config.workflows_dir and not config.workflows_dir.is_dir():
+        raise UserError(f"workflows_dir: there is no such folder: {config.workflows_dir}")
     if config.log_dir:
         make_folder(config.log_dir)
     if not config.state_dir:  # two services on one machine must not share one

@@ -49,7 +49,7 @@ def serve_app(args: dict[str, Any]) -> Any:
 def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
     """Tell the user what they are about to wait for."""
     say("Starting the nodes; each loads its model and measures its speed")
-    has_local_nodes = not config.nodes or any(not node.remote for node in config.nodes)
+    has_local_nodes = config.needs_default_nodes or any(not node.remote for node in config.nodes)
     from_hub = config.model and not Path(config.model).is_absolute() and not config.models_dir
     if has_local_nodes and from_hub:
         say(f"{config.model} is no local path, so it comes from the hub; a first download is slow")

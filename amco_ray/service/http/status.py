@@ -137,6 +137,8 @@ def _describe_node(client: WorkerClient, state: WorkerState) -> dict[str, Any]:
         "memory_savings": _describe_savings(profile) if profile else {},
         "problems": {file.path: file.problem for file in files if file.problem},
         "remote": profile.remote if profile else False,
+        "server": profile.server or None if profile else None,
+        "others_backlog_s": report.others_s if report else 0.0,
         "away": profile.problem if profile and profile.problem else None,
     }
 

@@ -94,6 +94,13 @@ class Catalogue:
         found = (self._find_lora(lora) for lora in loras)
         return self._takes_any_lora or all(lora and not self.loras[lora].problem for lora in found)
 
+    def fallback_sampling(self, model: str) -> tuple[str, str] | None:
+        """That of any server which has the model as a checkpoint, and knows no default for it."""
+        if self.models[model].workflow:
+            return None
+        copies = [profile.models[model] for profile in self._profiles if model in profile.models]
+        return next((info.fallback_sampling for info in copies if info.fallback_sampling), None)
+
     def any_worker_has(self, model: str, vae: str) -> bool:
         """Whether one worker can use both."""
         return bool(self._inventories_with(model, (), vae))
@@ -195,8 +202,11 @@ def _merged(files_of_workers: Sequence[Mapping[str, Info]]) -> dict[str, Info]:
     return {name: merged[name] for name in sorted(merged, key=by_name)}
 
 
-def _flaws(info: ModelInfo | LoraInfo | FileInfo) -> tuple[bool, bool]:
-    return bool(info.problem), isinstance(info, ModelInfo) and info.size_is_guessed
+def _flaws(info: ModelInfo | LoraInfo | FileInfo) -> tuple[bool, ...]:
+    """A workflow takes its name from any checkpoint, as it does on its own server."""
+    if not isinstance(info, ModelInfo):
+        return (bool(info.problem),)
+    return bool(info.problem), not info.workflow, info.size_is_guessed
 
 
 def _usable(files: Mapping[str, Info]) -> dict[str, Info]:

@@ -20,7 +20,9 @@ class DefaultModel:
         self._first_of_worker: dict[int, str] = {}
 
     def consider(self, worker: int, profile: WorkerProfile, worker_count: int) -> None:
-        usable = profile.inventory.sizes
+        usable = list(profile.inventory.sizes)
+        # A request that names no model seldom brings a picture.
+        usable = [name for name in usable if not profile.models[name].needs_picture] or usable
         if self.frozen.is_set() or not usable:
             return
         self._first_of_worker.setdefault(worker, min(usable, key=by_name))

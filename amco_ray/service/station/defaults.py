@@ -9,10 +9,17 @@ from amco_ray.prompts.embedding_names import embeddings_named
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Lora
 from amco_ray.service.profiles import ModelInfo
-from amco_ray.service.samplers import AUTOMATIC, Sampling, resolve_sampling
+from amco_ray.service.samplers import (
+    AUTOMATIC,
+    SAMPLERS,
+    Sampling,
+    resolve_sampling,
+    sampling_as_named,
+)
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.image_spec import BUILT_IN_VAE, ImageSpec, vae_choice
 from amco_ray.service.station.limits import check_hires
+from amco_ray.service.station.workflow_requests import fitted_to_workflow
 
 
 def with_defaults(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) -> ImageSpec:
@@ -22,6 +29,9 @@ def with_defaults(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
     """
     name, warnings = catalogue.model(spec.model)
     model = catalogue.models[name]
+    catalogue.check_loadable(name, [])
+    if model.workflow:
+        spec = fitted_to_workflow(spec, name, model.workflow)
     loras = _look_up_loras(spec.loras, catalogue, warnings)
     catalogue.check_loadable(name, [lora.name for lora in loras])
 
@@ -29,7 +39,7 @@ def with_defaults(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
     if spec.negative_prompt and not (model.takes_negative and guidance > 1):
         reason = "it needs guidance above 1" if model.takes_negative else f"{name} takes none"
         warnings.append(f"The negative prompt was not used, since {reason}.")
-    sampling = _sampling(spec, model)
+    sampling = _same_on_every_node(_sampling(spec, model), name, loras, catalogue)
     warnings += sampling.warnings
     clip_skip = spec.clip_skip or model.clip_skip
     if clip_skip and not model.takes_clip_skip:
@@ -71,6 +81,8 @@ def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
     catalogue.check_loadable(name, [lora.name for lora in loras])
     # Release 0.2 had a schedule within the sampler's name, and read every prompt as plain text.
     sampling = resolve_sampling(spec.sampler, spec.scheduler, catalogue.models[name].is_flow)
+    if catalogue.models[name].workflow:
+        sampling = sampling_as_named(spec.sampler, spec.scheduler)
     return replace(
         spec,
         model=name,
@@ -96,12 +108,35 @@ def _look_up_loras(
 
 def _sampling(spec: ImageSpec, model: ModelInfo) -> Sampling:
     """A model's default schedule goes with its default sampler, and a caller's replaces it."""
+    if model.workflow:
+        return sampling_as_named(spec.sampler or model.sampler, spec.scheduler or model.scheduler)
     if spec.sampler:
         return resolve_sampling(spec.sampler, spec.scheduler, model.is_flow)
     if spec.scheduler in (None, AUTOMATIC):
         return resolve_sampling(model.sampler, model.scheduler or spec.scheduler, model.is_flow)
     without_schedule = resolve_sampling(model.sampler, None, is_flow=False).sampler
     return resolve_sampling(without_schedule, spec.scheduler, model.is_flow)
+
+
+def _same_on_every_node(
+    sampling: Sampling, model: str, loras: Sequence[Lora], catalogue: Catalogue
+) -> Sampling:
+    """ComfyUI has no "model's own" sampler or timesteps. So where it has the model, both are named.
+
+    A seed then gives one picture, whether one of our nodes draws it or such a server.
+    """
+    if not (fallback := catalogue.fallback_sampling(model)):
+        return sampling
+    sampler, schedule = sampling.sampler or fallback[0], fallback[1]
+    if catalogue.models[model].is_flow:
+        schedule = "simple"
+    elif any(
+        catalogue.loras[lora.name].distilled for lora in loras if lora.name in catalogue.loras
+    ):
+        schedule = "sgm_uniform"
+    else:
+        schedule = SAMPLERS[sampler].usual_schedule or schedule
+    return sampling._replace(sampler=sampler, scheduler=sampling.scheduler or schedule)
 
 
 def _look_up_vae(asked: str | None, model: str, catalogue: Catalogue) -> str | None:

@@ -11,7 +11,14 @@ from amco_ray.pictures.encoding import check_fits
 from amco_ray.pictures.framing import DrawableSizes
 from amco_ray.pictures.masks import Mask, check_same_size, hole_in, mask_of, scaled_to
 from amco_ray.pictures.picture import Picture
-from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, Repainting, Unchanged
+from amco_ray.pictures.recipes import (
+    Generation,
+    PictureRecipe,
+    Redrawing,
+    Repainting,
+    Unchanged,
+    WorkflowEdit,
+)
 from amco_ray.service.config import Limits, ServiceConfig
 from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.station.image_spec import ImageSpec, Upload
@@ -34,7 +41,7 @@ async def recipes_for(
         mask = spec.masks[index % len(spec.masks)] if spec.masks else None
         largest = max([await measure_work(upload.data) for upload in (image, mask) if upload])
         recipe = await on_picture_thread(
-            largest, _recipe_of, image, mask, spec, drawable, config.limits
+            largest, _recipe_of, image, mask, spec, model, drawable, config.limits
         )
         recipes.append(recipe)
         pixels_or_bytes.append(max(largest, math.prod(recipe.size)))
@@ -52,13 +59,20 @@ async def recipes_for(
 
 
 def _recipe_of(
-    image: Upload, mask: Upload | None, spec: ImageSpec, drawable: DrawableSizes, limits: Limits
+    image: Upload,
+    mask: Upload | None,
+    spec: ImageSpec,
+    model: ModelInfo,
+    drawable: DrawableSizes,
+    limits: Limits,
 ) -> PictureRecipe:
     if spec.strength == 0:
         return Unchanged(functools.partial(_decode, image, "image", limits), spec.size)
     if not mask:
         picture = _decode(image, "image", limits)
         if spec.strength or not hole_in(picture, "it", spec.soft_mask):
+            if model.needs_picture:
+                return WorkflowEdit(picture, spec.size, limits.output_pixels)
             return Redrawing(picture, drawable, spec.size)
     # One request's crops must fit in the queue.
     max_crops = max(1, min(limits.crops, limits.queued_images // spec.count))

@@ -12,7 +12,7 @@ from amco_ray.errors import FieldError
 from amco_ray.pictures.embedded_text import with_parameters
 from amco_ray.pictures.encoding import encode
 from amco_ray.pictures.picture import Size
-from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing
+from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, open_trusted
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import DrawRequest, EncodedImage, HiresPass
 from amco_ray.service.profiles import ModelInfo
@@ -80,15 +80,16 @@ class PreparedRequest:
                 self.pixels_or_bytes[index], self._assemble_and_encode, recipe, drawn
             )
             warnings += encoding_warnings
+        size = open_trusted(data).size if self.model.workflow else recipe.size
         # An edited picture keeps its own text.
         if self.png_parameters and not recipe.sources:
             text = self.parameters(first.seed, recipe.size)
-            data, left_out = with_parameters(data, self.spec.output_format, recipe.size, text)
+            data, left_out = with_parameters(data, self.spec.output_format, size, text)
             warnings += left_out
         return ImageResult(
             index=index,
             data=data,
-            size=recipe.size,
+            size=size,
             seed=first.seed,
             node=first.node,
             flagged=any(image.encoded.flagged for image in images),
@@ -153,6 +154,7 @@ async def prepare(spec: ImageSpec, model: ModelInfo, config: ServiceConfig) -> P
         prompt_syntax=spec.prompt_syntax,
         embeddings=spec.embeddings,
         wants_built_in_vae=spec.vae == BUILT_IN_VAE,
+        left_to_workflow=spec.left_to_workflow if model.workflow else None,
     )
     return PreparedRequest(
         spec, model, draw_request, recipes, pixels_or_bytes, needs_assembly, config.png_parameters

@@ -258,13 +258,16 @@ class Station:
     def fraction_drawn(self, task: LiveTask) -> float | None:
         """How much of it the workers have drawn, by estimate. None while all of it only waits."""
         now, images = time.monotonic(), len(task.picture_of_image)
-        running = [worker.running for worker in self.workers.cluster.workers]
-        begun = [batch for batch in running if batch and batch.task_id == task.id]
+        begun = [
+            worker.running.images * share
+            for worker in self.workers.cluster.workers
+            if worker.running and worker.running.task_id == task.id
+            if (share := worker.share_drawn(now)) is not None
+        ]
         back = images - len(task.open_task.missing)
         if not (begun or back):
             return None
-        under_way = sum(b.images * min((now - b.started_at) / b.cost_s, 1) for b in begun)
-        return min((back + under_way) / images, 1)
+        return min((back + sum(begun)) / images, 1)
 
     def _new_task(
         self, task_id: str, request: DrawRequest, deadline_s: float | None, user: str

@@ -1,6 +1,7 @@
 """Measuring what a worker's batches cost, by drawing a few probes."""
 
 import contextlib
+import secrets
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +14,7 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest, default_request
 from amco_ray.service.profiles import ModelInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes
+from amco_ray.service.worker.drawing import server_times_of
 
 _PROBE_STEPS = 3
 _PROBE_IMAGES = 4
@@ -39,9 +41,15 @@ def simplest_request(backend: ProbedBackend, steps: int | None = None) -> DrawRe
     """One image from the model that was used last, at that model's defaults."""
     profile = backend.profile
     loaded_models = backend.memory_state().models
-    name = loaded_models[-1] if loaded_models else profile.model
+    name = loaded_models[-1] if loaded_models else profile.probe_model or profile.model
     request = default_request(name, profile.models.get(name) or ModelInfo(name))
     return request._replace(steps=steps or request.steps)
+
+
+def fresh_seeds(images: int) -> tuple[int, ...]:
+    """For a probe. A server may answer from its cache if it has drawn the same before."""
+    first = secrets.randbelow(2**31)
+    return tuple(range(first, first + images))
 
 
 def calibrate(backend: ProbedBackend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
@@ -68,6 +76,9 @@ class _Calibration:
         self._on_step = on_step
         self._request = simplest_request(backend)
         self._few_steps = min(self._request.steps, _PROBE_STEPS)
+
+    def _by_model(self, load_s: float | None) -> dict[str, float]:
+        return {} if load_s is None else {self._request.model: load_s}
 
     def _split(self, one_image_s: float, per_image_s: float) -> CostModel:
         """The cost model in which the rest of a batch of one is set-up."""
@@ -107,9 +118,6 @@ class _LocalCalibration(_Calibration):
         if not keep.models:
             keep = keep._replace(models=(self._request.model,))
         return self._backend.load(self._request, keep)
-
-    def _by_model(self, load_s: float | None) -> dict[str, float]:
-        return {} if load_s is None else {self._request.model: load_s}
 
     def _time_one_image(self) -> float:
         one_image_s = self._estimate_s(self._request, 1, self._few_steps)
@@ -175,9 +183,15 @@ class _LocalCalibration(_Calibration):
 
 
 class _RemoteCalibration(_Calibration):
-    """A calibration of a server, whose steps cannot be seen. It compares whole calls."""
+    """A calibration of a server, whose steps may not be seen. It compares whole calls."""
+
+    _load_s: float | None = None
 
     def run(self) -> CostModel:
+        cost = self._time_drawing()
+        return replace(cost, loads_s=self._by_model(self._load_s))
+
+    def _time_drawing(self) -> CostModel:
         steps = self._request.steps
         self._time_call(images=1, steps=1)  # the warm-up
         one_step_s = self._time_call(images=1, steps=1)
@@ -192,8 +206,13 @@ class _RemoteCalibration(_Calibration):
         return self._split(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
 
     def _time_call(self, images: int, steps: int) -> float:
+        """Without any load, or wait for others' work, that the server tells of."""
         started_at = time.monotonic()
-        probe = self._request._replace(seeds=tuple(range(images)), steps=steps)
-        self._backend.draw(probe, self._on_step)
+        probe = self._request._replace(seeds=fresh_seeds(images), steps=steps)
+        drawings = self._backend.draw(probe, self._on_step)
         self._on_step()
-        return time.monotonic() - started_at
+        call_s = time.monotonic() - started_at
+        if times := server_times_of(drawings):
+            self._load_s = self._load_s or times.model_s
+            call_s -= times.waited_s + (times.model_s or 0.0)
+        return call_s

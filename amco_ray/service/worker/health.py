@@ -6,9 +6,10 @@ from typing import Any
 
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.messages import HEARTBEAT_S
-from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.model_runner import ModelRunner
-from amco_ray.service.worker.watchdog import WatchedThread
+from amco_ray.service.worker.watchdog import Aborted, WatchedThread
 
 # A hung worker is restarted after this many stall limits. Stations are told after one.
 _RESTART_PATIENCE = 2
@@ -61,7 +62,7 @@ class WorkerHealth:
         """If the simplest request fails too, as after a GPU fault, the worker is at fault."""
         try:
             await self._runner.probe()
-        except (ServerUnavailable, CannotLoad):
+        except (ServerUnavailable, CannotLoad, Aborted):
             pass
         except Exception as error:
             self._device_error = error

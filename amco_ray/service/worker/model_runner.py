@@ -1,7 +1,6 @@
 """Running a backend on a thread of its own, where its work can be watched and cut short."""
 
 import asyncio
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -13,13 +12,9 @@ from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import Backend, Drawing, LoadTimes
-from amco_ray.service.worker.calibration import calibrate, simplest_request
+from amco_ray.service.worker.calibration import calibrate, fresh_seeds, simplest_request
 from amco_ray.service.worker.drawing import DrawnBatch, draw_in_parts
-from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
-
-
-class Aborted(Exception):
-    """A batch or a calibration was stopped on purpose, between two steps."""
+from amco_ray.service.worker.watchdog import StallLimits, WatchedThread, raise_if_aborted
 
 
 class ModelRunner:
@@ -38,18 +33,17 @@ class ModelRunner:
         self.device_lock = asyncio.Lock()
         """Held to calibrate or to help, so that no batch starts meanwhile."""
         self._thread = WatchedThread("draw")
-        self._abort = threading.Event()
 
     def is_stalled(self, patience: float = 1.0) -> bool:
         return self._thread.is_stalled(patience)
 
     def abort(self) -> None:
         """Make the batch or calibration that is running raise Aborted after its next step."""
-        self._abort.set()
+        self._thread.abort.set()
 
     def clear_abort(self) -> None:
         """Call this before new work starts, or an abort of earlier work would stop it."""
-        self._abort.clear()
+        self._thread.abort.clear()
 
     def sync_memory_state(self) -> None:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
@@ -77,19 +71,21 @@ class ModelRunner:
         self.clear_abort()
         backend = _WatchedProbes(self._backend, self._thread, self._limits)
         limit_s = self._limits.for_probe(simplest_request(backend))
-        return await self._thread.run(limit_s, calibrate, backend, self._max_batch, self._on_step)
+        max_batch = min(self._max_batch, backend.profile.max_batch or self._max_batch)
+        return await self._thread.run(limit_s, calibrate, backend, max_batch, self._on_step)
 
     async def probe(self) -> None:
         """Draw one step of the simplest request, to see whether the backend works at all."""
+        self.clear_abort()
         request = simplest_request(self._backend, steps=1)
+        request = request._replace(seeds=fresh_seeds(1))
         await self.load(request, self._backend.memory_state())
         limit_s = self._limits.for_probe(request)
         await self._thread.run(limit_s, self._backend.draw, request, self._thread.note_progress)
 
     def _on_step(self) -> None:
         self._thread.note_progress()
-        if self._abort.is_set():
-            raise Aborted
+        raise_if_aborted()
 
 
 class _WatchedProbes:

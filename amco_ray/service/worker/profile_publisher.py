@@ -7,7 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.worker.backends.protocol import Backend, ServerUnavailable
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.sendable import sendable_profile
 
 logger = logging.getLogger("ray.serve")

@@ -10,8 +10,10 @@ from dataclasses import replace
 from amco_ray.core.cost import UNMEASURED, CostModel
 from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
-from amco_ray.service.worker.model_runner import Aborted, ModelRunner
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad
+from amco_ray.service.worker.model_runner import ModelRunner
+from amco_ray.service.worker.watchdog import Aborted
 
 FIRST_WAIT_S = 5.0
 LONGEST_WAIT_S = 600.0

@@ -29,7 +29,8 @@ def sendable_profile(profile: WorkerProfile) -> WorkerProfile:
             name: info._replace(path=sendable_text(info.path), problem=sendable_text(info.problem))
             for name, info in profile.loras.items()
         }
-    return profile._replace(models=models, loras=loras, problem=sendable_text(profile.problem))
+    problem, server = sendable_text(profile.problem), sendable_text(profile.server)
+    return profile._replace(models=models, loras=loras, problem=problem, server=server)
 
 
 def _sendable_model(info: ModelInfo) -> ModelInfo:

@@ -2,10 +2,12 @@
 
 import asyncio
 
-from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.model_runner import ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.recalibrator import Recalibrator
+from amco_ray.service.worker.watchdog import Aborted
 
 _RETRY_S = 1.0
 
@@ -31,6 +33,8 @@ class RemoteServerWaiter:
         except (ServerUnavailable, CannotLoad) as error:
             self._publisher.set_server_problem(str(error))
             await asyncio.sleep(_RETRY_S)
+        except Aborted:  # by a batch that was given up just as the server went away
+            pass
         else:
             self._runner.sync_memory_state()
             self._publisher.set_server_problem("")

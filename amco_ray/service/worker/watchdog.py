@@ -27,6 +27,12 @@ class _Watch(NamedTuple):
 
     progressed_at: float
     limit_s: float
+    usual_limit_s: float
+    """The limit while no slow work is allowed."""
+
+
+class Aborted(Exception):
+    """A batch or a calibration was stopped on purpose, between two steps."""
 
 
 _this_thread = threading.local()  # on a watched thread, `watched` is its WatchedThread
@@ -36,6 +42,19 @@ def allow_slow_work() -> None:
     """Give the running call as long as a load gets, since its prediction no longer holds."""
     if watched := getattr(_this_thread, "watched", None):
         watched.raise_limit(_LONG_LIMIT_S)
+
+
+def end_slow_work() -> None:
+    """Undo `allow_slow_work`."""
+    if watched := getattr(_this_thread, "watched", None):
+        watched.restore_limit()
+
+
+def raise_if_aborted() -> None:
+    """For a call that waits on another program. Unlike a step, this is no sign of progress."""
+    watched = getattr(_this_thread, "watched", None)
+    if watched and watched.abort.is_set():
+        raise Aborted
 
 
 class WatchedThread:
@@ -48,6 +67,8 @@ class WatchedThread:
     def __init__(self, name: str) -> None:
         self._executor = ThreadPoolExecutor(1, name)
         self._watch: _Watch | None = None  # replaced whole, so that any thread may read it
+        self.abort = threading.Event()
+        """While it is set, `raise_if_aborted` raises on this thread."""
 
     async def run(self, limit_s: float, function: Callable[..., T], *arguments: Any) -> T:
         """Call the function on the thread. It stalls after `limit_s` without progress."""
@@ -64,12 +85,17 @@ class WatchedThread:
 
     def begin_stage(self, limit_s: float) -> None:
         """For the running call, when it goes on to work that needs another limit."""
-        self._watch = _Watch(time.monotonic(), limit_s)
+        self._watch = _Watch(time.monotonic(), limit_s, usual_limit_s=limit_s)
 
     def raise_limit(self, limit_s: float) -> None:
-        """As `begin_stage`, but a longer limit stays."""
+        """From now until `restore_limit` or the next stage. A longer limit stays."""
         assert self._watch
-        self.begin_stage(max(limit_s, self._watch.limit_s))
+        limit_s = max(limit_s, self._watch.limit_s)
+        self._watch = _Watch(time.monotonic(), limit_s, self._watch.usual_limit_s)
+
+    def restore_limit(self) -> None:
+        assert self._watch
+        self.begin_stage(self._watch.usual_limit_s)
 
     def note_progress(self) -> None:
         """For the running call, to show that it has not hung."""

@@ -1,6 +1,7 @@
 """A worker: it owns its queue, and runs one batch at a time."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import deque
@@ -24,28 +25,27 @@ from amco_ray.service.notifier import Notifier
 from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
     Backend,
-    CannotLoad,
     Drawing,
-    FileMismatch,
-    ServerUnavailable,
+    SharedBackend,
 )
-from amco_ray.service.worker.drawing import DrawnBatch, encode_all
+from amco_ray.service.worker.drawing import DrawnBatch, encode_all, server_times_of
+from amco_ray.service.worker.failures import note_failure
 from amco_ray.service.worker.health import WorkerHealth
 from amco_ray.service.worker.helper_client import HelperClient
 from amco_ray.service.worker.helper_server import HelperServer
-from amco_ray.service.worker.model_runner import Aborted, ModelRunner
+from amco_ray.service.worker.model_runner import ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.reader import Reader
 from amco_ray.service.worker.recalibrator import Recalibrator
-from amco_ray.service.worker.sendable import sendable_text
 from amco_ray.service.worker.server_waiter import RemoteServerWaiter
-from amco_ray.service.worker.watchdog import StallLimits, WatchedThread
+from amco_ray.service.worker.watchdog import Aborted, StallLimits, WatchedThread
 
 logger = logging.getLogger("ray.serve")
 
 _COALESCE_S = 0.01  # changes this close together share one heartbeat
 _TIMELINE_RUNS = 200
 _SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
+_BEING_MEASURED = "it is being measured"
 
 
 class _PendingBatch(NamedTuple):
@@ -98,11 +98,14 @@ class Worker:
         )
         self._helper_client = HelperClient(connect)
         backend.run_step = self._helper_client.run_step
+        self._shared_backend = backend if isinstance(backend, SharedBackend) else None
 
     async def start(self) -> None:
         """Time the backend, and begin to work. A remote server that is off is measured later."""
+        if self._shared_backend:
+            self._shared_backend.on_activity = self._change_announcer()
         if self._publisher.profile.remote:
-            self._publisher.set_server_problem("it is being measured")
+            self._publisher.set_server_problem(_BEING_MEASURED)
         else:
             await self._health.run_unless_hung(self._recalibrator.calibrate_first())
         self._loops = [
@@ -111,8 +114,9 @@ class Worker:
             asyncio.create_task(self._reader.keep_reading()),
             asyncio.create_task(self._publisher.keep_scanning()),
         ]
-        if self._publisher.remote_server_is_down:
-            await self._changed.wait(_SERVER_START_S)
+        wait_until = time.monotonic() + _SERVER_START_S
+        while self._publisher.profile.problem == _BEING_MEASURED and time.monotonic() < wait_until:
+            await self._changed.wait(HEARTBEAT_S)
 
     # What stations call.
 
@@ -208,8 +212,21 @@ class Worker:
         self._queue.serial += 1
         self._changed.notify()
 
+    def _change_announcer(self) -> Callable[[], None]:
+        """`_announce_change`, for other threads."""
+        loop = asyncio.get_running_loop()
+
+        def announce() -> None:
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(self._announce_change)
+
+        return announce
+
     def _report(self) -> WorkerReport:
         report = self._queue.report(time.monotonic())
+        if self._shared_backend:
+            activity = self._shared_backend.activity(report.cost.one_image_s)
+            report = report._replace(others_s=activity.others_s, share_drawn=activity.share_drawn)
         if self._health.is_stalled_outside_batch():  # so no batch is to blame
             return report._replace(running=None, takes_no_work=True)
         if self._publisher.remote_server_is_down:
@@ -270,7 +287,8 @@ class Worker:
             reply = BatchReply("done", self._report())
         except Exception as error:
             drawn = DrawnBatch(drawings=[], max_images=batch.images)
-            reply = self._failure_reply(batch, error)
+            failure = note_failure(error, batch.task_id, self._publisher)
+            reply = BatchReply(failure.outcome, self._report(), error=failure.message)
         help_summary = self._helper_client.end_batch()
         if reply.outcome == "pipeline_error":
             await self._health.check_device()
@@ -288,7 +306,8 @@ class Worker:
             waited_s = await self._runner.wait_for_read(read, pending.request)
         # The queue has decided which models stay in memory. The load evicts the others.
         times = await self._runner.load(pending.request, keep=self._queue.memory)
-        self._queue.record_load_times(times.model_s, times.loras_s, times.to_device_s, waited_s)
+        if not times.is_deferred:
+            self._queue.record_load_times(times.model_s, times.loras_s, times.to_device_s, waited_s)
         self._last_loaded = batch
         self._reader.wake()
         if (times.model_s or waited_s) and pending.reply.cancelled():  # given up during the load
@@ -310,6 +329,9 @@ class Worker:
         was_halved = drawn.max_images < batch.images
         was_redrawn = any(drawing.ran_out_of_memory for drawing in drawn.drawings)
         ran_normally = outcome == "done" and not (was_halved or was_redrawn)
+        if times := server_times_of(drawn.drawings):
+            self._queue.record_load_times(times.model_s, times.loras_s, waited_s=times.waited_s)
+            ran_normally = ran_normally and times.is_typical
         compute_s = self._queue.finish(now, ran_normally, saved_s)
         if was_halved:
             self._queue.cost = self._queue.cost.with_batch_limit(batch.shape, drawn.max_images)
@@ -323,28 +345,6 @@ class Worker:
         )
         return compute_s
 
-    # Failures.
-
-    def _failure_reply(self, batch: QueuedBatch, error: Exception) -> BatchReply:
-        """The reply for a batch that raised. This also logs the error, and updates the profile."""
-        outcome: BatchOutcome
-        message = ""
-        if isinstance(error, Aborted):
-            outcome = "cancelled"
-        elif isinstance(error, ServerUnavailable):
-            outcome = "server_unavailable"
-            self._publisher.set_server_problem(str(error))
-        elif isinstance(error, CannotLoad):
-            outcome = "file_mismatch" if isinstance(error, FileMismatch) else "load_failed"
-            message = str(error)
-            logger.warning("request %s: %s", batch.task_id, error)
-            self._publisher.publish()
-        else:
-            outcome = "pipeline_error"
-            message = f"{type(error).__name__}: {error}"
-            logger.error("request %s: the pipeline raised", batch.task_id, exc_info=error)
-        return BatchReply(outcome, self._report(), error=sendable_text(message))
-
     # Replies.
 
     async def _deliver(
@@ -357,8 +357,8 @@ class Worker:
             images = await self._encoder.run(limit_s, encode_all, request, drawings)
             reply = reply._replace(images=images)
         except Exception as error:
-            failure = self._failure_reply(batch, error)
-            reply = reply._replace(outcome=failure.outcome, error=failure.error)
+            failure = note_failure(error, batch.task_id, self._publisher)
+            reply = reply._replace(outcome=failure.outcome, error=failure.message)
         self._answer(batch.id, reply._replace(report=self._report()))
 
     def _withdraw(self, batch_id: str, outcome: BatchOutcome) -> None:

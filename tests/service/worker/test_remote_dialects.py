@@ -7,7 +7,8 @@ import pytest
 from amco_ray.pictures.recipes import Source
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, HiresPass, Lora
-from amco_ray.service.worker.backends.protocol import CannotLoad, ServerUnavailable
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from amco_ray.service.worker.backends.remote.model_info import remote_model_info
 from tests.builders import noise, opened, saved

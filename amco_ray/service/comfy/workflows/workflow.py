@@ -32,7 +32,7 @@ class Workflow:
     clip: Link | None = None
     """These two are straight from their loaders, where a request's LoRAs go in."""
     vae: Link | None = None
-    """The one that decodes."""
+    """The one that decodes the first sampler's latent."""
 
     def own_value(self, setting: str) -> Any:
         """What the file has for a setting. None if it has none, or computes it."""

@@ -1,12 +1,13 @@
 """The interface between a worker and its backend."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from PIL import Image
 
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
+from amco_ray.service.comfy.timing import PromptTimes
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.profiles import WorkerProfile
 
@@ -22,6 +23,8 @@ class Drawing(NamedTuple):
     """The image, if it came encoded."""
     ran_out_of_memory: bool = False
     """It was drawn again in a way that needs less, so its time says nothing of the next one's."""
+    server_times: PromptTimes | None = None
+    """From a server that waits for others and loads within the same call in which it draws."""
 
 
 class LoadTimes(NamedTuple):
@@ -33,6 +36,17 @@ class LoadTimes(NamedTuple):
     """For each LoRA that was not in memory."""
     to_device_s: float | None = None
     """Moving the model from the host's RAM to the device, which is part of any `model_s`."""
+    is_deferred: bool = False
+    """Nothing has loaded yet. The drawings' `server_times` will say what did."""
+
+
+class ServerActivity(NamedTuple):
+    """What a remote server shows of its work at this moment."""
+
+    others_s: float = 0.0
+    """How long it needs for what other people have queued on it."""
+    share_drawn: float | None = None
+    """Of the running batch's steps. It is 0 while that waits, and None if it is not known."""
 
 
 class CannotLoad(Exception):
@@ -41,10 +55,6 @@ class CannotLoad(Exception):
 
 class FileMismatch(CannotLoad):
     """A LoRA or a VAE is not for the model that it was asked with, so the request is at fault."""
-
-
-class ServerUnavailable(Exception):
-    """A remote server cannot be used now. No request is at fault."""
 
 
 class GuidedStep(Protocol):
@@ -123,3 +133,14 @@ class Backend(Protocol):
 
     def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
         """Run another worker's pass, with the request's model and LoRAs, which are in memory."""
+
+
+@runtime_checkable
+class SharedBackend(Protocol):
+    """What a Backend has besides, if other people may be using its server too."""
+
+    on_activity: Callable[[], None]
+    """Any thread calls this when `activity` has changed. The worker replaces it."""
+
+    def activity(self, prompt_guess_s: float) -> ServerActivity:
+        """The guess stands for the time of another's prompt, until one has been timed."""

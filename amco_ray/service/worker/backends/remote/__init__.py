@@ -1,1 +1,1 @@
-"""Drawing through an AUTOMATIC1111, Forge, SD.Next or stable-diffusion.cpp server."""
+"""Drawing through a ComfyUI, AUTOMATIC1111, Forge, SD.Next or stable-diffusion.cpp server."""

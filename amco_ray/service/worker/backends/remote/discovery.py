@@ -1,9 +1,9 @@
-"""Finding out what kind a server is, and what it has."""
+"""Finding out which dialect of /sdapi/v1 a server speaks, and what it has."""
 
 import contextlib
 from typing import Any
 
-from amco_ray.service.worker.backends.protocol import ServerUnavailable
+from amco_ray.service.server_client import BadServerReply, OtherKindOfServer, ServerUnavailable
 from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Automatic1111
 from amco_ray.service.worker.backends.remote.dialects.base import Dialect
 from amco_ray.service.worker.backends.remote.dialects.forge import Forge
@@ -14,7 +14,7 @@ from amco_ray.service.worker.backends.remote.inventory import (
     name_of_title,
     titles_by_name,
 )
-from amco_ray.service.worker.backends.remote.sdapi_client import BadServerReply, SdApiClient
+from amco_ray.service.worker.backends.remote.sdapi_client import SdApiClient
 
 _CPP_HASH = "8888888888"  # which stable-diffusion.cpp gives every model
 
@@ -32,7 +32,7 @@ def discover(client: SdApiClient, known: Dialect) -> tuple[Dialect, RemoteInvent
         loaded_title = str(options.get("sd_model_checkpoint"))
     except (BadServerReply, TypeError, LookupError, AttributeError) as error:
         cause = error if isinstance(error, BadServerReply) else "its lists are in another form"
-        raise ServerUnavailable(
+        raise OtherKindOfServer(
             f"it has no /sdapi/v1, which AUTOMATIC1111 needs --api for ({cause})"
         ) from None
     if not model_titles:

@@ -10,8 +10,8 @@ from PIL import Image
 
 from amco_ray.pictures.chunks import pixels_only
 from amco_ray.pictures.picture import Size
+from amco_ray.service.server_client import BadServerReply
 from amco_ray.service.worker.backends.protocol import Drawing
-from amco_ray.service.worker.backends.remote.sdapi_client import BadServerReply
 
 _MAX_ENLARGEMENT = 4  # an image with a side of more times the asked one is not even decoded
 _PNG_DEPTH_AND_COLOUR = slice(24, 26)  # where a PNG's header has them

@@ -29,6 +29,7 @@ _SDXL_CLIP_SKIP = 2
 class Automatic1111(WebUiDialect):
     """The dialect of AUTOMATIC1111, old and new, and of any server that is of no other kind."""
 
+    program = "AUTOMATIC1111, or of no known kind"
     default_options = {  # noqa: RUF012
         "samples_format": "png",
         "CLIP_stop_at_last_layers": 1,

@@ -53,6 +53,9 @@ class Dialect(ABC):
     `complete_inventory`, from a thread of their own.
     """
 
+    program: str
+    """As status and the doctor name it."""
+
     def __init__(self, client: SdApiClient) -> None:
         self._client = client
 

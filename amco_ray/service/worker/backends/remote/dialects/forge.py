@@ -7,6 +7,7 @@ nothing: the next call that draws does, as it does after any change to the modul
 from typing import Any, NamedTuple
 
 from amco_ray.service.messages import DrawRequest
+from amco_ray.service.server_client import BadServerReply
 from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Automatic1111
 from amco_ray.service.worker.backends.remote.dialects.base import DrawCall
 from amco_ray.service.worker.backends.remote.dialects.forge_modules import (
@@ -21,11 +22,7 @@ from amco_ray.service.worker.backends.remote.inventory import (
     name_of_title,
     titles_by_name,
 )
-from amco_ray.service.worker.backends.remote.sdapi_client import (
-    WORK_TIMEOUT_S,
-    BadServerReply,
-    SdApiClient,
-)
+from amco_ray.service.worker.backends.remote.sdapi_client import WORK_TIMEOUT_S, SdApiClient
 from amco_ray.service.worker.library.families import family_of_name
 
 _MODULES = "forge_additional_modules"
@@ -50,6 +47,7 @@ class _Selection(NamedTuple):
 class Forge(Automatic1111):
     """The dialect of Forge since it has had Flux. Earlier ones speak AUTOMATIC1111's."""
 
+    program = "Forge"
     default_options = Automatic1111.default_options | {_MODULES: []}
 
     def __init__(self, client: SdApiClient) -> None:

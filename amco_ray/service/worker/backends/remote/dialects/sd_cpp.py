@@ -34,6 +34,8 @@ _OPENING = {")": "(", "]": "["}
 class SdCpp(Dialect):
     """The dialect of stable-diffusion.cpp's server."""
 
+    program = "stable-diffusion.cpp"
+
     def complete_inventory(
         self, inventory: RemoteInventory, options: dict[str, Any]
     ) -> RemoteInventory:

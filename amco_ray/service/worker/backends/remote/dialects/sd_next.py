@@ -36,6 +36,7 @@ _OWN_SIGMAS = (None, "Euler a", "DDIM", "DDPM", "IPNDM", "LCM", "Heun FlowMatch"
 class SdNext(WebUiDialect):
     """The dialect of SD.Next."""
 
+    program = "SD.Next"
     default_options = {"samples_format": "jpg"}  # noqa: RUF012
 
     def has_hires_fix(self, request: DrawRequest, inventory: RemoteInventory) -> bool:

@@ -8,14 +8,10 @@ import contextlib
 from typing import Any
 
 from amco_ray.service.messages import Lora
-from amco_ray.service.worker.backends.protocol import ServerUnavailable
+from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.worker.backends.remote.dialects.base import Dialect, DrawCall
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory, titles_by_name
-from amco_ray.service.worker.backends.remote.sdapi_client import (
-    WORK_TIMEOUT_S,
-    BadServerReply,
-    SdApiClient,
-)
+from amco_ray.service.worker.backends.remote.sdapi_client import WORK_TIMEOUT_S, SdApiClient
 from amco_ray.service.worker.sendable import sendable_text
 
 _FORMAT = "samples_format"

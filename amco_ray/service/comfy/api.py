@@ -1,0 +1,183 @@
+"""The routes of one ComfyUI server. It uses only those that the version of March 2024 has."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+from amco_ray.service.comfy.graph import Graph
+from amco_ray.service.server_client import BadServerReply, OtherKindOfServer, ServerClient
+
+_TRANSFER_TIMEOUT_S = 60.0
+_TOKEN_KEY = "amco_ray_prompt"  # in a prompt's extra_data
+_RECENT_HISTORY = 64
+_ERROR_LENGTH = 500
+# From this version on, it is known to stop only the prompt that /interrupt names.
+_TARGETED_INTERRUPTS = (0, 3, 64)
+
+
+class Accepted(NamedTuple):
+    """A server's answer to a prompt that it has queued."""
+
+    prompt_id: str
+    number: float
+    """Its place in the queue."""
+    problem: str
+    """Why it will run only a part of the graph."""
+
+
+class QueuedPrompt(NamedTuple):
+    """One of our prompts that a server still has."""
+
+    prompt_id: str
+    is_running: bool
+
+
+class ComfyApi:
+    """A client for one server. Each call raises ServerUnavailable or BadServerReply.
+
+    We know a prompt by a token of our own, since older servers choose its id themselves, and the
+    answer that names that id can be lost.
+    """
+
+    def __init__(self, server: ServerClient) -> None:
+        self.server = server
+        self.version = ""
+        """Empty until `identify`, and for a server that is too old to say."""
+
+    def identify(self) -> None:
+        try:
+            with _expecting_its_form():
+                stats = self.server.call("system_stats")
+                version, _ = stats["system"].get("comfyui_version", ""), stats["devices"]
+        except BadServerReply as error:
+            raise OtherKindOfServer(f"it has no /system_stats ({error})") from None
+        self.version = self.server.excerpt(str(version), length=20)
+
+    def node_class(self, name: str) -> dict[str, Any] | None:
+        """The description of each of its inputs. None if the server has no such class."""
+        path = f"object_info/{quote(name, safe='', errors='replace')}"
+        reply = self.server.fetch(path)
+        if reply.status == 404:
+            return None
+        with _expecting_its_form():
+            if not (found := self.server.checked(reply).json().get(name)):
+                return None
+            inputs = found["input"]
+            return {**(inputs.get("required") or {}), **(inputs.get("optional") or {})}
+
+    def embeddings(self) -> list[str]:
+        """Their paths, without their endings."""
+        with _expecting_its_form():
+            return [name for name in self.server.call("embeddings") if isinstance(name, str)]
+
+    def upload(self, name: str, png: bytes) -> str:
+        """Into its temporary folder, over any file of that name. Returns what LoadImage takes."""
+        reply = self.server.fetch(
+            "upload/image",
+            timeout_s=_TRANSFER_TIMEOUT_S,
+            files={"image": (name, png, "image/png")},
+            data={"type": "temp", "overwrite": "true"},
+        )
+        with _expecting_its_form():
+            return f"{self.server.checked(reply).json()['name']} [temp]"
+
+    def download(self, file: Any) -> bytes:
+        """A file as a node's output names it."""
+        with _expecting_its_form():
+            query = {key: str(file[key]) for key in ("filename", "subfolder", "type")}
+        reply = self.server.fetch("view", timeout_s=_TRANSFER_TIMEOUT_S, params=query)
+        return self.server.checked(reply).data
+
+    def queue_prompt(
+        self, graph: Graph, client_id: str, token: str, number: float | None = None
+    ) -> Accepted:
+        """The token is a lower-case UUID. With `number`, it takes that place in the queue."""
+        body: dict[str, Any] = {
+            "prompt": graph.as_json(),
+            "client_id": client_id,
+            "prompt_id": token,
+            "extra_data": {_TOKEN_KEY: token},
+        }
+        if number is not None:
+            body["number"] = number
+        reply = self.server.fetch("prompt", body)
+        if reply.status not in (200, 400):
+            raise BadServerReply(self.error_text(graph, f"it answered {reply.status}", reply.data))
+        with _expecting_its_form():
+            answer = reply.json()
+            problem = self._node_errors(graph, answer.get("node_errors") or {})
+            if reply.status == 400:
+                error = answer["error"]
+                cause = error["message"] if isinstance(error, dict) else error
+                raise BadServerReply(problem or self.error_text(graph, "it was refused", cause))
+            return Accepted(str(answer["prompt_id"]), float(answer["number"]), problem)
+
+    def error_text(self, graph: Graph, subject: str, cause: object) -> str:
+        """With no key in it, neither the server's nor one of the graph's."""
+        text = cause.decode(errors="replace") if isinstance(cause, bytes) else str(cause)
+        return f"{subject}: {self.server.excerpt(text, graph.secrets(), _ERROR_LENGTH)}"
+
+    def _node_errors(self, graph: Graph, node_errors: dict[str, Any]) -> str:
+        """The first node that it refused, and why."""
+        for node_id, entry in node_errors.items():
+            causes = [f"{each['message']} ({each.get('details', '')})" for each in entry["errors"]]
+            return self.error_text(
+                graph, f"{graph.describe(node_id)} was refused", "; ".join(causes)
+            )
+        return ""
+
+    def our_queue(self) -> dict[str, QueuedPrompt]:
+        """The prompts that any such client has waiting or running, by their tokens."""
+        with _expecting_its_form():
+            queue = self.server.call("queue")
+            return {
+                token: QueuedPrompt(str(row[1]), is_running=key == "queue_running")
+                for key in ("queue_pending", "queue_running")
+                for row in queue[key]
+                if (token := _token_in(row))
+            }
+
+    def our_recent_history(self) -> dict[str, str]:
+        """The ids of such prompts that have lately ended, by their tokens."""
+        with _expecting_its_form():
+            history = self.server.call(f"history?max_items={_RECENT_HISTORY}")
+            tokens = {prompt_id: _token_in(each["prompt"]) for prompt_id, each in history.items()}
+            return {token: prompt_id for prompt_id, token in tokens.items() if token}
+
+    def history_of(self, prompt_id: str) -> dict[str, Any] | None:
+        with _expecting_its_form():
+            return self.server.call(f"history/{quote(prompt_id, safe='')}").get(prompt_id)
+
+    def stop(self, prompt: QueuedPrompt) -> None:
+        """An older server's running prompt is left to end, since another's might be stopped."""
+        version = tuple(map(int, re.findall(r"\d+", self.version)[:3]))
+        if not prompt.is_running:
+            self.delete_from_queue(prompt.prompt_id)
+        elif version >= _TARGETED_INTERRUPTS:
+            self._post("interrupt", {"prompt_id": prompt.prompt_id})
+
+    def delete_from_queue(self, prompt_id: str) -> None:
+        """This does nothing to a prompt that has started."""
+        self._post("queue", {"delete": [prompt_id]})
+
+    def delete_from_history(self, prompt_ids: list[str]) -> None:
+        self._post("history", {"delete": prompt_ids})
+
+    def _post(self, path: str, body: object) -> None:
+        self.server.checked(self.server.fetch(path, body))
+
+
+def _token_in(row: list[Any]) -> str | None:
+    """A row is a prompt's number, id, graph, extra data and outputs."""
+    token = row[3].get(_TOKEN_KEY) if isinstance(row[3], dict) else None
+    return token if isinstance(token, str) else None
+
+
+@contextmanager
+def _expecting_its_form() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, LookupError, AttributeError, ValueError):
+        raise BadServerReply("its reply is in another form") from None

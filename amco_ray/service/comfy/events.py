@@ -1,0 +1,166 @@
+"""A server's websocket, on which it tells of its queue, and of our prompts' steps."""
+
+import contextlib
+import json
+import logging
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+import httpx
+from websockets.exceptions import InvalidStatus, WebSocketException
+from websockets.sync.client import ClientConnection, connect
+
+from amco_ray.service.comfy.backlog import OthersBacklog
+from amco_ray.service.server_client import (
+    CONNECT_TIMEOUT_S,
+    LISTING_TIMEOUT_S,
+    MAX_REPLY_BYTES,
+    ServerClient,
+    ServerUnavailable,
+    check_available,
+)
+
+PICTURE = "picture"
+CLOSED = "closed"
+"""These two kinds of event are ours. The others are named as the server names them."""
+
+_PING_S = 5.0
+_PING_TIMEOUT_S = 20.0  # a server that is loading a model can be deaf for several seconds
+_PNG_FRAME = (1).to_bytes(4) + (2).to_bytes(4)  # a preview, as PNG; a sampler's own are JPEG
+
+# At its debug level, the library would log the header that holds the server's key.
+_library_logger = logging.getLogger(f"{__name__}.websockets")
+_library_logger.disabled = True
+
+
+class Event(NamedTuple):
+    """One message from a server."""
+
+    kind: str
+    data: dict[str, Any]
+    at: float
+
+
+class EventStream:
+    """One connection, with a thread that reads it until it closes.
+
+    Each has a client id of its own. With a reused id, the server would forget the new connection
+    when it noticed that the old one had gone.
+    """
+
+    def __init__(self, server: ServerClient, on_backlog_change: Callable[[], None]) -> None:
+        """Raises ServerUnavailable."""
+        self.client_id = uuid.uuid4().hex
+        self.backlog = OthersBacklog()
+        self.is_open = True
+        self._on_backlog_change = on_backlog_change
+        self._listener: SimpleQueue[Event] | None = None
+        self._executing: dict[str, Any] = {}
+        self._closing = contextlib.ExitStack()
+        try:
+            connection = self._connect(server)
+            # Once it has greeted us, it has our id, and no event for that can be missed.
+            self._take(connection.recv(LISTING_TIMEOUT_S))
+        except (OSError, ValueError, WebSocketException) as error:
+            self.close()
+            raise _why_unavailable(error) from None
+        threading.Thread(target=self._read, args=(connection,), name="comfy", daemon=True).start()
+
+    def close(self) -> None:
+        self.is_open = False
+        self._closing.close()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["SimpleQueue[Event]"]:
+        """The events from now on, for the time that one prompt of ours is on the server."""
+        events: SimpleQueue[Event] = SimpleQueue()
+        self._listener = events
+        self.backlog.ours_is_queued = True
+        if not self.is_open:
+            events.put(Event(CLOSED, {}, time.monotonic()))
+        try:
+            yield events
+        finally:
+            self._listener = None
+            self.backlog.ours_is_queued = False
+            self.backlog.ours_is_running = False
+
+    def _connect(self, server: ServerClient) -> ClientConnection:
+        """With a socket of our own, the library neither uses a proxy nor follows a redirect."""
+        address = urlsplit(server.url)
+        is_secure = address.scheme == "https"
+        port = address.port or (443 if is_secure else 80)
+        own_socket = socket.create_connection((address.hostname, port), CONNECT_TIMEOUT_S)
+        self._closing.enter_context(own_socket)
+        own_socket.settimeout(None)
+        connecting = connect(
+            f"{'wss' if is_secure else 'ws'}://{address.netloc}{address.path}"
+            f"/ws?clientId={self.client_id}",
+            sock=own_socket,
+            ssl=httpx.create_ssl_context(trust_env=False) if is_secure else None,
+            additional_headers=server.headers,
+            compression=None,
+            proxy=None,
+            open_timeout=LISTING_TIMEOUT_S,
+            ping_interval=_PING_S,
+            ping_timeout=_PING_TIMEOUT_S,
+            close_timeout=1.0,
+            max_size=MAX_REPLY_BYTES,
+            logger=_library_logger,
+        )
+        return self._closing.enter_context(connecting)
+
+    def _read(self, connection: ClientConnection) -> None:
+        try:
+            with contextlib.suppress(WebSocketException):
+                for message in connection:
+                    self._take(message)
+        finally:
+            self.is_open = False
+            self._pass_on(CLOSED, {})
+            self.close()
+
+    def _take(self, message: str | bytes) -> None:
+        if isinstance(message, bytes):
+            # A frame names neither its prompt nor its node.
+            if message.startswith(_PNG_FRAME):
+                self._pass_on(PICTURE, self._executing | {"png": message[len(_PNG_FRAME) :]})
+            return
+        try:
+            parsed = json.loads(message)
+        except (ValueError, RecursionError):
+            return
+        match parsed:  # custom nodes send messages of any form
+            case {"type": "status", "data": {"status": {"exec_info": {"queue_remaining": int(n)}}}}:
+                self._on_queue_length(n)
+            case {"type": str(kind), "data": {"prompt_id": str()} as data}:
+                if kind == "executing":
+                    self._executing = data
+                self._pass_on(kind, data)
+
+    def _on_queue_length(self, length: int) -> None:
+        before = self.backlog.prompts
+        self.backlog.on_queue_length(length, time.monotonic())
+        self._pass_on("status", {})
+        if self.backlog.prompts != before:
+            self._on_backlog_change()
+
+    def _pass_on(self, kind: str, data: dict[str, Any]) -> None:
+        if listener := self._listener:
+            listener.put(Event(kind, data, time.monotonic()))
+
+
+def _why_unavailable(error: Exception) -> ServerUnavailable:
+    if isinstance(error, OSError):
+        return ServerUnavailable(f"it does not answer ({type(error).__name__})")
+    cause = type(error).__name__
+    if isinstance(error, InvalidStatus):
+        check_available(error.response.status_code)
+        cause = f"status {error.response.status_code}"
+    return ServerUnavailable(f"it refuses a websocket ({cause}); a proxy before it must pass /ws")

@@ -1,0 +1,122 @@
+"""One ComfyUI server, as a place where graphs become pictures."""
+
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from typing import NamedTuple
+
+from amco_ray.pictures.recipes import Source
+from amco_ray.service.comfy.api import ComfyApi
+from amco_ray.service.comfy.cleaner import Cleaner
+from amco_ray.service.comfy.events import EventStream
+from amco_ray.service.comfy.graph import Graph, Link
+from amco_ray.service.comfy.node_classes import NodeClasses
+from amco_ray.service.comfy.parts import Uploads
+from amco_ray.service.comfy.prompt_run import (
+    PREVIEWS_PICTURE,
+    SENDS_PICTURE,
+    ConnectionLost,
+    PromptRun,
+    RunObserver,
+)
+from amco_ray.service.comfy.timing import PromptTimer
+from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
+
+_MAX_TRIES = 4  # for one picture, as its websocket drops
+
+
+class RunResult(NamedTuple):
+    """What a server made of one graph."""
+
+    png: bytes
+    picture_count: int
+    """How many it made, of which that is the first."""
+    timer: PromptTimer
+
+
+class ComfyServer:
+    """Runs one graph at a time on a server that other people may be using too.
+
+    One thread may call `upload` and `run`, while another calls `refresh`. All three raise
+    ServerUnavailable or BadServerReply.
+    """
+
+    def __init__(self, client: ServerClient, on_backlog_change: Callable[[], None]) -> None:
+        self.api = ComfyApi(client)
+        self.classes = NodeClasses(self.api)
+        self._on_backlog_change = on_backlog_change
+        self._cleaner = Cleaner(self.api)
+        self._stream: EventStream | None = None
+        self._connecting = threading.Lock()
+        self._can_send_pictures = True
+        self._upload_stem = f"amco-ray-{uuid.uuid4().hex[:12]}"
+
+    def refresh(self) -> None:
+        """Connect if need be, forget its lists of files, and remove any prompts that we left."""
+        self._open_stream()
+        self.classes.forget_files()
+        self._cleaner.clean()
+
+    def others_backlog_s(self, guess_s: float) -> float:
+        stream = self._stream
+        if not (stream and stream.is_open):
+            return 0.0
+        return stream.backlog.backlog_s(guess_s, time.monotonic())
+
+    def upload(self, source: Source) -> Uploads:
+        """Each upload replaces the last, since no route deletes a file."""
+        image = self.api.upload(f"{self._upload_stem}-image.png", source.image)
+        if not source.mask:
+            return Uploads(image, None)
+        return Uploads(image, self.api.upload(f"{self._upload_stem}-mask.png", source.mask))
+
+    def run(self, graph: Graph, picture: Link, observer: RunObserver) -> RunResult:
+        """If the picture is lost on its way, the graph is queued again in the same place.
+
+        The server then has it cached, and does not draw it again.
+        """
+        runs: list[PromptRun] = []
+        try:
+            while len(runs) < _MAX_TRIES:
+                stream = self._open_stream()
+                number = self._give_up_place(runs[-1]) if runs else None
+                run = PromptRun(self.api, graph, picture, self._output_class(), observer)
+                run.timer.is_repeat = bool(runs)
+                runs.append(run)
+                try:
+                    png = run.run(stream, number)
+                except ConnectionLost:
+                    continue
+                if png:
+                    return RunResult(png, run.picture_count, run.timer)
+                if run.output_class != SENDS_PICTURE:
+                    self._can_send_pictures = True  # so that was not the cause
+                    source = graph.describe(picture.node)
+                    raise BadServerReply(
+                        f"it ran only a part of the graph: {source} gave no picture"
+                    )
+                self._can_send_pictures = False
+            raise ServerUnavailable("it keeps dropping its websocket")
+        finally:
+            for run in runs:
+                self._cleaner.discard(run.sent)
+
+    def _give_up_place(self, run: PromptRun) -> float | None:
+        if run.sent.prompt_id and not run.sent.has_ended:
+            self.api.delete_from_queue(run.sent.prompt_id)
+        return run.number
+
+    def _output_class(self) -> str:
+        can_send = self._can_send_pictures and self.classes.has(SENDS_PICTURE)
+        return SENDS_PICTURE if can_send else PREVIEWS_PICTURE
+
+    def _open_stream(self) -> EventStream:
+        """A server whose connection closed may have restarted, as another version."""
+        with self._connecting:
+            if not (self._stream and self._stream.is_open):
+                self.api.identify()
+                self._stream = EventStream(self.api.server, self._on_backlog_change)
+                self.classes.forget_all()
+                self._can_send_pictures = True
+            return self._stream

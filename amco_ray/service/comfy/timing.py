@@ -1,0 +1,104 @@
+"""Telling a prompt's loads from its drawing, by the times of its events."""
+
+import itertools
+import statistics
+from collections.abc import Collection
+from typing import TYPE_CHECKING, NamedTuple
+
+from amco_ray.service.comfy.graph import Graph
+
+if TYPE_CHECKING:  # every worker imports this file, and few need a websocket
+    from amco_ray.service.comfy.events import Event
+
+
+class PromptTimes(NamedTuple):
+    """The parts of one prompt's time on a server that were not drawing."""
+
+    waited_s: float
+    """Behind other people's prompts."""
+    model_s: float | None
+    """None if its model was in memory."""
+    loras_s: tuple[float, ...]
+    is_typical: bool
+    """If not, its time says nothing of the next one's: a result was cached, or it ran twice."""
+
+
+class PromptTimer:
+    """Notes when each of a prompt's nodes ran, and when each of its samplers ended a step."""
+
+    def __init__(self, graph: Graph, result_node: str, sent_at: float) -> None:
+        """`result_node` is the one that makes the finished picture."""
+        self._graph = graph
+        self._samplers = [node_id for node_id, node in graph.nodes.items() if node.is_sampler]
+        self._result_node = result_node
+        self._sent_at = sent_at
+        self.is_repeat = False
+        """An earlier try at the same picture was lost."""
+        self._started_at: float | None = None
+        self._node_starts: list[tuple[str | None, float]] = []  # the last has no node
+        self._step_ends: dict[str, list[float]] = {}
+        self._shares: dict[str, float] = {}
+
+    @property
+    def has_started(self) -> bool:
+        return self._started_at is not None
+
+    @property
+    def share_done(self) -> float:
+        """Of its samplers' steps."""
+        return sum(self._shares.values()) / max(1, len(self._samplers))
+
+    def note(self, event: "Event") -> None:
+        match event.kind, event.data:
+            case "execution_start", _:
+                self._started_at = event.at
+            case "executing", {"node": str() | None as node_id}:
+                self._node_starts.append((node_id, event.at))
+            case "progress", {"node": node_id, "value": int(step), "max": int(steps)}:
+                if node_id in self._samplers and 0 < step <= steps:
+                    self._step_ends.setdefault(node_id, []).append(event.at)
+                    self._shares[node_id] = step / steps
+
+    def times(self, is_switch: bool, lora_nodes: Collection[str]) -> PromptTimes:
+        """Once it has ended. With `is_switch`, the last prompt had another model.
+
+        A server that has that model's loader cached must then still move it to its device.
+        """
+        started_at = self._started_at or self._sent_at
+        spans = {
+            node_id: (start, end)
+            for (node_id, start), (_, end) in itertools.pairwise(self._node_starts)
+            if node_id in self._graph.nodes and node_id
+        }
+        loras = [span for node_id, span in spans.items() if node_id in lora_nodes]
+        loaders = [
+            span
+            for node_id, span in spans.items()
+            if self._graph.nodes[node_id].loads_weights and node_id not in lora_nodes
+        ]
+        was_cached = any(each not in spans for each in self._samplers or [self._result_node])
+        model_s = None
+        if loaders or (is_switch and not was_cached):
+            drawing_at = self._drawing_began_at(spans) or started_at
+            model_s = drawing_at - started_at
+            model_s += sum(end - start for start, end in loaders if start >= drawing_at)
+            model_s -= sum(end - start for start, end in loras if start < drawing_at)
+        return PromptTimes(
+            waited_s=max(0.0, started_at - self._sent_at),
+            model_s=model_s,
+            loras_s=tuple(end - start for start, end in loras),
+            is_typical=not (was_cached or self.is_repeat),
+        )
+
+    def _drawing_began_at(self, spans: dict[str, tuple[float, float]]) -> float | None:
+        """Weights reach the device only as they are first used, which lengthens the first step."""
+        if not (sampler := next((each for each in spans if each in self._samplers), None)):
+            return None
+        sampler_started_at = spans[sampler][0]
+        step_ends = self._step_ends.get(sampler, [])
+        if len(step_ends) < 2:
+            return sampler_started_at
+        step_s = statistics.median(
+            later - earlier for earlier, later in itertools.pairwise(step_ends)
+        )
+        return max(sampler_started_at, step_ends[0] - step_s)

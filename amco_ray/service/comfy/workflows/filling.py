@@ -1,0 +1,177 @@
+"""The graph that draws a request with a saved workflow. It changes only what the request names."""
+
+from typing import Any
+
+from amco_ray.pictures.picture import Size
+from amco_ray.service.comfy import parts
+from amco_ray.service.comfy.graph import Graph, Input, Link
+from amco_ray.service.comfy.parts import BuiltGraph, ServerChoices, Uploads
+from amco_ray.service.comfy.prompt_text import plain_text
+from amco_ray.service.comfy.sampling import server_sampler, server_schedule
+from amco_ray.service.comfy.workflows.tracing import value_of
+from amco_ray.service.comfy.workflows.workflow import Workflow
+from amco_ray.service.messages import DrawRequest
+
+_GRID = 8
+
+
+def workflow_graph(
+    workflow: Workflow, request: DrawRequest, uploads: Uploads | None, choices: ServerChoices
+) -> BuiltGraph:
+    """For a request of one image, which has nothing that the workflow cannot take."""
+    filling = _Filling(workflow, request, choices)
+    filling.fill(uploads)
+    graph = filling.graph.needed_for(workflow.output.node)
+    return BuiltGraph(graph, workflow.output, filling.warnings)
+
+
+def graph_to_check(workflow: Workflow) -> Graph:
+    """What a server needs for every request: the graph without the pictures that those replace."""
+    graph = workflow.graph.copy()
+    _put_uploads(graph, workflow, Uploads("image.png [temp]", "mask.png [temp]"))
+    return graph.needed_for(workflow.output.node)
+
+
+def _put_uploads(graph: Graph, workflow: Workflow, uploads: Uploads) -> None:
+    for place in workflow.inputs["image"]:
+        graph.set(place, uploads.image)
+    for place in workflow.masks:
+        assert uploads.mask
+        graph.set(place, parts.add_mask(graph, uploads.mask))
+
+
+class _Filling:
+    """A copy of a workflow's graph, as one request's settings go into it."""
+
+    def __init__(self, workflow: Workflow, request: DrawRequest, choices: ServerChoices) -> None:
+        self._workflow = workflow
+        self._request = request
+        self._choices = choices
+        self.graph = workflow.graph.copy()
+        self.warnings: list[str] = []
+
+    def fill(self, uploads: Uploads | None) -> None:
+        workflow, request = self._workflow, self._request
+        self._set("seed", request.seeds[0])
+        for place in workflow.batch_sizes:
+            self.graph.set(place, 1)
+        self._set_prompts()
+        self._set_sampling()
+        if self._is_named("size") or (uploads and (uploads.mask or not workflow.needs_picture)):
+            self._set_size((request.width, request.height))
+        if uploads and workflow.needs_picture:
+            self._replace_picture(uploads)
+        elif uploads:
+            self._start_from_picture(uploads)
+        self._add_files()
+
+    def _is_named(self, setting: str) -> bool:
+        return setting not in (self._request.left_to_workflow or ())
+
+    def _set(self, setting: str, value: Any) -> None:
+        for place in self._workflow.inputs[setting]:
+            self.graph.set(place, value)
+
+    def _set_prompts(self) -> None:
+        """They are in ComfyUI's own language, as the workflow's own prompts are."""
+        request = self._request
+        prompts = {"prompt": request.prompt, "negative_prompt": request.negative_prompt}
+        for setting, text in prompts.items():
+            if text:
+                self._set(setting, plain_text(text) if request.prompt_syntax == "plain" else text)
+
+    def _set_sampling(self) -> None:
+        request, choices = self._request, self._choices
+        if self._is_named("steps"):
+            self._set_steps(request.steps)
+        if self._is_named("guidance_scale"):
+            for place in self._workflow.inputs["guidance_scale"]:
+                least = 0.0 if place.name == "guidance" else 1.0  # a CFG of 1 means no guidance
+                self.graph.set(place, max(request.guidance_scale, least))
+        if request.sampler:
+            self._set("sampler", server_sampler(request.sampler, choices, self.warnings))
+        if request.scheduler:
+            self._set("scheduler", server_schedule(request.scheduler, choices, self.warnings))
+        if request.clip_skip:
+            self._set("clip_skip", -request.clip_skip)
+
+    def _set_steps(self, steps: int) -> None:
+        """Each sampler keeps its share of the steps, and one at least if there are enough."""
+        self._set("steps", steps)
+        if not (own_steps := self._workflow.own_number("steps")):
+            return
+        for place in self._workflow.step_marks:
+            mark = self._workflow.graph.get(place)
+            if mark >= own_steps:
+                self.graph.set(place, max(mark, steps))
+            elif mark > 0:
+                self.graph.set(place, max(1, min(round(mark * steps / own_steps), steps - 1)))
+
+    def _set_size(self, size: Size) -> None:
+        """A later pass with a size of its own keeps its enlargement."""
+        self._set("width", size[0])
+        self._set("height", size[1])
+        own_size = self._workflow.own_size
+        if not own_size or own_size == size:
+            return
+        for node_id in self._workflow.later_sizes:
+            for name, side, own_side in zip(("width", "height"), size, own_size, strict=True):
+                later_side = value_of(self._workflow.graph, Input(node_id, name))
+                scaled = round(later_side * side / own_side / _GRID) * _GRID
+                self.graph.set(Input(node_id, name), scaled)
+
+    def _replace_picture(self, uploads: Uploads) -> None:
+        workflow = self._workflow
+        _put_uploads(self.graph, workflow, uploads)
+        if self._is_named("strength"):
+            self._set("strength", self._request.strength)
+        if uploads.mask and not workflow.masks and workflow.starts_from_picture:
+            self._mask_latent(uploads.mask)
+
+    def _start_from_picture(self, uploads: Uploads) -> None:
+        """As with any model, it then runs only the last `strength` of its steps."""
+        graph, workflow, request = self.graph, self._workflow, self._request
+        assert workflow.first_sampler
+        picture = parts.add_picture(graph, uploads.image)
+        latent = graph.add("amco-encode", "VAEEncode", pixels=picture, vae=workflow.vae)
+        graph.set(Input(workflow.first_sampler, "latent_image"), latent)
+        if uploads.mask:
+            self._mask_latent(uploads.mask)
+        steps_run = int(request.steps * request.strength)
+        if workflow.inputs["strength"]:
+            self._set("strength", request.strength)
+            if workflow.own_number("steps") or self._is_named("steps"):
+                self._set_steps(steps_run)
+        else:
+            sigmas = Input(workflow.first_sampler, "sigmas")
+            skipped = request.steps - steps_run
+            split = graph.add("amco-split", "SplitSigmas", sigmas=graph.get(sigmas), step=skipped)
+            graph.set(sigmas, Link(split.node, 1))
+
+    def _mask_latent(self, mask_name: str) -> None:
+        assert self._workflow.first_sampler
+        graph, latent = self.graph, Input(self._workflow.first_sampler, "latent_image")
+        mask = parts.add_mask(graph, mask_name)
+        masked = graph.add(
+            "amco-masked", "SetLatentNoiseMask", samples=graph.get(latent), mask=mask
+        )
+        graph.set(latent, masked)
+
+    def _add_files(self) -> None:
+        """The request's LoRAs come before the workflow's own, and its VAE replaces that one."""
+        graph, workflow, request = self.graph, self._workflow, self._request
+        if request.vae and workflow.vae:
+            users = graph.users_of(workflow.vae)
+            self._connect(users, parts.add_vae(graph, request.vae, self._choices))
+        if request.loras and workflow.model:
+            model_users = graph.users_of(workflow.model)
+            clip_users = graph.users_of(workflow.clip) if workflow.clip else []
+            model, clip = parts.add_loras(
+                graph, workflow.model, workflow.clip, request.loras, self._choices
+            )
+            self._connect(model_users, model)
+            self._connect(clip_users, clip)
+
+    def _connect(self, places: list[Input], link: Link | None) -> None:
+        for place in places:
+            self.graph.set(place, link)

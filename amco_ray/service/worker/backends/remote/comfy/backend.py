@@ -1,0 +1,180 @@
+"""Drawing a worker's batches on a ComfyUI server, with a prompt for each image."""
+
+from collections import Counter
+from collections.abc import Callable, Container
+from pathlib import Path
+
+from PIL import ImageOps
+
+from amco_ray.core.memory import MemoryState
+from amco_ray.pictures.picture import format_size
+from amco_ray.service.comfy.checkpoint_graph import checkpoint_graph
+from amco_ray.service.comfy.parts import BuiltGraph, lora_node
+from amco_ray.service.comfy.server import ComfyServer
+from amco_ray.service.comfy.workflows.filling import workflow_graph
+from amco_ray.service.config import NodeConfig, ServiceConfig
+from amco_ray.service.messages import DrawRequest
+from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile
+from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
+from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, LoadTimes, ServerActivity
+from amco_ray.service.worker.backends.remote.comfy.inventory import (
+    ComfyInventory,
+    public_path,
+    take_inventory,
+)
+from amco_ray.service.worker.backends.remote.comfy.pictures import drawing_of, source_to_upload
+from amco_ray.service.worker.backends.remote.comfy.progress import PromptProgress
+from amco_ray.service.worker.backends.remote.comfy.workflow_folder import WorkflowFolder
+from amco_ray.service.worker.backends.remote.server_kind import UNKNOWN_SERVER
+from amco_ray.service.worker.library import families
+
+
+class ComfyBackend:
+    """The ServerKind for ComfyUI. Its models are the server's checkpoints, and saved workflows."""
+
+    def __init__(
+        self,
+        config: ServiceConfig,
+        node: NodeConfig,
+        client: ServerClient,
+        on_change: Callable[[], None],
+    ) -> None:
+        self._config = config
+        self._server_name = f"{node.name}'s server"
+        self._on_change = on_change
+        self._server = ComfyServer(client, on_change)
+        self._folder = WorkflowFolder(config.workflows_dir)
+        self._inventory = ComfyInventory()
+        self._memory = MemoryState(())
+        self._drawn_models: set[str] = set()
+        self._failures: Counter[str] = Counter()  # of each model, since it last drew
+        self._progress: PromptProgress | None = None
+        self.profile = UNKNOWN_SERVER
+
+    def rescan(self) -> None:
+        try:
+            self._server.refresh()
+            self._inventory = take_inventory(self._server, self._folder.scan(), self._config)
+        except BadServerReply as error:
+            raise ServerUnavailable(f"it cannot list its files: {error}") from None
+        self.profile = self._describe(self._inventory)
+        if not self.profile.probe_model:
+            raise ServerUnavailable("it lists no models, and can run none of the workflows")
+
+    def memory_state(self) -> MemoryState:
+        """A server does not say what it has loaded, so this is what it last drew with for us."""
+        models = self._inventory.models
+        is_usable = all(name in models and not models[name].problem for name in self._memory.models)
+        return self._memory if is_usable else MemoryState(())
+
+    def activity(self, prompt_guess_s: float) -> ServerActivity:
+        progress = self._progress
+        return ServerActivity(
+            others_s=self._server.others_backlog_s(prompt_guess_s),
+            share_drawn=progress.share_done if progress else None,
+        )
+
+    def load(self, request: DrawRequest) -> LoadTimes:
+        """A server loads only as it draws, so each Drawing has the times of its own loads."""
+        return LoadTimes(is_deferred=True)
+
+    def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
+        try:
+            return [self._draw_one(request.part([i]), on_step) for i in range(len(request.seeds))]
+        except ServerUnavailable:
+            self._memory = MemoryState(())
+            raise
+        except BadServerReply as error:
+            self._memory = MemoryState(())
+            self._failures[request.model] += 1
+            problem = f"{self._server_name} did not draw with {request.model!r}: {error}"
+            raise CannotLoad(problem) from None
+        finally:
+            self._progress = None
+
+    def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
+        is_switch = request.model not in self._memory.models
+        is_untimed = request.model not in self._drawn_models
+        self._progress = PromptProgress(on_step, self._on_change, is_switch, is_untimed)
+        graph, picture, warnings = self._build(request)
+        result = self._server.run(graph, picture, self._progress)
+        drawing = drawing_of(result.png)
+        if result.picture_count > 1:
+            warnings.append(f"made {result.picture_count} pictures, and the first was used.")
+        if request.left_to_workflow is None and drawing.image.size != request.image_size:
+            warnings.append(f"drew {format_size(drawing.image.size)}, which was resized.")
+            drawing = Drawing(ImageOps.fit(drawing.image, request.image_size))
+
+        loras = tuple((request.model, lora.name) for lora in request.loras)
+        self._memory = MemoryState((request.model,), loras)
+        self._drawn_models.add(request.model)
+        self._failures.pop(request.model, None)
+        lora_nodes = [lora_node(index) for index in range(len(loras))]
+        return drawing._replace(
+            warnings=tuple(f"{self._server_name} {warning}" for warning in warnings),
+            server_times=result.timer.times(is_switch, lora_nodes),
+        )
+
+    def _build(self, request: DrawRequest) -> BuiltGraph:
+        inventory = self._inventory
+        self._check_still_has(request, inventory)
+        workflow = inventory.workflows.get(request.model)
+        source = source_to_upload(request, workflow)
+        uploads = self._server.upload(source) if source else None
+        if workflow:
+            return workflow_graph(workflow, request, uploads, inventory.choices)
+        info = inventory.models[request.model]
+        assert info.fallback_sampling
+        sampler, schedule = info.fallback_sampling
+        request = request._replace(
+            sampler=request.sampler or sampler, scheduler=request.scheduler or schedule
+        )
+        return checkpoint_graph(request, uploads, inventory.choices, not info.takes_negative)
+
+    def _check_still_has(self, request: DrawRequest, inventory: ComfyInventory) -> None:
+        """A rescan may have found a file gone, or a workflow changed, since this was planned."""
+        choices = inventory.choices
+        is_workflow = request.left_to_workflow is not None
+        models = inventory.workflows if is_workflow else choices.checkpoints
+        needs: list[tuple[str, Container[str]]] = [(request.model, models)]
+        needs += [(lora.name, choices.loras) for lora in request.loras]
+        needs += [(name, choices.embeddings) for name in request.embeddings]
+        needs += [(request.vae, choices.vaes)] if request.vae else []
+        for name, listed in needs:
+            if name not in listed:
+                raise CannotLoad(f"{self._server_name} no longer has {name!r}")
+        info = inventory.models[request.model].workflow
+        if info and request.sources and "image" not in info.settings:
+            raise CannotLoad(f"the workflow {request.model!r} no longer takes a picture")
+
+    def _describe(self, inventory: ComfyInventory) -> WorkerProfile:
+        choices = inventory.choices
+        usable = [name for name, info in inventory.models.items() if not info.problem]
+        configured = Path(self._config.model or "")
+        default = next((each for each in (configured.name, configured.stem) if each in usable), "")
+
+        def unfitness_for_probes(name: str) -> tuple[object, ...]:
+            """A checkpoints folder often holds files that draw no picture, so those must yield."""
+            is_workflow = name in inventory.workflows
+            return (
+                self._failures[name],
+                name not in self._drawn_models,
+                name != default,
+                is_workflow,
+            )
+
+        return UNKNOWN_SERVER._replace(
+            server=f"ComfyUI {self._server.api.version}".strip(),
+            model=default,
+            probe_model=min(sorted(usable), key=unfitness_for_probes, default=""),
+            max_batch=1,  # so that a fault costs one image, and an idle worker can take any other
+            models=inventory.models,
+            loras={
+                name: LoraInfo(
+                    public_path(file), distilled=bool(families.SPEED_UP_LORA_NAME.search(name))
+                )
+                for name, file in choices.loras.items()
+            },
+            vaes={name: FileInfo(public_path(file)) for name, file in choices.vaes.items()},
+            embeddings={name: FileInfo(public_path(f)) for name, f in choices.embeddings.items()},
+        )

@@ -1,0 +1,54 @@
+"""Passing a prompt's progress on to a worker's watchdog and its reports."""
+
+import time
+from collections.abc import Callable
+
+from amco_ray.service.worker.watchdog import allow_slow_work, end_slow_work, raise_if_aborted
+
+_REPORT_EVERY_S = 0.25
+_JUST_BEGUN = 0.01
+
+
+class PromptProgress:
+    """The RunObserver of one prompt. A server says nothing while it loads, and that is no stall."""
+
+    def __init__(
+        self,
+        on_step: Callable[[], None],
+        on_change: Callable[[], None],
+        is_switch: bool,
+        is_untimed: bool,
+    ) -> None:
+        """`is_untimed` says that nobody knows how long any of this model's nodes should take."""
+        self.share_done = 0.0
+        """It is 0 only while the prompt waits behind others'."""
+        self._on_step = on_step
+        self._on_change = on_change
+        self._is_switch = is_switch
+        self._is_untimed = is_untimed
+        self._reported_at = 0.0
+
+    def on_wait(self) -> None:
+        raise_if_aborted()
+
+    def on_start(self) -> None:
+        if self._is_switch or self._is_untimed:
+            allow_slow_work()
+        self._advance(_JUST_BEGUN)
+
+    def on_node(self, loads_weights: bool) -> None:
+        if loads_weights:
+            allow_slow_work()
+        self._on_step()
+
+    def on_step(self, share_done: float) -> None:
+        if share_done and not self._is_untimed:
+            end_slow_work()
+        self._advance(share_done)
+
+    def _advance(self, share_done: float) -> None:
+        self._on_step()
+        self.share_done = max(self.share_done, share_done)
+        if time.monotonic() > self._reported_at + _REPORT_EVERY_S:
+            self._reported_at = time.monotonic()
+            self._on_change()
