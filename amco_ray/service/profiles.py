@@ -29,6 +29,8 @@ class WorkflowInfo(NamedTuple):
     needs_picture: bool
     overridden: tuple[str, ...] = ()
     """The settings whose defaults are the service file's, and not the workflow's own."""
+    unknown: tuple[str, ...] = ()
+    """Those that it computes or lacks. The model's defaults for them serve only to plan with."""
 
 
 class ModelInfo(NamedTuple):

@@ -11,6 +11,7 @@ from amco_ray.service.samplers import KARRAS_NAMES, SCHEDULES
 from amco_ray.service.station.image_spec import Hires, ImageSpec
 
 _LARGEST_UPSCALE = 4  # on AUTOMATIC1111's slider, which starts at 1
+_LABELS = {"size": "Size", "steps": "Steps", "guidance_scale": "CFG scale"}
 
 
 def parameters_text(
@@ -26,6 +27,9 @@ def parameters_text(
         "Size": format_size(first_size),
         "Model": request.model,
     }
+    if model.workflow:
+        for setting in set(model.workflow.unknown) & set(spec.left_to_workflow):
+            del settings[_LABELS[setting]]
     if spec.vae:
         settings["VAE"] = spec.vae
     if request.sources:

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from amco_ray.pictures.picture import Size
 from amco_ray.service.comfy.parts import ServerChoices
 from amco_ray.service.comfy.server import ComfyServer
 from amco_ray.service.comfy.workflows.filling import graph_to_check
@@ -97,15 +98,20 @@ def _workflow_info(name: str, path: str, workflow: Workflow, config: ServiceConf
     if workflow.can_start_from_picture:
         settings |= {"image", "strength"}
     settings |= {key for key, link in (("loras", workflow.model), ("vae", workflow.vae)) if link}
-    overrides = {}
+    overrides: dict[str, Any] = {}
     if own_settings := config.model_settings.get(name):
         overrides = own_settings.model_dump(include=settings, exclude_none=True)
 
-    size = workflow.own_size or _USUAL_WORKFLOW_SIZE
+    size = workflow.own_size or _guessed_size(workflow, config)
     has_fine_grid = any(
         workflow.graph.nodes[place.node].class_type == "EmptyLatentImage"
         for place in workflow.inputs["width"]
     )
+    own_values: dict[str, Any] = {
+        "size": workflow.own_size,
+        "steps": int(workflow.own_number("steps") or 0) or None,
+        "guidance_scale": workflow.own_number("guidance_scale"),
+    }
     info = ModelInfo(
         path=path,
         family="workflow",
@@ -118,10 +124,17 @@ def _workflow_info(name: str, path: str, workflow: Workflow, config: ServiceConf
             settings=tuple(sorted(settings)),
             needs_picture=workflow.needs_picture,
             overridden=tuple(overrides),
+            unknown=tuple(setting for setting, value in own_values.items() if value is None),
         ),
     )
-    guidance = workflow.own_number("guidance_scale")
-    return info._replace(
-        steps=int(workflow.own_number("steps") or 0) or info.steps,
-        guidance_scale=info.guidance_scale if guidance is None else guidance,
-    )._replace(**overrides)
+    known = {setting: value for setting, value in own_values.items() if value is not None}
+    return info._replace(**known | overrides)
+
+
+def _guessed_size(workflow: Workflow, config: ServiceConfig) -> Size:
+    """For one that has no size of its own. The crops around a mask are drawn at this."""
+    loader = workflow.graph.nodes[workflow.model.node] if workflow.model else None
+    checkpoint = loader.inputs.get("ckpt_name") if loader else None
+    if not isinstance(checkpoint, str):
+        return _USUAL_WORKFLOW_SIZE
+    return remote_model_info(Path(public_path(checkpoint)).stem, config).size
