@@ -5,6 +5,8 @@ INSTALLED := .venv/.installed
 OUTSIDE := tests/service/http/test_console.py tests/service/http/test_schemathesis.py
 # The slow tests that draw with a small model of each family, and need no cluster.
 DRAWING := tests/service/worker/diffusion
+# The tests with real ComfyUI servers, and with stand-ins for newer ones.
+WITH_COMFYUI := tests/comfyui tests/service/comfy
 COMFYUI := .comfyui
 
 .PHONY: install demo test test-outside test-drawing test-comfyui test-hosts lint
@@ -15,7 +17,7 @@ demo: $(INSTALLED)
 	$(BIN)/amco demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest $(addprefix --ignore ,tests/hosts tests/comfyui $(OUTSIDE) $(DRAWING))
+	$(BIN)/pytest $(addprefix --ignore ,tests/hosts $(WITH_COMFYUI) $(OUTSIDE) $(DRAWING))
 
 test-outside: $(INSTALLED)
 	$(BIN)/pytest $(OUTSIDE)
@@ -24,7 +26,7 @@ test-drawing: $(INSTALLED)
 	$(BIN)/pytest $(DRAWING)
 
 test-comfyui: $(INSTALLED) $(COMFYUI)/.installed
-	$(BIN)/pytest tests/comfyui
+	$(BIN)/pytest $(WITH_COMFYUI)
 
 # Needs root, to make network namespaces.
 test-hosts: $(INSTALLED)

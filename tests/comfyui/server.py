@@ -56,6 +56,11 @@ class ComfyUI:
     def log(self):
         return self.process.output
 
+    def traces(self):
+        """What has been left on it: its history's ids, and the pictures that it has written."""
+        files = [file for file in self.scratch.rglob("*.png") if "amco-ray" not in file.name]
+        return set(self.http.get("/history").json()) | set(files)
+
     def choices(self, node, field):
         return self.http.get(f"/object_info/{node}").json()[node]["input"]["required"][field][0]
 
