@@ -66,7 +66,8 @@ class Performance(NamedTuple):
 
     family: str
     size: Size
-    steps: int
+    steps: int | None
+    """None for a workflow that has none, or computes them."""
     load_s: float | None
     """None if a remote server had it loaded already."""
     image_s: float

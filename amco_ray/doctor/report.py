@@ -65,7 +65,9 @@ class Report:
 
     def _add_performance(self, model: str, performance: Performance) -> None:
         about = "about " if performance.is_estimate else ""
-        picture = f"{format_size(performance.size)} at {performance.steps} steps"
+        picture = format_size(performance.size)
+        if performance.steps:
+            picture += f" at {performance.steps} steps"
         text = f"draws {picture} in {about}{performance.image_s:.3g} s"
         if performance.load_s is not None:
             text += f", and loads in {performance.load_s:.3g} s"

@@ -73,7 +73,7 @@ class NodeTrial:
                 with contextlib.suppress(ServerUnavailable):
                     self._backend.rescan()
         if first.server_times:
-            load_s = first.server_times.model_s
+            load_s = first.server_times.model_s or None
         if not drawing.flagged and drawing.image.convert("RGB").getbbox() is None:
             return Fault("black", "its picture is all black")
         info = self._backend.profile.models[name]
@@ -81,7 +81,7 @@ class NodeTrial:
         return Performance(
             family=info.family,
             size=drawing.image.size,
-            steps=request.steps,
+            steps=None if "steps" in (request.left_to_workflow or ()) else request.steps,
             load_s=self._first_load_s.pop(name, load_s),
             image_s=image_s,
             is_estimate=is_estimate,

@@ -214,6 +214,10 @@ def default_request(model: str, info: ModelInfo) -> DrawRequest:
     """For one image, at the model's own defaults."""
     width, height = DrawableSizes(info.side, info.grid).for_aspect_ratio(info.size)
     sampling = resolve_sampling(info.sampler, info.scheduler, info.is_flow)
+    left_to_workflow = None
+    if workflow := info.workflow:  # its steps count as named, so that a probe can have fewer
+        kept = {"size", "guidance_scale", "strength", *workflow.unknown} - {*workflow.overridden}
+        left_to_workflow = tuple(sorted(kept))
     return DrawRequest(
         prompt="a picture",
         negative_prompt="",
@@ -225,7 +229,7 @@ def default_request(model: str, info: ModelInfo) -> DrawRequest:
         model=model,
         sampler=sampling.sampler,
         scheduler=sampling.scheduler,
-        left_to_workflow=("size", "guidance_scale", "strength") if info.workflow else None,
+        left_to_workflow=left_to_workflow,
     )
 
 

@@ -56,6 +56,7 @@ def servers(files, tmp_path_factory):
 def pool(comfyui, servers, tmp_path_factory):
     folder = tmp_path_factory.mktemp("workflows")
     workflows.save(folder, "фонарь", workflows.classic(), "utf-16")
+    workflows.save(folder, "doubler", workflows.doubler())
     workflows.save(folder, "z-image", graphs.z_image())
     second = servers()
     flags = ["--remote", comfyui.url, "--remote", second.url, "--workflows", folder]
@@ -110,7 +111,8 @@ def test_killing_one_in_mid_request_loses_nothing_and_it_draws_again_once_restar
 
 
 def test_a_workflow_is_a_model_and_status_says_what_each_server_lacks_for_another(pool):
-    assert {model.id for model in pool.client.models.list()} == {"small", "small-v", "фонарь"}
+    listed = {model.id for model in pool.client.models.list()}
+    assert listed == {"small", "small-v", "фонарь", "doubler"}
     reply = pool.client.images.generate(model="фонарь", prompt="灯台", extra_body={"seed": 5})
     graph = graphs.changed(workflows.classic(), "positive", text="灯台")
     alone = pool.lasting.queue(graphs.changed(graph, "sampler", seed=5))()
@@ -126,9 +128,10 @@ def test_a_workflow_is_a_model_and_status_says_what_each_server_lacks_for_anothe
 def test_the_doctor_tries_a_workflow_and_says_what_the_server_lacks_for_another(pool):
     traces = pool.lasting.traces()
     flags = [*pool.flags[:2], *pool.flags[4:], "--port", 0]
-    report = amco("doctor", *flags, "--only", "фонарь", "--only", "z-image")
+    report = amco("doctor", *flags, "--only", "фонарь", "--only", "z-image", "--only", "doubler")
     text = " ".join(report.stdout.split())
     assert report.returncode == 1 and "ComfyUI" in text
-    assert "ok фонарь (workflow)" in text and "32x32" in text
+    assert "ok фонарь (workflow): draws 32x32 at 5 steps in" in text
+    assert "ok doubler (workflow): draws 2048x2048 in" in text
     assert "its server lacks" in text and "Install those on that server" in text
     assert pool.lasting.traces() <= traces
