@@ -24,6 +24,14 @@ _ASSUMED_IMAGE_SHARE = 0.9  # of a batch of one, if no larger batch is timed; th
 _MIN_SHARE = 0.02  # of a batch of one, for its set-up and for its image alike
 
 
+class CachedProbes(Exception):
+    """A server answered probes from its cache, as it does for a workflow that has no seed."""
+
+    def __init__(self, rough_cost: CostModel) -> None:
+        super().__init__()
+        self.rough_cost = rough_cost
+
+
 class ProbedBackend(Protocol):
     """The part of a Backend that a calibration uses."""
 
@@ -53,7 +61,10 @@ def fresh_seeds(images: int) -> tuple[int, ...]:
 
 
 def calibrate(backend: ProbedBackend, max_batch: int, on_step: Callable[[], None]) -> CostModel:
-    """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated."""
+    """Time a batch of one and a larger one. Long ones run a few steps and are extrapolated.
+
+    For a remote server, this may raise CachedProbes.
+    """
     if backend.profile.remote:
         return _RemoteCalibration(backend, max_batch, on_step).run()
     return _LocalCalibration(backend, max_batch, on_step).run()
@@ -186,10 +197,15 @@ class _RemoteCalibration(_Calibration):
     """A calibration of a server, whose steps may not be seen. It compares whole calls."""
 
     _load_s: float | None = None
+    _last_uncached_s: float | None = None
+    _was_cached = False
 
     def run(self) -> CostModel:
         cost = self._time_drawing()
-        return replace(cost, loads_s=self._by_model(self._load_s))
+        cost = replace(cost, loads_s=self._by_model(self._load_s))
+        if self._was_cached:
+            raise CachedProbes(cost)
+        return cost
 
     def _time_drawing(self) -> CostModel:
         steps = self._request.steps
@@ -215,4 +231,8 @@ class _RemoteCalibration(_Calibration):
         if times := server_times_of(drawings):
             self._load_s = self._load_s or times.model_s
             call_s -= times.waited_s + (times.model_s or 0.0)
+            if not times.is_typical:
+                self._was_cached = True
+                return self._last_uncached_s or call_s
+        self._last_uncached_s = call_s
         return call_s

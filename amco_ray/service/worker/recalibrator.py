@@ -12,6 +12,7 @@ from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.worker.backends.protocol import CannotLoad
+from amco_ray.service.worker.calibration import CachedProbes
 from amco_ray.service.worker.model_runner import ModelRunner
 from amco_ray.service.worker.watchdog import Aborted
 
@@ -41,7 +42,10 @@ class Recalibrator:
 
     async def calibrate_first(self) -> None:
         started_at = time.monotonic()
-        cost = await self._runner.calibrate()
+        try:
+            cost = await self._runner.calibrate()
+        except CachedProbes as probes:  # real batches will correct it
+            cost = probes.rough_cost
         self._first_cost = cost
         self._queue.cost = cost
         self._queue.memory = MemoryState((cost.shape.model,))
@@ -66,6 +70,9 @@ class Recalibrator:
             try:
                 measured = await self._runner.calibrate()
             except (Aborted, ServerUnavailable, CannotLoad, MemoryError):
+                return False
+            except CachedProbes:
+                self.wait_s = LONGEST_WAIT_S
                 return False
         self.wait_s = min(2 * self.wait_s, LONGEST_WAIT_S)
         self._learn_from(measured)
