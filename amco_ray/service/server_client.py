@@ -3,6 +3,7 @@
 import base64
 import json
 import socket
+import ssl
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,12 +66,18 @@ class ServerClient:
             password = key.partition(":")[2]
             self.headers["Authorization"] = f"{scheme} {token}"
             self._secrets = [secret for secret in (token, key, password) if secret]
+        self.tls = httpx.create_ssl_context() if httpx.URL(url).scheme == "https" else None
+        """It trusts the authorities in SSL_CERT_FILE or SSL_CERT_DIR, or else the public ones."""
         # A new connection for each call: the server may close an idle one just as it is reused.
         limits = httpx.Limits(max_keepalive_connections=0)
         self._http = httpx.Client(
             base_url=url,
             headers={name.encode(): value.encode() for name, value in self.headers.items()},
-            transport=httpx.HTTPTransport(socket_options=_KEEP_ALIVE_OPTIONS, limits=limits),
+            transport=httpx.HTTPTransport(
+                verify=self.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),  # which trusts nobody
+                socket_options=_KEEP_ALIVE_OPTIONS,
+                limits=limits,
+            ),
             trust_env=False,
         )
 

@@ -17,6 +17,10 @@ _ERROR_LENGTH = 500
 _TARGETED_INTERRUPTS = (0, 3, 64)
 
 
+class PromptRefused(BadServerReply):
+    """The server did not queue a prompt. After any other bad reply, it may have."""
+
+
 class Accepted(NamedTuple):
     """A server's answer to a prompt that it has queued."""
 
@@ -111,7 +115,7 @@ class ComfyApi:
             if reply.status == 400:
                 error = answer["error"]
                 cause = error["message"] if isinstance(error, dict) else error
-                raise BadServerReply(problem or self.error_text(graph, "it was refused", cause))
+                raise PromptRefused(problem or self.error_text(graph, "it was refused", cause))
             return Accepted(str(answer["prompt_id"]), float(answer["number"]), problem)
 
     def error_text(self, graph: Graph, subject: str, cause: object) -> str:
@@ -179,5 +183,5 @@ def _token_in(row: list[Any]) -> str | None:
 def _expecting_its_form() -> Iterator[None]:
     try:
         yield
-    except (TypeError, LookupError, AttributeError, ValueError):
+    except (TypeError, LookupError, AttributeError, ValueError, OverflowError):
         raise BadServerReply("its reply is in another form") from None

@@ -13,7 +13,12 @@ class OthersBacklog:
     def __init__(self) -> None:
         self.ours_is_queued = False
         """Whether one of the queue's prompts, waiting or running, is the one that we wait for."""
-        self.ours_is_running = False
+        self.ours_is_leaving = False
+        """Whether a waiting prompt of ours is about to be deleted, which ends nobody's run."""
+        self.ours_follows_others = False
+        """Whether others' prompts may have run between our latest and the one before it."""
+        self._ours_is_running = False
+        self._others_have_run = True
         self._length = 0
         self._running_since = 0.0
         self._typical_s: float | None = None
@@ -24,19 +29,40 @@ class OthersBacklog:
 
     def on_queue_length(self, length: int, now: float) -> None:
         """The length counts the running prompt too."""
-        run_s = now - self._running_since
-        if length == self._length - 1 and not self.ours_is_running and run_s > _SHORTEST_RUN_S:
-            typical_s = self._typical_s or run_s
-            self._typical_s = typical_s + _LEARNING_RATE * (run_s - typical_s)
-        if length < self._length or not self._length:
+        gone = self._length - length
+        if gone > 0 and self.ours_is_leaving:
+            self.ours_is_leaving = False
+        elif gone > 0 and not self._ours_is_running:
+            self._others_have_run = True
+            if gone == 1:
+                self._learn(run_s=now - self._running_since)
+                self._running_since = now
+        elif not self._length:
             self._running_since = now
         self._length = length
+
+    def on_ours_started(self, now: float) -> None:
+        self.ours_follows_others = self._others_have_run
+        self.ours_is_leaving = False
+        self._others_have_run = False
+        self._ours_is_running = True
+        self._running_since = now
+
+    def on_ours_ended(self, now: float) -> None:
+        """A server says this just after it tells of the shorter queue."""
+        self._ours_is_running = False
+        self._running_since = now
 
     def backlog_s(self, guess_s: float, now: float) -> float:
         """`guess_s` stands for a prompt's time until one has been seen to end."""
         prompts, typical_s = self.prompts, self._typical_s or guess_s
-        if not prompts or self.ours_is_running:
+        if not prompts or (self._ours_is_running and self.ours_is_queued):
             return prompts * typical_s
         # As in a worker's own queue, one that is overdue needs as long again as it has overrun.
         running_s = abs(typical_s - (now - self._running_since))
         return running_s + (prompts - 1) * typical_s
+
+    def _learn(self, run_s: float) -> None:
+        if run_s > _SHORTEST_RUN_S:
+            typical_s = self._typical_s or run_s
+            self._typical_s = typical_s + _LEARNING_RATE * (run_s - typical_s)

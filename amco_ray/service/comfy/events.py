@@ -12,7 +12,6 @@ from queue import SimpleQueue
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-import httpx
 from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
@@ -32,11 +31,12 @@ CLOSED = "closed"
 
 _PING_S = 5.0
 _PING_TIMEOUT_S = 20.0  # a server that is loading a model can be deaf for several seconds
+_MAX_QUEUE_LENGTH = 10**6  # a longer one is garbage
 _PNG_FRAME = (1).to_bytes(4) + (2).to_bytes(4)  # a preview, as PNG; a sampler's own are JPEG
 
-# At its debug level, the library would log the header that holds the server's key.
-_library_logger = logging.getLogger(f"{__name__}.websockets")
-_library_logger.disabled = True
+# At its debug level, the library would log the header that holds the server's key. This logger is
+# not registered by name, so no configuration of logging can turn it on.
+_library_logger = logging.Logger("websockets", level=logging.CRITICAL)
 
 
 class Event(NamedTuple):
@@ -89,7 +89,6 @@ class EventStream:
         finally:
             self._listener = None
             self.backlog.ours_is_queued = False
-            self.backlog.ours_is_running = False
 
     def _connect(self, server: ServerClient) -> ClientConnection:
         """With a socket of our own, the library neither uses a proxy nor follows a redirect."""
@@ -103,7 +102,7 @@ class EventStream:
             f"{'wss' if is_secure else 'ws'}://{address.netloc}{address.path}"
             f"/ws?clientId={self.client_id}",
             sock=own_socket,
-            ssl=httpx.create_ssl_context(trust_env=False) if is_secure else None,
+            ssl=server.tls,
             additional_headers=server.headers,
             compression=None,
             proxy=None,
@@ -138,11 +137,22 @@ class EventStream:
             return
         match parsed:  # custom nodes send messages of any form
             case {"type": "status", "data": {"status": {"exec_info": {"queue_remaining": int(n)}}}}:
-                self._on_queue_length(n)
+                if 0 <= n <= _MAX_QUEUE_LENGTH:
+                    self._on_queue_length(n)
             case {"type": str(kind), "data": {"prompt_id": str()} as data}:
-                if kind == "executing":
-                    self._executing = data
-                self._pass_on(kind, data)
+                self._on_prompt_event(kind, data)
+
+    def _on_prompt_event(self, kind: str, data: dict[str, Any]) -> None:
+        """A server tells of a prompt's start and its nodes only to the client that queued it."""
+        if kind == "execution_start":
+            self.backlog.on_ours_started(time.monotonic())
+        elif kind == "executing":
+            if "node" not in data:
+                return
+            self._executing = data
+            if data["node"] is None:
+                self.backlog.on_ours_ended(time.monotonic())
+        self._pass_on(kind, data)
 
     def _on_queue_length(self, length: int) -> None:
         before = self.backlog.prompts
@@ -159,6 +169,8 @@ class EventStream:
 def _why_unavailable(error: Exception) -> ServerUnavailable:
     if isinstance(error, OSError):
         return ServerUnavailable(f"it does not answer ({type(error).__name__})")
+    if isinstance(error.__cause__, InvalidStatus):  # a redirect
+        error = error.__cause__
     cause = type(error).__name__
     if isinstance(error, InvalidStatus):
         check_available(error.response.status_code)

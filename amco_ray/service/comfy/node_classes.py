@@ -45,7 +45,7 @@ class NodeClasses:
         """The graph with its files named as this server names them."""
         graph = graph.copy()
         for place, value in list(graph.inputs()):
-            if is_file_name(value) and (listed := self._as_listed(graph, place)):
+            if isinstance(value, str) and (listed := self._as_listed(graph, place)):
                 graph.set(place, listed)
         return graph
 
@@ -72,9 +72,11 @@ class NodeClasses:
 
     def _as_listed(self, graph: Graph, place: Input) -> str | None:
         value, class_type = graph.get(place), graph.nodes[place.node].class_type
-        choices = self.choices(class_type, place.name)
-        if choices or place.name in (self._choices_of(class_type) or {}):
-            self._with_files.update([class_type] if is_file_name(value) else [])
+        choices = (self._choices_of(class_type) or {}).get(place.name)
+        if choices is None:
+            return None
+        if is_file_name(value) or value not in choices:  # a model may be a folder, with no ending
+            self._with_files.add(class_type)
         if value in choices:
             return str(value)
         wanted = _comparable(value)

@@ -5,7 +5,7 @@ import uuid
 from queue import Empty, SimpleQueue
 from typing import Any, Protocol
 
-from amco_ray.service.comfy.api import ComfyApi
+from amco_ray.service.comfy.api import ComfyApi, PromptRefused
 from amco_ray.service.comfy.cleaner import SentPrompt
 from amco_ray.service.comfy.events import CLOSED, PICTURE, Event, EventStream
 from amco_ray.service.comfy.graph import Graph, Link
@@ -30,7 +30,8 @@ class RunObserver(Protocol):
     def on_wait(self) -> None:
         """It is called often, and is no sign of progress."""
 
-    def on_start(self) -> None: ...
+    def on_start(self, follows_others: bool) -> None:
+        """Other people's prompts, if it follows any, may have pushed its model off the device."""
 
     def on_node(self, loads_weights: bool) -> None: ...
 
@@ -48,7 +49,7 @@ class PromptRun:
         self._graph = graph.copy()
         self._graph.add(_OUTPUT_NODE, output_class, images=picture)
         self._observer = observer
-        self.output_class = output_class
+        self._output_class = output_class
         self.sent = SentPrompt(token=str(uuid.uuid4()))
         self.number: float | None = None
         self.timer = PromptTimer(graph, picture.node, time.monotonic())
@@ -67,20 +68,29 @@ class PromptRun:
                 accepted = self._api.queue_prompt(
                     self._graph, stream.client_id, self.sent.token, number
                 )
-            except BadServerReply:
+            except PromptRefused:
                 self.sent.has_ended = True
                 raise
             self.sent.prompt_id = accepted.prompt_id
             self.number = accepted.number
-            if accepted.problem:
-                raise BadServerReply(accepted.problem)
-            self._follow(stream, events)
+            try:
+                if accepted.problem:
+                    raise BadServerReply(accepted.problem)
+                self._follow(stream, events)
+            finally:
+                stream.backlog.ours_is_leaving = not (self.timer.has_started or self.sent.has_ended)
         if self._failure:
             raise self._failure
-        return self._first_picture if self.output_class == SENDS_PICTURE else self._download()
+        return self._first_picture if self._output_class == SENDS_PICTURE else self._download()
+
+    def is_known_to_server(self) -> bool:
+        """Whether the server has it, in its queue or in its history."""
+        assert self.sent.prompt_id
+        is_queued = self.sent.token in self._api.our_queue()
+        return is_queued or bool(self._api.history_of(self.sent.prompt_id))
 
     def _follow(self, stream: EventStream, events: "SimpleQueue[Event]") -> None:
-        check_queue_at = None
+        check_queue_at: float | None = time.monotonic() + _QUEUE_CHECK_S
         while not self.sent.has_ended:
             self._observer.on_wait()
             try:
@@ -95,23 +105,21 @@ class PromptRun:
             if event.kind == "status":
                 check_queue_at = check_queue_at or event.at + _QUEUE_CHECK_S
             elif event.data.get("prompt_id") == self.sent.prompt_id:
-                self._take(event)
-                stream.backlog.ours_is_running = self.timer.has_started
+                self._take(event, stream)
 
     def _check_still_queued(self) -> None:
         """Someone may clear the server's queue, and no event says whose prompts went with it."""
-        assert self.sent.prompt_id
-        if self.timer.has_started or self.sent.token in self._api.our_queue():
-            return
-        if not self._api.history_of(self.sent.prompt_id):
+        if not (self.timer.has_started or self.is_known_to_server()):
+            self.sent.has_ended = True
             raise ServerUnavailable("someone removed our prompt from its queue")
 
-    def _take(self, event: Event) -> None:
+    def _take(self, event: Event, stream: EventStream) -> None:
         self.timer.note(event)
         node_id = event.data.get("node")
         match event.kind:
             case "execution_start":
-                self._observer.on_start()
+                self.timer.follows_others = stream.backlog.ours_follows_others
+                self._observer.on_start(self.timer.follows_others)
             case "executing" if node_id is None:  # only this says that its history is written
                 self.sent.has_ended = True
             case "executing":

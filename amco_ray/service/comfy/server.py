@@ -77,11 +77,13 @@ class ComfyServer:
         The server then has it cached, and does not draw it again.
         """
         runs: list[PromptRun] = []
+        needs_file = False
         try:
             while len(runs) < _MAX_TRIES:
                 stream = self._open_stream()
                 number = self._give_up_place(runs[-1]) if runs else None
-                run = PromptRun(self.api, graph, picture, self._output_class(), observer)
+                output_class = PREVIEWS_PICTURE if needs_file else self._output_class()
+                run = PromptRun(self.api, graph, picture, output_class, observer)
                 run.timer.is_repeat = bool(runs)
                 runs.append(run)
                 try:
@@ -89,14 +91,15 @@ class ComfyServer:
                 except ConnectionLost:
                     continue
                 if png:
+                    if needs_file:  # a proxy may not pass binary frames
+                        self._can_send_pictures = False
                     return RunResult(png, run.picture_count, run.timer)
-                if run.output_class != SENDS_PICTURE:
-                    self._can_send_pictures = True  # so that was not the cause
+                if output_class != SENDS_PICTURE:
                     source = graph.describe(picture.node)
                     raise BadServerReply(
                         f"it ran only a part of the graph: {source} gave no picture"
                     )
-                self._can_send_pictures = False
+                needs_file = True
             raise ServerUnavailable("it keeps dropping its websocket")
         finally:
             for run in runs:
@@ -104,6 +107,8 @@ class ComfyServer:
 
     def _give_up_place(self, run: PromptRun) -> float | None:
         if run.sent.prompt_id and not run.sent.has_ended:
+            if not run.is_known_to_server():  # then our uploads and its numbering are gone too
+                raise ServerUnavailable("it has restarted")
             self.api.delete_from_queue(run.sent.prompt_id)
         return run.number
 

@@ -15,7 +15,7 @@ class PromptTimes(NamedTuple):
     """The parts of one prompt's time on a server that were not drawing."""
 
     waited_s: float
-    """Behind other people's prompts."""
+    """Behind other people's prompts, and for loads that say nothing of its model's."""
     model_s: float | None
     """None if its model was in memory."""
     loras_s: tuple[float, ...]
@@ -34,9 +34,12 @@ class PromptTimer:
         self._sent_at = sent_at
         self.is_repeat = False
         """An earlier try at the same picture was lost."""
+        self.follows_others = False
+        """Other people's prompts may have run since our last."""
         self._started_at: float | None = None
+        self._cached: set[str] = set()
         self._node_starts: list[tuple[str | None, float]] = []  # the last has no node
-        self._step_ends: dict[str, list[float]] = {}
+        self._step_ends: dict[str, list[tuple[int, float]]] = {}
         self._shares: dict[str, float] = {}
 
     @property
@@ -45,18 +48,20 @@ class PromptTimer:
 
     @property
     def share_done(self) -> float:
-        """Of its samplers' steps."""
-        return sum(self._shares.values()) / max(1, len(self._samplers))
+        """Of the steps of those samplers that are not cached."""
+        return sum(self._shares.values()) / max(1, len(set(self._samplers) - self._cached))
 
     def note(self, event: "Event") -> None:
         match event.kind, event.data:
             case "execution_start", _:
                 self._started_at = event.at
+            case "execution_cached", {"nodes": list(node_ids)}:
+                self._cached = set(map(str, node_ids))
             case "executing", {"node": str() | None as node_id}:
                 self._node_starts.append((node_id, event.at))
             case "progress", {"node": node_id, "value": int(step), "max": int(steps)}:
                 if node_id in self._samplers and 0 < step <= steps:
-                    self._step_ends.setdefault(node_id, []).append(event.at)
+                    self._step_ends.setdefault(node_id, []).append((step, event.at))
                     self._shares[node_id] = step / steps
 
     def times(self, is_switch: bool, lora_nodes: Collection[str]) -> PromptTimes:
@@ -71,24 +76,36 @@ class PromptTimer:
             if node_id in self._graph.nodes and node_id
         }
         loras = [span for node_id, span in spans.items() if node_id in lora_nodes]
-        loaders = [
-            span
-            for node_id, span in spans.items()
-            if self._graph.nodes[node_id].loads_weights and node_id not in lora_nodes
-        ]
-        was_cached = any(each not in spans for each in self._samplers or [self._result_node])
+        loader_nodes = {
+            node_id
+            for node_id, node in self._graph.nodes.items()
+            if node.loads_weights and node_id not in lora_nodes
+        }
+        loaders = [span for node_id, span in spans.items() if node_id in loader_nodes]
+        was_cached = self._was_cached(spans)
+        waited_s = max(0.0, started_at - self._sent_at)
         model_s = None
-        if loaders or (is_switch and not was_cached):
+        if loaders or ((is_switch or self.follows_others) and not was_cached):
             drawing_at = self._drawing_began_at(spans) or started_at
-            model_s = drawing_at - started_at
-            model_s += sum(end - start for start, end in loaders if start >= drawing_at)
-            model_s -= sum(end - start for start, end in loras if start < drawing_at)
+            load_s = drawing_at - started_at
+            load_s += sum(end - start for start, end in loaders if start >= drawing_at)
+            load_s -= sum(end - start for start, end in loras if start < drawing_at)
+            if is_switch or (loaders and not loader_nodes & self._cached):
+                model_s = load_s
+            else:  # only a part was loaded, such as a VAE, or perhaps nothing
+                waited_s += load_s
         return PromptTimes(
-            waited_s=max(0.0, started_at - self._sent_at),
+            waited_s=waited_s,
             model_s=model_s,
             loras_s=tuple(end - start for start, end in loras),
             is_typical=not (was_cached or self.is_repeat),
         )
+
+    def _was_cached(self, run_nodes: Collection[str]) -> bool:
+        """A sampler that neither ran nor was cached is behind a switch that is off."""
+        main_nodes = self._samplers or [self._result_node]
+        has_drawn = any(node_id in run_nodes for node_id in main_nodes)
+        return not has_drawn or not self._cached.isdisjoint(main_nodes)
 
     def _drawing_began_at(self, spans: dict[str, tuple[float, float]]) -> float | None:
         """Weights reach the device only as they are first used, which lengthens the first step."""
@@ -96,9 +113,12 @@ class PromptTimer:
             return None
         sampler_started_at = spans[sampler][0]
         step_ends = self._step_ends.get(sampler, [])
-        if len(step_ends) < 2:
+        steps_s = [  # a newer server leaves out steps that follow each other quickly
+            (later_at - at) / (later_step - step)
+            for (step, at), (later_step, later_at) in itertools.pairwise(step_ends)
+            if later_step > step
+        ]
+        if not steps_s:
             return sampler_started_at
-        step_s = statistics.median(
-            later - earlier for earlier, later in itertools.pairwise(step_ends)
-        )
-        return max(sampler_started_at, step_ends[0] - step_s)
+        first_step, first_at = step_ends[0]
+        return max(sampler_started_at, first_at - first_step * statistics.median(steps_s))

@@ -31,8 +31,8 @@ class PromptProgress:
     def on_wait(self) -> None:
         raise_if_aborted()
 
-    def on_start(self) -> None:
-        if self._is_switch or self._is_untimed:
+    def on_start(self, follows_others: bool) -> None:
+        if self._is_switch or self._is_untimed or follows_others:
             allow_slow_work()
         self._advance(_JUST_BEGUN)
 
