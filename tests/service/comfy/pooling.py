@@ -42,6 +42,15 @@ def status_of(local, index=0):
     return local.http.get("/v1/cluster").json()["nodes"][index]
 
 
+def txt2img(local, prompt):
+    return local.http.post("/sdapi/v1/txt2img", json={"prompt": prompt, "steps": 20})
+
+
+def progress_of(local):
+    """Of the oldest `txt2img` that is being drawn."""
+    return local.http.get("/sdapi/v1/progress").json()["progress"]
+
+
 def rescan(local, index=0):
     """Without waiting for the worker's own next look at its server."""
     local.run(local.workers[index].rescan())

@@ -51,6 +51,7 @@ class ComfyStandIn:
         to_device_s=0.0,
         png=None,
         port=0,
+        tls=None,
     ):
         assert version in VERSIONS
         self.version = version
@@ -71,6 +72,8 @@ class ComfyStandIn:
         """For each file of weights that a node reads."""
         self.to_device_s = to_device_s
         """Before the first step, if the last sampler had other weights."""
+        self.node_s = {}
+        """Any further time that a node takes, by its class."""
         self.png = png
         """If set, every picture is these bytes."""
 
@@ -97,7 +100,8 @@ class ComfyStandIn:
 
         self._socket = _bound(port)
         self.port = self._socket.getsockname()[1]
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
+        self._tls = tls
         self._thawed = threading.Event()
         self._thread = None
 
@@ -148,11 +152,16 @@ class ComfyStandIn:
             self._thawed.set()
 
     def drop_websockets(self):
-        async def drop():
+        """A hook may call this too, on the server's own thread."""
+
+        def drop():
             for _, transport in list(self._websockets.values()):
                 transport.abort()
 
-        self._call(drop())
+        if threading.current_thread() is self._thread:
+            drop()
+        else:
+            self._loop.call_soon_threadsafe(drop)
 
     def queue_other(self, graph=None, is_held=True, client_id="someone else"):
         """Another person's prompt. It goes on running until its `is_held` is cleared."""
@@ -194,7 +203,9 @@ class ComfyStandIn:
         self._executor = Executor(self, self._send)
         self._runner = web.AppRunner(self._app(), access_log=None, shutdown_timeout=0.01)
         await self._runner.setup()
-        self._listener = await self._loop.create_server(self._runner.server, sock=self._socket)
+        self._listener = await self._loop.create_server(
+            self._runner.server, sock=self._socket, ssl=self._tls
+        )
         self._tasks = [asyncio.create_task(self._work()), asyncio.create_task(self._publish())]
 
     async def _stop(self):

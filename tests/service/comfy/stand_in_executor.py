@@ -12,7 +12,7 @@ import json
 import time
 from dataclasses import dataclass, field
 
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
 from tests.service.comfy.stand_in_nodes import PICTURE_LOADERS, is_link, is_weights
 
@@ -30,9 +30,12 @@ def colour_of(seed):
     return (seed % 256, 7, 200)
 
 
-def _encoded(size, colour, file_format):
+def _encoded(size, colour, file_format, graph=None):
+    info = PngImagePlugin.PngInfo()
+    if graph:
+        info.add_text("prompt", json.dumps(graph))
     buffer = io.BytesIO()
-    Image.new("RGB", size, colour).save(buffer, file_format, compress_level=1)
+    Image.new("RGB", size, colour).save(buffer, file_format, compress_level=1, pnginfo=info)
     return buffer.getvalue()
 
 
@@ -178,6 +181,8 @@ class Executor:
         except Blocked:
             return None, None
         await self._pause(step=0)
+        if node_s := self._server.node_s.get(node["class_type"]):
+            await asyncio.sleep(node_s)
         for file in filter(is_weights, inputs.values()):
             await asyncio.sleep(self._server.load_s)
             self._server.loads.append(file)
@@ -236,7 +241,8 @@ class Executor:
             return None
         size = facts.get("width", 64), facts.get("height", 64)
         colour = facts.get("colour", colour_of(facts.get("seed", 0)))
-        png = self._server.png or await asyncio.to_thread(_encoded, size, colour, "PNG")
+        graph = None if class_type == "SaveImageWebsocket" else self._prompt.graph
+        png = self._server.png or await asyncio.to_thread(_encoded, size, colour, "PNG", graph)
         count = facts.get("count", 1)
         if class_type == "SaveImageWebsocket":
             for index in range(count):
