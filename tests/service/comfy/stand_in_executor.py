@@ -169,7 +169,7 @@ class Executor:
             self._begin(node_id)
             position = inputs["switch"]
             if is_link(position):
-                position = (await self._result_of(position[0]))["value"]
+                position = (await self._result_of(position[0])).get("value")
             inputs = {"value": inputs["on_true" if position else "on_false"]}
         facts = await self._facts_from(inputs)
         self._begin(node_id)

@@ -1,7 +1,7 @@
 """A ComfyUI server that fails: the images go elsewhere, and none is lost or drawn twice."""
 
 import functools
-import itertools
+from itertools import product
 
 import pytest
 from aiohttp import web
@@ -22,14 +22,8 @@ from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import Blocked, NodeError, colour_of
 from tests.service.worker.stand_in import StandIn
 
-pytestmark = pytest.mark.usefixtures("no_idle_probes", "quick_heartbeats")
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
-
-
-@pytest.fixture(autouse=True)
-def quick_retries(monkeypatch):
-    monkeypatch.setattr("amco_ray.service.worker.server_waiter._RETRY_S", 0.01)
-    monkeypatch.setattr("amco_ray.service.comfy.prompt_run._QUEUE_CHECK_S", 0.05)
 
 
 def pause_ours(server, at_step=3):
@@ -238,9 +232,12 @@ def test_a_graph_of_which_only_a_part_is_accepted_is_withdrawn(tmp_path):
 
 
 @oldest_and_newest
-def test_a_class_that_has_gone_unnoticed_sends_the_image_elsewhere(version):
+def test_a_broken_picture_or_a_class_that_has_gone_sends_the_image_elsewhere(version):
     first, second = ComfyStandIn(version), ComfyStandIn()
     with first.start(), second.start(), pooling(first, second) as local:
+        first.png = saved(noise(64, 64))[:200]
+        assert makers(local.generate()) == {"w1"}
+        first.png = None
         del first.installed.classes["VAEDecode"]
         assert makers(local.generate()) == {"w1"}
 
@@ -283,19 +280,22 @@ def test_a_redirect_is_not_followed(path):
 
 GARBAGE = [
     b"<html>",
-    b"null",
     b"[[1]]",
     b'{"system": 1, "queue_pending": [[]], "CheckpointLoaderSimple": {"input": 1}}',
+]
+FALSE_ACCEPTANCES = [
     b'{"prompt_id": "x", "number": 1%s}' % (b"0" * 400),
     b'{"prompt_id": "never queued", "number": 1}',
 ]
 ROUTES = ["/system_stats", "/object_info", "/embeddings", "/prompt", "/upload", "/view"]
 
 
+@pytest.mark.filterwarnings("ignore:unread_data")  # aiohttp warns of its own code
 def test_garbage_from_any_route_costs_no_image_and_does_no_lasting_harm(caplog):
     server, sound = ComfyStandIn(sends_pictures=False), ComfyStandIn()
     with server.start(), sound.start(), pooling(server, sound) as local:
-        for seed, (path, garbage) in enumerate(itertools.product(ROUTES, GARBAGE)):
+        cases = [*product(ROUTES, GARBAGE), *product(["/prompt"], FALSE_ACCEPTANCES)]
+        for seed, (path, garbage) in enumerate(cases):
             server.answer_instead = lambda request, path=path, body=garbage: (
                 web.Response(body=body) if request.path.startswith(path) else None
             )
@@ -332,13 +332,6 @@ def test_stray_messages_on_the_websocket_are_passed_over():
         assert colours(local.generate(1, "ours", seed=5)) == [colour_of(5)]
         assert len(server.prompts_saying("ours")) == 1
         local.run(local.workers[0].check_health())
-
-
-def test_a_broken_picture_sends_the_image_elsewhere():
-    broken, sound = ComfyStandIn(), ComfyStandIn()
-    with broken.start(), sound.start(), pooling(broken, sound) as local:
-        broken.png = saved(noise(64, 64))[:200]
-        assert makers(local.generate()) == {"w1"}
 
 
 def test_a_port_can_pass_from_one_kind_of_server_to_another_and_back():

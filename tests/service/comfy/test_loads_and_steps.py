@@ -20,7 +20,7 @@ from tests.service.comfy.pooling import (
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 
-pytestmark = pytest.mark.usefixtures("no_idle_probes", "quick_heartbeats")
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 
 TWO_MODELS = ("sd15.safetensors", "other.safetensors")
 
@@ -119,7 +119,8 @@ def test_a_cached_run_teaches_nothing(version):
 
 def test_a_run_that_skips_a_sampler_behind_a_switch_is_learned_from(tmp_path):
     graph = graphs.changed(graphs.hires(), "decode", samples=graphs.link("either"))
-    graph["either"] = graphs.switch(False, graphs.link("sampler2"), graphs.link("sampler"))
+    graph["is_blurred"] = graphs.node("DetectBlur", latent=graphs.link("sampler"))
+    graph["either"] = graphs.switch(*map(graphs.link, ("is_blurred", "sampler2", "sampler")))
     server = ComfyStandIn()
     server.installed.install(graph)
     folder = folder_of(tmp_path, hires=graphs.without(graph, "decode_draft", "save_draft"))
@@ -128,6 +129,7 @@ def test_a_run_that_skips_a_sampler_behind_a_switch_is_learned_from(tmp_path):
         corrections = queue.cost.corrections
         local.generate(1, "ours", model="hires", seed=5, size="64x64").raise_for_status()
         assert server.seeds_drawn("ours") == [5]
+        assert "sampler2" in server.prompts[-1].graph
         assert queue.cost.corrections != corrections
 
 

@@ -20,7 +20,7 @@ from tests.service.comfy.pooling import (
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 
-pytestmark = pytest.mark.usefixtures("no_idle_probes", "quick_heartbeats")
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
@@ -44,16 +44,18 @@ def cancel(local, job):
 @oldest_and_newest
 def test_cancelling_takes_our_prompt_from_the_queue_and_leaves_the_others(version):
     with ComfyStandIn(version).start() as server, pooling(server) as local:
+        finished = server.queue_other(is_held=False)
         others = [server.queue_other(), server.queue_other(is_held=False)]
         job = start_job(local)
         ours = queued(server, "ours")
+        eventually(lambda: finished.state == "success")
         cancel(local, job)
         eventually(lambda: ours.state == "deleted")
         others[0].is_held = False
         eventually(lambda: others[1].id in server.history)
         assert [other.state for other in others] == ["success"] * 2
         assert ("POST", "/interrupt") not in server.calls
-        assert_nothing_is_left(local, server, *others)
+        assert_nothing_is_left(local, server, finished, *others)
 
 
 @pytest.mark.parametrize(
@@ -179,8 +181,7 @@ def test_our_own_prompt_is_not_counted_as_others_work(pool):
         answer.result()
 
 
-def test_a_prompt_that_someone_clears_from_the_queue_is_drawn_after_all(pool, monkeypatch):
-    monkeypatch.setattr("amco_ray.service.comfy.prompt_run._QUEUE_CHECK_S", 0.05)
+def test_a_prompt_that_someone_clears_from_the_queue_is_drawn_after_all(pool):
     with ComfyStandIn("2024").start() as server, pooling(server) as local:
         other = server.queue_other()
         answer = pool.submit(local.generate, 1, "ours", seed=5)

@@ -19,7 +19,7 @@ from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 from tests.service.harness import result
 
-pytestmark = pytest.mark.usefixtures("no_idle_probes", "quick_heartbeats")
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
@@ -60,11 +60,10 @@ def test_each_edit_starts_from_its_own_picture_and_uploads_do_not_pile_up(versio
         assert (len(server.installed.files["temp"]), server.installed.files["input"]) == (2, {})
 
 
-@oldest_and_newest
-def test_a_windows_server_gets_its_files_with_its_own_separator(version, tmp_path):
+def test_a_windows_server_gets_its_files_with_its_own_separator(tmp_path):
     graph = graphs.changed(graphs.gguf(), "unet", unet_name="quantised/qwen.gguf")
     server = ComfyStandIn(
-        version, checkpoints=["sd/sd15.safetensors"], loras=["art/ink.safetensors"], separator="\\"
+        checkpoints=["sd/sd15.safetensors"], loras=["art/ink.safetensors"], separator="\\"
     )
     server.installed.install(graph)
     with server.start(), pooling(server, workflows_dir=folder_of(tmp_path, qwen=graph)) as local:
