@@ -10,6 +10,7 @@ from amco_ray.errors import UserError
 
 _FILE_NAME = re.compile(r"[^\n]+\.[a-z][a-z0-9]{1,10}( \[\w+\])?", re.IGNORECASE)
 _WEIGHTS_ENDINGS = (".safetensors", ".sft", ".ckpt", ".pt", ".pth", ".bin", ".gguf", ".onnx")
+_TEXT_INPUT = re.compile(r"text(_[gl])?|\w*prompt|value|string\w*|clip_[lg]|t5xxl")
 _SECRET_INPUT = re.compile(r"(^|_)(key|apikey|token|secret|password|auth\w*)$", re.IGNORECASE)
 
 
@@ -44,8 +45,12 @@ class Node:
 
     @property
     def loads_weights(self) -> bool:
-        texts = [value for value in self.inputs.values() if isinstance(value, str)]
-        return any(text.lower().endswith(_WEIGHTS_ENDINGS) for text in texts)
+        """A prompt may end as a file's name does, so inputs for text do not count."""
+        return any(
+            isinstance(value, str) and value.lower().endswith(_WEIGHTS_ENDINGS)
+            for name, value in self.inputs.items()
+            if not _TEXT_INPUT.fullmatch(name)
+        )
 
     @property
     def is_sampler(self) -> bool:

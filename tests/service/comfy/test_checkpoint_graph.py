@@ -79,3 +79,8 @@ def test_hires_fix_runs_all_of_its_steps_and_says_if_its_upscaler_is_another():
     inputs = nodes["second-sampler"].inputs
     assert (inputs["steps"], inputs["start_at_step"]) == (16, 8)
     assert warnings == ["has no Latent (nearest) upscaler, so nearest-exact was used."]
+
+
+def test_a_prompt_that_ends_as_a_file_does_is_no_load():
+    nodes, _ = nodes_for(prompt="a rubbish.bin")
+    assert [node_id for node_id, node in nodes.items() if node.loads_weights] == ["checkpoint"]
