@@ -1,7 +1,8 @@
 """What the service adds to ComfyUI's time for a picture, and what a second server gains.
 
-    python -m benchmarks.comfy_pool real    # two real servers, with one core each
-    python -m benchmarks.comfy_pool 512     # two stand-ins that sleep, and send noise that wide
+    python -m benchmarks.comfy_pool real        # two real servers that draw, on one core each
+    python -m benchmarks.comfy_pool sleeping    # the same, but a node sleeps as if a GPU drew
+    python -m benchmarks.comfy_pool 512         # two stand-ins that sleep, and send noise that wide
 
 The service and a direct client take turns, with one workflow and fresh seeds. That client is the
 quickest that ComfyUI allows: it keeps the queue full, and gets its pictures over the websocket.
@@ -23,14 +24,34 @@ import numpy as np
 from websockets.sync.client import connect
 
 from tests.builders import noise, saved
-from tests.comfyui import workflows
+from tests.comfyui import small_model, workflows
+from tests.comfyui.server import running_comfyui
 from tests.commands import Serving, eventually
 from tests.service.comfy import graphs
+from tests.service.comfy.stand_in import ComfyStandIn
 
 LATENCY_TURNS = 60
 THROUGHPUT_TURNS = 8
 IMAGES = 16
 seeds = itertools.count(1000, IMAGES)
+
+SLEEPING_NODE = """
+import time, torch
+
+class Sleeper:
+    RETURN_TYPES = ("IMAGE",)
+    FUNCTION = "draw"
+
+    @classmethod
+    def INPUT_TYPES(cls):
+        return {"required": {"prompt": ("STRING",), "seed": ("INT",), "steps": ("INT",)}}
+
+    def draw(self, prompt, seed, steps):
+        time.sleep(steps * 0.05)
+        return (torch.rand(1, 512, 512, 3),)
+
+NODE_CLASS_MAPPINGS = {"Sleeper": Sleeper}
+"""
 
 
 class Direct:
@@ -53,18 +74,28 @@ class Direct:
             images -= isinstance(self._socket.recv(300), bytes)
 
 
-def start_real(stack, folder):
-    from tests.comfyui import small_model
-    from tests.comfyui.server import running_comfyui
+def start_servers(stack, folder, kind):
+    """Their addresses, and the workflow for them."""
+    if kind == "real":
+        return start_real(stack, folder, small_model.save_files(folder).models), workflows.classic()
+    if kind != "sleeping":
+        return start_stand_ins(stack, int(kind)), workflows.classic()
+    (folder / "custom_nodes").mkdir()
+    (folder / "custom_nodes" / "sleeper.py").write_text(SLEEPING_NODE)
+    graph = {
+        "sampler": graphs.node("Sleeper", prompt=graphs.PROMPT, seed=1, steps=20),
+        "decode": graphs.node("ImageInvert", image=["sampler", 0]),
+        "save": graphs.save("decode"),
+    }
+    return start_real(stack, folder, folder), graph
 
-    models = small_model.save_files(folder).models
+
+def start_real(stack, folder, models):
     scratches = [Path(tempfile.mkdtemp(dir=folder)) for _ in range(2)]
     return [stack.enter_context(running_comfyui(models, each)).url for each in scratches]
 
 
 def start_stand_ins(stack, side):
-    from tests.service.comfy.stand_in import ComfyStandIn
-
     options = {"checkpoints": ["small.safetensors"], "png": saved(noise(side, side))}
     servers = [stack.enter_context(ComfyStandIn(per_step_s=0.05, **options)) for _ in range(2)]
     return [server.start().url for server in servers]
@@ -103,8 +134,7 @@ def summary(ratios):
 def main(kind):
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        urls = start_real(stack, folder) if kind == "real" else start_stand_ins(stack, int(kind))
-        graph = workflows.classic()
+        urls, graph = start_servers(stack, folder, kind)
         workflows.save(folder / "workflows", "classic", graph)
         flags = ["--workflows", folder / "workflows", "--model", "classic"]
         flags += ["--set", f"model_settings={json.dumps({'small': {'size': 32}})}"]

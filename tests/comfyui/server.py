@@ -25,7 +25,8 @@ def running_comfyui(models, scratch, threads=1, port=0):
     """On loopback, with `models` as a further models folder. It writes only under `scratch`."""
     with socket.create_server(("127.0.0.1", port)) as unused:
         port = unused.getsockname()[1]
-    folders = {name: name for name in ("checkpoints", "loras", "vae", "embeddings")}
+    kinds = ("checkpoints", "loras", "vae", "embeddings", "custom_nodes")
+    folders = {kind: kind for kind in kinds if (models / kind).exists()}
     paths = scratch / "paths.yaml"
     paths.write_text(json.dumps({"tests": {"base_path": str(models), **folders}}))
     flags = ["--cpu", "--fp32-text-enc", "--use-pytorch-cross-attention", "--port", port]
