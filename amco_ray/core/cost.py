@@ -192,7 +192,10 @@ class CostModel:
         corrections = self.corrections
         if bucket != self.shape.bucket:
             if bucket not in corrections:  # a first timing says more of the shape than the worker
-                correction = (self.correction(shape) or guessed_ratio) * math.exp(error)
+                known = self.correction(shape)
+                # A guess for a model that was never timed can be wrong beyond any bound.
+                ratio = math.exp(error) if known else max(measured_s / predicted_s, math.exp(error))
+                correction = (known or guessed_ratio) * ratio
                 return self._with_new_correction(bucket, correction)
             correction = corrections[bucket] * math.exp(_CORRECTION_LEARNING_RATE * error)
             corrections = corrections | {bucket: correction}
@@ -211,6 +214,12 @@ class CostModel:
     def _with_new_correction(self, bucket: Bucket, correction: float) -> "CostModel":
         corrections = [*self.corrections.items(), (bucket, correction)]
         return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
+
+    def without_times_of(self, model: str) -> "CostModel":
+        """For when its name has come to stand for another model."""
+        corrections = {bucket: c for bucket, c in self.corrections.items() if bucket.model != model}
+        loads_s = {name: load_s for name, load_s in self.loads_s.items() if name != model}
+        return replace(self, corrections=corrections, loads_s=loads_s)
 
     def out_of_memory(self, shape: Shape, images: int) -> "CostModel":
         """After a batch of this size did not fit. From now on, batches are half as large."""

@@ -58,6 +58,20 @@ class OpenTask:
             self.failures += 1
         self.suspects.add(batch.worker)
 
+    def record_server_death(self, batch: "SentBatch") -> None:
+        """Note that a remote server went away while it ran this batch.
+
+        People restart their servers all at once, so all that go before a retry count as one.
+        """
+        if batch.on_trial or not self.suspects:
+            self.failures += 1
+        self.suspects.add(batch.worker)
+
+    def record_server_success(self, batch: "SentBatch") -> None:
+        """A retry that a server drew clears the task, so a long one outlasts several restarts."""
+        if batch.on_trial:
+            self.failures = 0
+
 
 class SentBatch(NamedTuple):
     """The scheduler's record of a batch that it has sent to a worker."""

@@ -192,7 +192,7 @@ BatchOutcome = Literal[
     "pipeline_error",
     "load_failed",  # its model or a LoRA would not load
     "file_mismatch",  # a LoRA or a VAE does not fit its model
-    "server_unavailable",  # the worker's remote server is gone
+    "server_unavailable",  # its remote server is gone; with an error, this batch may be why
 ]
 
 

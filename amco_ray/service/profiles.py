@@ -1,6 +1,7 @@
 """A worker's profile: the models and other files that it has, and what it runs them on."""
 
 import math
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from amco_ray.core.memory import ModelInventory
@@ -31,6 +32,10 @@ class WorkflowInfo(NamedTuple):
     """The settings whose defaults are the service file's, and not the workflow's own."""
     unknown: tuple[str, ...] = ()
     """Those that it computes or lacks. The model's defaults for them serve only to plan with."""
+    has_built_in_guidance: bool = False
+    """Its `guidance_scale` is an input of the model, as Flux's is, and not CFG."""
+    version: int = 0
+    """It changes with the file or its sidecar."""
 
 
 class ModelInfo(NamedTuple):
@@ -71,6 +76,15 @@ class ModelInfo(NamedTuple):
     @property
     def side(self) -> int:
         return round(math.sqrt(math.prod(self.size)))
+
+
+def changed_workflows(old: Mapping[str, ModelInfo], new: Mapping[str, ModelInfo]) -> list[str]:
+    """The names that now stand for another graph, so that their times no longer hold."""
+
+    def version(info: ModelInfo | None) -> int | None:
+        return info.workflow.version if info and info.workflow else None
+
+    return [name for name, info in new.items() if version(info) != version(old.get(name))]
 
 
 class LoraInfo(NamedTuple):

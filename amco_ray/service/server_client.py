@@ -31,6 +31,10 @@ class ServerUnavailable(Exception):
     """A remote server cannot be used now. No request is at fault."""
 
 
+class ServerDied(ServerUnavailable):
+    """A server went away while it ran our work, which may therefore be the cause."""
+
+
 class OtherKindOfServer(ServerUnavailable):
     """A server answers, but not to the API in which it was asked."""
 
@@ -105,6 +109,8 @@ class ServerClient:
                     data += chunk
                     if len(data) > MAX_REPLY_BYTES:
                         raise BadServerReply(f"its reply is above {MAX_REPLY_BYTES // 2**20} MB")
+        except httpx.InvalidURL:
+            raise BadServerReply("it cannot be asked for so long a name") from None
         except httpx.HTTPError as error:
             raise ServerUnavailable(f"it does not answer ({type(error).__name__})") from None
         check_available(response.status_code)

@@ -21,7 +21,12 @@ from amco_ray.service.comfy.prompt_run import (
     RunObserver,
 )
 from amco_ray.service.comfy.timing import PromptTimer
-from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
+from amco_ray.service.server_client import (
+    BadServerReply,
+    ServerClient,
+    ServerDied,
+    ServerUnavailable,
+)
 
 _MAX_TRIES = 4  # for one picture, as its websocket drops
 
@@ -80,8 +85,7 @@ class ComfyServer:
         needs_file = False
         try:
             while len(runs) < _MAX_TRIES:
-                stream = self._open_stream()
-                number = self._give_up_place(runs[-1]) if runs else None
+                stream, number = self._resume(runs[-1]) if runs else (self._open_stream(), None)
                 output_class = PREVIEWS_PICTURE if needs_file else self._output_class()
                 run = PromptRun(self.api, graph, picture, output_class, observer)
                 run.timer.is_repeat = bool(runs)
@@ -104,6 +108,15 @@ class ComfyServer:
         finally:
             for run in runs:
                 self._cleaner.discard(run.sent)
+
+    def _resume(self, run: PromptRun) -> tuple[EventStream, float | None]:
+        """A connection, and the place in the queue for another try."""
+        try:
+            return self._open_stream(), self._give_up_place(run)
+        except ServerUnavailable as error:
+            if run.timer.has_started:
+                raise ServerDied(str(error)) from None
+            raise
 
     def _give_up_place(self, run: PromptRun) -> float | None:
         if run.sent.prompt_id and not run.sent.has_ended:

@@ -18,6 +18,8 @@ from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.worker_pool import WorkerPool
 
+_MUCH_SHORTER_WAIT = 0.25
+
 
 class BatchRouter:
     """Runs the core's Scheduler on a real clock, with real workers behind it.
@@ -99,9 +101,14 @@ class BatchRouter:
             case "done":
                 if self.scheduler.on_batch_done(batch, reply.report, reply.held_s, now):
                     self._take_images(task, batch, reply, now)
+                    if self._is_remote(batch.worker):
+                        batch.task.record_server_success(batch)
             case "recalled":
                 self.scheduler.on_batch_recalled(batch, reply.report, now)
             case "server_unavailable":
+                if reply.error:
+                    task.last_error = reply.error
+                    batch.task.record_server_death(batch)
                 self.on_lost(batch.worker, blame=False)
             case "pipeline_error":
                 task.last_error = reply.error
@@ -133,12 +140,21 @@ class BatchRouter:
         return bool(profile and profile.remote)
 
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
-        """A stalled remote server may only be busy. It keeps work that nobody else can do."""
+        """A stalled remote server may only be busy. It keeps work that nobody else can do.
+
+        A batch that waits behind other people's work also keeps its place, unless it would wait
+        far less elsewhere. Or else it would go from the back of one queue to the back of another.
+        """
         report = heartbeat.report
         if report.takes_no_work or not self._is_remote(worker):
             return False
         shape = report.running.shape if report.running else report.cost.shape  # that of its probes
-        return not self.scheduler.cluster.able_workers(shape, [worker])
+        cluster = self.scheduler.cluster
+        others = [cluster.workers[other].report for other in cluster.able_workers(shape, [worker])]
+        if report.share_drawn == 0 and report.others_s:
+            longest_s = _MUCH_SHORTER_WAIT * report.others_s
+            others = [other for other in others if other and other.others_s <= longest_s]
+        return not others
 
     def _fail_if_it_breaks_pipelines(self, task: LiveTask) -> None:
         if task.open_task.breaks_pipelines:

@@ -206,7 +206,7 @@ def _flaws(info: ModelInfo | LoraInfo | FileInfo) -> tuple[bool, ...]:
     """A workflow takes its name from any checkpoint, as it does on its own server."""
     if not isinstance(info, ModelInfo):
         return (bool(info.problem),)
-    return bool(info.problem), not info.workflow, info.size_is_guessed
+    return not info.workflow, bool(info.problem), info.size_is_guessed
 
 
 def _usable(files: Mapping[str, Info]) -> dict[str, Info]:

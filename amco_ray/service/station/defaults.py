@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import PurePosixPath
 
 from amco_ray.errors import FieldError, NotFound
 from amco_ray.prompts.embedding_names import embeddings_named
@@ -76,7 +77,7 @@ def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
 
     Raises as `with_defaults` does, if its files have gone.
     """
-    name, _ = catalogue.model(spec.model)
+    name = _model_of_stored_job(spec, catalogue)
     loras = _look_up_loras(spec.loras, catalogue, [])
     catalogue.check_loadable(name, [lora.name for lora in loras])
     # Release 0.2 had a schedule within the sampler's name, and read every prompt as plain text.
@@ -91,6 +92,21 @@ def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
         scheduler=sampling.scheduler,
         prompt_syntax=spec.prompt_syntax or "plain",
     )
+
+
+def _model_of_stored_job(spec: ImageSpec, catalogue: Catalogue) -> str:
+    """Since it was stored, a workflow may have taken a checkpoint's name, or given it back."""
+    name, _ = catalogue.model(spec.model)
+    if name != spec.model:  # a service with one model takes any name for it
+        raise NotFound(f"there is no model {spec.model!r}", "model")
+    was_workflow = spec.left_to_workflow is not None
+    if bool(catalogue.models[name].workflow) == was_workflow:
+        return name
+    for other, info in catalogue.usable_models.items():
+        if not (was_workflow or info.workflow) and PurePosixPath(info.path).stem == name:
+            return other
+    kind = "workflow" if was_workflow else "checkpoint"
+    raise NotFound(f"{name!r} is no longer the {kind} that this job was made for", "model")
 
 
 def _look_up_loras(

@@ -87,8 +87,8 @@ class ImageSpec:
     """The service fills these in, from the names in its prompts."""
     forgiving: bool = False
     """As AUTOMATIC1111 is: a mask of another size is scaled, and any strength gets a step."""
-    left_to_workflow: tuple[str, ...] = ()
-    """The service fills these in: the settings that a saved workflow keeps as they are."""
+    left_to_workflow: tuple[str, ...] | None = None
+    """If the model is a saved workflow, the service fills in the settings that it keeps."""
 
     @property
     def uploads(self) -> tuple[Upload, ...]:

@@ -28,7 +28,7 @@ def parameters_text(
         "Model": request.model,
     }
     if model.workflow:
-        for setting in set(model.workflow.unknown) & set(spec.left_to_workflow):
+        for setting in set(model.workflow.unknown) & set(spec.left_to_workflow or ()):
             del settings[_LABELS[setting]]
     if spec.vae:
         settings["VAE"] = spec.vae

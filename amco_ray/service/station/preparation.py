@@ -11,7 +11,7 @@ from typing import NamedTuple
 from amco_ray.errors import FieldError
 from amco_ray.pictures.embedded_text import with_parameters
 from amco_ray.pictures.encoding import encode
-from amco_ray.pictures.picture import Size
+from amco_ray.pictures.picture import Size, format_size
 from amco_ray.pictures.recipes import Generation, PictureRecipe, Redrawing, open_trusted
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import DrawRequest, EncodedImage, HiresPass
@@ -73,7 +73,6 @@ class PreparedRequest:
         recipe, first = self.recipes[index], images[0]
         data = first.encoded.data
         warnings = [warning for image in images for warning in image.encoded.warnings]
-        warnings += recipe.warnings
         if self.needs_assembly:
             drawn = [image.encoded.data for image in images]
             data, encoding_warnings = await on_picture_thread(
@@ -81,6 +80,11 @@ class PreparedRequest:
             )
             warnings += encoding_warnings
         size = open_trusted(data).size if self.model.workflow else recipe.size
+        if size != recipe.size and not recipe.sources and recipe.warnings:  # it was not resized
+            change = f"drawn at {format_size(recipe.draw_size)}, not {format_size(recipe.size)}"
+            warnings.append(f"The first pass was {change}, to fit the model's grid.")
+        else:
+            warnings += recipe.warnings
         # An edited picture keeps its own text.
         if self.png_parameters and not recipe.sources:
             text = self.parameters(first.seed, recipe.size)
@@ -154,7 +158,7 @@ async def prepare(spec: ImageSpec, model: ModelInfo, config: ServiceConfig) -> P
         prompt_syntax=spec.prompt_syntax,
         embeddings=spec.embeddings,
         wants_built_in_vae=spec.vae == BUILT_IN_VAE,
-        left_to_workflow=spec.left_to_workflow if model.workflow else None,
+        left_to_workflow=spec.left_to_workflow,
     )
     return PreparedRequest(
         spec, model, draw_request, recipes, pixels_or_bytes, needs_assembly, config.png_parameters

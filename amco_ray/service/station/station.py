@@ -28,6 +28,7 @@ from amco_ray.service.station.task_log import TaskLog
 
 logger = logging.getLogger("ray.serve")
 _BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
+_UNTIMED_DEADLINE_PER_IMAGE_S = 900.0
 
 
 class QueueFull(TaskError):
@@ -288,9 +289,15 @@ class Station:
             queueing=self.planner.queueing,
             now=time.monotonic(),
             deadline_s=deadline_s,
-            deadline_per_image_s=self.config.deadline_per_image_s,
+            deadline_per_image_s=self._deadline_per_image_s(shape),
             user=user,
         )
+
+    def _deadline_per_image_s(self, shape: Shape) -> float:
+        """A server tells nothing of a model's size, so its first picture may take any time."""
+        if self.workers.is_untimed_on_servers(shape):
+            return max(self.config.deadline_per_image_s, _UNTIMED_DEADLINE_PER_IMAGE_S)
+        return self.config.deadline_per_image_s
 
     def _summarise(self, prepared: PreparedRequest, open_task: OpenTask, plan: Plan) -> TaskSummary:
         request, clients = prepared.draw_request, self.workers.clients

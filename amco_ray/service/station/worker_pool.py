@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from amco_ray.core.cluster_state import ClusterState
+from amco_ray.core.cost import Shape
 from amco_ray.errors import TaskError
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Membership, WorkerApi
-from amco_ray.service.profiles import WorkerProfile
+from amco_ray.service.profiles import WorkerProfile, WorkflowInfo
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.default_model import DefaultModel
 from amco_ray.service.station.worker_client import WorkerClient, WorkerObserver
@@ -87,6 +88,22 @@ class WorkerPool:
             self._rescanning = asyncio.gather(*rescans)
         await asyncio.shield(self._rescanning)
         return self.catalogue
+
+    async def workflow_named(self, model: str | None) -> WorkflowInfo | None:
+        """None if that model is not a saved workflow. Raises as `look_up` does, or NotFound."""
+        if not self._config.workflows_dir:
+            return None
+        catalogue = await self.look_up(model)
+        return catalogue.models[catalogue.model(model)[0]].workflow
+
+    def is_untimed_on_servers(self, shape: Shape) -> bool:
+        """Whether a remote server could draw the shape, and no worker has timed its model."""
+        if not any(node.remote for node in self._config.nodes):
+            return False
+        able = self._cluster.able_workers(shape)
+        if any(self._cluster.workers[worker].cost.correction(shape) for worker in able):
+            return False
+        return any((profile := self.clients[worker].profile) and profile.remote for worker in able)
 
     def close(self) -> None:
         for client in self.clients:

@@ -4,7 +4,7 @@ import logging
 from typing import NamedTuple
 
 from amco_ray.service.messages import BatchOutcome
-from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.server_client import ServerDied, ServerUnavailable
 from amco_ray.service.worker.backends.protocol import CannotLoad, FileMismatch
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.sendable import sendable_text
@@ -26,6 +26,8 @@ def note_failure(error: Exception, task_id: str, publisher: ProfilePublisher) ->
         return Failure("cancelled")
     if isinstance(error, ServerUnavailable):
         publisher.set_server_problem(str(error))
+        if isinstance(error, ServerDied):
+            return Failure("server_unavailable", sendable_text(f"its server went down: {error}"))
         return Failure("server_unavailable")
     if isinstance(error, CannotLoad):
         logger.warning("request %s: %s", task_id, error)

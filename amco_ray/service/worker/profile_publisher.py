@@ -6,7 +6,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from amco_ray.core.cost import UNMEASURED
 from amco_ray.core.queue import WorkerQueue
+from amco_ray.service.profiles import changed_workflows
 from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.sendable import sendable_profile
@@ -46,6 +48,9 @@ class ProfilePublisher:
         """Publish the profile with why the remote server cannot be used, or with "" if it can."""
         profile = sendable_profile(self._backend.profile._replace(problem=problem))
         if profile != self.profile:
+            for name in changed_workflows(self.profile.models, profile.models):
+                if name in self.profile.models and self._queue.cost is not UNMEASURED:
+                    self._queue.cost = self._queue.cost.without_times_of(name)
             self.profile = profile
             self.version += 1
             self._queue.inventory = profile.inventory

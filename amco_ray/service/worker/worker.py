@@ -296,6 +296,9 @@ class Worker:
         compute_s = self._finish_batch(batch, reply.outcome, drawn, help_summary.saved_s)
         self._advance_queue()  # before reporting, so that no station takes this worker for idle
         reply = reply._replace(compute_s=compute_s, helpers=help_summary.shared_steps)
+        if reply.outcome == "server_unavailable":  # before the queued batches are given back
+            self._answer(batch.id, reply._replace(report=self._report()))
+            return
         delivery = asyncio.create_task(self._deliver(batch, reply, drawn.drawings))
         self._deliveries.add(delivery)
         delivery.add_done_callback(self._deliveries.discard)

@@ -85,9 +85,8 @@ class _Filling:
         if self._is_named("steps"):
             self._set_steps(request.steps)
         if self._is_named("guidance_scale"):
-            for place in self._workflow.inputs["guidance_scale"]:
-                least = 0.0 if place.name == "guidance" else 1.0  # a CFG of 1 means no guidance
-                self.graph.set(place, max(request.guidance_scale, least))
+            least = 0.0 if self._workflow.has_built_in_guidance else 1.0  # a CFG of 1 is none
+            self._set("guidance_scale", max(request.guidance_scale, least))
         if request.sampler:
             self._set("sampler", server_sampler(request.sampler, choices, self.warnings))
         if request.scheduler:
@@ -149,8 +148,11 @@ class _Filling:
             graph.set(sigmas, Link(split.node, 1))
 
     def _mask_latent(self, mask_name: str) -> None:
+        """A detailer takes no latent. It redraws all of a crop, of which the masked part stays."""
         assert self._workflow.first_sampler
         graph, latent = self.graph, Input(self._workflow.first_sampler, "latent_image")
+        if latent.name not in graph.nodes[latent.node].inputs:
+            return
         mask = parts.add_mask(graph, mask_name)
         masked = graph.add(
             "amco-masked", "SetLatentNoiseMask", samples=graph.get(latent), mask=mask

@@ -6,7 +6,7 @@ from typing import Any
 
 from amco_ray.pictures.picture import Size
 from amco_ray.service.comfy.graph import Graph, Input, Link
-from amco_ray.service.comfy.workflows.tracing import value_of
+from amco_ray.service.comfy.workflows.tracing import inputs_named, source_of, value_of
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,13 @@ class Workflow:
     def own_size(self) -> Size | None:
         width, height = (int(self.own_number(side) or 0) for side in ("width", "height"))
         return (width, height) if width and height else None
+
+    @property
+    def has_built_in_guidance(self) -> bool:
+        """Whether `guidance_scale` is an input of the model, as Flux's is, and not CFG."""
+        sources = {source_of(self.graph, place) for place in inputs_named(self.graph, "guidance")}
+        places = self.inputs["guidance_scale"]
+        return any(source_of(self.graph, place) in sources for place in places)
 
     @property
     def needs_picture(self) -> bool:

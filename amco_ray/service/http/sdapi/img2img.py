@@ -38,11 +38,14 @@ class Img2Img(DrawingBody):
             message = f"{given} init_images need a batch_size of {given}, and an n_iter of 1"
             raise FieldError(message, "init_images")
         images = [await _upload(text, "init_images") for text in self.init_images]
+        workflow = await workers.workflow_named(spec.model)
+        is_named = "denoising_strength" in self.model_fields_set
+        keeps_own_strength = workflow and workflow.needs_picture and not is_named
         spec = replace(
             spec,
             count=given if given > 1 else spec.count,
             images=tuple(images),
-            strength=self.denoising_strength,
+            strength=None if keeps_own_strength else self.denoising_strength,
             forgiving=True,
         )
         return await self._with_mask(spec, limits) if self.mask else spec
@@ -55,7 +58,9 @@ class Img2Img(DrawingBody):
         mask = await on_picture_thread(await measure_work(data), self._convert_mask, data, limits)
         if mask is None:
             blank = "The mask is blank, so it was not used, and the whole picture was redrawn."
-            return replace(unmasked, warnings=(*spec.warnings, blank)) if spec.strength else spec
+            if spec.strength == 0:
+                return spec
+            return replace(unmasked, warnings=(*spec.warnings, blank))
         if self.inpainting_fill != 1 and self.denoising_strength < 1:
             unused = "inpainting_fill has no effect here: the masked part starts from the original."
             spec = replace(spec, warnings=(*spec.warnings, unused))

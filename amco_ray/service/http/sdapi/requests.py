@@ -54,7 +54,9 @@ class DrawingBody(Body):
         for name, script in self.alwayson_scripts.items():
             if _is_on(script):
                 raise FieldError(f"alwayson_scripts: there is no {name[:60]!r}", "alwayson_scripts")
-        sampling = sampling_named(self.sampler_name or self.sampler_index, self.scheduler)
+        for_workflow = bool(await workers.workflow_named(model))
+        sampler_name = self.sampler_name or self.sampler_index
+        sampling = sampling_named(sampler_name, self.scheduler, for_workflow)
         settings = extras | overrides
         clip_skip = clip_skip_in(settings)
         vae, vae_warnings = await vae_in(settings, workers)

@@ -19,7 +19,7 @@ _SAMPLERS_OF_0_2 = {None, *(sampler for sampler, _ in DIFFUSERS_PAIRS), *KARRAS_
 _UNET_FAMILIES = ("sd", "sdxl")
 
 
-def sampling_named(sampler_name: str, scheduler: str) -> Sampling:
+def sampling_named(sampler_name: str, scheduler: str, for_workflow: bool = False) -> Sampling:
     """Their usual spellings. Forks have many more schedules, so an unknown one is no error."""
     sampler, schedule, warnings = None, None, []
     if sampler_name.strip().lower() not in _UNNAMED:
@@ -33,6 +33,8 @@ def sampling_named(sampler_name: str, scheduler: str) -> Sampling:
         except ValueError:
             schedule = _nearest_schedule(scheduler)
             warnings.append(f"There is no schedule {scheduler[:60]!r} here; {schedule} was used.")
+    if for_workflow:  # it has a sampler and a schedule of its own, which only a name replaces
+        return Sampling(sampler, schedule, tuple(warnings))
     # SillyTavern's default, which release 0.2 drew on the model's own timesteps.
     if schedule == "normal" and sampler in _SAMPLERS_OF_0_2:
         schedule = None
@@ -56,6 +58,8 @@ def guidance_for(
     with the negative prompt, which 1 turns off.
     """
     is_flux = not model.takes_negative and model.family not in _UNET_FAMILIES  # LCM takes none
+    if model.workflow:
+        is_flux = model.workflow.has_built_in_guidance
     if not is_flux:
         return cfg_scale, []
     if distilled_cfg_scale is None:

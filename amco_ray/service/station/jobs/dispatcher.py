@@ -217,12 +217,9 @@ class JobDispatcher:
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:
         spec = await self._store.spec_with_uploads(job)
         try:
-            prepared = await self._station.prepare(spec, arrived_at, is_stored=True)
+            return await self._station.prepare(spec, arrived_at, is_stored=True)
         except NotFound as error:
             raise TaskError("unavailable", str(error)) from None
-        if prepared.spec.model != spec.model:  # a service with one model takes any name for it
-            raise TaskError("unavailable", f"there is no model {spec.model!r}")
-        return prepared
 
     def _started_ids(self) -> set[str]:
         return self.collector.job_ids | self._being_added

@@ -14,8 +14,13 @@ from amco_ray.service.comfy.server import ComfyServer
 from amco_ray.service.comfy.workflows.filling import workflow_graph
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.messages import DrawRequest
-from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile
-from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
+from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile, changed_workflows
+from amco_ray.service.server_client import (
+    BadServerReply,
+    ServerClient,
+    ServerDied,
+    ServerUnavailable,
+)
 from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, LoadTimes, ServerActivity
 from amco_ray.service.worker.backends.remote.comfy.inventory import (
     ComfyInventory,
@@ -57,6 +62,7 @@ class ComfyBackend:
             self._inventory = take_inventory(self._server, self._folder.scan(), self._config)
         except BadServerReply as error:
             raise ServerUnavailable(f"it cannot list its files: {error}") from None
+        self._drawn_models -= set(changed_workflows(self.profile.models, self._inventory.models))
         self.profile = self._describe(self._inventory)
         if not self.profile.probe_model:
             raise ServerUnavailable("it lists no models, and can run none of the workflows")
@@ -81,8 +87,9 @@ class ComfyBackend:
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         try:
             return [self._draw_one(request.part([i]), on_step) for i in range(len(request.seeds))]
-        except ServerUnavailable:
+        except ServerUnavailable as error:
             self._memory = MemoryState(())
+            self._failures[request.model] += isinstance(error, ServerDied)
             raise
         except BadServerReply as error:
             self._memory = MemoryState(())
@@ -95,18 +102,23 @@ class ComfyBackend:
     def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
         is_switch = request.model not in self._memory.models
         is_untimed = request.model not in self._drawn_models
-        self._progress = PromptProgress(on_step, self._on_change, is_switch, is_untimed)
+        is_workflow = request.left_to_workflow is not None
+        self._progress = PromptProgress(
+            on_step, self._on_change, is_switch, is_untimed, has_silent_nodes=is_workflow
+        )
         graph, picture, warnings = self._build(request)
         result = self._server.run(graph, picture, self._progress)
         drawing = drawing_of(result.png)
         if result.picture_count > 1:
             warnings.append(f"made {result.picture_count} pictures, and the first was used.")
-        if request.left_to_workflow is None and drawing.image.size != request.image_size:
+        if not is_workflow and drawing.image.size != request.image_size:
             warnings.append(f"drew {format_size(drawing.image.size)}, which was resized.")
             drawing = Drawing(ImageOps.fit(drawing.image, request.image_size))
 
         loras = tuple((request.model, lora.name) for lora in request.loras)
-        self._memory = MemoryState((request.model,), loras)
+        # An idle worker times itself with what is loaded, and a hosted model charges for that.
+        is_loaded = any(node.loads_weights for node in graph.nodes.values())
+        self._memory = MemoryState((request.model,), loras) if is_loaded else MemoryState(())
         self._drawn_models.add(request.model)
         self._failures.pop(request.model, None)
         lora_nodes = [lora_node(index) for index in range(len(loras))]
@@ -156,7 +168,9 @@ class ComfyBackend:
         def unfitness_for_probes(name: str) -> tuple[object, ...]:
             """A checkpoints folder often holds files that draw no picture, so those must yield."""
             is_workflow = name in inventory.workflows
+            nodes = inventory.workflows[name].graph.nodes.values() if is_workflow else ()
             return (
+                is_workflow and not any(node.loads_weights for node in nodes),
                 self._failures[name],
                 name not in self._drawn_models,
                 name != default,

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from amco_ray.pictures.picture import Size
+from amco_ray.service.comfy.node_classes import NodeClasses
 from amco_ray.service.comfy.parts import ServerChoices
 from amco_ray.service.comfy.server import ComfyServer
 from amco_ray.service.comfy.workflows.filling import graph_to_check
@@ -36,35 +37,40 @@ def take_inventory(
     server: ComfyServer, workflow_files: Mapping[str, WorkflowFile], config: ServiceConfig
 ) -> ComfyInventory:
     classes = server.classes
-    checkpoints = _by_name(classes.files("CheckpointLoaderSimple", "ckpt_name"))
-    choices = ServerChoices(
+    checkpoints = {}
+    models = {}
+    for stem, file in _by_name(classes.files("CheckpointLoaderSimple", "ckpt_name")).items():
         # A workflow is often named after its checkpoint, which then goes by its whole path.
-        checkpoints={
-            public_path(file) if name in workflow_files else name: file
-            for name, file in checkpoints.items()
-        },
+        is_taken = stem in workflow_files and workflow_files[stem].workflow
+        name = public_path(file) if is_taken else stem
+        checkpoints[name] = file
+        models[name] = _checkpoint_info(stem, file, classes, config)
+    choices = ServerChoices(
+        checkpoints=checkpoints,
         loras=_by_name(classes.files("LoraLoader", "lora_name")),
         vaes=_by_name(classes.files("VAELoader", "vae_name")),
         embeddings=_by_name(server.api.embeddings(), missing_ending=".pt"),
         samplers=classes.choices("KSampler", "sampler_name"),
         schedules=classes.choices("KSampler", "scheduler"),
     )
-    models = {
-        name: _checkpoint_info(name, file, config) for name, file in choices.checkpoints.items()
-    }
     workflows = {}
-    for name, file in workflow_files.items():
-        if not file.workflow:
-            models[name] = ModelInfo(file.public_path, "workflow", problem=file.problem)
+    for name, saved in workflow_files.items():
+        if not saved.workflow:  # it may be only a checkpoint's preview, and takes no name from that
+            info = ModelInfo(saved.public_path, "workflow", problem=saved.problem)
+            models[saved.public_path if name in checkpoints else name] = info
             continue
-        models[name] = _workflow_info(name, file.public_path, file.workflow, config)
-        if lacks := classes.lacks(graph_to_check(file.workflow)):
-            more = [f"{len(lacks) - _SHOWN_LACKS} more"] if len(lacks) > _SHOWN_LACKS else []
-            problem = f"its server lacks {', '.join([*lacks[:_SHOWN_LACKS], *more])}"
-            models[name] = models[name]._replace(problem=problem, problem_may_pass=True)
+        models[name] = _workflow_info(name, saved, saved.workflow, config)
+        if lacks := classes.lacks(graph_to_check(saved.workflow)):
+            models[name] = _lacking(models[name], lacks)
         else:
-            workflows[name] = replace(file.workflow, graph=classes.respelt(file.workflow.graph))
+            workflows[name] = replace(saved.workflow, graph=classes.respelt(saved.workflow.graph))
     return ComfyInventory(choices, workflows, models)
+
+
+def _lacking(info: ModelInfo, lacks: list[str]) -> ModelInfo:
+    more = [f"{len(lacks) - _SHOWN_LACKS} more"] if len(lacks) > _SHOWN_LACKS else []
+    problem = f"its server lacks {', '.join([*lacks[:_SHOWN_LACKS], *more])}"
+    return info._replace(problem=problem, problem_may_pass=True)
 
 
 def public_path(file: str) -> str:
@@ -79,18 +85,25 @@ def _by_name(files: Iterable[str], missing_ending: str = "") -> dict[str, str]:
     return {name: by_path[found.public_path] for name, found in named.items()}
 
 
-def _checkpoint_info(name: str, file: str, config: ServiceConfig) -> ModelInfo:
+def _checkpoint_info(
+    name: str, file: str, classes: NodeClasses, config: ServiceConfig
+) -> ModelInfo:
     is_flow = families.family_of_name(name).denoiser != "unet"
     schedule = "sgm_uniform" if families.DISTILLED_NAME.search(name) else "normal"
     sampler = "LCM" if families.LCM_NAME.search(name) else "Euler"
-    return remote_model_info(name, config)._replace(
+    info = remote_model_info(name, config)._replace(
         path=public_path(file),
         is_flow=is_flow,
         fallback_sampling=(sampler, "simple" if is_flow else schedule),
     )
+    if not (info.takes_negative or classes.has("FluxGuidance")):
+        return _lacking(info, ["the node FluxGuidance"])
+    return info
 
 
-def _workflow_info(name: str, path: str, workflow: Workflow, config: ServiceConfig) -> ModelInfo:
+def _workflow_info(
+    name: str, file: WorkflowFile, workflow: Workflow, config: ServiceConfig
+) -> ModelInfo:
     """Its defaults are its own, and the service's do not change them, but `model_settings` does."""
     settings = {setting for setting, places in workflow.inputs.items() if places}
     if workflow.inputs["width"] or workflow.needs_picture:
@@ -113,7 +126,7 @@ def _workflow_info(name: str, path: str, workflow: Workflow, config: ServiceConf
         "guidance_scale": workflow.own_number("guidance_scale"),
     }
     info = ModelInfo(
-        path=path,
+        path=file.public_path,
         family="workflow",
         size=size,
         size_is_guessed=True,
@@ -125,6 +138,8 @@ def _workflow_info(name: str, path: str, workflow: Workflow, config: ServiceConf
             needs_picture=workflow.needs_picture,
             overridden=tuple(overrides),
             unknown=tuple(setting for setting, value in own_values.items() if value is None),
+            has_built_in_guidance=workflow.has_built_in_guidance,
+            version=hash(file.stamp),
         ),
     )
     known = {setting: value for setting, value in own_values.items() if value is not None}

@@ -18,14 +18,19 @@ class PromptProgress:
         on_change: Callable[[], None],
         is_switch: bool,
         is_untimed: bool,
+        has_silent_nodes: bool,
     ) -> None:
-        """`is_untimed` says that nobody knows how long any of this model's nodes should take."""
+        """`is_untimed` says that nobody knows how long any of this model's nodes should take.
+
+        `has_silent_nodes` says that for all but its samplers, as in a saved workflow.
+        """
         self.share_done = 0.0
         """It is 0 only while the prompt waits behind others'."""
         self._on_step = on_step
         self._on_change = on_change
         self._is_switch = is_switch
         self._is_untimed = is_untimed
+        self._has_silent_nodes = has_silent_nodes
         self._reported_at = 0.0
 
     def on_wait(self) -> None:
@@ -37,7 +42,7 @@ class PromptProgress:
         self._advance(_JUST_BEGUN)
 
     def on_node(self, loads_weights: bool) -> None:
-        if loads_weights:
+        if loads_weights or self._has_silent_nodes:
             allow_slow_work()
         self._on_step()
 

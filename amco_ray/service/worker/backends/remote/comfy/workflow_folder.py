@@ -1,5 +1,6 @@
 """The folder of saved workflows, whose files may come and go while the service runs."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,6 +52,8 @@ class WorkflowFolder:
 
 
 def _read(path: Path, sidecar_path: Path) -> Workflow:
+    if not all(os.path.isfile(each) or not os.path.exists(each) for each in (path, sidecar_path)):
+        raise UserError("it or its sidecar is not a regular file")  # reading a pipe never ends
     graph = read_graph(path)
     sidecar = read_sidecar(sidecar_path) if stamp_of(sidecar_path) else Sidecar()
     return find_workflow(graph, sidecar, sidecar_path.name)

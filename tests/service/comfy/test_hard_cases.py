@@ -1,0 +1,210 @@
+"""Models that are far slower than guessed, that crash servers, or that share a name."""
+
+import base64
+import json
+import os
+
+import pytest
+
+from amco_ray.core.cost import CostModel, Shape
+from amco_ray.service.config import load_service
+from amco_ray.service.worker.backends.remote.backend import RemoteBackend
+from tests.builders import box_mask, noise, saved
+from tests.commands import eventually
+from tests.service.comfy import graphs
+from tests.service.comfy.pooling import colours, folder_of, makers, pooling, rescan, status_of
+from tests.service.comfy.stand_in import ComfyStandIn
+from tests.service.comfy.stand_in_executor import colour_of
+from tests.service.harness import Local, Scripted, result
+
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
+
+
+def small(graph):
+    return graphs.changed(graph, "latent", width=64, height=64)
+
+
+def server_with(*workflows, **options):
+    server = ComfyStandIn(**options)
+    for graph in workflows:
+        server.installed.install(graph)
+    return server.start()
+
+
+def deadline_of(response):
+    return response.json()["amco"]["deadline_s"]
+
+
+def test_a_model_has_a_long_deadline_until_it_is_timed_and_again_once_it_is_edited(tmp_path):
+    graph = small(graphs.z_image())
+    folder = folder_of(tmp_path, z=graph)
+    with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
+        assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
+        assert deadline_of(local.generate(model="sd15")) == 60
+        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
+        rescan(local)
+        eventually(lambda: "z" not in status_of(local)["load_s"])
+        assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
+
+
+def test_a_first_timing_counts_in_full_however_wrong_the_guess_was():
+    cost = CostModel(setup_s=0.1, per_image_s=0.9, shape=Shape(4096, 20, "a"), max_batch=1)
+    other = Shape(4096, 20, "b")
+    assert cost.after_batch(other, 1, 300).batch_s(other, 1) == pytest.approx(300)
+
+
+def test_a_workflows_silent_node_is_no_stall(tmp_path, pool):
+    graph = small(graphs.classic())
+    folder = folder_of(tmp_path, flow=graph)
+    with server_with() as server, pooling(server, workflows_dir=folder) as local:
+        result(local.generate(model="flow"))
+        server.pause_if = lambda prompt, node_id, step: node_id == "decode"
+        answer = pool.submit(local.generate, model="flow")
+        eventually(lambda: server.paused and local.workers[0]._runner._thread._watch.limit_s == 900)
+        server.pause_if = lambda *_: False
+        result(answer.result())
+
+
+def test_a_prompt_keeps_its_place_when_the_other_server_is_as_busy(pool):
+    with server_with() as first, server_with() as second:
+        with pooling(first, second, stall_s=0.2) as local:
+            held = [server.queue_other() for server in (first, second)]
+            eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
+            answer = pool.submit(local.generate, 1, "ours")
+            eventually(lambda: local.workers[0]._runner.is_stalled(patience=10) or answer.done())
+            held[0].is_held = False
+            assert makers(answer.result()) == {"w0"}
+        assert [len(server.prompts_saying("ours")) for server in (first, second)] == [1, 0]
+
+
+def restart_whenever_paused(server, until):
+    """As a supervisor does after a crash. Returns how often."""
+    restarts = 0
+    while eventually(lambda: server.paused or until()) and not until():
+        server.stop()
+        server.paused = None
+        server.start()
+        restarts += 1
+    return restarts
+
+
+def test_a_request_that_crashes_its_server_twice_fails_and_others_go_on(pool):
+    with server_with() as server, pooling(server) as local:
+        server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
+        answer = pool.submit(local.generate, 3, "ours")
+        assert restart_whenever_paused(server, answer.done) == 2
+        assert "its server went down" in answer.result().json()["error"]["message"]
+        eventually(lambda: local.generate().is_success)
+
+
+def test_a_long_request_outlasts_restarts_between_which_it_gets_on(pool):
+    with server_with() as server, pooling(server) as local:
+        server.pause_if = lambda prompt, node_id, step: (
+            prompt.says("ours") and step == 2 and len(server.prompts_saying("ours")) in (1, 4, 7)
+        )
+        answer = pool.submit(local.generate, 6, "ours", seed=1)
+        assert restart_whenever_paused(server, answer.done) == 3
+        assert colours(answer.result()) == [colour_of(seed) for seed in range(1, 7)]
+
+
+def test_a_checkpoint_that_crashes_its_server_is_not_tried_again_as_a_probe(pool):
+    with server_with(checkpoints=("other.safetensors", "sd15.safetensors")) as server:
+        server.pause_if = lambda prompt, node_id, step: step == 1 and "other." in str(prompt.graph)
+        is_up = []
+        restarts = pool.submit(restart_whenever_paused, server, lambda: is_up)
+        try:
+            with pooling(server) as local:
+                eventually(lambda: status_of(local)["up"])
+        finally:
+            is_up.append(True)
+        assert restarts.result() == 1
+
+
+def test_an_idle_worker_does_not_time_itself_with_a_hosted_model(tmp_path):
+    graph = graphs.changed(graphs.hosted_model(), "hosted", **{"model.width": 64})
+    folder = folder_of(tmp_path, hosted=graph)
+    with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
+        result(local.generate(model="hosted"))
+        local.run(local.workers[0]._recalibrator.recalibrate())
+        assert sum("hosted" in prompt.graph for prompt in server.prompts) == 1
+
+
+def test_sdapi_changes_only_what_it_names_in_a_workflow(tmp_path):
+    flows = {"z": small(graphs.z_image()), "flux": graphs.flux1(), "edit": graphs.img2img()}
+    folder = folder_of(tmp_path, **flows)
+    with server_with(*flows.values()) as server, pooling(server, workflows_dir=folder) as local:
+
+        def sent(model, node_id, route="txt2img", **body):
+            body["override_settings"] = {"sd_model_checkpoint": model}
+            local.http.post(f"/sdapi/v1/{route}", json=body).raise_for_status()
+            return server.prompts[-1].graph[node_id]["inputs"]
+
+        forge = {"cfg_scale": 1, "distilled_cfg_scale": 2.5}
+        assert sent("z", "sampler", **forge)["cfg"] == 1
+        assert sent("flux", "guidance", **forge, width=64, height=64)["guidance"] == 2.5
+        for schedule in ("karras", "normal"):
+            inputs = sent("z", "sampler", scheduler=schedule)
+            assert (inputs["sampler_name"], inputs["scheduler"]) == ("res_multistep", schedule)
+        picture = {"init_images": [base64.b64encode(saved(noise())).decode()]}
+        assert sent("edit", "sampler", "img2img", **picture)["denoise"] == 0.6
+        picture["denoising_strength"] = 0.75
+        assert sent("edit", "sampler", "img2img", **picture)["denoise"] == 0.75
+
+
+def test_a_stored_job_keeps_its_checkpoint_when_a_workflow_has_taken_the_name(tmp_path):
+    graph = small(graphs.z_image())
+    (folder := tmp_path / "flows").mkdir()
+    settings = {"workflows_dir": folder, "state_dir": tmp_path / "state"}
+    with server_with(graph) as server:
+        server.pause_if = lambda prompt, node_id, step: prompt.says("ours")
+        with pooling(server, **settings) as local:
+            job = local.generate(2, "ours", headers={"Prefer": "respond-async"}).json()
+            eventually(lambda: server.paused)
+        server.pause_if = lambda *_: False
+        folder_of(folder, sd15=graph)
+        with pooling(server, **settings) as local:
+            url = f"/v1/jobs/{job['id']}"
+            eventually(lambda: local.http.get(url).json()["status"] == "succeeded")
+        assert all("checkpoint" in prompt.graph for prompt in server.prompts_saying("ours"))
+
+
+def test_a_workflow_that_no_server_can_run_is_not_drawn_by_a_checkpoint_of_its_name(tmp_path):
+    folder = folder_of(tmp_path, emulated=graphs.z_image())
+    with server_with() as server:
+        settings = {"nodes": [{"name": "pc", "remote": server.url}], "workflows_dir": folder}
+        config = load_service(**settings)
+        with Local(Scripted(), RemoteBackend(config, config.nodes[0]), **settings) as local:
+            assert "its server lacks" in local.generate(model="emulated").json()["error"]["message"]
+
+
+def test_odd_files_cost_no_other_model_anything(tmp_path):
+    odd = graphs.plain_colour()
+    odd["colour"]["class_type"] = "x" * 70_000
+    folder = folder_of(tmp_path, odd=odd, sd15={"nodes": []}, other=small(graphs.classic()))
+    os.mkfifo(folder / "pipe.json")
+    checkpoints = [f"{stem}.safetensors" for stem in ("sd15", "other", "flux1")]
+    with server_with(version="2024", checkpoints=checkpoints) as server:
+        with pooling(server, workflows_dir=folder) as local:
+            for model in ("sd15", "other.safetensors"):  # each keeps its stem's settings
+                assert result(local.generate(model=model))[0].size == (64, 64)
+            problems = status_of(local)["problems"]
+        assert set(problems) == {"odd.json", "sd15.json", "pipe.json", "flux1.safetensors"}
+        assert "FluxGuidance" in problems["flux1.safetensors"]
+
+
+def test_an_enlarged_picture_is_not_said_to_have_been_resized(tmp_path):
+    folder = folder_of(tmp_path, flow=small(graphs.classic()))
+    with server_with(png=saved(noise(144, 144))) as server:
+        with pooling(server, workflows_dir=folder) as local:
+            picture, warnings = result(local.generate(model="flow", size="70x70"))
+        assert picture.size == (144, 144) and "drawn at 72x72, not 70x70" in warnings
+        assert "resized" not in warnings
+
+
+def test_a_repair_goes_through_a_detailer_that_takes_no_latent(tmp_path):
+    graph = graphs.without(graphs.face_detailer(), "sampler", "latent", "positive")
+    graph["decode"] = graphs.load_picture()
+    folder = folder_of(tmp_path, faces=graph)
+    with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
+        result(local.edit(saved(noise()), saved(box_mask()), model="faces"))
+        assert "FaceDetailer" in json.dumps(server.prompts[-1].graph)
