@@ -28,7 +28,7 @@ def doctor(
     from amco_ray.doctor.examination import Examination
     from amco_ray.doctor.redaction import Redactor
     from amco_ray.doctor.report import Report
-    from amco_ray.service.config import check_node_name
+    from amco_ray.service.addresses import check_node_name
 
     redactor = Redactor()
     try:

@@ -49,7 +49,7 @@ def node(
     from amco_ray.files.state import state_folder
     from amco_ray.runtime.node import RayNode, keep_node
     from amco_ray.runtime.privacy import token_path
-    from amco_ray.service.config import check_node_name
+    from amco_ray.service.addresses import check_node_name
     from amco_ray.service.deploy import launch
 
     if head == bool(address):

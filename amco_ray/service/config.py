@@ -1,13 +1,10 @@
 """The service file. Importing this loads neither Ray nor torch."""
 
-import contextlib
 import hashlib
-import ipaddress
 import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -29,20 +26,11 @@ from amco_ray.files.state import state_folder
 from amco_ray.files.text import decode
 from amco_ray.pictures.framing import parse_size
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
+from amco_ray.service.addresses import ServerUrl, check_node_name, host_name, name_for_server
 from amco_ray.service.samplers import sampler_named, schedule_named
 
-_NODE_NAME = r"^[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?$"  # what a Ray label may hold
 _FOLDER_SETTINGS = ("models_dir", "loras_dir", "vaes_dir", "embeddings_dir")
 _DTYPE_NAMES = {"fp32": "float32", "fp16": "float16", "half": "float16", "bf16": "bfloat16"}
-
-
-def check_node_name(name: str) -> str:
-    if not re.fullmatch(_NODE_NAME, name):
-        raise UserError(
-            f"the name {name!r} must be up to 63 letters, digits, '-', '_' and '.', "
-            "with a letter or digit at each end"
-        )
-    return name
 
 
 def _device(text: str) -> str:
@@ -101,49 +89,6 @@ class ModelSettings(Settings):
     clip_skip: int | None = Field(None, ge=1, le=MAX_CLIP_SKIP)
     vae: str | None = None
     config_dir: str | None = None
-
-
-def _server_url(text: str) -> str:
-    """No message quotes it, since it may hold a password."""
-    text = text.strip() if "://" in text else f"http://{text.strip()}"
-    text = re.sub(r"/#[\w-]*$", "", text)  # ComfyUI's editor adds its open workflow's id
-    if "@" in text:
-        raise ValueError("must hold no credentials; put user:password in remote_key_file")
-    try:
-        parts = urlsplit(text)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    if not sound or parts.query or parts.fragment or re.search(r"\s", text):
-        raise ValueError("must be a server's address, such as http://192.0.2.7:7860")
-    return text.rstrip("/").removesuffix("/sdapi/v1")
-
-
-ServerUrl = Annotated[str, AfterValidator(_server_url)]
-
-
-def _name_for_server(url: str, position: int) -> str:
-    """Callers see it. A public address is left out, since a tunnel's is all that guards it."""
-    parts = urlsplit(url)
-    host = parts.hostname or ""
-    try:
-        is_private = not ipaddress.ip_address(host).is_global
-    except ValueError:
-        is_private = "." not in host.removesuffix(".local")
-    name = f"{host}-{parts.port}" if parts.port else host
-    if is_private and not parts.path and re.fullmatch(_NODE_NAME, name):
-        return name
-    return f"remote-{position}"
-
-
-def _host_name(text: str) -> str:
-    """People also paste an address from their browser, with its scheme and port."""
-    name = re.sub(r"^https?://|:\d+/?$|/$", "", text.strip().lower()).removesuffix(".")
-    with contextlib.suppress(UnicodeError):
-        name = name.encode("idna").decode()  # as a browser sends it
-    if not re.fullmatch(r"\*|(\*\.)?[\w-]+(\.[\w-]+)*", name):
-        raise ValueError(f"must be a name such as pc.example.com or *.example.com, not {text!r}")
-    return name
 
 
 def _check_key_has_certificate(key_file: Path | None, cert_file: Path | None) -> None:
@@ -238,7 +183,7 @@ class ServiceConfig(Settings):
     stall_s: PositiveFloat = 10.0
     api_key_file: LocalPath | None = None
     allow_no_key: bool = False
-    allowed_hosts: tuple[Annotated[str, AfterValidator(_host_name)], ...] = ()
+    allowed_hosts: tuple[Annotated[str, AfterValidator(host_name)], ...] = ()
     tls_cert_file: LocalPath | None = None
     tls_key_file: LocalPath | None = None
     log_dir: LocalPath | None = None
@@ -307,7 +252,7 @@ class ServiceConfig(Settings):
         nodes = list(self.nodes)
         for position, url in enumerate(self.remote, 1):
             if all(node.remote != url for node in nodes):
-                name = _name_for_server(url, position)
+                name = name_for_server(url, position)
                 while any(node.name == name for node in nodes):
                     name = f"remote-{position}" if name[:7] != "remote-" else f"{name}-2"
                 nodes.append(NodeConfig(name=name, remote=url))
