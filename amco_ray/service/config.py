@@ -281,6 +281,11 @@ class ServiceConfig(Settings):
         """On the machine that asks."""
         return self.state_dir or state_folder()
 
+    def check_workflows_dir(self) -> None:
+        """On the machine that asks."""
+        if self.workflows_dir and not self.workflows_dir.is_dir():
+            raise UserError(f"workflows_dir: there is no such folder: {self.workflows_dir}")
+
     def key_digest(self) -> str | None:
         """What stations check keys against, so that the key itself never enters the cluster."""
         key = os.environ.get(API_KEY_VARIABLE, "").strip()

@@ -33,6 +33,7 @@ DRAIN_S = 120  # the longest that a stopping station or worker waits for its wor
 LONG_POLL_S = 10  # the longest that the roster keeps a station waiting for a change
 HEARTBEAT_S = 1.0
 SILENCE_S = 2.5  # after which a worker counts as lost
+MAX_SCHEDULE_STEPS = 10_000  # a weak hires pass runs the very end of a long schedule
 
 
 def station_app(node: str) -> str:
@@ -104,6 +105,14 @@ class HiresPass(NamedTuple):
     steps: int
     """It runs all of these, whatever its strength."""
     upscaler: Upscaler = "Latent"
+
+    @property
+    def schedule_steps(self) -> int:
+        """The length of the schedule whose last `steps` it runs."""
+        length = int(min(self.steps / self.strength, MAX_SCHEDULE_STEPS))
+        if self.strength < 1:  # or a pass of few steps would start from pure noise
+            return max(length, self.steps + 1)
+        return length
 
 
 class DrawRequest(NamedTuple):

@@ -21,7 +21,7 @@ class PromptRefused(BadServerReply):
     """The server did not queue a prompt. After any other bad reply, it may have."""
 
 
-class Accepted(NamedTuple):
+class AcceptedPrompt(NamedTuple):
     """A server's answer to a prompt that it has queued."""
 
     prompt_id: str
@@ -96,7 +96,7 @@ class ComfyApi:
 
     def queue_prompt(
         self, graph: Graph, client_id: str, token: str, number: float | None = None
-    ) -> Accepted:
+    ) -> AcceptedPrompt:
         """The token is a lower-case UUID. With `number`, it takes that place in the queue."""
         body: dict[str, Any] = {
             "prompt": graph.as_json(),
@@ -116,7 +116,7 @@ class ComfyApi:
                 error = answer["error"]
                 cause = error["message"] if isinstance(error, dict) else error
                 raise PromptRefused(problem or self.error_text(graph, "it was refused", cause))
-            return Accepted(str(answer["prompt_id"]), float(answer["number"]), problem)
+            return AcceptedPrompt(str(answer["prompt_id"]), float(answer["number"]), problem)
 
     def error_text(self, graph: Graph, subject: str, cause: object) -> str:
         """With no key in it, neither the server's nor one of the graph's."""

@@ -5,7 +5,7 @@ _LEARNING_RATE = 0.5
 
 
 class OthersBacklog:
-    """Follows the length of a server's queue, which is all that it tells every client.
+    """An estimate of other people's work on a server, from the length of its queue.
 
     A prompt is taken to last as long as others' prompts lately did.
     """

@@ -6,9 +6,8 @@ from amco_ray.service.comfy.graph import Graph, Link
 from amco_ray.service.comfy.parts import BuiltGraph, ServerChoices, Uploads
 from amco_ray.service.comfy.prompt_text import plain_text, translated_sections
 from amco_ray.service.comfy.sampling import server_sampler, server_schedule
-from amco_ray.service.messages import DrawRequest, HiresPass
+from amco_ray.service.messages import MAX_SCHEDULE_STEPS, DrawRequest, HiresPass
 
-_MAX_SCHEDULE_STEPS = 10_000
 _UPSCALE_METHODS: dict[Upscaler, str] = {
     "Latent": "bilinear",
     "Latent (antialiased)": "bilinear",  # which is the same, when it enlarges
@@ -135,11 +134,7 @@ class _CheckpointGraph:
             picture = graph.add("first-decode", "VAEDecode", samples=latent, vae=self._vae)
             picture = graph.add("enlarge", "ImageScale", image=picture, **enlarging)
             latent = graph.add("second-encode", "VAEEncode", pixels=picture, vae=self._vae)
-        # As on our own nodes, it runs all of its steps, at the end of a longer schedule.
-        schedule_steps = int(min(hires.steps / hires.strength, _MAX_SCHEDULE_STEPS))
-        if hires.strength < 1:
-            schedule_steps = max(schedule_steps, hires.steps + 1)
-        return self._sample("second-sampler", latent, schedule_steps, hires.steps)
+        return self._sample("second-sampler", latent, hires.schedule_steps, hires.steps)
 
     def _sample(self, node_id: str, latent: Link, schedule_steps: int, steps_run: int) -> Link:
         request = self._request
@@ -157,7 +152,7 @@ class _CheckpointGraph:
             scheduler=server_schedule(request.scheduler, self._choices, self._warnings),
             steps=schedule_steps,
             start_at_step=schedule_steps - steps_run,
-            end_at_step=_MAX_SCHEDULE_STEPS,
+            end_at_step=MAX_SCHEDULE_STEPS,
             add_noise="enable",
             return_with_leftover_noise="disable",
         )

@@ -23,8 +23,8 @@ class SentPrompt:
     """When the server was first seen not to have it, if it never said that it had."""
 
 
-class Cleaner:
-    """Keeps each prompt that is no longer wanted, until the server is seen to be rid of it.
+class PromptCleaner:
+    """Removes our unwanted prompts from a server, and tries again until each is seen to be gone.
 
     It has a thread of its own, so that neither a picture nor a cancellation waits for it.
     """

@@ -60,10 +60,14 @@ class Node:
 
 
 class Graph:
-    """Nodes by their ids. Servers cache by those ids, so they should stay the same."""
+    """A graph: its nodes by their ids. Servers cache by those ids, so they should not change."""
 
     def __init__(self, nodes: dict[str, Node] | None = None) -> None:
         self.nodes = nodes or {}
+
+    @property
+    def loads_weights(self) -> bool:
+        return any(node.loads_weights for node in self.nodes.values())
 
     def add(self, node_id: str, class_type: str, /, **inputs: Any) -> Link:
         """Returns the link to the new node's first output."""

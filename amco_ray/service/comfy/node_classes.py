@@ -12,7 +12,7 @@ _Choices = dict[str, list[str]]
 
 
 class NodeClasses:
-    """Asks a server for each class as it is needed, and remembers the answer.
+    """One server's classes of nodes. Each is asked for when it is first needed, and remembered.
 
     The whole list can take a server with many custom nodes several seconds, in which it draws
     more slowly. Its classes change only when it restarts, but its files may at any time.

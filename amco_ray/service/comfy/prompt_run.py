@@ -39,7 +39,7 @@ class RunObserver(Protocol):
 
 
 class PromptRun:
-    """One try at one picture."""
+    """One prompt on a server, followed from its queueing to its picture."""
 
     def __init__(
         self, api: ComfyApi, graph: Graph, picture: Link, output_class: str, observer: RunObserver

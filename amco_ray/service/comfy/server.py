@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from amco_ray.pictures.recipes import Source
 from amco_ray.service.comfy.api import ComfyApi
-from amco_ray.service.comfy.cleaner import Cleaner
+from amco_ray.service.comfy.cleaner import PromptCleaner
 from amco_ray.service.comfy.events import EventStream
 from amco_ray.service.comfy.graph import Graph, Link
 from amco_ray.service.comfy.node_classes import NodeClasses
@@ -51,7 +51,7 @@ class ComfyServer:
         self.api = ComfyApi(client)
         self.classes = NodeClasses(self.api)
         self._on_backlog_change = on_backlog_change
-        self._cleaner = Cleaner(self.api)
+        self._cleaner = PromptCleaner(self.api)
         self._stream: EventStream | None = None
         self._connecting = threading.Lock()
         self._can_send_pictures = True

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 
 import httpx
 
-from amco_ray.errors import UserError
 from amco_ray.files.disk import make_folder
 from amco_ray.files.state import state_folder
 from amco_ray.runtime.embedded import usable_cores
@@ -67,8 +66,7 @@ def embedded_service(
     bind(config.host, config.port).close()  # a busy port is an error before Ray has started
     for name in [node.name for node in config.nodes] or ["node-0"]:
         https_context(config.node(name))  # and so is a certificate that cannot be used
-    if config.workflows_dir and not config.workflows_dir.is_dir():
-        raise UserError(f"workflows_dir: there is no such folder: {config.workflows_dir}")
+    config.check_workflows_dir()
     if config.log_dir:
         make_folder(config.log_dir)
     if not config.state_dir:  # two services on one machine must not share one

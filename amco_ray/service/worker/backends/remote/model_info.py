@@ -1,10 +1,18 @@
 """Describing a server's model, of which the server tells nothing but the name."""
 
+from collections.abc import Container
+from pathlib import Path
 from typing import Any
 
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.worker.library import families
+
+
+def configured_model(config: ServiceConfig, names: Container[str]) -> str:
+    """Which of a server's models the service's `model` names, or "" if none."""
+    configured = Path(config.model or "")
+    return next((name for name in (configured.name, configured.stem) if name in names), "")
 
 
 def remote_model_info(name: str, config: ServiceConfig) -> ModelInfo:

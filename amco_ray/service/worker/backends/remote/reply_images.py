@@ -41,8 +41,12 @@ def _decode_image(encoded: str, asked_size: Size) -> Drawing:
     if image.width > _MAX_ENLARGEMENT * width or image.height > _MAX_ENLARGEMENT * height:
         raise ValueError("the image is far too large")
     if image.format == "PNG" and data[_PNG_DEPTH_AND_COLOUR] == _EIGHT_BIT_RGB:
-        # Such a file can be passed on without being encoded again.
-        image.verify()
-        png = pixels_only(data)
-        return Drawing(Image.open(io.BytesIO(png)), png=png)
+        return passed_on(image, data)
     return Drawing(image.convert("RGB"))
+
+
+def passed_on(image: Image.Image, png: bytes) -> Drawing:
+    """A PNG that need not be encoded again, without its text. `image` is it, just opened."""
+    image.verify()
+    png = pixels_only(png)
+    return Drawing(Image.open(io.BytesIO(png)), png=png)

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 from PIL import ImageOps
 
@@ -23,7 +22,7 @@ from amco_ray.service.worker.backends.remote.dialects.automatic1111 import Autom
 from amco_ray.service.worker.backends.remote.dialects.base import Dialect
 from amco_ray.service.worker.backends.remote.discovery import discover
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
-from amco_ray.service.worker.backends.remote.model_info import remote_model_info
+from amco_ray.service.worker.backends.remote.model_info import configured_model, remote_model_info
 from amco_ray.service.worker.backends.remote.reply_images import images_in_reply
 from amco_ray.service.worker.backends.remote.sdapi_client import SdApiClient
 from amco_ray.service.worker.backends.remote.second_pass import second_pass_request
@@ -52,11 +51,9 @@ class SdApiBackend:
             self._dialect, inventory = discover(self._client, self._dialect)
         self._inventory = inventory
         self._loaded_model = inventory.loaded_model
-        configured = Path(self._config.model or "")
-        spellings = (configured.name, configured.stem)
         self.profile = self.profile._replace(
             server=self._dialect.program,
-            model=next((name for name in spellings if name in inventory.model_titles), ""),
+            model=configured_model(self._config, inventory.model_titles),
             models={name: remote_model_info(name, self._config) for name in inventory.model_titles},
             loras={
                 name: LoraInfo(name, alias=inventory.lora_aliases.get(name, ""))

@@ -28,7 +28,6 @@ _DIFFUSERS_SCHEDULERS: dict[str, tuple[str, dict[str, Any]]] = {
 # A model's own choices for its own sampler, which would change what another's name means.
 _NOT_INHERITED = ("use_karras_sigmas", "algorithm_type", "solver_type", "final_sigmas_type")
 _LCM_TRAINING_STEPS = 50
-_MAX_SCHEDULE_STEPS = 10_000  # a weak hires pass runs the very end of a long schedule
 
 
 class SchedulerChoice:
@@ -49,12 +48,9 @@ class SchedulerChoice:
 
     def hires_pass(self, request: DrawRequest, distilled: bool, noise: BatchNoise) -> Any:
         """As in other programs, it runs all of its steps, at the end of a longer schedule."""
-        assert request.hires
-        steps, strength = request.hires.steps, request.hires.strength
-        schedule_steps = int(min(steps / strength, _MAX_SCHEDULE_STEPS))
-        if strength < 1:  # or a pass of few steps would start from pure noise
-            schedule_steps = max(schedule_steps, steps + 1)
-        return self._solver(request, schedule_steps, steps, distilled, noise)
+        hires = request.hires
+        assert hires
+        return self._solver(request, hires.schedule_steps, hires.steps, distilled, noise)
 
     def _is_for_diffusers(self, request: DrawRequest) -> bool:
         config = self._own.config

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Container
-from pathlib import Path
 
 from PIL import ImageOps
 
@@ -30,6 +29,7 @@ from amco_ray.service.worker.backends.remote.comfy.inventory import (
 from amco_ray.service.worker.backends.remote.comfy.pictures import drawing_of, source_to_upload
 from amco_ray.service.worker.backends.remote.comfy.progress import PromptProgress
 from amco_ray.service.worker.backends.remote.comfy.workflow_folder import WorkflowFolder
+from amco_ray.service.worker.backends.remote.model_info import configured_model
 from amco_ray.service.worker.backends.remote.server_kind import UNKNOWN_SERVER
 from amco_ray.service.worker.library import families
 
@@ -48,6 +48,7 @@ class ComfyBackend:
         self._server_name = f"{node.name}'s server"
         self._on_change = on_change
         self._server = ComfyServer(client, on_change)
+        config.check_workflows_dir()
         self._folder = WorkflowFolder(config.workflows_dir)
         self._inventory = ComfyInventory()
         self._memory = MemoryState(())
@@ -117,8 +118,9 @@ class ComfyBackend:
 
         loras = tuple((request.model, lora.name) for lora in request.loras)
         # An idle worker times itself with what is loaded, and a hosted model charges for that.
-        is_loaded = any(node.loads_weights for node in graph.nodes.values())
-        self._memory = MemoryState((request.model,), loras) if is_loaded else MemoryState(())
+        self._memory = (
+            MemoryState((request.model,), loras) if graph.loads_weights else MemoryState(())
+        )
         self._drawn_models.add(request.model)
         self._failures.pop(request.model, None)
         lora_nodes = [lora_node(index) for index in range(len(loras))]
@@ -162,15 +164,13 @@ class ComfyBackend:
     def _describe(self, inventory: ComfyInventory) -> WorkerProfile:
         choices = inventory.choices
         usable = [name for name, info in inventory.models.items() if not info.problem]
-        configured = Path(self._config.model or "")
-        default = next((each for each in (configured.name, configured.stem) if each in usable), "")
+        default = configured_model(self._config, usable)
 
         def unfitness_for_probes(name: str) -> tuple[object, ...]:
             """A checkpoints folder often holds files that draw no picture, so those must yield."""
             is_workflow = name in inventory.workflows
-            nodes = inventory.workflows[name].graph.nodes.values() if is_workflow else ()
             return (
-                is_workflow and not any(node.loads_weights for node in nodes),
+                is_workflow and not inventory.workflows[name].graph.loads_weights,
                 self._failures[name],
                 name not in self._drawn_models,
                 name != default,

@@ -4,13 +4,13 @@ import io
 
 from PIL import Image
 
-from amco_ray.pictures.chunks import pixels_only
 from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.pictures.recipes import Source
 from amco_ray.service.comfy.workflows.workflow import Workflow
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.server_client import BadServerReply
 from amco_ray.service.worker.backends.protocol import Drawing
+from amco_ray.service.worker.backends.remote.reply_images import passed_on
 
 _MAX_PIXELS = 8192 * 8192
 
@@ -36,9 +36,7 @@ def drawing_of(png: bytes) -> Drawing:
             raise BadServerReply(f"its picture has more than {_MAX_PIXELS} pixels")
         if image.mode not in ("RGB", "RGBA"):
             return Drawing(image.convert("RGB"))
-        image.verify()
-        png = pixels_only(png)
-        return Drawing(Image.open(io.BytesIO(png)), png=png)
+        return passed_on(image, png)
     except BadServerReply:
         raise
     except Exception:  # Pillow raises many kinds

@@ -10,7 +10,7 @@ _JUST_BEGUN = 0.01
 
 
 class PromptProgress:
-    """The RunObserver of one prompt. A server says nothing while it loads, and that is no stall."""
+    """One prompt's progress, for the watchdog and for reports. A silent load is no stall."""
 
     def __init__(
         self,

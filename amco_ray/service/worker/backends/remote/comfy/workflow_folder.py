@@ -25,11 +25,9 @@ class WorkflowFile(NamedTuple):
 
 
 class WorkflowFolder:
-    """Reads each file once, and again when it or its sidecar changes."""
+    """The folder of saved workflows. Each is read again only if it or its sidecar changes."""
 
     def __init__(self, folder: Path | None) -> None:
-        if folder and not folder.is_dir():
-            raise UserError(f"workflows_dir: there is no such folder: {folder}")
         self._roots = [folder] if folder else []
         self._files: dict[str, WorkflowFile] = {}
 
