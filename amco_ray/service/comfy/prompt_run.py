@@ -104,6 +104,9 @@ class PromptRun:
                 raise ConnectionLost
             if event.kind == "status":
                 check_queue_at = check_queue_at or event.at + _QUEUE_CHECK_S
+                if not (self.timer.has_started or stream.backlog.prompts):
+                    # Its turn has come, so its wait until now must not count as a stall.
+                    self._observer.on_step(0.0)
             elif event.data.get("prompt_id") == self.sent.prompt_id:
                 self._take(event, stream)
 

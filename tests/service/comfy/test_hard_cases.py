@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import time
 
 import pytest
 
@@ -208,3 +209,24 @@ def test_a_repair_goes_through_a_detailer_that_takes_no_latent(tmp_path):
     with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
         result(local.edit(saved(noise()), saved(box_mask()), model="faces"))
         assert "FaceDetailer" in json.dumps(server.prompts[-1].graph)
+
+
+def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_start_it(pool):
+    def be_silent_for_a_moment(server):
+        """But for its queue's length, as when it collects garbage between prompts."""
+        until = time.monotonic() + 0.4
+        server.pause_if = lambda prompt, *_: prompt.says("ours") and time.monotonic() < until
+        server.change_message = lambda message: (
+            [message] if time.monotonic() > until or message["type"] == "status" else []
+        )
+
+    with server_with() as first, server_with() as second:
+        with pooling(first, second, stall_s=2) as local:
+            held = [server.queue_other() for server in (first, second)]
+            eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
+            answer = pool.submit(local.generate, 1, "ours")
+            eventually(lambda: local.workers[0]._runner.is_stalled() or answer.done())
+            be_silent_for_a_moment(first)
+            held[0].is_held = False
+            assert makers(answer.result()) == {"w0"}
+        assert [len(server.prompts_saying("ours")) for server in (first, second)] == [1, 0]
