@@ -34,6 +34,17 @@ class Pool(NamedTuple):
     def generate(self, n, seed):
         return self.client.images.generate(n=n, **REQUEST, extra_body=SETTINGS | {"seed": seed})
 
+    def load_small_on_both(self):
+        """A plan passes over a server that must load first, if the other would be done by then."""
+
+        def both_hold_it():
+            if all(node["loaded"] == ["small"] for node in self.nodes()):
+                return True
+            with ThreadPoolExecutor() as threads:
+                list(threads.map(self.generate, [8] * 4, range(1000, 1032, 8)))
+
+        eventually(both_hold_it, 300)
+
     def check_each_is_its_seeds_own(self, reply, first_seed):
         pictures = [opened(each.b64_json) for each in reply.data]
         for seed, picture in enumerate(pictures, first_seed):
@@ -74,6 +85,7 @@ def amco(*arguments):
 
 
 def test_eight_images_are_split_over_both_and_each_is_what_comfyui_draws_alone(pool):
+    pool.load_small_on_both()
     servers = (pool.lasting, *pool.mortal)
     traces = [server.traces() for server in servers]
     reply = pool.generate(8, seed=100)
@@ -85,6 +97,7 @@ def test_eight_images_are_split_over_both_and_each_is_what_comfyui_draws_alone(p
 
 
 def test_killing_one_in_mid_request_loses_nothing_and_it_draws_again_once_restarted(pool, servers):
+    pool.load_small_on_both()
     victim = pool.mortal[0]
     name = f"127.0.0.1-{victim.port}"
 
@@ -107,6 +120,7 @@ def test_killing_one_in_mid_request_loses_nothing_and_it_draws_again_once_restar
     finally:
         pool.mortal[0] = servers(victim.port)
         eventually(lambda: pool.nodes()[1]["up"], 200)
+    assert pool.nodes()[1]["loaded"] == ["small"]
     assert name in {image["node"] for image in pool.generate(8, 300).model_extra["amco"]["images"]}
 
 

@@ -18,7 +18,7 @@ from tests.service.comfy.pooling import (
     txt2img,
 )
 from tests.service.comfy.stand_in import ComfyStandIn
-from tests.service.comfy.stand_in_executor import colour_of
+from tests.service.comfy.stand_in_executor import NodeError, colour_of
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 
@@ -152,3 +152,22 @@ def test_a_server_whose_every_probe_is_cached_still_joins(tmp_path):
         server.queue_other(graphs.plain_colour(), is_held=False)
         with pooling(server, workflows_dir=folder) as local:
             assert colours(local.generate(model="plain")) == [(0x33, 0x66, 0x99)]
+
+
+def test_bringing_back_a_model_after_running_out_of_memory_is_no_stall(pool):
+    """The server has then moved its weights off the device, though its loader is still cached."""
+
+    def run_out_of_memory(prompt, node_id):
+        if node_id == "sampler" and prompt.says("too large"):
+            raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+
+    server = ComfyStandIn("2026")
+    server.before_node = run_out_of_memory
+    with server.start(), pooling(server, stall_s=0.4) as local:
+        assert local.generate(1, "too large").status_code == 500
+        image_s = status_of(local)["per_image_s"]
+        server.pause_if = lambda prompt, node_id, step: (node_id, step) == ("sampler", 0)
+        answer = pool.submit(local.generate)
+        outlast_the_stall_limit(local, server)
+        assert makers(answer.result()) == {"w0"}
+        assert status_of(local)["per_image_s"] < image_s + 0.1

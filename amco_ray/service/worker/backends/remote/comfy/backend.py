@@ -1,6 +1,5 @@
 """Drawing a worker's batches on a ComfyUI server, with a prompt for each image."""
 
-from collections import Counter
 from collections.abc import Callable, Container
 
 from PIL import ImageOps
@@ -21,6 +20,7 @@ from amco_ray.service.server_client import (
     ServerUnavailable,
 )
 from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, LoadTimes, ServerActivity
+from amco_ray.service.worker.backends.remote.comfy.history import DrawingHistory
 from amco_ray.service.worker.backends.remote.comfy.inventory import (
     ComfyInventory,
     public_path,
@@ -51,9 +51,7 @@ class ComfyBackend:
         config.check_workflows_dir()
         self._folder = WorkflowFolder(config.workflows_dir)
         self._inventory = ComfyInventory()
-        self._memory = MemoryState(())
-        self._drawn_models: set[str] = set()
-        self._failures: Counter[str] = Counter()  # of each model, since it last drew
+        self._history = DrawingHistory()
         self._progress: PromptProgress | None = None
         self.profile = UNKNOWN_SERVER
 
@@ -63,16 +61,17 @@ class ComfyBackend:
             self._inventory = take_inventory(self._server, self._folder.scan(), self._config)
         except BadServerReply as error:
             raise ServerUnavailable(f"it cannot list its files: {error}") from None
-        self._drawn_models -= set(changed_workflows(self.profile.models, self._inventory.models))
+        changed = changed_workflows(self.profile.models, self._inventory.models)
+        self._history.forget_drawings_of(changed)
         self.profile = self._describe(self._inventory)
         if not self.profile.probe_model:
             raise ServerUnavailable("it lists no models, and can run none of the workflows")
 
     def memory_state(self) -> MemoryState:
-        """A server does not say what it has loaded, so this is what it last drew with for us."""
         models = self._inventory.models
-        is_usable = all(name in models and not models[name].problem for name in self._memory.models)
-        return self._memory if is_usable else MemoryState(())
+        memory = self._history.memory
+        is_usable = all(name in models and not models[name].problem for name in memory.models)
+        return memory if is_usable else MemoryState(())
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         progress = self._progress
@@ -89,23 +88,25 @@ class ComfyBackend:
         try:
             return [self._draw_one(request.part([i]), on_step) for i in range(len(request.seeds))]
         except ServerUnavailable as error:
-            self._memory = MemoryState(())
-            self._failures[request.model] += isinstance(error, ServerDied)
+            self._history.record_fault(request, may_be_the_models=isinstance(error, ServerDied))
             raise
         except BadServerReply as error:
-            self._memory = MemoryState(())
-            self._failures[request.model] += 1
+            self._history.record_fault(request, may_be_the_models=True)
             problem = f"{self._server_name} did not draw with {request.model!r}: {error}"
             raise CannotLoad(problem) from None
         finally:
             self._progress = None
 
     def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
-        is_switch = request.model not in self._memory.models
-        is_untimed = request.model not in self._drawn_models
+        is_switch = request.model not in self._history.memory.models
+        follows_fault = self._history.follows_fault
         is_workflow = request.left_to_workflow is not None
         self._progress = PromptProgress(
-            on_step, self._on_change, is_switch, is_untimed, has_silent_nodes=is_workflow
+            on_step,
+            self._on_change,
+            may_load=is_switch or follows_fault,
+            is_untimed=not self._history.has_drawn(request.model),
+            has_silent_nodes=is_workflow,
         )
         graph, picture, warnings = self._build(request)
         result = self._server.run(graph, picture, self._progress)
@@ -116,17 +117,11 @@ class ComfyBackend:
             warnings.append(f"drew {format_size(drawing.image.size)}, which was resized.")
             drawing = Drawing(ImageOps.fit(drawing.image, request.image_size))
 
-        loras = tuple((request.model, lora.name) for lora in request.loras)
-        # An idle worker times itself with what is loaded, and a hosted model charges for that.
-        self._memory = (
-            MemoryState((request.model,), loras) if graph.loads_weights else MemoryState(())
-        )
-        self._drawn_models.add(request.model)
-        self._failures.pop(request.model, None)
-        lora_nodes = [lora_node(index) for index in range(len(loras))]
+        self._history.record_picture(request, graph.loads_weights)
+        lora_nodes = [lora_node(index) for index in range(len(request.loras))]
         return drawing._replace(
             warnings=tuple(f"{self._server_name} {warning}" for warning in warnings),
-            server_times=result.timer.times(is_switch, lora_nodes),
+            server_times=result.timer.times(is_switch, lora_nodes, follows_fault),
         )
 
     def _build(self, request: DrawRequest) -> BuiltGraph:
@@ -171,8 +166,8 @@ class ComfyBackend:
             is_workflow = name in inventory.workflows
             return (
                 is_workflow and not inventory.workflows[name].graph.loads_weights,
-                self._failures[name],
-                name not in self._drawn_models,
+                self._history.failures_of(name),
+                not self._history.has_drawn(name),
                 name != default,
                 is_workflow,
             )

@@ -16,19 +16,20 @@ class PromptProgress:
         self,
         on_step: Callable[[], None],
         on_change: Callable[[], None],
-        is_switch: bool,
+        may_load: bool,
         is_untimed: bool,
         has_silent_nodes: bool,
     ) -> None:
-        """`is_untimed` says that nobody knows how long any of this model's nodes should take.
+        """`may_load` says that its model may have to be moved to the device first.
 
+        `is_untimed` says that nobody knows how long any of this model's nodes should take.
         `has_silent_nodes` says that for all but its samplers, as in a saved workflow.
         """
         self.share_done = 0.0
         """It is 0 only while the prompt waits behind others'."""
         self._on_step = on_step
         self._on_change = on_change
-        self._is_switch = is_switch
+        self._may_load = may_load
         self._is_untimed = is_untimed
         self._has_silent_nodes = has_silent_nodes
         self._reported_at = 0.0
@@ -37,7 +38,7 @@ class PromptProgress:
         raise_if_aborted()
 
     def on_start(self, follows_others: bool) -> None:
-        if self._is_switch or self._is_untimed or follows_others:
+        if self._may_load or self._is_untimed or follows_others:
             allow_slow_work()
         self._advance(_JUST_BEGUN)
 

@@ -1,0 +1,90 @@
+"""After a fault, a server holds the model that is in use, and so gets its share of the work."""
+
+import pytest
+
+from tests.commands import eventually
+from tests.service.comfy.pooling import makers, pooling, rescan, status_of
+from tests.service.comfy.stand_in import ComfyStandIn
+from tests.service.comfy.stand_in_executor import NodeError
+
+pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
+
+CHECKPOINTS = ("other.safetensors", "sd15.safetensors")
+
+
+def loaded_once_it_is_up(local):
+    eventually(lambda: status_of(local)["up"])
+    return status_of(local)["loaded"]
+
+
+def fail_ours(server, error):
+    def before_node(prompt, node_id):
+        if node_id == "sampler" and prompt.says("ours"):
+            raise error
+
+    server.before_node = before_node
+
+
+@pytest.mark.parametrize("version", ["2024", "2026"])
+@pytest.mark.parametrize("default", ["sd15", "other"])
+def test_a_server_that_is_killed_in_mid_prompt_comes_back_with_that_model(version, default, pool):
+    dying, sound = ComfyStandIn(version, checkpoints=CHECKPOINTS), ComfyStandIn()
+    with dying.start(), sound.start(), pooling(dying, sound, model=default) as local:
+        assert makers(local.generate(model="sd15")) == {"w0"}
+        dying.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
+        answer = pool.submit(local.generate, 1, "ours", model="sd15")
+        eventually(lambda: dying.paused)
+        dying.stop()
+        assert makers(answer.result()) == {"w1"}
+        dying.loads.clear()
+        dying.start()
+        assert loaded_once_it_is_up(local) == ["sd15"]
+        assert dying.loads == ["sd15.safetensors"]
+
+
+def test_a_server_that_restarts_while_idle_comes_back_with_its_last_model():
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="other") as local:
+        assert makers(local.generate(model="sd15")) == {"w0"}
+        server.stop()
+        eventually(lambda: rescan(local) or not status_of(local)["up"])
+        server.start()
+        assert loaded_once_it_is_up(local) == ["sd15"]
+
+
+@pytest.mark.parametrize("model", ["sd15", "other"])
+def test_a_request_that_fails_leaves_the_server_its_model(model):
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        load_s = status_of(local)["load_s"]
+        fail_ours(server, NodeError("RuntimeError", "shapes differ"))
+        assert local.generate(3, "ours", model=model).status_code == 500
+        eventually(lambda: not status_of(local)["backlog_images"])
+        assert status_of(local)["loaded"] == ["sd15"]
+        assert makers(local.generate(model="sd15")) == {"w0"}
+        assert status_of(local)["load_s"] == load_s  # nothing was loaded, so nothing is learned
+
+
+def test_a_model_that_fails_after_a_restart_does_not_keep_the_server_away():
+    def fail_sd15(prompt, node_id):
+        if prompt.says("sd15.safetensors"):
+            raise NodeError("RuntimeError", "the file is damaged")
+
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        server.stop()
+        eventually(lambda: rescan(local) or not status_of(local)["up"])
+        server.before_node = fail_sd15
+        server.start()
+        assert loaded_once_it_is_up(local) == ["other"]
+
+
+def test_a_model_that_draws_one_step_and_fails_at_more_does_not_keep_the_server_away():
+    def fail_longer_probes(prompt, node_id):
+        if prompt.says("sd15.safetensors") and prompt.graph["sampler"]["inputs"]["steps"] > 1:
+            raise NodeError("RuntimeError", "shapes differ")
+
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    server.before_node = fail_longer_probes
+    with server.start(), pooling(server, model="sd15") as local:
+        assert loaded_once_it_is_up(local) == ["other"]
