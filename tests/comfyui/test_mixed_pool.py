@@ -52,7 +52,10 @@ def on_each_node(pool, **changes):
         eventually(lambda states=states: nodes_up(pool) == states, every_s=0.01)
         response = pool.generate(**REQUEST | changes)
         picture, warnings = result(response)
-        assert not warnings
+        if "scheduler" in changes:
+            assert not warnings
+        else:
+            assert len(response.json()["amco"]["warnings"]) == 1 and "the model's own" in warnings
         pictures[response.json()["amco"]["images"][0]["node"]] = picture
     return pictures["w0"], pictures["w1"]
 

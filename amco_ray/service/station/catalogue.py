@@ -98,8 +98,12 @@ class Catalogue:
         """That of any server which has the model as a checkpoint, and knows no default for it."""
         if self.models[model].workflow:
             return None
-        copies = [profile.models[model] for profile in self._profiles if model in profile.models]
+        copies = self._copies_of(model)
         return next((info.fallback_sampling for info in copies if info.fallback_sampling), None)
+
+    def has_own_sampling(self, model: str) -> bool:
+        """Whether some node could draw with it, and be told no sampler or schedule."""
+        return any(not (info.fallback_sampling or info.problem) for info in self._copies_of(model))
 
     def any_worker_has(self, model: str, vae: str) -> bool:
         """Whether one worker can use both."""
@@ -168,6 +172,9 @@ class Catalogue:
             return max(by_folder, key=lambda listed: len(paths[listed]))
         stem = wanted.rpartition("/")[2]
         return next((each for each, path in paths.items() if path.rpartition("/")[2] == stem), None)
+
+    def _copies_of(self, model: str) -> list[ModelInfo]:
+        return [profile.models[model] for profile in self._profiles if model in profile.models]
 
     def _find_lora(self, name: str) -> str | None:
         if found := _find(name, self.loras):

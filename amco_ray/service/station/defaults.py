@@ -139,7 +139,8 @@ def _same_on_every_node(
 ) -> Sampling:
     """ComfyUI has no "model's own" sampler or timesteps. So where it has the model, both are named.
 
-    A seed then gives one picture, whether one of our nodes draws it or such a server.
+    A seed then gives one picture, whether one of our nodes draws it or such a server. That may not
+    be the picture that our nodes gave before the server joined, so a mixed pool adds a warning.
     """
     if not (fallback := catalogue.fallback_sampling(model)):
         return sampling
@@ -152,7 +153,14 @@ def _same_on_every_node(
         schedule = "sgm_uniform"
     else:
         schedule = SAMPLERS[sampler].usual_schedule or schedule
-    return sampling._replace(sampler=sampler, scheduler=sampling.scheduler or schedule)
+    named = sampling._replace(sampler=sampler, scheduler=sampling.scheduler or schedule)
+    if named == sampling or not catalogue.has_own_sampling(model):
+        return named
+    warning = (
+        f"{named.sampler} with the schedule {named.scheduler} was used, since a ComfyUI in the "
+        "pool cannot use the model's own. Name a sampler and a scheduler to choose."
+    )
+    return named._replace(warnings=(*named.warnings, warning))
 
 
 def _look_up_vae(asked: str | None, model: str, catalogue: Catalogue) -> str | None:

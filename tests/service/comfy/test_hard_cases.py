@@ -17,6 +17,7 @@ from tests.service.comfy.pooling import colours, folder_of, makers, pooling, res
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 from tests.service.harness import Local, Scripted, result
+from tests.service.worker.stand_in import StandIn
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 
@@ -230,3 +231,19 @@ def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_star
             held[0].is_held = False
             assert makers(answer.result()) == {"w0"}
         assert [len(server.prompts_saying("ours")) for server in (first, second)] == [1, 0]
+
+
+def test_a_mixed_pool_says_which_sampler_it_took_in_place_of_the_models_own():
+    def warnings_of(local, **body):
+        return result(local.generate(model="sd15", **body))[1]
+
+    with server_with() as comfy, StandIn(models=("sd15",)).start() as web_ui:
+        with pooling(comfy) as local:
+            assert not warnings_of(local)
+        with pooling(comfy, web_ui) as local:
+            assert "Euler with the schedule normal was used" in warnings_of(local)
+            assert "DPM++ 2M with the schedule karras" in warnings_of(local, sampler="DPM++ 2M")
+            assert not warnings_of(local, sampler="Euler", scheduler="normal")
+        chosen = {"sd15": {"size": 64, "sampler": "Euler", "scheduler": "normal"}}
+        with pooling(comfy, web_ui, model_settings=chosen) as local:
+            assert not warnings_of(local)
