@@ -145,11 +145,15 @@ def main(kind):
         servers = {url: Direct(stack, url, graph) for url in urls}
         first, second = servers.values()
         steps = steps_in_a_second(first)
+        decodings_s = []  # the client's own time with each reply's JSON and base64
 
         def pooled(images):
             body = {"prompt": graphs.PROMPT, "n": images, "steps": steps, "seed": next(seeds)}
-            reply = http.post("/v1/images/generations", json=body).raise_for_status().json()
+            response = http.post("/v1/images/generations", json=body).raise_for_status()
+            received_at = time.perf_counter()
+            reply = response.json()
             assert len([base64.b64decode(each["b64_json"]) for each in reply["data"]]) == images
+            decodings_s.append(time.perf_counter() - received_at)
             return reply["amco"]["images"][0]["node"].rpartition("-")[2]
 
         def both_directly():
@@ -166,7 +170,9 @@ def main(kind):
             LATENCY_TURNS, lambda: ports.append(pooled(1)), same_server_directly
         )
         print(f"One picture of {steps} steps takes {np.median(direct_s):.3f} s directly")
-        print(f"The service's time over that: {summary(pooled_s / direct_s)}", flush=True)
+        print(f"The service's time over that: {summary(pooled_s / direct_s)}")
+        received_s = pooled_s - decodings_s[-LATENCY_TURNS:]
+        print(f"Without the client's decoding: {summary(received_s / direct_s)}", flush=True)
         pooled_s, one_s, both_s = in_turns(
             THROUGHPUT_TURNS,
             lambda: pooled(IMAGES),
