@@ -17,14 +17,16 @@ def with_text(png: bytes, key: str, text: str) -> bytes:
         added = chunk(b"tEXt", f"{key}\0{text}".encode("latin-1"))
     except UnicodeError:
         added = chunk(b"iTXt", f"{key}\0\0\0\0\0{text}".encode())
-    return png[:HEAD] + added + png[HEAD:]
+    return b"".join((png[:HEAD], added, memoryview(png)[HEAD:]))
 
 
 def pixels_only(png: bytes) -> bytes:
-    """For a PNG with no palette."""
-    kept, at = [png[:8]], 8
+    """For a PNG with no palette. One that has nothing else is not copied."""
+    view = memoryview(png)
+    kept, at = [view[:8]], 8
     while at < len(png):
         end = at + 12 + int.from_bytes(png[at : at + 4])
-        kept += [png[at:end]] * (png[at + 4 : at + 8] in _PIXEL_CHUNKS)
+        if png[at + 4 : at + 8] in _PIXEL_CHUNKS:
+            kept.append(view[at:end])
         at = end
-    return b"".join(kept)
+    return png if sum(map(len, kept)) == len(png) else b"".join(kept)

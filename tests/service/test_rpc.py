@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import pickle
+import random
 import ssl
 from collections.abc import Callable
 from typing import Protocol
@@ -111,6 +112,17 @@ def test_calls_arrive_in_order_and_an_error_ends_only_its_own(runner):
         assert server.target.calls == values
         assert isinstance(error := results.pop(2), RemoteError) and "by zero" in str(error)
         assert results == [values[0], 1, 2]
+
+    run(test, runner=runner)
+
+
+@pytest.mark.parametrize("runner", [asyncio.run, uvloop.run])
+def test_a_value_arrives_whole_wherever_it_is_cut_into_pieces(runner, monkeypatch):
+    monkeypatch.setattr("amco_ray.service.rpc.frames._PIECE_BYTES", 16)
+    values = [random.Random(size).randbytes(size) for size in range(70)]
+
+    async def test(server):
+        assert await asyncio.gather(*map(client_of(server.address).echo, values)) == values
 
     run(test, runner=runner)
 

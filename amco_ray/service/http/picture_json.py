@@ -1,13 +1,13 @@
 """JSON that holds pictures, which is too large to encode on the event loop in one go."""
 
 import asyncio
-import base64
 import json
 import math
 import secrets
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
+import pybase64
 from fastapi import Response
 from fastapi.responses import StreamingResponse
 
@@ -50,5 +50,6 @@ class PictureJson:
         yield self._texts[0]
         for picture, text in zip(self._pictures, self._texts[1:], strict=True):
             for start in range(0, len(picture), _PIECE_BYTES):
-                yield base64.b64encode(picture[start : start + _PIECE_BYTES])
+                # The standard library's encoder takes twenty times as long.
+                yield pybase64.b64encode(memoryview(picture)[start : start + _PIECE_BYTES])
             yield text

@@ -14,6 +14,7 @@ Address = tuple[str, int]
 HEADER = struct.Struct("!BQI")  # the frame's kind, its call's number, and its payload's length
 HANDSHAKE_S = 5.0
 _MAX_PAYLOAD_BYTES = 2**30
+_PIECE_BYTES = 2**18
 _UNACKNOWLEDGED_MS = 10_000  # after which the system gives a connection up
 
 
@@ -50,8 +51,12 @@ class FramedConnection(asyncio.Protocol):
         return 0 if self.closed else self._transport.get_write_buffer_size()
 
     def send(self, kind: Kind, call: int, payload: bytes = b"") -> None:
-        if not (self.closed or self._transport.is_closing()):
-            self._transport.write(HEADER.pack(kind, call, len(payload)) + payload)
+        """In pieces, so that the other end decrypts one while this end encrypts the next."""
+        for start in range(0, len(payload) or 1, _PIECE_BYTES):
+            if self.closed or self._transport.is_closing():
+                return
+            header = b"" if start else HEADER.pack(kind, call, len(payload))
+            self._transport.write(header + payload[start : start + _PIECE_BYTES])
 
     def close(self, error: Exception | None = None) -> None:
         if not self.closed:
