@@ -106,7 +106,7 @@ def test_killing_one_in_mid_request_loses_nothing_and_it_draws_again_once_restar
         return node["backlog_images"] > 1 and victim.http.get("/queue").json()["queue_running"]
 
     with ThreadPoolExecutor() as threads:
-        answer = threads.submit(pool.generate, 8, seed=200)
+        answer = threads.submit(pool.generate, 16, seed=200)
         eventually(victim_is_drawing, every_s=0.01)
         victim.process.kill()
         reply = answer.result()
@@ -114,14 +114,15 @@ def test_killing_one_in_mid_request_loses_nothing_and_it_draws_again_once_restar
         amco_part = reply.model_extra["amco"]
         planned = {shard["node"]: shard["images"] for shard in amco_part["plan"]}
         assert [image["node"] for image in amco_part["images"]].count(name) < planned[name]
-        assert [image["seed"] for image in amco_part["images"]] == list(range(200, 208))
+        assert [image["seed"] for image in amco_part["images"]] == list(range(200, 216))
         pool.check_each_is_its_seeds_own(reply, 200)
         assert "does not answer" in pool.nodes()[1]["away"]
     finally:
         pool.mortal[0] = servers(victim.port)
         eventually(lambda: pool.nodes()[1]["up"], 200)
     assert pool.nodes()[1]["loaded"] == ["small"]
-    assert name in {image["node"] for image in pool.generate(8, 300).model_extra["amco"]["images"]}
+    images = pool.generate(16, 300).model_extra["amco"]["images"]
+    assert name in {image["node"] for image in images}
 
 
 def test_a_workflow_is_a_model_and_status_says_what_each_server_lacks_for_another(pool):
@@ -148,4 +149,4 @@ def test_the_doctor_tries_a_workflow_and_says_what_the_server_lacks_for_another(
     assert "ok фонарь (workflow): draws 32x32 at 5 steps in" in text
     assert "ok doubler (workflow): draws 2048x2048 in" in text
     assert "its server lacks" in text and "Install those on that server" in text
-    assert pool.lasting.traces() <= traces
+    eventually(lambda: pool.lasting.traces() <= traces)  # the pool's own worker may be probing

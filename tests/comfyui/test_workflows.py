@@ -39,9 +39,12 @@ def service(comfyui, folder):
     settings |= {"model_settings": {"small": {"size": SIDE, "steps": 5}}}
     settings |= {"deadline_per_image_s": 300, "stall_s": 300}
     config = load_service(**settings)
-    with Local(RemoteBackend(config, config.nodes[0]), **settings) as local:
-        eventually(lambda: local.http.get("/readyz").status_code == 200, 200)
-        yield local
+    with pytest.MonkeyPatch.context() as patch:
+        # An idle worker's probes would change the server's cache and its generator in mid-test.
+        patch.setattr("amco_ray.service.worker.recalibrator.FIRST_WAIT_S", 3600.0)
+        with Local(RemoteBackend(config, config.nodes[0]), **settings) as local:
+            eventually(lambda: local.http.get("/readyz").status_code == 200, 200)
+            yield local
 
 
 @pytest.fixture(scope="module")
