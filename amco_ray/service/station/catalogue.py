@@ -101,6 +101,13 @@ class Catalogue:
         copies = self._copies_of(model)
         return next((info.fallback_sampling for info in copies if info.fallback_sampling), None)
 
+    def is_comfyui_checkpoint(self, model: str | None) -> bool:
+        """Whether any ComfyUI has the model that a caller means by this name."""
+        try:
+            return bool(self.fallback_sampling(self.model(model)[0]))
+        except NotFound:
+            return False
+
     def has_own_sampling(self, model: str) -> bool:
         """Whether some node could draw with it, and be told no sampler or schedule."""
         return any(not (info.fallback_sampling or info.problem) for info in self._copies_of(model))

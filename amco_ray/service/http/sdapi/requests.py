@@ -56,7 +56,8 @@ class DrawingBody(Body):
                 raise FieldError(f"alwayson_scripts: there is no {name[:60]!r}", "alwayson_scripts")
         for_workflow = bool(await workers.workflow_named(model))
         sampler_name = self.sampler_name or self.sampler_index
-        sampling = sampling_named(sampler_name, self.scheduler, for_workflow)
+        on_comfyui = workers.catalogue.is_comfyui_checkpoint(model)
+        sampling = sampling_named(sampler_name, self.scheduler, for_workflow, on_comfyui)
         settings = extras | overrides
         clip_skip = clip_skip_in(settings)
         vae, vae_warnings = await vae_in(settings, workers)

@@ -19,7 +19,9 @@ _SAMPLERS_OF_0_2 = {None, *(sampler for sampler, _ in DIFFUSERS_PAIRS), *KARRAS_
 _UNET_FAMILIES = ("sd", "sdxl")
 
 
-def sampling_named(sampler_name: str, scheduler: str, for_workflow: bool = False) -> Sampling:
+def sampling_named(
+    sampler_name: str, scheduler: str, for_workflow: bool = False, on_comfyui: bool = False
+) -> Sampling:
     """Their usual spellings. Forks have many more schedules, so an unknown one is no error."""
     sampler, schedule, warnings = None, None, []
     if sampler_name.strip().lower() not in _UNNAMED:
@@ -35,8 +37,8 @@ def sampling_named(sampler_name: str, scheduler: str, for_workflow: bool = False
             warnings.append(f"There is no schedule {scheduler[:60]!r} here; {schedule} was used.")
     if for_workflow:  # it has a sampler and a schedule of its own, which only a name replaces
         return Sampling(sampler, schedule, tuple(warnings))
-    # SillyTavern's default, which release 0.2 drew on the model's own timesteps.
-    if schedule == "normal" and sampler in _SAMPLERS_OF_0_2:
+    # SillyTavern's default, which release 0.2 drew on the model's own timesteps. ComfyUI has none.
+    if schedule == "normal" and sampler in _SAMPLERS_OF_0_2 and not on_comfyui:
         schedule = None
     if not sampler and schedule == "karras":  # a model's own sampler may have no Karras form
         sampler = "DPM++ 2M"
