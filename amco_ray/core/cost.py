@@ -216,10 +216,14 @@ class CostModel:
         return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
 
     def without_times_of(self, model: str) -> "CostModel":
-        """For when its name has come to stand for another model."""
+        """For when its name has come to stand for another model.
+
+        If it was the reference, its times stay as the worker's speed, but belong to no model.
+        """
         corrections = {bucket: c for bucket, c in self.corrections.items() if bucket.model != model}
         loads_s = {name: load_s for name, load_s in self.loads_s.items() if name != model}
-        return replace(self, corrections=corrections, loads_s=loads_s)
+        shape = self.shape._replace(model="") if self.shape.model == model else self.shape
+        return replace(self, shape=shape, corrections=corrections, loads_s=loads_s)
 
     def out_of_memory(self, shape: Shape, images: int) -> "CostModel":
         """After a batch of this size did not fit. From now on, batches are half as large."""
