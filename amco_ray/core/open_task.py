@@ -39,6 +39,8 @@ class OpenTask:
     """A typical worker's time for one of its images. 0 unless its queueing is `fair`."""
     failures: int = 0
     """How often a pipeline or a worker failed while running it."""
+    server_deaths: int = 0
+    """How often a remote server broke off while running it, since any of its images came back."""
     retried: int = 0
     """How many images were sent again after a failure."""
     taken_over: int = 0
@@ -47,7 +49,7 @@ class OpenTask:
     @property
     def breaks_pipelines(self) -> bool:
         """Whether it has failed so often that the task itself is taken to be the cause."""
-        return self.failures >= _MAX_FAILURES
+        return self.failures + self.server_deaths >= _MAX_FAILURES
 
     def record_failure(self, batch: "SentBatch") -> None:
         """Note that a worker failed while it ran this batch.
@@ -64,13 +66,13 @@ class OpenTask:
         People restart their servers all at once, so all that go before a retry count as one.
         """
         if batch.on_trial or not self.suspects:
-            self.failures += 1
+            self.server_deaths += 1
         self.suspects.add(batch.worker)
 
-    def record_server_success(self, batch: "SentBatch") -> None:
-        """A retry that a server drew clears the task, so a long one outlasts several restarts."""
-        if batch.on_trial:
-            self.failures = 0
+    def record_success(self, batch: "SentBatch") -> None:
+        """Its images are back. A task that gets on outlasts any number of servers' restarts."""
+        self.missing.difference_update(batch.images)
+        self.server_deaths = 0
 
 
 class SentBatch(NamedTuple):

@@ -167,7 +167,7 @@ class Scheduler:
         transfer_s = now - batch.sent_at - held_s
         state.link_cost = state.link_cost.after_transfer(batch.size_mbit, transfer_s)
         self.on_report(batch.worker, report, now)
-        batch.task.missing.difference_update(batch.images)
+        batch.task.record_success(batch)
         return True
 
     def on_batch_recalled(self, batch: SentBatch, report: WorkerReport, now: float) -> None:

@@ -154,8 +154,6 @@ class DrawRequest(NamedTuple):
 
     None unless the model is a workflow.
     """
-    is_probe: bool = False
-    """Whether it is a worker's own test image, with which it times or checks itself."""
 
     @property
     def image_size(self) -> Size:

@@ -32,7 +32,7 @@ class ServerUnavailable(Exception):
 
 
 class ServerDied(ServerUnavailable):
-    """A server went away while it ran our work, which may therefore be the cause."""
+    """A server went away or broke off while it ran our work, which may therefore be the cause."""
 
 
 class OtherKindOfServer(ServerUnavailable):

@@ -10,7 +10,7 @@ from amco_ray.service.comfy.cleaner import SentPrompt
 from amco_ray.service.comfy.events import CLOSED, PICTURE, Event, EventStream
 from amco_ray.service.comfy.graph import Graph, Link
 from amco_ray.service.comfy.timing import PromptTimer
-from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.server_client import BadServerReply, ServerDied, ServerUnavailable
 
 SENDS_PICTURE = "SaveImageWebsocket"  # it writes no file
 PREVIEWS_PICTURE = "PreviewImage"  # it writes one in the server's temporary folder
@@ -104,9 +104,6 @@ class PromptRun:
                 raise ConnectionLost
             if event.kind == "status":
                 check_queue_at = check_queue_at or event.at + _QUEUE_CHECK_S
-                if not (self.timer.has_started or stream.backlog.prompts):
-                    # Its turn has come, so its wait until now must not count as a stall.
-                    self._observer.on_step(0.0)
             elif event.data.get("prompt_id") == self.sent.prompt_id:
                 self._take(event, stream)
 
@@ -135,7 +132,7 @@ class PromptRun:
             case "execution_error":
                 self._failure = self._node_error(event.data)
             case "execution_interrupted":
-                self._failure = ServerUnavailable("someone interrupted our prompt on it")
+                self._failure = ServerDied("our prompt was interrupted on it")
             case kind if kind == PICTURE and node_id == _OUTPUT_NODE:
                 self._first_picture = self._first_picture or event.data["png"]
                 self.picture_count += 1

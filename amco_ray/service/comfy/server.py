@@ -29,6 +29,7 @@ from amco_ray.service.server_client import (
 )
 
 _MAX_TRIES = 4  # for one picture, as its websocket drops
+_DROPS_BEFORE_FILE = 2  # after so many, the picture may be what a proxy will not pass
 
 
 class RunResult(NamedTuple):
@@ -93,9 +94,10 @@ class ComfyServer:
                 try:
                     png = run.run(stream, number)
                 except ConnectionLost:
+                    needs_file = needs_file or len(runs) >= _DROPS_BEFORE_FILE
                     continue
                 if png:
-                    if needs_file:  # a proxy may not pass binary frames
+                    if needs_file:  # a proxy may not pass binary frames, or large ones
                         self._can_send_pictures = False
                     return RunResult(png, run.picture_count, run.timer)
                 if output_class != SENDS_PICTURE:
@@ -104,7 +106,7 @@ class ComfyServer:
                         f"it ran only a part of the graph: {source} gave no picture"
                     )
                 needs_file = True
-            raise ServerUnavailable("it keeps dropping its websocket")
+            raise ServerDied("it keeps dropping its websocket")
         finally:
             for run in runs:
                 self._cleaner.discard(run.sent)

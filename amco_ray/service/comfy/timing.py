@@ -65,12 +65,12 @@ class PromptTimer:
                     self._shares[node_id] = step / steps
 
     def times(
-        self, is_switch: bool, lora_nodes: Collection[str], follows_fault: bool = False
+        self, is_switch: bool, lora_nodes: Collection[str], may_be_displaced: bool = False
     ) -> PromptTimes:
         """Once it has ended. With `is_switch`, the last prompt had another model.
 
         A server that has that model's loader cached must then still move it to its device. It
-        may have to with `follows_fault` too, since running out of memory empties the device.
+        may have to with `may_be_displaced` too, as after a prompt that failed or was cancelled.
         """
         started_at = self._started_at or self._sent_at
         spans = {
@@ -88,7 +88,7 @@ class PromptTimer:
         was_cached = self._was_cached(spans)
         waited_s = max(0.0, started_at - self._sent_at)
         model_s = None
-        may_have_moved = is_switch or follows_fault or self.follows_others
+        may_have_moved = is_switch or may_be_displaced or self.follows_others
         if loaders or (may_have_moved and not was_cached):
             drawing_at = self._drawing_began_at(spans) or started_at
             load_s = drawing_at - started_at

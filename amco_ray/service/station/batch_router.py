@@ -101,8 +101,6 @@ class BatchRouter:
             case "done":
                 if self.scheduler.on_batch_done(batch, reply.report, reply.held_s, now):
                     self._take_images(task, batch, reply, now)
-                    if self._is_remote(batch.worker):
-                        batch.task.record_server_success(batch)
             case "recalled":
                 self.scheduler.on_batch_recalled(batch, reply.report, now)
             case "server_unavailable":
@@ -142,16 +140,19 @@ class BatchRouter:
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
         """A stalled remote server may only be busy. It keeps work that nobody else can do.
 
-        A batch that waits behind other people's work also keeps its place, unless it would wait
-        far less elsewhere. Or else it would go from the back of one queue to the back of another.
+        A batch that the server has not begun also keeps its place, unless it would wait far less
+        elsewhere. Or else it would go from the back of one queue to the back of another.
         """
         report = heartbeat.report
         if report.takes_no_work or not self._is_remote(worker):
             return False
+        has_not_begun = report.share_drawn == 0
+        if has_not_begun and not report.running:  # only a probe waits, and gives way to any batch
+            return True
         shape = report.running.shape if report.running else report.cost.shape  # that of its probes
         cluster = self.scheduler.cluster
         others = [cluster.workers[other].report for other in cluster.able_workers(shape, [worker])]
-        if report.share_drawn == 0 and report.others_s:
+        if has_not_begun:
             longest_s = _MUCH_SHORTER_WAIT * report.others_s
             others = [other for other in others if other and other.others_s <= longest_s]
         return not others

@@ -51,7 +51,7 @@ def simplest_request(backend: ProbedBackend, steps: int | None = None) -> DrawRe
     loaded_models = backend.memory_state().models
     name = loaded_models[-1] if loaded_models else profile.probe_model or profile.model
     request = default_request(name, profile.models.get(name) or ModelInfo(name))
-    return request._replace(steps=steps or request.steps, is_probe=True)
+    return request._replace(steps=steps or request.steps)
 
 
 def fresh_seeds(images: int) -> tuple[int, ...]:

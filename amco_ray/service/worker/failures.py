@@ -27,7 +27,7 @@ def note_failure(error: Exception, task_id: str, publisher: ProfilePublisher) ->
     if isinstance(error, ServerUnavailable):
         publisher.set_server_problem(str(error))
         if isinstance(error, ServerDied):
-            return Failure("server_unavailable", sendable_text(f"its server went down: {error}"))
+            return Failure("server_unavailable", sendable_text(f"its server broke off: {error}"))
         return Failure("server_unavailable")
     if isinstance(error, CannotLoad):
         logger.warning("request %s: %s", task_id, error)

@@ -3,7 +3,7 @@
 import asyncio
 
 from amco_ray.service.server_client import ServerUnavailable
-from amco_ray.service.worker.backends.protocol import CannotLoad
+from amco_ray.service.worker.backends.protocol import CannotLoad, SharedBackend
 from amco_ray.service.worker.model_runner import ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.recalibrator import Recalibrator
@@ -16,8 +16,13 @@ class RemoteServerWaiter:
     """Tries a remote server that is unavailable. It counts as back once it has drawn something."""
 
     def __init__(
-        self, runner: ModelRunner, publisher: ProfilePublisher, recalibrator: Recalibrator
+        self,
+        backend: SharedBackend | None,
+        runner: ModelRunner,
+        publisher: ProfilePublisher,
+        recalibrator: Recalibrator,
     ) -> None:
+        self._backend = backend
         self._runner = runner
         self._publisher = publisher
         self._recalibrator = recalibrator
@@ -26,10 +31,7 @@ class RemoteServerWaiter:
         """Try once, and publish the result. After a failure, pause before returning."""
         try:
             await self._publisher.scan()
-            if self._recalibrator.has_calibrated:
-                await self._runner.probe()
-            else:
-                await self._recalibrator.calibrate_first()
+            await self._draw_probes()
         except (ServerUnavailable, CannotLoad) as error:
             self._publisher.set_server_problem(str(error))
             await asyncio.sleep(_RETRY_S)
@@ -38,3 +40,15 @@ class RemoteServerWaiter:
         else:
             self._runner.sync_memory_state()
             self._publisher.set_server_problem("")
+
+    async def _draw_probes(self) -> None:
+        """The server has just answered a scan, so a failure now may be the model's."""
+        try:
+            if self._recalibrator.has_calibrated:
+                await self._runner.probe()
+            else:
+                await self._recalibrator.calibrate_first()
+        except (ServerUnavailable, CannotLoad):
+            if self._backend:
+                self._backend.note_failed_probe()
+            raise

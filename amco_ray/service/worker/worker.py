@@ -81,6 +81,7 @@ class Worker:
         self._deliveries: set[asyncio.Task[None]] = set()
         self._last_loaded: QueuedBatch | None = None  # the latest batch whose loads have ended
 
+        self._shared_backend = backend if isinstance(backend, SharedBackend) else None
         self._stall_limits = StallLimits(stall_s, self._queue)
         self._runner = ModelRunner(backend, self._queue, self._stall_limits, max_batch)
         self._encoder = WatchedThread("encode")
@@ -91,14 +92,13 @@ class Worker:
         self._reader = Reader(backend, self._queue, self._is_loading, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
         self._remote_server_waiter = RemoteServerWaiter(
-            self._runner, self._publisher, self._recalibrator
+            self._shared_backend, self._runner, self._publisher, self._recalibrator
         )
         self._helper_server = HelperServer(
             self._queue, self._runner, self._health.is_stalled, self._past_runs.append
         )
         self._helper_client = HelperClient(connect)
         backend.run_step = self._helper_client.run_step
-        self._shared_backend = backend if isinstance(backend, SharedBackend) else None
 
     async def start(self) -> None:
         """Time the backend, and begin to work. A remote server that is off is measured later."""

@@ -1,9 +1,11 @@
 """After a fault, a server holds the model that is in use, and so gets its share of the work."""
 
 import pytest
+from aiohttp import web
 
 from tests.commands import eventually
-from tests.service.comfy.pooling import makers, pooling, rescan, status_of
+from tests.service.comfy import graphs
+from tests.service.comfy.pooling import folder_of, makers, pooling, rescan, status_of
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import NodeError
 
@@ -15,6 +17,17 @@ CHECKPOINTS = ("other.safetensors", "sd15.safetensors")
 def loaded_once_it_is_up(local):
     eventually(lambda: status_of(local)["up"])
     return status_of(local)["loaded"]
+
+
+def restart(local, server):
+    server.stop()
+    eventually(lambda: rescan(local) or not status_of(local)["up"])
+    server.start()
+
+
+def time_itself(local):
+    """As a worker does when it has been idle for a while."""
+    return local.run(local.workers[0]._recalibrator.recalibrate())
 
 
 def fail_ours(server, error):
@@ -46,9 +59,7 @@ def test_a_server_that_restarts_while_idle_comes_back_with_its_last_model():
     server = ComfyStandIn(checkpoints=CHECKPOINTS)
     with server.start(), pooling(server, model="other") as local:
         assert makers(local.generate(model="sd15")) == {"w0"}
-        server.stop()
-        eventually(lambda: rescan(local) or not status_of(local)["up"])
-        server.start()
+        restart(local, server)
         assert loaded_once_it_is_up(local) == ["sd15"]
 
 
@@ -72,10 +83,8 @@ def test_a_model_that_fails_after_a_restart_does_not_keep_the_server_away():
 
     server = ComfyStandIn(checkpoints=CHECKPOINTS)
     with server.start(), pooling(server, model="sd15") as local:
-        server.stop()
-        eventually(lambda: rescan(local) or not status_of(local)["up"])
         server.before_node = fail_sd15
-        server.start()
+        restart(local, server)
         assert loaded_once_it_is_up(local) == ["other"]
 
 
@@ -88,3 +97,50 @@ def test_a_model_that_draws_one_step_and_fails_at_more_does_not_keep_the_server_
     server.before_node = fail_longer_probes
     with server.start(), pooling(server, model="sd15") as local:
         assert loaded_once_it_is_up(local) == ["other"]
+
+
+def test_a_model_whose_probes_only_meet_a_busy_proxy_does_not_keep_the_server_away():
+    def time_out_on_sd15(request, response):
+        is_sd15 = request.path == "/view" and server.prompts[-1].says("sd15.safetensors")
+        return web.Response(status=504) if is_sd15 else response
+
+    server = ComfyStandIn(checkpoints=CHECKPOINTS, sends_pictures=False)
+    with server.start(), pooling(server, model="sd15") as local:
+        server.change_answer = time_out_on_sd15
+        restart(local, server)
+        assert loaded_once_it_is_up(local) == ["other"]
+
+
+def test_a_server_that_is_killed_while_it_times_itself_comes_back_with_its_model(pool):
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        server.pause_if = lambda prompt, node_id, step: step == 1
+        timing = pool.submit(time_itself, local)
+        eventually(lambda: server.paused)
+        server.stop()
+        assert not timing.result()
+        server.pause_if = lambda *_: False
+        restart(local, server)
+        assert loaded_once_it_is_up(local) == ["sd15"]
+
+
+def test_an_idle_worker_loads_no_other_model_after_it_has_failed_to_time_itself():
+    def run_out_of_memory(prompt, node_id):
+        raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        server.before_node = run_out_of_memory
+        assert not time_itself(local)
+        server.before_node = lambda *_: None
+        rescan(local)
+        assert time_itself(local)
+        assert server.loads == ["sd15.safetensors"]
+
+
+def test_a_workflow_with_no_weights_leaves_the_server_its_model(tmp_path):
+    folder = folder_of(tmp_path, plain=graphs.plain_colour())
+    with ComfyStandIn().start() as server, pooling(server, workflows_dir=folder) as local:
+        assert makers(local.generate(model="plain")) == {"w0"}
+        eventually(lambda: not status_of(local)["backlog_images"])
+        assert status_of(local)["loaded"] == ["sd15"]

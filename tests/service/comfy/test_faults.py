@@ -6,7 +6,7 @@ from itertools import product
 import pytest
 from aiohttp import web
 
-from tests.builders import noise, saved
+from tests.builders import difference, noise, saved
 from tests.commands import eventually
 from tests.service.comfy import graphs
 from tests.service.comfy.pooling import (
@@ -20,6 +20,7 @@ from tests.service.comfy.pooling import (
 )
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import Blocked, NodeError, colour_of
+from tests.service.harness import result
 from tests.service.worker.stand_in import StandIn
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
@@ -163,16 +164,60 @@ def test_a_waiting_prompt_keeps_its_place_when_the_socket_drops(pool):
         assert after.state == "running"
 
 
-def test_a_server_that_keeps_dropping_its_socket_gives_way():
-    def drop(prompt, node_id):
-        if prompt.says("ours") and node_id == "amco-output":
-            dropping.drop_websockets()
+def drop_the_socket_as_ours_starts(server):
+    def change_message(message):
+        is_start = isinstance(message, dict) and message["type"] == "execution_cached"
+        if is_start and server.prompts[-1].says("ours"):
+            server.drop_websockets()
+        return [message]
 
+    server.change_message = change_message
+
+
+def interrupt_ours(server):
+    """As one of a workflow's own nodes may."""
+
+    def before_node(prompt, node_id):
+        server._executor.is_interrupted = prompt.says("ours")
+
+    server.before_node = before_node
+
+
+def test_a_server_that_keeps_dropping_its_socket_gives_way():
     dropping, sound = ComfyStandIn(), ComfyStandIn()
-    dropping.before_node = drop
+    drop_the_socket_as_ours_starts(dropping)
     with dropping.start(), sound.start(), pooling(dropping, sound) as local:
         assert makers(local.generate(1, "ours")) == {"w1"}
         assert_nothing_is_left(local, dropping)
+
+
+def test_a_picture_that_is_too_large_for_a_proxys_websocket_is_fetched_as_a_file():
+    def drop_at_a_large_message(message):
+        if isinstance(message, bytes) and len(message) > 10_000:
+            server.drop_websockets()
+            return []
+        return [message]
+
+    server = ComfyStandIn("2024")
+    server.change_message = drop_at_a_large_message
+    with server.start(), pooling(server) as local:
+        server.png = saved(noise(64, 64))
+        for seed in (5, 6):
+            assert difference(result(local.generate(1, "ours", seed=seed))[0], noise(64, 64)) == 0
+        assert server.seeds_drawn("ours") == [5, 6]
+        assert len(server.prompts_saying("ours")) == 3 + 1  # the second goes to a file at once
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [(drop_the_socket_as_ours_starts, "dropping its websocket"), (interrupt_ours, "interrupted")],
+)
+def test_a_request_that_its_only_server_always_breaks_off_fails_with_the_cause(fault, cause):
+    server = ComfyStandIn()
+    fault(server)
+    with server.start(), pooling(server) as local:
+        assert cause in error_of(local.generate(1, "ours"))
+        eventually(lambda: local.generate().is_success)
 
 
 FAULTS = {

@@ -4,10 +4,12 @@ import base64
 import json
 import os
 import time
+from dataclasses import replace
 
 import pytest
 
 from amco_ray.core.cost import CostModel, Shape
+from amco_ray.service.comfy.backlog import OthersBacklog
 from amco_ray.service.config import load_service
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from tests.builders import box_mask, noise, saved
@@ -49,6 +51,18 @@ def test_a_model_has_a_long_deadline_until_it_is_timed_and_again_once_it_is_edit
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
 
 
+def test_the_workflow_that_a_server_was_timed_with_has_a_long_deadline_once_it_is_edited(tmp_path):
+    graph = small(graphs.z_image())
+    folder = folder_of(tmp_path, z=graph)
+    server = server_with(graph, checkpoints=())
+    with server, pooling(server, workflows_dir=folder) as local:
+        assert deadline_of(local.generate(model="z")) == 60
+        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
+        rescan(local)
+        eventually(lambda: "z" not in status_of(local)["load_s"])
+        assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
+
+
 def test_a_first_timing_counts_in_full_however_wrong_the_guess_was():
     cost = CostModel(setup_s=0.1, per_image_s=0.9, shape=Shape(4096, 20, "a"), max_batch=1)
     other = Shape(4096, 20, "b")
@@ -67,9 +81,16 @@ def test_a_workflows_silent_node_is_no_stall(tmp_path, pool):
         result(answer.result())
 
 
-def test_a_prompt_keeps_its_place_when_the_other_server_is_as_busy(pool):
+@pytest.fixture
+def equal_backlogs(monkeypatch):
+    """Or each worker would guess others' times from its own, as timed on this machine."""
+    backlog_s = OthersBacklog.backlog_s
+    monkeypatch.setattr(OthersBacklog, "backlog_s", lambda self, _, now: backlog_s(self, 600, now))
+
+
+def test_a_prompt_keeps_its_place_when_the_other_server_is_as_busy(pool, equal_backlogs):
     with server_with() as first, server_with() as second:
-        with pooling(first, second, stall_s=0.2) as local:
+        with pooling(first, second, stall_s=0.2, deadline_per_image_s=3600) as local:
             held = [server.queue_other() for server in (first, second)]
             eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
             answer = pool.submit(local.generate, 1, "ours")
@@ -95,7 +116,7 @@ def test_a_request_that_crashes_its_server_twice_fails_and_others_go_on(pool):
         server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
         answer = pool.submit(local.generate, 3, "ours")
         assert restart_whenever_paused(server, answer.done) == 2
-        assert "its server went down" in answer.result().json()["error"]["message"]
+        assert "its server broke off" in answer.result().json()["error"]["message"]
         eventually(lambda: local.generate().is_success)
 
 
@@ -107,6 +128,35 @@ def test_a_long_request_outlasts_restarts_between_which_it_gets_on(pool):
         answer = pool.submit(local.generate, 6, "ours", seed=1)
         assert restart_whenever_paused(server, answer.done) == 3
         assert colours(answer.result()) == [colour_of(seed) for seed in range(1, 7)]
+
+
+def test_a_request_outlasts_a_restart_of_each_server_in_turn(pool):
+    """The second server draws its own share between the two."""
+
+    def is_ours_in_mid_sampling(prompt, node_id, step):
+        return prompt.says("ours") and step == 2
+
+    def has_drawn_its_share():
+        return len(second.seeds_drawn("ours")) == 1
+
+    first, second = server_with(), server_with()
+    with first, second, pooling(first, second, policy="optimal") as local:
+        for worker in local.workers:  # so that each gets half, whatever this machine timed
+            worker._queue.cost = replace(worker._queue.cost, setup_s=0.01, per_image_s=5.0)
+        eventually(lambda: all(status_of(local, i)["per_image_s"] == 5 for i in (0, 1)))
+        first.pause_if = second.pause_if = is_ours_in_mid_sampling
+        answer = pool.submit(local.generate, 2, "ours", seed=1)
+        eventually(lambda: first.paused and second.paused)
+        first.stop()
+        eventually(lambda: status_of(local, 1)["backlog_images"] == 2)
+        first.pause_if = lambda *_: False
+        first.start()
+        eventually(lambda: status_of(local)["up"])
+
+        second.pause_if = lambda *at: is_ours_in_mid_sampling(*at) and has_drawn_its_share()
+        eventually(lambda: has_drawn_its_share() and second.paused)
+        second.stop()
+        assert colours(answer.result()) == [colour_of(1), colour_of(2)]
 
 
 def test_a_checkpoint_that_crashes_its_server_is_not_tried_again_as_a_probe(pool):
@@ -212,7 +262,9 @@ def test_a_repair_goes_through_a_detailer_that_takes_no_latent(tmp_path):
         assert "FaceDetailer" in json.dumps(server.prompts[-1].graph)
 
 
-def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_start_it(pool):
+def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_start_it(
+    pool, equal_backlogs
+):
     def be_silent_for_a_moment(server):
         """But for its queue's length, as when it collects garbage between prompts."""
         until = time.monotonic() + 0.4
@@ -222,7 +274,7 @@ def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_star
         )
 
     with server_with() as first, server_with() as second:
-        with pooling(first, second, stall_s=2) as local:
+        with pooling(first, second, stall_s=2, deadline_per_image_s=3600) as local:
             held = [server.queue_other() for server in (first, second)]
             eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
             answer = pool.submit(local.generate, 1, "ours")
@@ -247,3 +299,11 @@ def test_a_mixed_pool_says_which_sampler_it_took_in_place_of_the_models_own():
         chosen = {"sd15": {"size": 64, "sampler": "Euler", "scheduler": "normal"}}
         with pooling(comfy, web_ui, model_settings=chosen) as local:
             assert not warnings_of(local)
+
+
+def test_sdapis_normal_schedule_is_drawn_as_named_on_comfyui():
+    with server_with() as server, pooling(server) as local:
+        body = {"prompt": "x", "sampler_name": "DPM++ 2M", "scheduler": "normal"}
+        local.http.post("/sdapi/v1/txt2img", json=body).raise_for_status()
+        inputs = server.prompts[-1].graph["sampler"]["inputs"]
+        assert (inputs["sampler_name"], inputs["scheduler"]) == ("dpmpp_2m", "normal")

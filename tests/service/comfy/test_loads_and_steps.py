@@ -165,9 +165,26 @@ def test_bringing_back_a_model_after_running_out_of_memory_is_no_stall(pool):
     server.before_node = run_out_of_memory
     with server.start(), pooling(server, stall_s=0.4) as local:
         assert local.generate(1, "too large").status_code == 500
-        image_s = status_of(local)["per_image_s"]
         server.pause_if = lambda prompt, node_id, step: (node_id, step) == ("sampler", 0)
         answer = pool.submit(local.generate)
         outlast_the_stall_limit(local, server)
         assert makers(answer.result()) == {"w0"}
-        assert status_of(local)["per_image_s"] < image_s + 0.1
+        assert local.workers[0]._queue.load_s > 0.2  # which a batch's time is learned without
+
+
+def test_bringing_back_a_model_after_a_cancelled_request_for_another_is_no_stall(pool):
+    server = ComfyStandIn("2026", checkpoints=TWO_MODELS)
+    with server.start(), pooling(server, stall_s=0.4, model="sd15") as local:
+        server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 3
+        job = local.generate(1, "ours", model="other", headers={"Prefer": "respond-async"})
+        cancelled = eventually(lambda: server.paused)
+        local.http.delete(job.headers["Location"])
+        eventually(lambda: ("POST", "/interrupt") in server.calls)
+        server.pause_if = lambda *_: False
+        eventually(lambda: cancelled.state == "interrupted")
+
+        server.pause_if = lambda prompt, node_id, step: (node_id, step) == ("sampler", 0)
+        answer = pool.submit(local.generate)
+        outlast_the_stall_limit(local, server)
+        assert makers(answer.result()) == {"w0"}
+        assert local.workers[0]._queue.load_s > 0.2  # which a batch's time is learned without

@@ -216,3 +216,17 @@ def test_a_picture_that_is_sent_to_every_client_is_not_taken_for_ours(pool):
         other.is_held = False
         assert colours(answer.result()) == [colour_of(5)]
         assert answer.result().json()["amco"].get("warnings", []) == []
+
+
+def test_a_server_stays_up_while_its_idle_workers_probe_waits_behind_others(pool):
+    busy = ComfyStandIn(checkpoints=("sd15.safetensors", "other.safetensors"))
+    with busy.start(), ComfyStandIn().start() as free:
+        settings = {"model": "sd15", "stall_s": 0.2}
+        with pooling(busy, free, **settings) as local:
+            other, worker = busy.queue_other(), local.workers[0]
+            pool.submit(local.run, worker._recalibrator.recalibrate())
+            eventually(lambda: worker._runner.is_stalled(patience=3))
+            answer = pool.submit(local.generate, 1, "ours", model="other")
+            eventually(lambda: busy.prompts_saying("ours") or answer.done())
+            other.is_held = False
+            assert makers(answer.result()) == {"w0"}

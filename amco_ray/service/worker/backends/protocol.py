@@ -144,3 +144,6 @@ class SharedBackend(Protocol):
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         """The guess stands for the time of another's prompt, until one has been timed."""
+
+    def note_failed_probe(self) -> None:
+        """What it last tried was to show that its server is usable, and did not."""

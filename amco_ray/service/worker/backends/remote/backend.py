@@ -60,6 +60,9 @@ class RemoteBackend:
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         return self._kind.activity(prompt_guess_s)
 
+    def note_failed_probe(self) -> None:
+        self._kind.note_failed_probe()
+
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         return self._kind.load(request)
 

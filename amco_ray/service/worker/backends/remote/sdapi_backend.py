@@ -70,6 +70,9 @@ class SdApiBackend:
         """This API shows neither others' work nor our own steps."""
         return ServerActivity()
 
+    def note_failed_probe(self) -> None:
+        """Such a server says which model it has loaded, and probes keep to that."""
+
     def load(self, request: DrawRequest) -> LoadTimes:
         started_at = time.monotonic()
         inventory = self._inventory_with_files_of(request)

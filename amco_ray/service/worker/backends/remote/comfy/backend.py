@@ -13,12 +13,7 @@ from amco_ray.service.comfy.workflows.filling import workflow_graph
 from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile, changed_workflows
-from amco_ray.service.server_client import (
-    BadServerReply,
-    ServerClient,
-    ServerDied,
-    ServerUnavailable,
-)
+from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
 from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, LoadTimes, ServerActivity
 from amco_ray.service.worker.backends.remote.comfy.history import DrawingHistory
 from amco_ray.service.worker.backends.remote.comfy.inventory import (
@@ -80,6 +75,9 @@ class ComfyBackend:
             share_drawn=progress.share_done if progress else None,
         )
 
+    def note_failed_probe(self) -> None:
+        self._history.record_failed_probe()
+
     def load(self, request: DrawRequest) -> LoadTimes:
         """A server loads only as it draws, so each Drawing has the times of its own loads."""
         return LoadTimes(is_deferred=True)
@@ -87,11 +85,7 @@ class ComfyBackend:
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         try:
             return [self._draw_one(request.part([i]), on_step) for i in range(len(request.seeds))]
-        except ServerUnavailable as error:
-            self._history.record_fault(request, may_be_the_models=isinstance(error, ServerDied))
-            raise
         except BadServerReply as error:
-            self._history.record_fault(request, may_be_the_models=True)
             problem = f"{self._server_name} did not draw with {request.model!r}: {error}"
             raise CannotLoad(problem) from None
         finally:
@@ -99,12 +93,13 @@ class ComfyBackend:
 
     def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
         is_switch = request.model not in self._history.memory.models
-        follows_fault = self._history.follows_fault
+        may_be_displaced = self._history.may_be_displaced
+        self._history.record_start(request.model)
         is_workflow = request.left_to_workflow is not None
         self._progress = PromptProgress(
             on_step,
             self._on_change,
-            may_load=is_switch or follows_fault,
+            may_load=is_switch or may_be_displaced,
             is_untimed=not self._history.has_drawn(request.model),
             has_silent_nodes=is_workflow,
         )
@@ -121,7 +116,7 @@ class ComfyBackend:
         lora_nodes = [lora_node(index) for index in range(len(request.loras))]
         return drawing._replace(
             warnings=tuple(f"{self._server_name} {warning}" for warning in warnings),
-            server_times=result.timer.times(is_switch, lora_nodes, follows_fault),
+            server_times=result.timer.times(is_switch, lora_nodes, may_be_displaced),
         )
 
     def _build(self, request: DrawRequest) -> BuiltGraph:
@@ -166,7 +161,7 @@ class ComfyBackend:
             is_workflow = name in inventory.workflows
             return (
                 is_workflow and not inventory.workflows[name].graph.loads_weights,
-                self._history.failures_of(name),
+                self._history.failed_probes_of(name),
                 not self._history.has_drawn(name),
                 name != default,
                 is_workflow,

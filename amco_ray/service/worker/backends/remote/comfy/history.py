@@ -17,33 +17,40 @@ class DrawingHistory:
 
     def __init__(self) -> None:
         self.memory = MemoryState(())
-        self.follows_fault = False
-        """Whether the last prompt failed, which may have moved the model off the device."""
+        self.may_be_displaced = False
+        """Whether a prompt of ours has begun since the one that loaded or last used `memory`."""
+        self._last_model = ""
         self._drawn_models: set[str] = set()
-        self._failures: Counter[str] = Counter()
+        self._failed_probes: Counter[str] = Counter()
 
     def has_drawn(self, model: str) -> bool:
         return model in self._drawn_models
 
-    def failures_of(self, model: str) -> int:
+    def failed_probes_of(self, model: str) -> int:
         """Since it last drew."""
-        return self._failures[model]
+        return self._failed_probes[model]
+
+    def record_start(self, model: str) -> None:
+        self._last_model = model
+        self.may_be_displaced = True
 
     def record_picture(self, request: DrawRequest, loads_weights: bool) -> None:
-        loras = tuple((request.model, lora.name) for lora in request.loras)
-        # An idle worker times itself with what is loaded, and a hosted model charges for that.
-        self.memory = MemoryState((request.model,), loras) if loads_weights else MemoryState(())
-        self.follows_fault = False
-        self._drawn_models.add(request.model)
-        self._failures.pop(request.model, None)
+        """A model with no weights never counts as loaded.
 
-    def record_fault(self, request: DrawRequest, may_be_the_models: bool) -> None:
-        """A model that fails even a probe is given up, so that the next probe takes another."""
-        self.follows_fault = True
-        if may_be_the_models:
-            self._failures[request.model] += 1
-            if request.is_probe:
-                self.memory = MemoryState(())
+        It needs no room. And an idle worker times itself with what is loaded, for which a hosted
+        model would charge.
+        """
+        self._drawn_models.add(request.model)
+        self._failed_probes.pop(request.model, None)
+        if loads_weights:
+            loras = tuple((request.model, lora.name) for lora in request.loras)
+            self.memory = MemoryState((request.model,), loras)
+            self.may_be_displaced = False
+
+    def record_failed_probe(self) -> None:
+        """The last prompt's model is given up, so that the next probe takes another."""
+        self._failed_probes[self._last_model] += 1
+        self.memory = MemoryState(())
 
     def forget_drawings_of(self, models: Iterable[str]) -> None:
         """For workflows whose files have changed."""
