@@ -29,7 +29,7 @@ from amco_ray.service.server_client import (
 )
 
 _MAX_TRIES = 4  # for one picture, as its websocket drops
-_DROPS_BEFORE_FILE = 2  # after so many, the picture may be what a proxy will not pass
+_DROPS_BEFORE_FILE = 2  # after so many in mid-run, the picture may be what a proxy will not pass
 
 
 class RunResult(NamedTuple):
@@ -84,9 +84,11 @@ class ComfyServer:
         """
         runs: list[PromptRun] = []
         needs_file = False
+        drops_in_mid_run = 0
         try:
             while len(runs) < _MAX_TRIES:
-                stream, number = self._resume(runs[-1]) if runs else (self._open_stream(), None)
+                stream = self._open_stream()
+                number = runs[-1].number if runs else None
                 output_class = PREVIEWS_PICTURE if needs_file else self._output_class()
                 run = PromptRun(self.api, graph, picture, output_class, observer)
                 run.timer.is_repeat = bool(runs)
@@ -94,7 +96,8 @@ class ComfyServer:
                 try:
                     png = run.run(stream, number)
                 except ConnectionLost:
-                    needs_file = needs_file or len(runs) >= _DROPS_BEFORE_FILE
+                    drops_in_mid_run += self._reconnect_after(run)
+                    needs_file = needs_file or drops_in_mid_run >= _DROPS_BEFORE_FILE
                     continue
                 if png:
                     if needs_file:  # a proxy may not pass binary frames, or large ones
@@ -106,26 +109,31 @@ class ComfyServer:
                         f"it ran only a part of the graph: {source} gave no picture"
                     )
                 needs_file = True
-            raise ServerDied("it keeps dropping its websocket")
+            problem = "it keeps dropping its websocket"
+            raise ServerDied(problem) if drops_in_mid_run else ServerUnavailable(problem)
         finally:
             for run in runs:
                 self._cleaner.discard(run.sent)
 
-    def _resume(self, run: PromptRun) -> tuple[EventStream, float | None]:
-        """A connection, and the place in the queue for another try."""
+    def _reconnect_after(self, run: PromptRun) -> bool:
+        """Whether it had begun. The server is asked, since a drop can lose the last events."""
         try:
-            return self._open_stream(), self._give_up_place(run)
+            self._open_stream()
+            return not self._remove_if_waiting(run)
         except ServerUnavailable as error:
             if run.timer.has_started:
                 raise ServerDied(str(error)) from None
             raise
 
-    def _give_up_place(self, run: PromptRun) -> float | None:
-        if run.sent.prompt_id and not run.sent.has_ended:
-            if not run.is_known_to_server():  # then our uploads and its numbering are gone too
-                raise ServerUnavailable("it has restarted")
-            self.api.delete_from_queue(run.sent.prompt_id)
-        return run.number
+    def _remove_if_waiting(self, run: PromptRun) -> bool:
+        """Whether it was. Its place in the queue is then free for the next try."""
+        queued = self.api.our_queue().get(run.sent.token)
+        if queued and not queued.is_running:
+            self.api.delete_from_queue(queued.prompt_id)
+            return True
+        if not run.is_known_to_server():  # then our uploads and its numbering are gone too
+            raise ServerUnavailable("it has restarted")
+        return False
 
     def _output_class(self) -> str:
         can_send = self._can_send_pictures and self.classes.has(SENDS_PICTURE)

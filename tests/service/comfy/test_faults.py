@@ -164,6 +164,38 @@ def test_a_waiting_prompt_keeps_its_place_when_the_socket_drops(pool):
         assert after.state == "running"
 
 
+def drop_the_socket_under_a_waiting_prompt(server, times):
+    for _ in range(times):
+        eventually(
+            lambda: server.prompts[-1].state == "pending" and server.prompts[-1].says("ours")
+        )
+        waiting = server.prompts[-1]
+        server.drop_websockets()
+        eventually(lambda waiting=waiting: server.prompts[-1] is not waiting)
+
+
+def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_picture(pool):
+    with ComfyStandIn().start() as server, pooling(server) as local:
+        other = server.queue_other()
+        answer = pool.submit(local.generate, 1, "ours")
+        drop_the_socket_under_a_waiting_prompt(server, 3)
+        other.is_held = False
+        assert makers(answer.result()) == {"w0"}
+        assert server.prompts[-1].graph["amco-output"]["class_type"] == "SaveImageWebsocket"
+
+
+def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_request(pool):
+    first, second = ComfyStandIn(), ComfyStandIn()
+    with first.start(), second.start(), pooling(first, second) as local:
+        others = [server.queue_other() for server in (first, second)]
+        answer = pool.submit(local.generate, 1, "ours")
+        for server in (first, second):
+            drop_the_socket_under_a_waiting_prompt(server, 4)
+        for other in others:
+            other.is_held = False
+        assert len(colours(answer.result())) == 1
+
+
 def drop_the_socket_as_ours_starts(server):
     def change_message(message):
         is_start = isinstance(message, dict) and message["type"] == "execution_cached"
