@@ -65,18 +65,27 @@ class Recalibrator:
     async def recalibrate(self) -> bool:
         """Returns False if it could not finish. A batch that arrives stops it at its next step."""
         async with self._runner.device_lock:
-            if not self._queue.idle or self._queue.reading or not self._queue.memory.models:
+            if not self._queue.idle or self._queue.reading:
+                return False
+            self._runner.sync_memory_state()  # a loaded workflow's file may have changed
+            if not self._queue.memory.models:
                 return False
             try:
                 measured = await self._runner.calibrate()
-            except (Aborted, ServerUnavailable, CannotLoad, MemoryError):
+            except Aborted:
+                return False
+            except (ServerUnavailable, CannotLoad, MemoryError):
+                self._wait_longer()
                 return False
             except CachedProbes:
                 self.wait_s = LONGEST_WAIT_S
                 return False
-        self.wait_s = min(2 * self.wait_s, LONGEST_WAIT_S)
+        self._wait_longer()
         self._learn_from(measured)
         return True
+
+    def _wait_longer(self) -> None:
+        self.wait_s = min(2 * self.wait_s, LONGEST_WAIT_S)
 
     def _may_be_faster(self) -> bool:
         if self._fastest_image_s is None:

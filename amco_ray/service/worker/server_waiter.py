@@ -49,6 +49,10 @@ class RemoteServerWaiter:
             else:
                 await self._recalibrator.calibrate_first()
         except (ServerUnavailable, CannotLoad):
-            if self._backend:
-                self._backend.note_failed_probe()
+            self._note_probe(succeeded=False)
             raise
+        self._note_probe(succeeded=True)
+
+    def _note_probe(self, succeeded: bool) -> None:
+        if self._backend:
+            self._backend.note_probe(succeeded)

@@ -1,5 +1,6 @@
 """After a fault, a server holds the model that is in use, and so gets its share of the work."""
 
+import httpx
 import pytest
 from aiohttp import web
 
@@ -28,6 +29,10 @@ def restart(local, server):
 def time_itself(local):
     """As a worker does when it has been idle for a while."""
     return local.run(local.workers[0]._recalibrator.recalibrate())
+
+
+def run_out_of_memory(prompt, node_id):
+    raise NodeError("torch.OutOfMemoryError", "Allocation on device")
 
 
 def fail_ours(server, error):
@@ -125,9 +130,6 @@ def test_a_server_that_is_killed_while_it_times_itself_comes_back_with_its_model
 
 
 def test_an_idle_worker_loads_no_other_model_after_it_has_failed_to_time_itself():
-    def run_out_of_memory(prompt, node_id):
-        raise NodeError("torch.OutOfMemoryError", "Allocation on device")
-
     server = ComfyStandIn(checkpoints=CHECKPOINTS)
     with server.start(), pooling(server, model="sd15") as local:
         server.before_node = run_out_of_memory
@@ -144,3 +146,67 @@ def test_a_workflow_with_no_weights_leaves_the_server_its_model(tmp_path):
         assert makers(local.generate(model="plain")) == {"w0"}
         eventually(lambda: not status_of(local)["backlog_images"])
         assert status_of(local)["loaded"] == ["sd15"]
+
+
+@pytest.mark.parametrize(("route", "body"), [("queue", {"clear": True}), ("interrupt", {})])
+def test_a_server_keeps_its_model_when_someone_cancels_the_probe(route, body):
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        for _ in range(2):  # the first time must not count against it at the second
+            server.answer_instead = lambda request: web.Response(status=503)
+            restart(local, server)
+            others = [server.queue_other()] if route == "queue" else []
+            server.pause_if = lambda prompt, node_id, step: route == "interrupt" and step == 0
+            server.answer_instead = lambda request: None
+            eventually(lambda: server.in_state("pending") or server.paused)
+            httpx.post(f"{server.url}/{route}", json=body, trust_env=False).raise_for_status()
+            for other in others:
+                other.is_held = False
+            server.pause_if = lambda *_: False
+            assert loaded_once_it_is_up(local) == ["sd15"]
+
+
+def test_a_sound_model_that_failed_once_is_tried_again_before_one_that_always_fails():
+    def fail(prompt, node_id):
+        if prompt.says("sd15.safetensors") and prompt.graph["sampler"]["inputs"]["steps"] > 1:
+            raise NodeError("RuntimeError", "shapes differ")
+        if server.prompts_saying("other.safetensors") == [prompt]:
+            raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    server.before_node = fail
+    with server.start(), pooling(server, model="sd15") as local:
+        assert loaded_once_it_is_up(local) == ["other"]
+
+
+def test_an_idle_worker_waits_ever_longer_after_failing_to_time_itself():
+    server = ComfyStandIn()
+    with server.start(), pooling(server) as local:
+        server.before_node = run_out_of_memory
+        recalibrator = local.workers[0]._recalibrator
+        recalibrator.wait_s = 100.0
+        for wait_s in (200, 400, 600):
+            assert not time_itself(local)
+            assert recalibrator.wait_s == wait_s
+
+
+@pytest.mark.parametrize("is_drawn_after_the_edit", [False, True])
+def test_a_workflow_that_is_edited_to_use_a_hosted_model_is_no_longer_probed(
+    is_drawn_after_the_edit, tmp_path
+):
+    graph = graphs.changed(graphs.z_image(), "latent", width=64, height=64)
+    folder = folder_of(tmp_path, z=graph)
+    server = ComfyStandIn()
+    server.installed.install(graph)
+    server.installed.install(graphs.hosted_model())
+    with server.start(), pooling(server, workflows_dir=folder) as local:
+        assert makers(local.generate(model="z")) == {"w0"}
+        folder_of(folder, z=graphs.hosted_model())
+        rescan(local)
+        eventually(lambda: "z" not in status_of(local)["load_s"])
+        if is_drawn_after_the_edit:
+            assert makers(local.generate(model="z")) == {"w0"}
+        assert not time_itself(local)
+        restart(local, server)
+        assert loaded_once_it_is_up(local) == ["sd15"]
+        assert sum("hosted" in prompt.graph for prompt in server.prompts) == is_drawn_after_the_edit

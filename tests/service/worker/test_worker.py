@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from amco_ray.core.cost import CostModel, Shape
+from amco_ray.core.memory import MemoryState
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.config import Emulation
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
@@ -21,9 +22,13 @@ def timed_at(monkeypatch):
 
     async def start(*timings):
         costs = (CostModel(*each, Shape(1, 1), 8) for each in timings)
-        monkeypatch.setattr(
-            "amco_ray.service.worker.model_runner.calibrate", lambda *_: next(costs)
-        )
+
+        def calibrate(backend, *_):
+            request = simplest_request(backend)
+            backend.load(request, MemoryState((request.model,)))
+            return next(costs)
+
+        monkeypatch.setattr("amco_ray.service.worker.model_runner.calibrate", calibrate)
         worker = Worker(BACKEND, 8, 10, None)
         await worker.start()
         return worker
@@ -70,8 +75,7 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
                 await asyncio.sleep(0.01)
         return worker._queue.cost
 
-    loads = {"loads_s": {"emulated": 0}, "cached_loads_s": {"emulated": 0}}
-    assert asyncio.run(corrections()) == CostModel(1, 0.2, Shape(1, 1), 8, **loads)
+    assert asyncio.run(corrections()) == CostModel(1, 0.2, Shape(1, 1), 8)
 
 
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):

@@ -145,5 +145,5 @@ class SharedBackend(Protocol):
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         """The guess stands for the time of another's prompt, until one has been timed."""
 
-    def note_failed_probe(self) -> None:
-        """What it last tried was to show that its server is usable, and did not."""
+    def note_probe(self, succeeded: bool) -> None:
+        """What it last tried to draw was to show that its server is usable."""

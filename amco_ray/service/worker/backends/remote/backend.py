@@ -60,8 +60,8 @@ class RemoteBackend:
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         return self._kind.activity(prompt_guess_s)
 
-    def note_failed_probe(self) -> None:
-        self._kind.note_failed_probe()
+    def note_probe(self, succeeded: bool) -> None:
+        self._kind.note_probe(succeeded)
 
     def load(self, request: DrawRequest, keep: MemoryState) -> LoadTimes:
         return self._kind.load(request)

@@ -70,7 +70,7 @@ class SdApiBackend:
         """This API shows neither others' work nor our own steps."""
         return ServerActivity()
 
-    def note_failed_probe(self) -> None:
+    def note_probe(self, succeeded: bool) -> None:
         """Such a server says which model it has loaded, and probes keep to that."""
 
     def load(self, request: DrawRequest) -> LoadTimes:

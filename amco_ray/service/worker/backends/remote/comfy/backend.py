@@ -63,10 +63,8 @@ class ComfyBackend:
             raise ServerUnavailable("it lists no models, and can run none of the workflows")
 
     def memory_state(self) -> MemoryState:
-        models = self._inventory.models
         memory = self._history.memory
-        is_usable = all(name in models and not models[name].problem for name in memory.models)
-        return memory if is_usable else MemoryState(())
+        return memory if all(map(self._could_be_loaded, memory.models)) else MemoryState(())
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
         progress = self._progress
@@ -75,8 +73,8 @@ class ComfyBackend:
             share_drawn=progress.share_done if progress else None,
         )
 
-    def note_failed_probe(self) -> None:
-        self._history.record_failed_probe()
+    def note_probe(self, succeeded: bool) -> None:
+        self._history.record_probe(succeeded)
 
     def load(self, request: DrawRequest) -> LoadTimes:
         """A server loads only as it draws, so each Drawing has the times of its own loads."""
@@ -90,6 +88,12 @@ class ComfyBackend:
             raise CannotLoad(problem) from None
         finally:
             self._progress = None
+
+    def _could_be_loaded(self, model: str) -> bool:
+        """Its file may have gone since it drew, or its workflow may have been edited."""
+        inventory = self._inventory
+        info, workflow = inventory.models.get(model), inventory.workflows.get(model)
+        return bool(info and not info.problem and (not workflow or workflow.graph.loads_weights))
 
     def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
         is_switch = request.model not in self._history.memory.models

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest
 
+_PROBES_OF_LOADED_MODEL = 2  # the first may fail only because someone has cancelled it
+
 
 class DrawingHistory:
     """The record of our prompts on one server, from which we tell what it has loaded.
@@ -27,7 +29,7 @@ class DrawingHistory:
         return model in self._drawn_models
 
     def failed_probes_of(self, model: str) -> int:
-        """Since it last drew."""
+        """Since the server was last found usable."""
         return self._failed_probes[model]
 
     def record_start(self, model: str) -> None:
@@ -41,16 +43,19 @@ class DrawingHistory:
         model would charge.
         """
         self._drawn_models.add(request.model)
-        self._failed_probes.pop(request.model, None)
         if loads_weights:
             loras = tuple((request.model, lora.name) for lora in request.loras)
             self.memory = MemoryState((request.model,), loras)
             self.may_be_displaced = False
 
-    def record_failed_probe(self) -> None:
-        """The last prompt's model is given up, so that the next probe takes another."""
+    def record_probe(self, succeeded: bool) -> None:
+        """A loaded model whose probes keep failing is given up, so that the next takes another."""
+        if succeeded:
+            self._failed_probes.clear()
+            return
         self._failed_probes[self._last_model] += 1
-        self.memory = MemoryState(())
+        if self._failed_probes[self._last_model] >= _PROBES_OF_LOADED_MODEL:
+            self.memory = MemoryState(())
 
     def forget_drawings_of(self, models: Iterable[str]) -> None:
         """For workflows whose files have changed."""
