@@ -49,7 +49,7 @@ class OpenTask:
     @property
     def breaks_pipelines(self) -> bool:
         """Whether it has failed so often that the task itself is taken to be the cause."""
-        return self.failures + self.server_deaths >= _MAX_FAILURES
+        return max(self.failures, self.server_deaths) >= _MAX_FAILURES
 
     def record_failure(self, batch: "SentBatch") -> None:
         """Note that a worker failed while it ran this batch.

@@ -79,12 +79,12 @@ class ModelInfo(NamedTuple):
 
 
 def changed_workflows(old: Mapping[str, ModelInfo], new: Mapping[str, ModelInfo]) -> list[str]:
-    """The names that now stand for another graph, so that their times no longer hold."""
+    """The names that now stand for another graph or for none. Their times no longer hold."""
 
     def version(info: ModelInfo | None) -> int | None:
         return info.workflow.version if info and info.workflow else None
 
-    return [name for name, info in new.items() if version(info) != version(old.get(name))]
+    return [name for name in {**old, **new} if version(old.get(name)) != version(new.get(name))]
 
 
 class LoraInfo(NamedTuple):

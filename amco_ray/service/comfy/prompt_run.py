@@ -30,6 +30,9 @@ class RunObserver(Protocol):
     def on_wait(self) -> None:
         """It is called often, and is no sign of progress."""
 
+    def on_queue(self, is_next: bool) -> None:
+        """The server's queue has changed. With `is_next`, it holds nobody else's prompt."""
+
     def on_start(self, follows_others: bool) -> None:
         """Other people's prompts, if it follows any, may have pushed its model off the device."""
 
@@ -104,6 +107,8 @@ class PromptRun:
                 raise ConnectionLost
             if event.kind == "status":
                 check_queue_at = check_queue_at or event.at + _QUEUE_CHECK_S
+                if not self.timer.has_started:
+                    self._observer.on_queue(is_next=not stream.backlog.prompts)
             elif event.data.get("prompt_id") == self.sent.prompt_id:
                 self._take(event, stream)
 

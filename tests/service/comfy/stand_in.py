@@ -151,6 +151,10 @@ class ComfyStandIn:
         finally:
             self._thawed.set()
 
+    def hang(self):
+        """As if the thread that runs its prompts had died. It goes on answering."""
+        self._loop.call_soon_threadsafe(self._tasks[0].cancel)
+
     def drop_websockets(self):
         """A hook may call this too, on the server's own thread."""
 

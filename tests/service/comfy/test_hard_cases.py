@@ -63,6 +63,19 @@ def test_the_workflow_that_a_server_was_timed_with_has_a_long_deadline_once_it_i
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
 
 
+def test_a_workflow_that_is_deleted_and_saved_again_has_a_long_deadline(tmp_path):
+    graph = small(graphs.z_image())
+    folder = folder_of(tmp_path, z=graph)
+    with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
+        assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
+        (folder / "z.json").unlink()
+        rescan(local)
+        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
+        rescan(local)
+        eventually(lambda: "z" not in status_of(local)["load_s"])
+        assert deadline_of(local.generate(model="z")) == 900
+
+
 def test_a_first_timing_counts_in_full_however_wrong_the_guess_was():
     cost = CostModel(setup_s=0.1, per_image_s=0.9, shape=Shape(4096, 20, "a"), max_batch=1)
     other = Shape(4096, 20, "b")
@@ -128,6 +141,24 @@ def test_a_long_request_outlasts_restarts_between_which_it_gets_on(pool):
         answer = pool.submit(local.generate, 6, "ours", seed=1)
         assert restart_whenever_paused(server, answer.done) == 3
         assert colours(answer.result()) == [colour_of(seed) for seed in range(1, 7)]
+
+
+def test_a_request_outlasts_an_error_in_its_pipeline_and_then_a_restart(pool):
+    with server_with() as server, pooling(server) as local:
+        backend = local.backends[0]
+
+        def fail_once(request, on_step):
+            del backend.draw
+            raise RuntimeError("once")
+
+        backend.draw = fail_once
+        server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
+        answer = pool.submit(local.generate, 1, "ours", seed=1)
+        eventually(lambda: server.paused)
+        server.stop()
+        server.pause_if = lambda *_: False
+        server.start()
+        assert colours(answer.result()) == [colour_of(1)]
 
 
 def test_a_request_outlasts_a_restart_of_each_server_in_turn(pool):
@@ -283,6 +314,18 @@ def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_star
             held[0].is_held = False
             assert makers(answer.result()) == {"w0"}
         assert [len(server.prompts_saying("ours")) for server in (first, second)] == [1, 0]
+
+
+def test_a_prompt_that_its_server_never_starts_goes_to_one_with_others_work(pool, equal_backlogs):
+    hung, busy = server_with(), server_with()
+    with hung, busy, pooling(hung, busy, stall_s=0.2, deadline_per_image_s=3600) as local:
+        hung.hang()
+        other = busy.queue_other()
+        eventually(lambda: status_of(local, 1)["others_backlog_s"])
+        answer = pool.submit(local.generate, 1, "ours")
+        eventually(lambda: busy.prompts_saying("ours"))
+        other.is_held = False
+        assert makers(answer.result()) == {"w1"}
 
 
 def test_a_mixed_pool_says_which_sampler_it_took_in_place_of_the_models_own():

@@ -25,17 +25,28 @@ class PromptProgress:
         `is_untimed` says that nobody knows how long any of this model's nodes should take.
         `has_silent_nodes` says that for all but its samplers, as in a saved workflow.
         """
-        self.share_done = 0.0
-        """It is 0 only while the prompt waits behind others'."""
         self._on_step = on_step
         self._on_change = on_change
         self._may_load = may_load
         self._is_untimed = is_untimed
         self._has_silent_nodes = has_silent_nodes
+        self._is_next = False
+        self._share_done = 0.0
         self._reported_at = 0.0
+
+    @property
+    def share_done(self) -> float:
+        """It is 0 only while the prompt waits behind others'."""
+        return max(self._share_done, _JUST_BEGUN if self._is_next else 0.0)
 
     def on_wait(self) -> None:
         raise_if_aborted()
+
+    def on_queue(self, is_next: bool) -> None:
+        """A stall counts from when its turn comes, so the watchdog must hear before any report."""
+        if is_next and not self._is_next:
+            self._on_step()
+        self._is_next = is_next
 
     def on_start(self, follows_others: bool) -> None:
         if self._may_load or self._is_untimed or follows_others:
@@ -54,7 +65,7 @@ class PromptProgress:
 
     def _advance(self, share_done: float) -> None:
         self._on_step()
-        self.share_done = max(self.share_done, share_done)
+        self._share_done = max(self._share_done, share_done)
         if time.monotonic() > self._reported_at + _REPORT_EVERY_S:
             self._reported_at = time.monotonic()
             self._on_change()
