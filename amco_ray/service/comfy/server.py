@@ -28,7 +28,7 @@ from amco_ray.service.server_client import (
     ServerUnavailable,
 )
 
-_MAX_TRIES = 4  # for one picture, as its websocket drops
+_MAX_DROPS = 4  # of the websocket, while one graph waits, and again while it runs
 _DROPS_BEFORE_FILE = 2  # after so many in mid-run, the picture may be what a proxy will not pass
 
 
@@ -84,9 +84,9 @@ class ComfyServer:
         """
         runs: list[PromptRun] = []
         needs_file = False
-        drops_in_mid_run = 0
+        drops_while_waiting = drops_in_mid_run = 0
         try:
-            while len(runs) < _MAX_TRIES:
+            while max(drops_while_waiting, drops_in_mid_run) < _MAX_DROPS:
                 stream = self._open_stream()
                 number = runs[-1].number if runs else None
                 output_class = PREVIEWS_PICTURE if needs_file else self._output_class()
@@ -96,7 +96,9 @@ class ComfyServer:
                 try:
                     png = run.run(stream, number)
                 except ConnectionLost:
-                    drops_in_mid_run += self._reconnect_after(run)
+                    had_begun = self._reconnect_after(run)
+                    drops_in_mid_run += had_begun
+                    drops_while_waiting += not had_begun
                     needs_file = needs_file or drops_in_mid_run >= _DROPS_BEFORE_FILE
                     continue
                 if png:

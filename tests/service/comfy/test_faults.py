@@ -184,6 +184,25 @@ def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_picture(pool):
         assert server.prompts[-1].graph["amco-output"]["class_type"] == "SaveImageWebsocket"
 
 
+@pytest.mark.parametrize("proxy_drops_the_socket", [False, True])
+def test_drops_while_a_prompt_waits_leave_it_the_tries_to_get_its_picture_as_a_file(
+    proxy_drops_the_socket, pool
+):
+    def pass_no_picture(message):
+        if isinstance(message, bytes) and proxy_drops_the_socket:
+            server.drop_websockets()
+        return [] if isinstance(message, bytes) else [message]
+
+    with ComfyStandIn("2024").start() as server, pooling(server) as local:
+        server.change_message = pass_no_picture
+        other = server.queue_other()
+        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        drop_the_socket_under_a_waiting_prompt(server, 3)
+        other.is_held = False
+        assert colours(answer.result()) == [colour_of(5)]
+        assert server.seeds_drawn("ours") == [5]
+
+
 def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_request(pool):
     first, second = ComfyStandIn(), ComfyStandIn()
     with first.start(), second.start(), pooling(first, second) as local:
