@@ -49,6 +49,10 @@ class ModelRunner:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
         self._queue.correct_memory(self._backend.memory_state())
 
+    def has_a_model_loaded(self) -> bool:
+        """The backend must agree, since a workflow's file may have changed since its last batch."""
+        return bool(self._queue.memory.models and self._backend.memory_state().models)
+
     async def wait_for_read(self, read: "Future[LoadTimes]", request: DrawRequest) -> float:
         """Returns the time waited. The drawing thread waits, so that a hung read is a stall."""
         started_at = time.monotonic()

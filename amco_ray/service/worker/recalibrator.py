@@ -65,10 +65,7 @@ class Recalibrator:
     async def recalibrate(self) -> bool:
         """Returns False if it could not finish. A batch that arrives stops it at its next step."""
         async with self._runner.device_lock:
-            if not self._queue.idle or self._queue.reading:
-                return False
-            self._runner.sync_memory_state()  # a loaded workflow's file may have changed
-            if not self._queue.memory.models:
+            if not self._queue.idle or self._queue.reading or not self._runner.has_a_model_loaded():
                 return False
             try:
                 measured = await self._runner.calibrate()

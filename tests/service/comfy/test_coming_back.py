@@ -210,3 +210,15 @@ def test_a_workflow_that_is_edited_to_use_a_hosted_model_is_no_longer_probed(
         restart(local, server)
         assert loaded_once_it_is_up(local) == ["sd15"]
         assert sum("hosted" in prompt.graph for prompt in server.prompts) == is_drawn_after_the_edit
+
+
+def test_a_server_keeps_its_model_if_one_listing_lacks_it():
+    server = ComfyStandIn(checkpoints=CHECKPOINTS)
+    with server.start(), pooling(server, model="sd15") as local:
+        listed = server.installed.listed
+        server.installed.listed = lambda kind: [path for path in listed(kind) if "sd15" not in path]
+        rescan(local)
+        assert not time_itself(local)
+        server.installed.listed = listed
+        rescan(local)
+        assert local.workers[0]._report().memory.models == ("sd15",)
