@@ -2,6 +2,7 @@
 
 import json
 import time
+import timeit
 import zlib
 
 import numpy as np
@@ -147,10 +148,16 @@ def test_a_text_with_no_settings_says_what_it_holds(text, cause):
 
 @pytest.mark.parametrize("unit", ['a:"\\', "a:[,", 'a:["\\",', "a ", " ", "<lora:a:1", "Seed:1\n"])
 def test_reading_takes_a_linear_time(unit):
-    filler = unit * (50_000 // len(unit))
-    started = time.process_time()
-    assert like(f"{filler}\nSteps: 8, {filler}").request["steps"] == 8
-    assert time.process_time() - started < 1
+    """A text 100 times as long takes about 100 times the work. If quadratic, it takes 10,000."""
+
+    def least_work_s(length):
+        """Without other threads' work, or the garbage collector's."""
+        filler = unit * (length // len(unit))
+        text = f"{filler}\nSteps: 8, {filler}"
+        assert like(text).request["steps"] == 8
+        return min(timeit.repeat(lambda: like(text), timer=time.thread_time, repeat=3, number=1))
+
+    assert least_work_s(50_000) < 1000 * least_work_s(500)
 
 
 def png_with(*chunks, at=HEAD):
