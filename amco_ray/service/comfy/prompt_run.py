@@ -86,7 +86,7 @@ class PromptRun:
             raise self._failure
         return self._first_picture if self._output_class == SENDS_PICTURE else self._download()
 
-    def is_known_to_server(self) -> bool:
+    def _is_known_to_server(self) -> bool:
         """Whether the server has it, in its queue or in its history."""
         assert self.sent.prompt_id
         is_queued = self.sent.token in self._api.our_queue()
@@ -114,7 +114,7 @@ class PromptRun:
 
     def _check_still_queued(self) -> None:
         """Someone may clear the server's queue, and no event says whose prompts went with it."""
-        if not (self.timer.has_started or self.is_known_to_server()):
+        if not (self.timer.has_started or self._is_known_to_server()):
             self.sent.has_ended = True
             raise ServerUnavailable("someone removed our prompt from its queue")
 

@@ -129,12 +129,13 @@ class ComfyServer:
 
     def _remove_if_waiting(self, run: PromptRun) -> bool:
         """Whether it was. Its place in the queue is then free for the next try."""
+        assert run.sent.prompt_id
         queued = self.api.our_queue().get(run.sent.token)
         if queued and not queued.is_running:
             self.api.delete_from_queue(queued.prompt_id)
             return True
-        if not run.is_known_to_server():  # then our uploads and its numbering are gone too
-            raise ServerUnavailable("it has restarted")
+        if not (queued or self.api.history_of(run.sent.prompt_id)):
+            raise ServerUnavailable("it has restarted")  # so our uploads and its numbering are gone
         return False
 
     def _output_class(self) -> str:

@@ -140,19 +140,19 @@ class BatchRouter:
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
         """A stalled remote server may only be busy. It keeps work that nobody else can do.
 
-        A batch that the server has not begun also keeps its place, unless it would wait far less
-        elsewhere. Or else it would go from the back of one queue to the back of another.
+        A batch that waits behind other people's work also keeps its place, unless it would wait
+        far less elsewhere. Or else it would go from the back of one queue to the back of another.
         """
         report = heartbeat.report
         if report.takes_no_work or not self._is_remote(worker):
             return False
-        has_not_begun = report.share_drawn == 0
-        if has_not_begun and not report.running:  # only a probe waits, and gives way to any batch
+        waits_its_turn = report.share_drawn == 0
+        if waits_its_turn and not report.running:  # only a probe waits, and gives way to any batch
             return True
         shape = report.running.shape if report.running else report.cost.shape  # that of its probes
         cluster = self.scheduler.cluster
         others = [cluster.workers[other].report for other in cluster.able_workers(shape, [worker])]
-        if has_not_begun:
+        if waits_its_turn:
             longest_s = _MUCH_SHORTER_WAIT * report.others_s
             others = [other for other in others if other and other.others_s <= longest_s]
         return not others
