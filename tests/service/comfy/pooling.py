@@ -56,6 +56,13 @@ def rescan(local, index=0):
     local.run(local.workers[index].rescan())
 
 
+def edit_workflow(local, folder, name, graph):
+    """Returns once the station knows that its old times no longer hold."""
+    folder_of(folder, **{name: graph})
+    rescan(local)
+    eventually(lambda: name not in status_of(local)["load_s"])
+
+
 def assert_nothing_is_left(local, server, *others):
     """In its queue, its history or its output folder, but for those prompts of other people's."""
 

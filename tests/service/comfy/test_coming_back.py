@@ -6,7 +6,7 @@ from aiohttp import web
 
 from tests.commands import eventually
 from tests.service.comfy import graphs
-from tests.service.comfy.pooling import folder_of, makers, pooling, rescan, status_of
+from tests.service.comfy.pooling import edit_workflow, folder_of, makers, pooling, rescan, status_of
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import NodeError
 
@@ -93,10 +93,15 @@ def test_a_model_that_fails_after_a_restart_does_not_keep_the_server_away():
         assert loaded_once_it_is_up(local) == ["other"]
 
 
-def test_a_model_that_draws_one_step_and_fails_at_more_does_not_keep_the_server_away():
+@pytest.mark.parametrize("other_fails_once", [False, True])
+def test_a_model_that_draws_one_step_and_fails_at_more_does_not_keep_the_server_away(
+    other_fails_once,
+):
     def fail_longer_probes(prompt, node_id):
         if prompt.says("sd15.safetensors") and prompt.graph["sampler"]["inputs"]["steps"] > 1:
             raise NodeError("RuntimeError", "shapes differ")
+        if other_fails_once and server.prompts_saying("other.safetensors") == [prompt]:
+            run_out_of_memory(prompt, node_id)
 
     server = ComfyStandIn(checkpoints=CHECKPOINTS)
     server.before_node = fail_longer_probes
@@ -166,19 +171,6 @@ def test_a_server_keeps_its_model_when_someone_cancels_the_probe(route, body):
             assert loaded_once_it_is_up(local) == ["sd15"]
 
 
-def test_a_sound_model_that_failed_once_is_tried_again_before_one_that_always_fails():
-    def fail(prompt, node_id):
-        if prompt.says("sd15.safetensors") and prompt.graph["sampler"]["inputs"]["steps"] > 1:
-            raise NodeError("RuntimeError", "shapes differ")
-        if server.prompts_saying("other.safetensors") == [prompt]:
-            raise NodeError("torch.OutOfMemoryError", "Allocation on device")
-
-    server = ComfyStandIn(checkpoints=CHECKPOINTS)
-    server.before_node = fail
-    with server.start(), pooling(server, model="sd15") as local:
-        assert loaded_once_it_is_up(local) == ["other"]
-
-
 def test_an_idle_worker_waits_ever_longer_after_failing_to_time_itself():
     server = ComfyStandIn()
     with server.start(), pooling(server) as local:
@@ -201,9 +193,7 @@ def test_a_workflow_that_is_edited_to_use_a_hosted_model_is_no_longer_probed(
     server.installed.install(graphs.hosted_model())
     with server.start(), pooling(server, workflows_dir=folder) as local:
         assert makers(local.generate(model="z")) == {"w0"}
-        folder_of(folder, z=graphs.hosted_model())
-        rescan(local)
-        eventually(lambda: "z" not in status_of(local)["load_s"])
+        edit_workflow(local, folder, "z", graphs.hosted_model())
         if is_drawn_after_the_edit:
             assert makers(local.generate(model="z")) == {"w0"}
         assert not time_itself(local)

@@ -15,7 +15,15 @@ from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from tests.builders import box_mask, noise, saved
 from tests.commands import eventually
 from tests.service.comfy import graphs
-from tests.service.comfy.pooling import colours, folder_of, makers, pooling, rescan, status_of
+from tests.service.comfy.pooling import (
+    colours,
+    edit_workflow,
+    folder_of,
+    makers,
+    pooling,
+    rescan,
+    status_of,
+)
 from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 from tests.service.harness import Local, Scripted, result
@@ -45,9 +53,7 @@ def test_a_model_has_a_long_deadline_until_it_is_timed_and_again_once_it_is_edit
     with server_with(graph) as server, pooling(server, workflows_dir=folder) as local:
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
         assert deadline_of(local.generate(model="sd15")) == 60
-        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
-        rescan(local)
-        eventually(lambda: "z" not in status_of(local)["load_s"])
+        edit_workflow(local, folder, "z", graphs.changed(graph, "sampler", cfg=1.25))
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
 
 
@@ -57,9 +63,7 @@ def test_the_workflow_that_a_server_was_timed_with_has_a_long_deadline_once_it_i
     server = server_with(graph, checkpoints=())
     with server, pooling(server, workflows_dir=folder) as local:
         assert deadline_of(local.generate(model="z")) == 60
-        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
-        rescan(local)
-        eventually(lambda: "z" not in status_of(local)["load_s"])
+        edit_workflow(local, folder, "z", graphs.changed(graph, "sampler", cfg=1.25))
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
 
 
@@ -70,9 +74,7 @@ def test_a_workflow_that_is_deleted_and_saved_again_has_a_long_deadline(tmp_path
         assert [deadline_of(local.generate(model="z")) for _ in "12"] == [900, 60]
         (folder / "z.json").unlink()
         rescan(local)
-        folder_of(folder, z=graphs.changed(graph, "sampler", cfg=1.25))
-        rescan(local)
-        eventually(lambda: "z" not in status_of(local)["load_s"])
+        edit_workflow(local, folder, "z", graphs.changed(graph, "sampler", cfg=1.25))
         assert deadline_of(local.generate(model="z")) == 900
 
 
