@@ -45,7 +45,11 @@ def ended(local, job):
 
 
 def on_disk(folder):
-    return b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
+    """If the store renames or removes a file meanwhile, all is read again."""
+    try:
+        return b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
+    except FileNotFoundError:
+        return on_disk(folder)
 
 
 def test_a_job_goes_on_after_a_restart_and_draws_only_what_is_missing(tmp_path):
