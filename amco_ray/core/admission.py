@@ -1,5 +1,7 @@
 """Admission: a task's deadline, how long it lets smaller tasks go first, and when it is refused."""
 
+import math
+
 from amco_ray.core.fairness import UserPriority
 from amco_ray.core.planning import best_plan
 from amco_ray.core.task import Plan, Task, View
@@ -25,6 +27,9 @@ _MIN_BACKLOG_LIMIT_IMAGES = 10
 _SATURATED_UTILISATION = 0.97
 # so the limit grows by this many times itself for each unit below it: twice for each tenth.
 _BURST_ALLOWANCE = 20
+# Tasks with no deadline are never late, so they are taken until each worker has this many, on
+# average. That is enough to group them by model, and few enough to keep plans and reports quick.
+_QUEUED_TASKS_PER_WORKER = 8
 
 
 class Refused(Exception):
@@ -60,6 +65,9 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, priority: UserPrio
 
     `image_s` is a typical worker's time for an image, or 0 where queues are in order of arrival.
     """
+    if task.deadline_s == math.inf:
+        _refuse_if_queues_are_full(view, plan, priority)
+        return plan
     usable_s = task.deadline_s
     if view.backlog_s[view.up].any():
         usable_s *= _USABLE_DEADLINE_SHARE
@@ -69,6 +77,12 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, priority: UserPrio
     if image_s and task.images > 1:
         _refuse_if_overloaded(task, view, image_s, priority)
     return plan
+
+
+def _refuse_if_queues_are_full(view: View, plan: Plan, priority: UserPriority) -> None:
+    limit = _QUEUED_TASKS_PER_WORKER * len(view.up) * (2 if priority.goes_first else 1)
+    if view.tasks[view.up].sum() >= limit:
+        raise Refused("the workers' queues are full", retry_after_s=plan.makespan_s / limit)
 
 
 def _refuse_if_late(

@@ -12,12 +12,14 @@ _MAX_CORRECTIONS = 256  # buckets that one worker remembers; the oldest is dropp
 # Bounds on `_correction_slope`. They keep time growing with pixels to a power from 0.5 to 2.
 _MIN_SLOPE = -0.25
 _MAX_SLOPE = 0.5
+_MAX_GRAPH_BATCH = 64  # a graph's caller chose its batch, so one worker may run all of it at once
 
 # The share of a timing's log error by which each estimate moves.
 _SPEED_LEARNING_RATE = 0.25  # both the set-up time and the image time
 _SETUP_LEARNING_RATE = 0.3  # the set-up time again, times its share of the batch
 _IMAGE_LEARNING_RATE = 0.1  # the image time again, times its share of the batch
 _CORRECTION_LEARNING_RATE = 0.1
+_GRAPH_LEARNING_RATE = 0.5
 _LINK_LEARNING_RATE = 0.2
 
 
@@ -31,6 +33,11 @@ class Bucket(NamedTuple):
     pixels: int
     steps: int
 
+    @property
+    def shape(self) -> "Shape":
+        """The one in its middle."""
+        return Shape(round(2 ** (self.pixels / 2)), 2 ** (self.steps / 2), self.model)
+
 
 class Shape(NamedTuple):
     """The properties of an image that set its cost, and what must be loaded to draw it."""
@@ -40,11 +47,21 @@ class Shape(NamedTuple):
     model: str = ""
     loras: tuple[str, ...] = ()
     other_files: tuple[str, ...] = ()
-    """Its VAE and its embeddings. A worker must have them, but they load too quickly to count."""
+    """Its VAE and its embeddings. A worker must have them, but they load too quickly to count.
+
+    For a graph, the one entry stands for all the nodes and files that it needs.
+    """
+    graph: str = ""
+    """For a graph that a caller queued: a digest of its nodes, under which it is timed."""
 
     @property
     def bucket(self) -> Bucket:
-        return _bucket(self.model, self.pixels, self.steps)
+        return _bucket(self.graph or self.model, self.pixels, self.steps)
+
+    @property
+    def loads_nothing(self) -> bool:
+        """Whether it is a graph with no model, which leaves a worker's memory as it is."""
+        return bool(self.graph) and not self.model
 
 
 @functools.lru_cache(4096)
@@ -158,7 +175,7 @@ class CostModel:
         scale = shape.steps / self.shape.steps * (self.correction(shape) or guessed_ratio)
         setup_s = self.setup_s * scale
         per_image_s = self.per_image_s * scale * shape.pixels / self.shape.pixels
-        batch = self.max_batch
+        batch = _MAX_GRAPH_BATCH if shape.graph else self.max_batch
         if shape.model in self.batch_pixels:
             batch = min(batch, self.batch_pixels[shape.model] // shape.pixels)
         return Price(setup_s, per_image_s, max(1, batch))
@@ -186,6 +203,8 @@ class CostModel:
         self, shape: Shape, images: int, measured_s: float, guessed_ratio: float = 1.0
     ) -> "CostModel":
         """Learn from the time that one batch took, without its loads."""
+        if shape.graph:
+            return self._after_graph(shape, images, measured_s)
         predicted_s = self.batch_s(shape, images, guessed_ratio)
         error = _log_error(measured_s, predicted_s)
         bucket = shape.bucket
@@ -211,8 +230,20 @@ class CostModel:
             corrections=corrections,
         )
 
+    def _after_graph(self, shape: Shape, images: int, measured_s: float) -> "CostModel":
+        """Much that sets a graph's time cannot be read from it, so the worker's speed stays."""
+        predicted_s = self.batch_s(shape, images)
+        ratio = max(measured_s, 1e-3) / predicted_s
+        if shape.bucket in self.corrections:
+            ratio = math.exp(_GRAPH_LEARNING_RATE * _log_error(measured_s, predicted_s))
+        return self._with_new_correction(shape.bucket, ratio * (self.correction(shape) or 1.0))
+
+    def timed_buckets(self) -> set[Bucket]:
+        return {self.shape.bucket, *self.corrections}
+
     def _with_new_correction(self, bucket: Bucket, correction: float) -> "CostModel":
-        corrections = [*self.corrections.items(), (bucket, correction)]
+        corrections = [each for each in self.corrections.items() if each[0] != bucket]
+        corrections.append((bucket, correction))
         return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
 
     def without_times_of(self, model: str) -> "CostModel":

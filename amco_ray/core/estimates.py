@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amco_ray.core.cost import Price, Shape
+from amco_ray.core.cost import CostModel, Price, Shape
 from amco_ray.core.task import Loads
 from amco_ray.core.worker_state import QueuePosition, WorkerState
 
@@ -16,6 +16,8 @@ def prices_of(shape: Shape, indices: Sequence[int], workers: Sequence[WorkerStat
     Where a worker never timed the model, it is guessed from the model's size. That guess is taken
     to be as far off as it was on the workers that did time it.
     """
+    if shape.graph:
+        return [_graph_price(shape, workers[worker].cost, workers) for worker in indices]
     prices = []
     guess_error = None  # worked out only if it is needed, since that reads every worker
     for worker in indices:
@@ -37,6 +39,26 @@ def _typical_guess_error(shape: Shape, workers: Sequence[WorkerState]) -> float:
         for state in workers
         if (correction := state.cost.correction(shape))
     ]
+    return statistics.median(ratios) if ratios else 1.0
+
+
+def _graph_price(shape: Shape, cost: CostModel, workers: Sequence[WorkerState]) -> Price:
+    """A worker that never ran a graph gets the times of those that did, at its own speed."""
+    if cost.correction(shape):
+        return cost.price(shape)
+    guesses_s = [
+        other.cost.batch_s(shape, 1) * _relative_time(cost, other.cost)
+        for other in workers
+        if other.cost.correction(shape)
+    ]
+    ratio = statistics.median(guesses_s) / cost.batch_s(shape, 1) if guesses_s else 1.0
+    return cost.price(shape, ratio)
+
+
+def _relative_time(cost: CostModel, other: CostModel) -> float:
+    """One worker's time over another's, for the work that both have timed. 1 if there is none."""
+    shapes = [bucket.shape for bucket in cost.timed_buckets() & other.timed_buckets()]
+    ratios = [cost.batch_s(shape, 1) / other.batch_s(shape, 1) for shape in shapes]
     return statistics.median(ratios) if ratios else 1.0
 
 

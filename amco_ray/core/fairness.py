@@ -41,6 +41,8 @@ class UserPriority(NamedTuple):
     """Its user is flooding, and others are present who will go first."""
     flood_images: float = 0.0
     """The work in other users' floods, which it need not wait for."""
+    goes_first: bool = False
+    """Its user has put it ahead of their own other tasks."""
 
 
 def adjust_view(view: View, priority: UserPriority) -> View:

@@ -4,7 +4,7 @@ A model is on the device, in the cache (the host's RAM), or only on the disk.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import NamedTuple
 
 from amco_ray.core.cost import CostModel, Shape
@@ -45,9 +45,13 @@ class ModelInventory(NamedTuple):
     """The most models in its cache, off the device. With none, it never reads ahead."""
     cache_room: float = math.inf
     """The most that the cached models' sizes may add up to."""
+    graph_needs: Container[str] = ()
+    """Those that its server meets, as a graph's shape names them."""
 
     def has(self, shape: Shape) -> bool:
         """Whether it has the shape's model, and all of its LoRAs and other files."""
+        if shape.graph:
+            return all(needs in self.graph_needs for needs in shape.other_files)
         if shape.model not in self.sizes:
             return False
         if shape.other_files and not self.other_files.issuperset(shape.other_files):
@@ -84,7 +88,9 @@ class ModelInventory(NamedTuple):
         timed_models = [name for name in times_s if name in self.sizes]
         total_s = sum(times_s[name] for name in timed_models)
         total_size = sum(self.sizes[name] for name in timed_models)
-        return total_s / (total_size or 1) * self.sizes.get(model, 0.0)
+        # A graph's model may not be listed. A server tells no sizes, and so each of its has 1.
+        size = self.sizes.get(model, 1.0 if model else 0.0)
+        return total_s / (total_size or 1) * size
 
     def fits(self, models: list[str]) -> bool:
         """Whether these models can all be on the device at once."""
@@ -180,6 +186,8 @@ class MemoryState(NamedTuple):
         """
         model = shape.model
         if self.models and self.models[-1] == model and not shape.loras:
+            return self
+        if shape.loads_nothing:
             return self
         evicted = self.evicted_by(model, inventory, evict_least_used)
         other_models = [name for name in self.models if name != model and name not in evicted]

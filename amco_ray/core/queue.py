@@ -246,6 +246,8 @@ class WorkerQueue:
 
     def batch_s(self, batch: QueuedBatch) -> float:
         """A batch's predicted time here, without loads."""
+        if batch.shape.graph and not self.cost.correction(batch.shape):
+            return batch.cost_s  # its station's guess, from what other workers have timed
         guessed_ratio = self.inventory.time_ratio_by_size(self.cost, batch.shape.model)
         return self.cost.batch_s(batch.shape, batch.images, guessed_ratio)
 
@@ -276,7 +278,7 @@ class WorkerQueue:
         if self.reading and not self.memory.holds(shape.model):
             self.abandon_read()  # the batch needs the disk, and the RAM
         self._tried_reads.clear()
-        self._model_loads += shape.model not in self.memory.models
+        self._model_loads += not (shape.model in self.memory.models or shape.loads_nothing)
         self._cached_loads += shape.model in self.memory.cached
         load = self.memory.load_time(shape, self.cost, self.inventory)
         self.load_s = HeadStart.at(now, now, self.reading).wait_s(shape, load)

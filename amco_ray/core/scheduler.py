@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Collection
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,8 @@ from amco_ray.core.shared_queue import SharedQueue
 from amco_ray.core.takeover import Takeovers
 from amco_ray.core.task import PAPER_DEADLINE_PER_IMAGE_S, Plan, Task, View
 from amco_ray.core.warming import workers_to_warm
+
+_TURN_GAP_S = 0.1  # more than the error of a turn that is carried onto a worker's clock
 
 
 class Transport(Protocol):
@@ -73,10 +76,13 @@ class Scheduler:
         deadline_s: float | None = None,
         deadline_per_image_s: float = PAPER_DEADLINE_PER_IMAGE_S,
         user: str = "",
+        goes_first: bool = False,
+        unable: Collection[int] = (),
     ) -> tuple[OpenTask, View]:
         """Make a task's record, and the view to plan it with. This sends nothing.
 
-        At least one worker must be able to draw the shape.
+        At least one worker besides those `unable` must be able to draw the shape. An infinite
+        deadline is none. With `goes_first`, a graph takes its turn before its user's other tasks.
         """
         image_s = 0.0
         priority = UserPriority()
@@ -86,6 +92,10 @@ class Scheduler:
             priority = self._fair_share.priority(user, self.cluster.workers, image_s, now)
             # Small tasks get earlier turns, and a light user's task takes that of a smaller one.
             turn_at += admission.turn_delay_s(images - priority.turn_discount_images, image_s)
+        if goes_first:
+            priority = priority._replace(goes_first=True)
+        if shape.graph:
+            turn_at = self._turn_among_own_graphs(turn_at, user, shape, images, goes_first)
         # How long later batches may go first, to spare a model's load. It has no bound until
         # admission sets one. None is for queues that keep strictly to their order.
         max_overtaken_s = math.inf if queueing in QUEUEINGS_WITH_ADMISSION else None
@@ -97,7 +107,8 @@ class Scheduler:
             turn_s=turn_at,
             max_overtaken_s=max_overtaken_s,
         )
-        view = fairness.adjust_view(self.cluster.view(as_one_batch, size_mbit, now), priority)
+        view = self.cluster.view(as_one_batch, size_mbit, now, unable)
+        view = fairness.adjust_view(view, priority)
         if not deadline_s:
             deadline_s = admission.default_deadline_s(images, view, deadline_per_image_s)
         task = OpenTask(
@@ -108,6 +119,7 @@ class Scheduler:
             opened_at=now,
             turn_at=turn_at,
             missing=set(range(images)),
+            unable=set(unable),
             max_overtaken_s=max_overtaken_s,
             user=user,
             priority=priority,
@@ -230,6 +242,16 @@ class Scheduler:
         """The harmonic mean of the able workers' times for one image."""
         per_image_s = self.cluster.prices(shape).per_image_s[self.cluster.able_workers(shape)]
         return len(per_image_s) / float((1 / per_image_s).sum())
+
+    def _turn_among_own_graphs(
+        self, turn_at: float, user: str, shape: Shape, images: int, goes_first: bool
+    ) -> float:
+        """A user's like graphs keep their order, though the estimate that sets a turn changes."""
+        own = [batch.task for batch in self.batches() if batch.task.user == user]
+        if goes_first:
+            return min([turn_at, *(task.turn_at - _TURN_GAP_S for task in own)])
+        alike = [task for task in own if task.shape == shape and task.policy_task.images == images]
+        return max([turn_at, *(task.turn_at + _TURN_GAP_S for task in alike)])
 
     def _admit(self, task: OpenTask, view: View, plan: Plan) -> Plan:
         """Raise Refused, or else bring the task's turn forward as far as its deadline needs."""

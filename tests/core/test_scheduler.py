@@ -177,3 +177,29 @@ def test_an_old_report_does_not_undo_a_newer_one():
     bench.scheduler.on_report(0, bench.report(0), 0)
     bench.scheduler.on_report(0, old, 0)
     assert bench.open(1)[1].backlog_s == pytest.approx([2.5])
+
+
+def test_tasks_with_no_deadline_are_taken_until_each_worker_has_eight():
+    bench = Bench(1000, 1000)
+    for _ in range(16):
+        bench.submit(1, [0], deadline_s=float("inf"))
+    with pytest.raises(Refused, match="queues are full"):
+        bench.submit(1, [1], deadline_s=float("inf"))
+    assert {batch.as_queued().expires_s for batch in bench.sent} == {float("inf")}
+
+
+def test_a_graph_that_goes_first_passes_its_own_users_tasks_and_no_earlier_ones_of_others():
+    bench, graph = Bench(1), SHAPE._replace(graph="some nodes")
+
+    def submit(user, now, goes_first=False):
+        task, view = bench.scheduler.new_task(
+            f"{user}{now}", 1, graph, 0, "arrival", now, float("inf"), 60, user, goes_first
+        )
+        plan = make_plan(task.policy_task, view, np.array([0]), "exact")
+        bench.scheduler.start_task(task, view, plan, now)
+
+    for now, user in enumerate("aabb"):
+        submit(user, 10 * now)
+    submit("b", 40, goes_first=True)
+    queued = bench.scheduler.cluster.workers[0].queued
+    assert [batch.task_id for batch in queued] == ["a10", "b40", "b20", "b30"]
