@@ -162,3 +162,7 @@ class Serving(Background):
             self.__exit__()
             raise
         return self
+
+    @property
+    def comfy_url(self):
+        return re.search(r"ComfyUI is on (\S+)", self.output)[1]

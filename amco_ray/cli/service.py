@@ -26,9 +26,14 @@ def serve(flags: ServiceFlags, verbose: o.Verbose = False) -> None:
         for member in launch.deploy(service, address, note):
             where = member.url or service.node(member.name).remote
             print(f"{member.name}: {where or 'absent; it gets work when it joins'}")
+            if member.comfy_url:
+                print(f"{member.name}, as ComfyUI: {member.comfy_url}")
         note(f"The service runs until: amco stop --address {address}")
         return
     with until_stopped(), embedded_service(service, note) as started:
+        for member in started:
+            if member.comfy_url:
+                print(f"ComfyUI is on {member.comfy_url}")
         print(f"Serving on {started[0].url} with {len(started)} nodes", flush=True)
         note("Open that address for the console. Ctrl-C stops.")
         while True:

@@ -65,6 +65,9 @@ class ServiceFlags:
     workflows: Annotated[
         Path | None, Option(help="A folder of saved ComfyUI workflows, to serve each as a model.")
     ] = None
+    comfy_port: Annotated[
+        int | None, Option(help="Also answer on this port as one ComfyUI, before all the servers.")
+    ] = None
     max_loaded: Annotated[
         int | None, Option(help="The most models on each device. Default: as many as fit.")
     ] = None

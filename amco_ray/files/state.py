@@ -21,7 +21,7 @@ def private_folder(path: Path) -> None:
     for each in reversed([path, *path.parents]):
         if not each.is_dir():
             each.mkdir(0o700, exist_ok=True)
-            _sync(each.parent)
+            sync_folder(each.parent)
     if path.stat().st_mode & 0o077:
         path.chmod(0o700)
 
@@ -48,10 +48,10 @@ def write_durably(path: Path, data: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-    _sync(path.parent)
+    sync_folder(path.parent)
 
 
-def _sync(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -14,7 +14,7 @@ VERSIONS = {
     "results": 1,
     "summary": 1,
     "log": 1,
-    "job store": 2,
+    "job store": 3,
     "caller choices": 1,
     "service record": 1,
 }

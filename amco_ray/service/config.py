@@ -101,6 +101,7 @@ class NodeConfig(Settings):
 
     name: Annotated[str, AfterValidator(check_node_name)]
     port: Port | None = None
+    comfy_port: Port | None = None
     device: Device | None = None
     dtype: Dtype | None = None
     max_batch: PositiveInt | None = None
@@ -123,6 +124,8 @@ class NodeConfig(Settings):
     def _consistent(self) -> "NodeConfig":
         if self.remote and (self.emulate or self.slowdown > 1):
             raise ValueError("a remote node cannot be emulated or slowed too")
+        if self.remote and self.comfy_port is not None:
+            raise ValueError("a remote node has no port of ours; set the service's comfy_port")
         if self.remote_key_file and not self.remote:
             raise ValueError("remote_key_file needs remote")
         _check_key_has_certificate(self.tls_key_file, self.tls_cert_file)
@@ -176,6 +179,10 @@ class ServiceConfig(Settings):
     remote: tuple[ServerUrl, ...] = ()
     """Servers that need no settings of their own. `load_service` adds a node for each."""
     workflows_dir: LocalPath | None = None
+    comfy_port: Port | None = None
+    """Where the service answers as one ComfyUI."""
+    comfy_editor: str | None = None
+    """The server whose editor that port shows, by its node's name or its URL."""
     nodes: tuple[NodeConfig, ...] = ()
     policy: str = "adqn-rank"
     split: SplitterName | None = None
@@ -277,6 +284,23 @@ class ServiceConfig(Settings):
         return any(getattr(owner, key) for owner in (self, *self.nodes) for key in _FOLDER_SETTINGS)
 
     @property
+    def has_comfy_front(self) -> bool:
+        return any(
+            port is not None for port in (self.comfy_port, *(n.comfy_port for n in self.nodes))
+        )
+
+    def editor_node(self) -> str | None:
+        """The name of the node that `comfy_editor` means. Raises UserError if there is none."""
+        if not self.comfy_editor:
+            return None
+        remotes = {node.name: node.remote for node in self.nodes if node.remote}
+        for name, url in remotes.items():
+            if self.comfy_editor.rstrip("/") in (name, url, url.partition("://")[2]):
+                return name
+        names = ", ".join(remotes)
+        raise UserError(f"comfy_editor: {self.comfy_editor!r} is none of the servers: {names}")
+
+    @property
     def state_folder(self) -> Path:
         """On the machine that asks."""
         return self.state_dir or state_folder()
@@ -317,7 +341,17 @@ def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
     config = validate(ServiceConfig, values | settings, path or "settings").with_remote_nodes()
     if config.workflows_dir and not any(node.remote for node in config.nodes):
         raise UserError("workflows run on ComfyUI servers; name at least one, with --remote URL")
+    if config.has_comfy_front:
+        _check_comfy_front(config)
     return config
+
+
+def _check_comfy_front(config: ServiceConfig) -> None:
+    if not any(node.remote for node in config.nodes):
+        raise UserError("comfy_port needs ComfyUI servers; name at least one, with --remote URL")
+    if config.comfy_port and config.comfy_port == config.port:
+        raise UserError(f"comfy_port must not be the service's own port, {config.port}")
+    config.editor_node()
 
 
 def _resolve_paths(values: Any, folder: Path) -> None:

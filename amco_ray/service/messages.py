@@ -60,6 +60,7 @@ class Node(NamedTuple):
     url: str | None = None
     station: Address | None = None
     worker: Address | None = None
+    comfy_url: str | None = None
 
 
 class Membership(NamedTuple):
@@ -193,6 +194,42 @@ class EncodedImage(NamedTuple):
     warnings: tuple[str, ...]
 
 
+class PromptRequest(NamedTuple):
+    """What a worker is asked to run of a prompt that a caller queued at the ComfyUI port."""
+
+    graphs: tuple[str, ...]
+    """As JSON. A split batch has one for each unbroken range of its images."""
+    extra_data: str
+    """As JSON, with the caller's keys."""
+    secrets: tuple[str, ...]
+    """Those keys, which nothing that comes back may show."""
+    shape: Shape
+    output_node: str
+    problem: str = ""
+    """Why its input files did not reach the server."""
+
+
+class PromptEvent(NamedTuple):
+    """One of a server's messages about a running prompt."""
+
+    kind: str
+    data: bytes
+    """JSON, or all of a binary frame."""
+
+
+FRAME = "frame"
+"""The kind of a PromptEvent that came as a binary frame."""
+
+
+class GraphResult(NamedTuple):
+    """What came of one graph of a PromptRequest."""
+
+    outputs: str
+    """What its nodes showed, as JSON. Files have their server's names."""
+    stop: PromptEvent | None = None
+    """Its `execution_error` or `execution_interrupted`."""
+
+
 BatchOutcome = Literal[
     "done",
     "recalled",  # the station asked for it back before it started
@@ -202,6 +239,8 @@ BatchOutcome = Literal[
     "load_failed",  # its model or a LoRA would not load
     "file_mismatch",  # a LoRA or a VAE does not fit its model
     "server_unavailable",  # its remote server is gone; with an error, this batch may be why
+    "out_of_memory",  # its server has too little for a prompt's graph
+    "unfit_server",  # its server refused a prompt's graph, or could not read one of its models
 ]
 
 
@@ -217,6 +256,8 @@ class BatchReply(NamedTuple):
     error: str = ""
     helpers: tuple[tuple[str, int], ...] = ()
     """Each one's name, and how many steps it shared."""
+    graph_results: tuple[GraphResult, ...] = ()
+    """In place of `images`, for a prompt. They end with the first graph that stopped."""
 
 
 def default_request(model: str, info: ModelInfo) -> DrawRequest:
@@ -270,6 +311,11 @@ class WorkerApi(Protocol):
         self, batch: QueuedBatch, request: DrawRequest, helpers: dict[int, Node]
     ) -> BatchReply:
         """Queue a batch, and draw it. Cancelling the call gives it up, started or not."""
+
+    async def run_prompt(
+        self, batch: QueuedBatch, request: PromptRequest, send: Callable[[PromptEvent], None]
+    ) -> BatchReply:
+        """As `run`, for a ComfyUI prompt. Its server's events are sent while it runs."""
 
     async def recall(self, batch_id: str) -> None:
         """Give a batch back, unless it has started."""

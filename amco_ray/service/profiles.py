@@ -14,6 +14,10 @@ Offload = Literal[
 ]
 
 
+NO_MODEL = "(no model)"
+"""The `probe_model` of a ComfyUI that has nothing to be timed with, and only runs prompts."""
+
+
 class MemorySaving(NamedTuple):
     """How a worker draws one model at one size, having run out of memory the plain way."""
 

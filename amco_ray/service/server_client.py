@@ -4,7 +4,7 @@ import base64
 import json
 import socket
 import ssl
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,6 +33,10 @@ class ServerUnavailable(Exception):
 
 class ServerDied(ServerUnavailable):
     """A server went away or broke off while it ran our work, which may therefore be the cause."""
+
+
+class ServerSilent(ServerUnavailable):
+    """A server takes connections and does not answer, as when it is frozen or very busy."""
 
 
 class OtherKindOfServer(ServerUnavailable):
@@ -72,18 +76,26 @@ class ServerClient:
             self._secrets = [secret for secret in (token, key, password) if secret]
         self.tls = httpx.create_ssl_context() if httpx.URL(url).scheme == "https" else None
         """It trusts the authorities in SSL_CERT_FILE or SSL_CERT_DIR, or else the public ones."""
-        # A new connection for each call: the server may close an idle one just as it is reused.
-        limits = httpx.Limits(max_keepalive_connections=0)
-        self._http = httpx.Client(
-            base_url=url,
-            headers={name.encode(): value.encode() for name, value in self.headers.items()},
-            transport=httpx.HTTPTransport(
-                verify=self.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),  # which trusts nobody
-                socket_options=_KEEP_ALIVE_OPTIONS,
-                limits=limits,
-            ),
-            trust_env=False,
+        self._http = httpx.Client(**self._client_options(httpx.HTTPTransport))
+
+    def async_client(self) -> httpx.AsyncClient:
+        """Another client for the same server, for an event loop."""
+        return httpx.AsyncClient(**self._client_options(httpx.AsyncHTTPTransport))
+
+    def _client_options(self, transport_class: Callable[..., Any]) -> dict[str, Any]:
+        transport = transport_class(
+            verify=self.tls or ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),  # which trusts nobody
+            socket_options=_KEEP_ALIVE_OPTIONS,
+            # A new connection for each call: the server may close an idle one just as it is reused.
+            limits=httpx.Limits(max_keepalive_connections=0),
         )
+        headers = {name.encode(): value.encode() for name, value in self.headers.items()}
+        return {
+            "base_url": self.url,
+            "headers": headers,
+            "transport": transport,
+            "trust_env": False,
+        }
 
     def call(self, path: str, body: object = None, timeout_s: float = LISTING_TIMEOUT_S) -> Any:
         """The reply's JSON. Raises ServerUnavailable or BadServerReply."""
@@ -112,7 +124,7 @@ class ServerClient:
         except httpx.InvalidURL:
             raise BadServerReply("it cannot be asked for so long a name") from None
         except httpx.HTTPError as error:
-            raise ServerUnavailable(f"it does not answer ({type(error).__name__})") from None
+            raise unanswered(error) from None
         check_available(response.status_code)
         return Reply(response.status_code, bytes(data))
 
@@ -124,11 +136,20 @@ class ServerClient:
         return reply
 
     def excerpt(self, text: str, more_secrets: Iterable[str] = (), length: int = 200) -> str:
-        """The start of a server's text, on one line. A server may quote the credentials in it."""
+        """The start of a server's text, on one line."""
+        return " ".join(self.without_secrets(text, more_secrets).split())[:length]
+
+    def without_secrets(self, text: str, more_secrets: Iterable[str] = ()) -> str:
+        """A server may quote the credentials in what it says."""
         for secret in sorted([*self._secrets, *more_secrets], key=len, reverse=True):
             json_escaped = json.dumps(secret)[1:-1]
             text = text.replace(secret, "…").replace(json_escaped, "…")
-        return " ".join(text.split())[:length]
+        return text
+
+
+def unanswered(error: httpx.HTTPError) -> ServerUnavailable:
+    kind = ServerSilent if isinstance(error, httpx.ReadTimeout) else ServerUnavailable
+    return kind(f"it does not answer ({type(error).__name__})")
 
 
 def check_available(status: int) -> None:

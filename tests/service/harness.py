@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import Emulation, digest, load_service
 from amco_ray.service.http.app import build_app
+from amco_ray.service.http.comfy.port import ComfyPort
 from amco_ray.service.http.listener import Listener
 from amco_ray.service.http.tls import https_context
 from amco_ray.service.messages import WORKER, Membership, Node
@@ -138,10 +139,20 @@ class Local:
         self._closing.push_async_callback(station.close)
         jobs = JobRouter(station, self._connector(STATION, credentials))
         self._closing.push_async_callback(jobs.local.close)
-        await self._listen(STATION, name, jobs.local, credentials)
         key_digest = self.key and digest(self.key.encode())
+        if self.config.comfy_port is not None and len(self.stations) == 1:
+            self._start_comfy_port(station, jobs, key_digest)
+        await self._listen(STATION, name, jobs.local, credentials)
         listener.start(build_app(station, jobs, key_digest, self._announce))
         self._closing.push_async_callback(listener.stop, 1)
+
+    def _start_comfy_port(self, station, jobs, key_digest):
+        tls = https_context(self.config.node(station.name))
+        port = ComfyPort(Listener("127.0.0.1", self.config.comfy_port, tls), station, jobs.local)
+        port.start(key_digest)
+        self._closing.push_async_callback(port.stop)
+        self.front, self.comfy_url = port.front, port.listener.url("")
+        self.nodes[station.name] = self.nodes[station.name]._replace(comfy_url=self.comfy_url)
 
     async def _announce(self, policy):
         for station in self.stations:

@@ -2,6 +2,7 @@
 
 import { offerChoices } from "./form.js";
 import { byId, call, colourOf, element, seconds } from "./page.js";
+import { offerComfy } from "./prompts.js";
 
 const PAST = 0.75; // of the timeline's width; the style sheet draws "now" there
 const SPANS_S = [5, 10, 20, 40, 80, 160];
@@ -15,9 +16,11 @@ export async function refreshCluster() {
 }
 
 function show(cluster) {
-  const model = cluster.model ? `${cluster.model} · ${cluster.size}` : "no worker is up";
+  const none = cluster.nodes.some((node) => node.up) ? "no checkpoints" : "no worker is up";
+  const model = cluster.model ? `${cluster.model} · ${cluster.size}` : none;
   byId("about").textContent = `${model} · policy ${cluster.policy}${cluster.head_up ? "" : " · the head is away"}`;
   offerChoices(cluster);
+  offerComfy(cluster);
   const fastest = Math.min(...cluster.nodes.filter((node) => node.up).map((node) => node.per_image_s));
   const span = SPANS_S.find((each) => each >= 60 * fastest) ?? SPANS_S.at(-1);
   byId("span").textContent = `${span * PAST} s ago to ${span * (1 - PAST)} s ahead`;

@@ -58,7 +58,7 @@ const summary = (task) => `${task.model} · ${seconds(task.makespan_s)}, predict
 function addCard(card) {
   byId("welcome")?.remove();
   byId("results").prepend(card);
-  byId("results").children[MOST_RESULTS]?.remove();
+  byId("results").querySelectorAll(".result")[MOST_RESULTS]?.remove();
   byId("results").scrollTop = 0;
 }
 

@@ -29,6 +29,8 @@ class AcceptedPrompt(NamedTuple):
     """Its place in the queue."""
     problem: str
     """Why it will run only a part of the graph."""
+    lacks_weights: bool
+    """That part is left out for a model which the server does not have."""
 
 
 class QueuedPrompt(NamedTuple):
@@ -95,14 +97,19 @@ class ComfyApi:
         return self.server.checked(reply).data
 
     def queue_prompt(
-        self, graph: Graph, client_id: str, token: str, number: float | None = None
+        self,
+        graph: Graph,
+        client_id: str,
+        token: str,
+        number: float | None = None,
+        extra_data: dict[str, Any] | None = None,
     ) -> AcceptedPrompt:
         """The token is a lower-case UUID. With `number`, it takes that place in the queue."""
         body: dict[str, Any] = {
             "prompt": graph.as_json(),
             "client_id": client_id,
             "prompt_id": token,
-            "extra_data": {_TOKEN_KEY: token},
+            "extra_data": (extra_data or {}) | {_TOKEN_KEY: token},
         }
         if number is not None:
             body["number"] = number
@@ -111,12 +118,20 @@ class ComfyApi:
             raise BadServerReply(self.error_text(graph, f"it answered {reply.status}", reply.data))
         with _expecting_its_form():
             answer = reply.json()
-            problem = self._node_errors(graph, answer.get("node_errors") or {})
+            node_errors = answer.get("node_errors") or {}
+            problem = self._node_errors(graph, node_errors)
             if reply.status == 400:
                 error = answer["error"]
                 cause = error["message"] if isinstance(error, dict) else error
                 raise PromptRefused(problem or self.error_text(graph, "it was refused", cause))
-            return AcceptedPrompt(str(answer["prompt_id"]), float(answer["number"]), problem)
+            lacks_weights = any(
+                node.loads_weights and error["type"] == "value_not_in_list"
+                for node_id, entry in node_errors.items()
+                if (node := graph.nodes.get(node_id))
+                for error in entry["errors"]
+            )
+            prompt_id = str(answer["prompt_id"])
+            return AcceptedPrompt(prompt_id, float(answer["number"]), problem, lacks_weights)
 
     def error_text(self, graph: Graph, subject: str, cause: object) -> str:
         """With no key in it, neither the server's nor one of the graph's."""

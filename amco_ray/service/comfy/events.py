@@ -16,6 +16,7 @@ from websockets.exceptions import InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from amco_ray.service.comfy.backlog import OthersBacklog
+from amco_ray.service.messages import FRAME
 from amco_ray.service.server_client import (
     CONNECT_TIMEOUT_S,
     LISTING_TIMEOUT_S,
@@ -25,14 +26,12 @@ from amco_ray.service.server_client import (
     check_available,
 )
 
-PICTURE = "picture"
 CLOSED = "closed"
-"""These two kinds of event are ours. The others are named as the server names them."""
+"""This kind of event is ours, as FRAME is. The others are named as the server names them."""
 
 _PING_S = 5.0
 _PING_TIMEOUT_S = 20.0  # a server that is loading a model can be deaf for several seconds
 _MAX_QUEUE_LENGTH = 10**6  # a longer one is garbage
-_PNG_FRAME = (1).to_bytes(4) + (2).to_bytes(4)  # a preview, as PNG; a sampler's own are JPEG
 
 # At its debug level, the library would log the header that holds the server's key. This logger is
 # not registered by name, so no configuration of logging can turn it on.
@@ -128,8 +127,7 @@ class EventStream:
     def _take(self, message: str | bytes) -> None:
         if isinstance(message, bytes):
             # A frame names neither its prompt nor its node.
-            if message.startswith(_PNG_FRAME):
-                self._pass_on(PICTURE, self._executing | {"png": message[len(_PNG_FRAME) :]})
+            self._pass_on(FRAME, self._executing | {"frame": message})
             return
         try:
             parsed = json.loads(message)
@@ -139,8 +137,12 @@ class EventStream:
             case {"type": "status", "data": {"status": {"exec_info": {"queue_remaining": int(n)}}}}:
                 if 0 <= n <= _MAX_QUEUE_LENGTH:
                     self._on_queue_length(n)
+            case {"type": str(kind)} if kind in (CLOSED, FRAME, "status"):
+                pass
             case {"type": str(kind), "data": {"prompt_id": str()} as data}:
                 self._on_prompt_event(kind, data)
+            case {"type": str(kind), "data": dict(data)}:
+                self._pass_on(kind, data)
 
     def _on_prompt_event(self, kind: str, data: dict[str, Any]) -> None:
         """A server tells of a prompt's start and its nodes only to the client that queued it."""

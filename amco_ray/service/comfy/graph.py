@@ -2,6 +2,7 @@
 
 import graphlib
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -45,11 +46,21 @@ class Node:
 
     @property
     def loads_weights(self) -> bool:
-        """A prompt may end as a file's name does, so inputs for text do not count."""
-        return any(
-            isinstance(value, str) and value.lower().endswith(_WEIGHTS_ENDINGS)
+        return bool(self.weights)
+
+    @property
+    def weights(self) -> dict[str, str]:
+        """Its files of weights, by their inputs. A prompt may end as a file's name does."""
+        return {
+            name: value
             for name, value in self.inputs.items()
-            if not _TEXT_INPUT.fullmatch(name)
+            if is_weights(value) and not is_text_input(name)
+        }
+
+    @property
+    def loads_lora(self) -> bool:
+        return any("lora" in f"{self.class_type} {name}".lower() for name in self.weights) and (
+            "ckpt_name" not in self.inputs
         )
 
     @property
@@ -175,6 +186,19 @@ class Graph:
 
 def is_file_name(value: Any) -> bool:
     return isinstance(value, str) and len(value) < 500 and bool(_FILE_NAME.fullmatch(value))
+
+
+def is_weights(value: Any) -> bool:
+    return isinstance(value, str) and value.lower().endswith(_WEIGHTS_ENDINGS)
+
+
+def is_text_input(name: str) -> bool:
+    return bool(_TEXT_INPUT.fullmatch(name))
+
+
+def comparable_name(name: str) -> str:
+    """Windows has its own separator, and macOS its own way of writing accents."""
+    return unicodedata.normalize("NFC", name).replace("\\", "/")
 
 
 def _link_or_value(value: Any) -> Any:

@@ -1,10 +1,9 @@
 """What a server can run: its classes of nodes, and the files and choices that each one takes."""
 
-import unicodedata
 from typing import Any
 
 from amco_ray.service.comfy.api import ComfyApi
-from amco_ray.service.comfy.graph import Graph, Input, is_file_name
+from amco_ray.service.comfy.graph import Graph, Input, comparable_name, is_file_name
 from amco_ray.service.server_client import BadServerReply
 
 _Choices = dict[str, list[str]]
@@ -67,7 +66,7 @@ class NodeClasses:
         if not is_file_name(value):
             return bool(menus[place.name])  # the editor fills some menus itself
         # It lists only the pictures at the top of its input folder, and takes others too.
-        is_deeper_picture = place.name == "image" and "/" in _comparable(value)
+        is_deeper_picture = place.name == "image" and "/" in comparable_name(value)
         return not (value.endswith("]") or is_deeper_picture)
 
     def _as_listed(self, graph: Graph, place: Input) -> str | None:
@@ -79,8 +78,8 @@ class NodeClasses:
             self._with_files.add(class_type)
         if value in choices:
             return str(value)
-        wanted = _comparable(value)
-        return next((choice for choice in choices if _comparable(choice) == wanted), None)
+        wanted = comparable_name(value)
+        return next((choice for choice in choices if comparable_name(choice) == wanted), None)
 
     def _choices_of(self, class_type: str) -> _Choices | None:
         classes = self._classes  # another thread may replace it
@@ -94,14 +93,13 @@ class NodeClasses:
 
 
 def _menus_among(inputs: dict[str, Any]) -> _Choices:
-    menus = {}
-    for name, description in inputs.items():
-        match description:
-            case [list(entries), *_] | ["COMBO", {"options": list(entries)}]:
-                menus[name] = [str(entry) for entry in entries]
-    return menus
+    menus = {name: menu_of(description) for name, description in inputs.items()}
+    return {name: list(map(str, menu)) for name, menu in menus.items() if menu is not None}
 
 
-def _comparable(name: str) -> str:
-    """Windows has its own separator, and macOS its own way of writing accents."""
-    return unicodedata.normalize("NFC", name).replace("\\", "/")
+def menu_of(description: Any) -> list[Any] | None:
+    """An input's choices, in either of the forms that /object_info has. None if it is no menu."""
+    match description:
+        case [list(entries), *_] | ["COMBO", {"options": list(entries)}]:
+            return entries
+    return None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from amco_ray.pictures.picture import Size
 from amco_ray.service.comfy.graph import Graph, Link
 from amco_ray.service.messages import Lora
 
@@ -32,6 +33,13 @@ class BuiltGraph(NamedTuple):
     picture: Link
     warnings: list[str]
     """Each goes on from the server's name."""
+
+
+def blank_graph(size: Size, seed: int) -> BuiltGraph:
+    """One that needs no model, and shows only that a server runs graphs."""
+    graph = Graph()
+    inputs = {"width": size[0], "height": size[1], "batch_size": 1, "color": seed % 2**24}
+    return BuiltGraph(graph, graph.add("blank", "EmptyImage", **inputs), [])
 
 
 def lora_node(index: int) -> str:

@@ -1,4 +1,4 @@
-"""One ComfyUI server, as a place where graphs become pictures."""
+"""One ComfyUI server, as a place where graphs are run."""
 
 import threading
 import time
@@ -11,16 +11,13 @@ from amco_ray.service.comfy.api import ComfyApi
 from amco_ray.service.comfy.cleaner import PromptCleaner
 from amco_ray.service.comfy.events import EventStream
 from amco_ray.service.comfy.graph import Graph, Link
+from amco_ray.service.comfy.graph_run import GraphRun
 from amco_ray.service.comfy.node_classes import NodeClasses
 from amco_ray.service.comfy.parts import Uploads
-from amco_ray.service.comfy.prompt_run import (
-    PREVIEWS_PICTURE,
-    SENDS_PICTURE,
-    ConnectionLost,
-    PromptRun,
-    RunObserver,
-)
+from amco_ray.service.comfy.picture_run import PREVIEWS_PICTURE, SENDS_PICTURE, PictureRun
+from amco_ray.service.comfy.prompt_run import ConnectionLost, PromptRun, RunObserver
 from amco_ray.service.comfy.timing import PromptTimer
+from amco_ray.service.messages import GraphResult
 from amco_ray.service.server_client import (
     BadServerReply,
     ServerClient,
@@ -44,7 +41,7 @@ class RunResult(NamedTuple):
 class ComfyServer:
     """Runs one graph at a time on a server that other people may be using too.
 
-    One thread may call `upload` and `run`, while another calls `refresh`. All three raise
+    One thread may upload and run graphs, while another calls `refresh`. All of these raise
     ServerUnavailable or BadServerReply.
     """
 
@@ -82,7 +79,7 @@ class ComfyServer:
 
         The server then has it cached, and does not draw it again.
         """
-        runs: list[PromptRun] = []
+        runs: list[PictureRun] = []
         needs_file = False
         drops_while_waiting = drops_in_mid_run = 0
         try:
@@ -90,7 +87,7 @@ class ComfyServer:
                 stream = self._open_stream()
                 number = runs[-1].number if runs else None
                 output_class = PREVIEWS_PICTURE if needs_file else self._output_class()
-                run = PromptRun(self.api, graph, picture, output_class, observer)
+                run = PictureRun(self.api, graph, picture, output_class, observer)
                 run.timer.is_repeat = bool(runs)
                 runs.append(run)
                 try:
@@ -116,6 +113,18 @@ class ComfyServer:
         finally:
             for run in runs:
                 self._cleaner.discard(run.sent)
+
+    def run_graph(self, run: GraphRun) -> GraphResult:
+        """A caller's graph is never queued twice, since its nodes may charge or write files."""
+        stream = self._open_stream()
+        try:
+            return run.run(stream)
+        except ServerUnavailable as error:
+            if run.timer.has_started:
+                raise ServerDied(str(error)) from None
+            raise
+        finally:
+            self._cleaner.discard(run.sent)
 
     def _reconnect_after(self, run: PromptRun) -> bool:
         """Whether it had begun. The server is asked, since a drop can lose the last events."""

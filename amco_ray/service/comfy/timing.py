@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from amco_ray.service.comfy.graph import Graph
@@ -21,6 +21,18 @@ class PromptTimes(NamedTuple):
     loras_s: tuple[float, ...]
     is_typical: bool
     """If not, its time says nothing of the next one's: a result was cached, or it ran twice."""
+
+
+def combined_times(times: Sequence[PromptTimes]) -> PromptTimes | None:
+    """Those of a batch's prompts together."""
+    if not times:
+        return None
+    return PromptTimes(
+        waited_s=sum(each.waited_s for each in times),
+        model_s=sum(each.model_s or 0.0 for each in times) or None,
+        loras_s=tuple(lora_s for each in times for lora_s in each.loras_s),
+        is_typical=all(each.is_typical for each in times),
+    )
 
 
 class PromptTimer:

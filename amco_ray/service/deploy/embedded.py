@@ -64,6 +64,8 @@ def embedded_service(
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
     bind(config.host, config.port).close()  # a busy port is an error before Ray has started
+    if config.comfy_port:
+        bind(config.host, config.comfy_port).close()
     for name in [node.name for node in config.nodes] or ["node-0"]:
         https_context(config.node(name))  # and so is a certificate that cannot be used
     config.check_workflows_dir()

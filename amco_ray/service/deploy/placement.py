@@ -52,6 +52,14 @@ def parts_for(spec: DeploymentSpec, placement: dict[str, str]) -> list[Part]:
     return parts
 
 
+def comfy_port_of(spec: DeploymentSpec, name: str) -> int | None:
+    """Every machine's station has the service's. Of one machine's nodes, the first has it."""
+    own_port = spec.config.node(name).comfy_port
+    if own_port is not None or (spec.embedded and name != spec.config.nodes[0].name):
+        return own_port
+    return spec.config.comfy_port
+
+
 def _has_station(spec: DeploymentSpec, name: str) -> bool:
     """A remote node needs none, unless it is the first on one machine, and so has the port."""
     has_service_port = spec.embedded and name == spec.config.nodes[0].name

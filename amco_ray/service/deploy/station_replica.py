@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 import ray
@@ -11,6 +11,7 @@ import ray
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
+from amco_ray.service.deploy.placement import comfy_port_of
 from amco_ray.service.deploy.replicas import (
     call_roster,
     credentials_from_roster,
@@ -28,7 +29,6 @@ from amco_ray.service.messages import (
     SILENCE_S,
     WORKER,
     DeploymentSpec,
-    Membership,
 )
 from amco_ray.service.rpc.client import connect
 from amco_ray.service.rpc.interface import Api, Interface
@@ -37,6 +37,9 @@ from amco_ray.service.station.jobs.api import STATION
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 from amco_ray.service.station.warm_up import warm_up
+
+if TYPE_CHECKING:
+    from amco_ray.service.http.comfy.port import ComfyPort
 
 logger = logging.getLogger("ray.serve")
 
@@ -54,20 +57,28 @@ class StationReplica(StationCalls):
             membership, _ = await asyncio.gather(
                 call_roster("watch", -1), asyncio.to_thread(warm_up)
             )
-            self._listener = _listener(spec.config, name, membership)
+            last = next(known for known in membership.nodes if known.name == name)
+            node = spec.config.node(name)
+            port = spec.config.port if node.port is None else node.port
+            self._listener = _listener(spec.config, name, port, last.url)
             self._credentials = await credentials_from_roster(STATION.role, name)
             self._station = Station(
                 name, spec.config, membership, lambda node: self._connect(WORKER, node)
             )
             self._jobs = JobRouter(self._station, lambda node: self._connect(STATION, node))
+            self._comfy = self._open_comfy_port(spec, name, last.comfy_url)
             self._rpc_server = RpcServer(STATION, self._jobs.local, self._credentials)
+            own_address = ray.util.get_node_ip_address()
             addresses = {
-                "url": self._listener.url(ray.util.get_node_ip_address()),
+                "url": self._listener.url(own_address),
+                "comfy_url": self._comfy.listener.url(own_address) if self._comfy else None,
                 "station": await listen_for_nodes(self._rpc_server, spec),
             }
             await call_roster("enrol", name, addresses)
         app = build_app(self._station, self._jobs, spec.key_digest, self._swap_policy)
         self._listener.start(app)
+        if self._comfy:
+            self._comfy.start(spec.key_digest)
         self._roster_tasks = [
             asyncio.create_task(self._watch_roster()),
             asyncio.create_task(self._propose_default_model()),
@@ -75,16 +86,29 @@ class StationReplica(StationCalls):
 
     async def check_health(self) -> None:
         self._listener.check()
+        if self._comfy:
+            self._comfy.listener.check()
 
     async def __del__(self) -> None:
         """Serve awaits this when the station is taken down."""
         if roster_tasks := vars(self).pop("_roster_tasks", None):
-            await self._listener.stop(DRAIN_S)
+            comfy_stops = [self._comfy.stop()] if self._comfy else []
+            await asyncio.gather(self._listener.stop(DRAIN_S), *comfy_stops)
             for task in roster_tasks:
                 task.cancel()
             self._rpc_server.close()
             await self._jobs.local.close()
             await self._station.close()
+
+    def _open_comfy_port(
+        self, spec: DeploymentSpec, name: str, last_url: str | None
+    ) -> "ComfyPort | None":
+        if (port := comfy_port_of(spec, name)) is None:
+            return None
+        from amco_ray.service.http.comfy.port import ComfyPort  # few stations need all this
+
+        listener = _listener(spec.config, name, port, last_url)
+        return ComfyPort(listener, self._station, self._jobs.local)
 
     def _connect(self, interface: Interface[Api], node: str) -> Api:
         def address() -> Any:
@@ -125,12 +149,9 @@ class StationReplica(StationCalls):
             await asyncio.sleep(SILENCE_S)
 
 
-def _listener(config: ServiceConfig, name: str, membership: Membership) -> Listener:
+def _listener(config: ServiceConfig, name: str, port: int, last_url: str | None) -> Listener:
     """A station that may take any port takes the one that it had, where clients know it."""
-    node = config.node(name)
-    port = config.port if node.port is None else node.port
-    tls = https_context(node)
-    last_url = next(known.url for known in membership.nodes if known.name == name)
+    tls = https_context(config.node(name))
     if not port and last_url:
         with contextlib.suppress(UserError):
             return Listener(config.host, urlsplit(last_url).port or 0, tls)

@@ -63,22 +63,23 @@ class AccessRules:
 
     def check(self, method: str, path: str, headers: Headers) -> None:
         """Raises ApiError."""
-        # Routes match a path with a newline at its end too, where the rules below would not.
-        if _CONTROL_CHARACTER.search(path):
-            raise ApiError("a path cannot hold a control character")
+        check_path(path)
         authorization = Authorization.of(headers)
         if self._key_digest:
-            self._check_key(path, authorization.key, self._key_digest)
+            self._check_key(path, authorization.key)
         else:
             self._check_host(path, headers)
         # A browser adds a remembered password by itself, whichever page is asking.
         has_bearer_key = self._key_digest and authorization.scheme == "bearer"
-        if method != "GET" and not has_bearer_key and _is_cross_site(headers):
-            raise ApiError("pages from other sites may not use this service", status=403)
+        if method != "GET" and not has_bearer_key:
+            check_same_site(headers)
 
-    def _check_key(self, path: str, key: bytes, key_digest: str) -> None:
+    def is_the_key(self, key: bytes) -> bool:
+        return bool(self._key_digest and hmac.compare_digest(digest(key), self._key_digest))
+
+    def _check_key(self, path: str, key: bytes) -> None:
         is_open = path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS)
-        if is_open or hmac.compare_digest(digest(key), key_digest):
+        if is_open or self.is_the_key(key):
             return
         form, challenge = "'Authorization: Bearer KEY'", "Bearer"
         if path.startswith("/sdapi/"):
@@ -91,15 +92,17 @@ class AccessRules:
         )
 
     def _check_host(self, path: str, headers: Headers) -> None:
+        from_a_browser = any(name in headers for name in _BROWSER_HEADERS)
+        if not (from_a_browser or path.rstrip("/") in _PATHS_THAT_LIST_WORK):
+            return
+        if not path.startswith(_LINKS):  # pages of any site show these, and none can guess one
+            self.check_host_name(headers)
+
+    def check_host_name(self, headers: Headers) -> None:
         """Any site can point its own name at this machine, which is called DNS rebinding.
 
         The browser then takes the station for that site. Only the name in Host gives it away.
         """
-        from_a_browser = any(name in headers for name in _BROWSER_HEADERS)
-        if not (from_a_browser or path.rstrip("/") in _PATHS_THAT_LIST_WORK):
-            return
-        if path.startswith(_LINKS):  # pages of any site show these, and none can guess one
-            return
         host = _host_of(headers)
         if _is_address(host) or any(fnmatchcase(host, known) for known in self._known_hosts):
             return
@@ -109,6 +112,17 @@ class AccessRules:
             status=403,
             code="host_not_allowed",
         )
+
+
+def check_path(path: str) -> None:
+    """Routes match a path with a newline at its end too, where the rules of access would not."""
+    if _CONTROL_CHARACTER.search(path):
+        raise ApiError("a path cannot hold a control character")
+
+
+def check_same_site(headers: Headers) -> None:
+    if _is_cross_site(headers):
+        raise ApiError("pages from other sites may not use this service", status=403)
 
 
 def _host_of(headers: Headers) -> str:

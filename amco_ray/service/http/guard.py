@@ -19,7 +19,7 @@ _UPLOAD_PATHS = (
     *("/sdapi/v1/img2img", "/sdapi/v1/png-info"),
 )
 _IMAGE_PATHS = ("/v1/images/", "/sdapi/v1/txt2img", "/sdapi/v1/img2img")
-_SMALL_BODY_BYTES = 2**20
+SMALL_BODY_BYTES = 2**20
 _MAX_VALUES = 20_000
 _VALUE_MARKS = (b",", b"[", b"{", b"&")  # each value of JSON, or of a plain form, follows one
 _CONTENT_SECURITY_POLICY = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
@@ -63,7 +63,7 @@ class Guard:
 
         try:
             self._access.check(method, path, headers)
-            body_meter = _BodyMeter(path, headers, self._limits)
+            body_meter = _meter_for(path, headers, self._limits)
         except ApiError as refusal:
             await refusal.response(path)(scope, receive, send_with_headers)
         else:
@@ -71,10 +71,10 @@ class Guard:
                 await self._run_while_connected(scope, receive, send_with_headers, body_meter)
         finally:
             if method == "POST" and path.startswith(_IMAGE_PATHS):
-                self._record_outcome(state.get("outcome") or _outcome_of(status))
+                self._record_outcome(state.get("outcome") or outcome_of(status))
 
     async def _run_while_connected(
-        self, scope: Scope, receive: Receive, send: Send, body_meter: "_BodyMeter"
+        self, scope: Scope, receive: Receive, send: Send, body_meter: "BodyMeter"
     ) -> None:
         """The route is cancelled if the client goes before it has been answered."""
         body_is_read = asyncio.Event()
@@ -114,21 +114,16 @@ class Guard:
             watcher.cancel()
 
 
-class _BodyMeter:
+class BodyMeter:
     """Measures one body as it arrives, and raises ApiError once it is past a limit.
 
     Its values are counted too. Parsing millions would stop the whole station for seconds, even
     on another thread. The parser of multipart forms has such a limit of its own.
     """
 
-    def __init__(self, path: str, headers: Headers, limits: Limits) -> None:
-        self._max_bytes = int(limits.body_mb * 2**20)
-        content_type = headers.get("content-type", "").strip().lower()
-        # Those plain forms cannot hold a file, and are slow to parse.
-        if path not in _UPLOAD_PATHS or content_type.startswith("application/x-www-form"):
-            self._max_bytes = min(self._max_bytes, _SMALL_BODY_BYTES)
-        self._counts_values = not content_type.startswith("multipart/form-data")
-        self._max_values = _MAX_VALUES + 2 * limits.prompt_characters  # prompts have commas too
+    def __init__(self, headers: Headers, max_bytes: int, max_values: int | None) -> None:
+        self._max_bytes = max_bytes
+        self._max_values = max_values
         self._bytes = 0
         self._values = 0
         self._check_size(int(headers.get("content-length", 0)))
@@ -136,8 +131,9 @@ class _BodyMeter:
     def count(self, part: bytes) -> None:
         self._bytes += len(part)
         self._check_size(self._bytes)
-        if self._counts_values:
-            self._values += sum(map(part.count, _VALUE_MARKS))
+        if self._max_values is None:
+            return
+        self._values += sum(map(part.count, _VALUE_MARKS))
         if self._values > self._max_values:
             limit = f"the limit of {self._max_values} values, counted by its commas and brackets"
             raise _too_large(limit)
@@ -147,11 +143,22 @@ class _BodyMeter:
             raise _too_large(f"the limit of {self._max_bytes / 2**20:g} MB")
 
 
+def _meter_for(path: str, headers: Headers, limits: Limits) -> BodyMeter:
+    max_bytes = int(limits.body_mb * 2**20)
+    content_type = headers.get("content-type", "").strip().lower()
+    # Those plain forms cannot hold a file, and are slow to parse.
+    if path not in _UPLOAD_PATHS or content_type.startswith("application/x-www-form"):
+        max_bytes = min(max_bytes, SMALL_BODY_BYTES)
+    max_values = _MAX_VALUES + 2 * limits.prompt_characters  # prompts have commas too
+    is_multipart = content_type.startswith("multipart/form-data")
+    return BodyMeter(headers, max_bytes, None if is_multipart else max_values)
+
+
 def _too_large(limit: str) -> ApiError:
     return ApiError(f"the request body is above {limit}", status=413, code="body_too_large")
 
 
-def _outcome_of(status: int) -> Outcome:
+def outcome_of(status: int) -> Outcome:
     if 200 <= status < 300:
         return "ok"
     return "invalid" if 300 <= status < 500 else "failed"

@@ -45,11 +45,15 @@ class Listener:
         host = own_address if ipaddress.ip_address(host).is_unspecified else host
         return f"{'https' if self._tls else 'http'}://{host_and_port(host, port)}"
 
-    def start(self, app: Any) -> None:
+    def start(self, app: Any, websocket_bytes: int = 0) -> None:
+        """With `websocket_bytes`, it takes websockets, whose messages may be so long."""
         config = uvicorn.Config(
             app,
             lifespan="off",
-            ws="none",
+            ws="websockets-sansio" if websocket_bytes else "none",
+            ws_max_size=websocket_bytes,
+            ws_per_message_deflate=False,
+            ws_ping_timeout=None,  # a script may read its websocket only now and then
             log_config=None,
             access_log=False,
             timeout_keep_alive=_KEEP_ALIVE_S,

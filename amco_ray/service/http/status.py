@@ -41,6 +41,7 @@ def status_routes(station: Station) -> APIRouter:
         for index, client in enumerate(workers.clients):
             node = _describe_node(client, state.workers[index])
             node["url"] = station.membership.nodes[index].url
+            node["comfy_url"] = station.membership.nodes[index].comfy_url
             node["backlog_s"] = backlogs_s[index]
             if timeline:
                 node["timeline"] = _timeline(state.workers[index], past_runs.get(index, []))

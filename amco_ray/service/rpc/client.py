@@ -112,7 +112,7 @@ class _ClientConnection(FramedConnection):
             return await self._open[number].result
         except asyncio.CancelledError:
             self.send(Kind.CANCEL, number)
-            if on_item:  # a stream is given up for its silence, so its connection is in doubt
+            if method.is_endless:  # it is given up for its silence, so its connection is in doubt
                 self.close(Unreachable("it went silent"))
             raise
         finally:

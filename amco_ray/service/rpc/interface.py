@@ -26,18 +26,21 @@ class Method:
     """One method's decoders. Each raises for data of any other type than its annotations name.
 
     If its last parameter is a callback, it is a stream: each call of that callback in the listening
-    process is sent on to the caller's callback.
+    process is sent on to the caller's callback. A stream with a result delivers every item before
+    it. One with none is endless, and a caller that falls behind misses items.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = function.__name__
         types = get_type_hints(function)
-        self.decode_result = msgspec.msgpack.Decoder(types.pop("return")).decode
+        result_type = types.pop("return")
+        self.decode_result = msgspec.msgpack.Decoder(result_type).decode
         parameters = list(types.values())
         self.decode_item: Callable[[bytes], Any] | None = None
         if parameters and get_origin(parameters[-1]) is collections.abc.Callable:
             (item_type,), _ = get_args(parameters.pop())
             self.decode_item = msgspec.msgpack.Decoder(item_type).decode
+        self.is_endless = bool(self.decode_item) and result_type is type(None)
         arguments_type = tuple[*parameters]  # type: ignore[valid-type]
         self.decode_arguments = msgspec.msgpack.Decoder(arguments_type).decode
 

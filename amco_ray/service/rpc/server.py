@@ -12,7 +12,7 @@ from amco_ray.service.rpc.certificates import Credentials
 from amco_ray.service.rpc.frames import HANDSHAKE_S, Address, FramedConnection, Kind
 from amco_ray.service.rpc.interface import Api, Interface, Method, encode
 
-_MAX_UNSENT_BYTES = 2**18  # of a stream; a caller that is frozen misses the items beyond this
+_MAX_UNSENT_BYTES = 2**18  # of an endless stream; a frozen caller misses the items beyond this
 _decode_call = msgspec.msgpack.Decoder(tuple[str, msgspec.Raw]).decode
 
 
@@ -84,7 +84,7 @@ class _ServerConnection(FramedConnection):
 
     async def _answer(self, call: int, method: Method, arguments: tuple[Any, ...]) -> None:
         if method.decode_item:
-            arguments = (*arguments, functools.partial(self._send_item, call))
+            arguments = (*arguments, functools.partial(self._send_item, call, method))
         try:
             result = await getattr(self._server.target, method.name)(*arguments)
             self.send(Kind.RESULT, call, encode(result))
@@ -92,6 +92,6 @@ class _ServerConnection(FramedConnection):
             message = (str(error) or repr(error)).encode(errors="replace").decode()
             self.send(Kind.ERROR, call, encode(message))
 
-    def _send_item(self, call: int, item: object) -> None:
-        if self.unsent_bytes < _MAX_UNSENT_BYTES:
+    def _send_item(self, call: int, method: Method, item: object) -> None:
+        if not method.is_endless or self.unsent_bytes < _MAX_UNSENT_BYTES:
             self.send(Kind.ITEM, call, self._server.encode_item(item))

@@ -19,6 +19,7 @@ from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.worker_pool import WorkerPool
 
 _MUCH_SHORTER_WAIT = 0.25
+_OTHER_GRAPHS = "(other graphs)"  # a label in metrics, which takes no value that a client chose
 
 
 class BatchRouter:
@@ -62,9 +63,8 @@ class BatchRouter:
     # What the scheduler calls.
 
     def send(self, batch: SentBatch) -> None:
-        request = self._tasks[batch.task.id].draw_request.part(batch.images)
         helpers = {helper.worker: self._nodes[helper.worker] for helper in batch.helpers}
-        self.workers.clients[batch.worker].send(batch, request, helpers)
+        self._tasks[batch.task.id].send(batch, self.workers.clients[batch.worker], helpers)
 
     def recall(self, batch: SentBatch) -> None:
         self.workers.clients[batch.worker].recall(batch)
@@ -112,7 +112,8 @@ class BatchRouter:
                 task.last_error = reply.error
                 self.scheduler.on_pipeline_error(batch, reply.report, now)
                 self._fail_if_it_breaks_pipelines(task)
-            case "load_failed" | "file_mismatch":
+            case "load_failed" | "file_mismatch" | "out_of_memory" | "unfit_server":
+                task.note_failure(batch, reply)
                 if not self.scheduler.on_load_failed(batch, reply.report, now):
                     outcome: Outcome = "failed" if reply.outcome == "load_failed" else "invalid"
                     self._fail_task(task, outcome, reply.error)
@@ -127,11 +128,15 @@ class BatchRouter:
 
     def _take_images(self, task: LiveTask, batch: SentBatch, reply: BatchReply, now: float) -> None:
         node = self.workers.clients[batch.worker].name
-        task.add_images(batch.images, reply, node)
+        task.add_batch(batch, reply, node)
         task.drawn_at = now
         task.last_compute_s = reply.compute_s
         task.last_transfer_s = max(0.0, now - batch.sent_at - reply.held_s)
-        self._metrics.drew(node, task.draw_request.model, len(batch.images), reply.helpers)
+        shape = task.demand.shape
+        is_listed = not shape.graph or shape.model in self.workers.catalogue.models
+        if not reply.error:
+            model = shape.model if is_listed else _OTHER_GRAPHS
+            self._metrics.drew(node, model, len(batch.images), reply.helpers)
 
     def _is_remote(self, worker: int) -> bool:
         profile = self.workers.clients[worker].profile

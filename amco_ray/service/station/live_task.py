@@ -3,57 +3,69 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import AsyncIterator, Collection
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from amco_ray.core.open_task import OpenTask
+from amco_ray.core.cost import Shape
+from amco_ray.core.open_task import OpenTask, SentBatch
 from amco_ray.errors import Outcome, TaskError
-from amco_ray.service.messages import BatchReply, DrawRequest
-from amco_ray.service.station.preparation import DrawnImage, PreparedRequest
-from amco_ray.service.station.results import ImageResult, TaskSummary
+from amco_ray.service.messages import BatchReply, Node
+from amco_ray.service.station.results import RunningPart, TaskSummary
+from amco_ray.service.station.worker_client import WorkerClient
+
+Result = TypeVar("Result")
 
 
 def new_task_id() -> str:
     return f"req_{secrets.token_hex(8)}"
 
 
-@dataclass(eq=False)
-class LiveTask:
-    """The station's record of a request, from its plan until its last picture is finished.
+class Demand(NamedTuple):
+    """What a task asks of the workers, which is all that its plan needs to know."""
+
+    shape: Shape
+    images: int
+    size_mbit: float
+    user: str
+    deadline_s: float | None
+    """From its arrival. None is the service's default, and infinity is none at all."""
+    rendered_size: str
+    warnings: tuple[str, ...] = ()
+    goes_first: bool = False
+    """Before its user's other tasks."""
+    unable: Collection[int] = ()
+    """Workers that have what it needs, and are known to fail at it."""
+
+
+class LiveTask(Generic[Result]):
+    """The station's record of a request, from its plan until its last result is finished.
 
     Its make-span, and any deadline that its caller set, count from `arrived_at`. So they take in
-    the decoding before the plan, and the pasting and encoding after the drawing.
+    the decoding before the plan, and the pasting and encoding after the drawing. A subclass says
+    what its batches are, and what becomes of their replies.
     """
 
-    prepared: PreparedRequest
-    draw_request: DrawRequest
-    """Without the pictures that an earlier try of its job has made."""
-    picture_of_image: list[int]
-    """For each image of `draw_request`, the index of the picture that it is for."""
+    # The station sets these three when it plans the task.
     open_task: OpenTask
     """The scheduler's record of it."""
-    arrived_at: float
     log_row: dict[str, Any]
     initial_summary: TaskSummary
 
-    outcome: Outcome | None = None
-    """Set when it ends, and so is `ended_at`."""
-    ended_at: float | None = None
-    drawn_at: float | None = None
-    """When its last batch came back."""
-    last_compute_s: float = 0.0
-    last_transfer_s: float = 0.0
-    last_error: str = "its process died or hung"
-    finished_images: int = 0
-    _drawn_images: dict[int, dict[int, DrawnImage]] = field(default_factory=dict)
-    """By their pictures, and then by their positions in `draw_request`."""
-    _drawn_pictures: "asyncio.Queue[int]" = field(default_factory=asyncio.Queue)
-    _results: "asyncio.Queue[ImageResult | TaskError | None]" = field(default_factory=asyncio.Queue)
-
-    @property
-    def id(self) -> str:
-        return self.open_task.id
+    def __init__(self, task_id: str, demand: Demand, arrived_at: float) -> None:
+        self.id = task_id
+        self.demand = demand
+        self.arrived_at = arrived_at
+        self.outcome: Outcome | None = None
+        """Set when it ends, and so is `ended_at`."""
+        self.ended_at: float | None = None
+        self.drawn_at: float | None = None
+        """When its last batch came back."""
+        self.last_compute_s = 0.0
+        self.last_transfer_s = 0.0
+        self.last_error = "its process died or hung"
+        self.finished_images = 0
+        self._results: asyncio.Queue[Result | TaskError | None] = asyncio.Queue()
 
     @property
     def makespan_s(self) -> float:
@@ -62,13 +74,18 @@ class LiveTask:
 
     @property
     def unfinished_images(self) -> int:
-        return len(self.picture_of_image) - self.finished_images
+        return self.demand.images - self.finished_images
+
+    @property
+    def running_on(self) -> tuple[RunningPart, ...]:
+        """Only a prompt's workers say what they are at."""
+        return ()
 
     def summary(self) -> TaskSummary:
         return replace(self.initial_summary, makespan_s=self.makespan_s)
 
-    async def results(self) -> AsyncIterator[ImageResult]:
-        """Each picture as it is finished, in any order. Raises TaskError if the task fails."""
+    async def results(self) -> AsyncIterator[Result]:
+        """Each as it is finished, in any order. Raises TaskError if the task fails."""
         while result := await self._results.get():
             if isinstance(result, TaskError):
                 raise result
@@ -76,23 +93,19 @@ class LiveTask:
 
     # What the station calls.
 
-    def add_images(self, positions: Sequence[int], reply: BatchReply, node: str) -> None:
-        """Take in a batch. A picture whose images are all back goes on to be assembled."""
-        helpers = tuple(name for name, _ in reply.helpers)
-        for position, encoded in zip(positions, reply.images, strict=True):
-            picture = self.picture_of_image[position]
-            images = self._drawn_images.setdefault(picture, {})
-            images[position] = DrawnImage(encoded, self.draw_request.seeds[position], node, helpers)
-            if len(images) == self.prepared.images_for(picture):
-                self._drawn_pictures.put_nowait(picture)
+    def send(self, batch: SentBatch, worker: WorkerClient, helpers: dict[int, Node]) -> None:
+        raise NotImplementedError
 
-    async def assemble_pictures(self) -> None:
-        """Paste and encode each picture once it is drawn, until all are finished."""
-        while self.unfinished_images:
-            picture = await self._drawn_pictures.get()
-            images = [image for _, image in sorted(self._drawn_images.pop(picture).items())]
-            self._results.put_nowait(await self.prepared.assemble_picture(picture, images))
-            self.finished_images += len(images)
+    def add_batch(self, batch: SentBatch, reply: BatchReply, node: str) -> None:
+        """Take in a batch that is done."""
+        raise NotImplementedError
+
+    def note_failure(self, batch: SentBatch, reply: BatchReply) -> None:
+        """Its worker could not load or run what this batch needs."""
+
+    async def assemble_results(self) -> None:
+        """Finish each result once its batches are back, until all are. Raises TaskError."""
+        raise NotImplementedError
 
     def close(self, outcome: Outcome, problem: str) -> None:
         self.outcome = outcome

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from amco_ray.pictures.picture import Size
 
@@ -32,6 +32,14 @@ class PlannedShard:
     images: int
 
 
+class RunningPart(NamedTuple):
+    """Where a prompt is running now."""
+
+    node: str
+    step: str
+    """The title of the graph's node that it is at."""
+
+
 @dataclass(frozen=True)
 class TaskSummary:
     """How a task was planned, and how long it has taken."""
@@ -43,6 +51,7 @@ class TaskSummary:
     predicted_makespan_s: float
     makespan_s: float
     deadline_s: float
+    """0 if it has none."""
     rendered_size: str
     emulated: bool
     warnings: tuple[str, ...]

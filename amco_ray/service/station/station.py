@@ -6,7 +6,7 @@ import hmac
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable
 
 from amco_ray.core.admission import Refused, turn_delay_s
 from amco_ray.core.cost import Shape
@@ -15,10 +15,11 @@ from amco_ray.core.task import Plan, View
 from amco_ray.errors import Outcome, TaskError
 from amco_ray.pictures.picture import format_size
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.messages import DrawRequest, Membership, Node, WorkerApi
+from amco_ray.service.messages import Membership, Node, WorkerApi
 from amco_ray.service.station.batch_router import BatchRouter
 from amco_ray.service.station.defaults import as_stored, with_defaults
 from amco_ray.service.station.image_spec import ImageSpec
+from amco_ray.service.station.image_task import ImageTask
 from amco_ray.service.station.limits import checked_spec
 from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
@@ -27,7 +28,6 @@ from amco_ray.service.station.results import ImageResult, PlannedShard, TaskSumm
 from amco_ray.service.station.task_log import TaskLog
 
 logger = logging.getLogger("ray.serve")
-_BITS_PER_PIXEL = {"png": 12, "jpeg": 3, "webp": 8}  # typical of generated images
 _UNTIMED_DEADLINE_PER_IMAGE_S = 900.0
 
 
@@ -91,12 +91,13 @@ class Station:
 
     # A request, step by step. Each step raises UserError or TaskError.
 
-    async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> LiveTask:
+    async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> ImageTask:
         """Check the limits and the room, prepare it, and start it. Then read its `results`."""
         spec = await checked_spec(spec, self.config.limits)
         self.check_queue_room(spec.count)  # each picture needs at least one image
-        prepared = await self.prepare(spec, arrived_at)
-        return self.start(task_id, prepared, arrived_at)
+        task = ImageTask(task_id, await self.prepare(spec, arrived_at), arrived_at)
+        self.start(task)
+        return task
 
     async def give_back(
         self, task_id: str, spec: ImageSpec, arrived_at: float
@@ -152,68 +153,34 @@ class Station:
         finally:
             self._images_in_preparation -= spec.count
 
-    def start(
-        self,
-        task_id: str,
-        prepared: PreparedRequest,
-        arrived_at: float,
-        finished_pictures: Collection[int] = (),
-        record_refusal: bool = True,
-    ) -> LiveTask:
-        """Plan it, and send it to the workers. A job's `finished_pictures` are not drawn again."""
-        task, view, plan = self._plan_task(task_id, prepared, arrived_at, finished_pictures)
-        self._tasks[task_id] = task
+    def start(self, task: LiveTask, record_refusal: bool = True) -> None:
+        """Plan it, and send it to the workers."""
+        self.check_queue_room(task.demand.images)
+        task.open_task, view = self._open_task(task)
+        plan = self.planner.plan(task.open_task.policy_task, view)
+        self.metrics.decided(time.monotonic() - task.open_task.opened_at)
+        task.log_row = self._task_log.describe(task.open_task, view, self._scheduler.cluster)
+        task.initial_summary = self._summarise(task, plan)
+        self._tasks[task.id] = task
         try:
             admitted_plan = self._batch_router.send_task(task, view, plan)
         except Refused as refusal:
             if record_refusal:
                 self.end(task, "refused")
-            self._tasks.pop(task_id, None)
+            self._tasks.pop(task.id, None)
             raise TaskError("refused", str(refusal), refusal.retry_after_s) from None
         if admitted_plan is not plan:
-            task.initial_summary = self._summarise(prepared, task.open_task, admitted_plan)
+            task.initial_summary = self._summarise(task, admitted_plan)
         shares = {shard.node: shard.images for shard in task.initial_summary.plan}
-        logger.info("request %s: planned %s", task_id, shares)
-        self._assembling[task_id] = asyncio.create_task(self._run_to_end(task))
-        return task
-
-    def _plan_task(
-        self,
-        task_id: str,
-        prepared: PreparedRequest,
-        arrived_at: float,
-        finished_pictures: Collection[int],
-    ) -> tuple[LiveTask, View, Plan]:
-        """The task's record, the view that it was planned with, and the policy's plan."""
-        spec = prepared.spec
-        draw_request, picture_of_image = prepared.request_without(finished_pictures)
-        self.check_queue_room(len(draw_request.seeds))
-        left_s = None
-        if spec.deadline_s:
-            # Admission refuses it if there is no time left, but takes 0 for no deadline.
-            left_s = max(arrived_at + spec.deadline_s - time.monotonic(), 1e-9)
-        open_task, view = self._new_task(task_id, draw_request, left_s, spec.user)
-        plan = self.planner.plan(open_task.policy_task, view)
-        self.metrics.decided(time.monotonic() - open_task.opened_at)
-        task = LiveTask(
-            prepared=prepared,
-            draw_request=draw_request,
-            picture_of_image=picture_of_image,
-            open_task=open_task,
-            arrived_at=arrived_at,
-            log_row=self._task_log.describe(open_task, view, self._scheduler.cluster),
-            initial_summary=self._summarise(prepared, open_task, plan),
-        )
-        return task, view, plan
+        logger.info("request %s: planned %s", task.id, shares)
+        self._assembling[task.id] = asyncio.create_task(self._run_to_end(task))
 
     async def _run_to_end(self, task: LiveTask) -> None:
         # A default deadline is not known before the plan, so admission counted it from there.
-        counted_from = (
-            task.arrived_at if task.prepared.spec.deadline_s else task.open_task.opened_at
-        )
+        counted_from = task.arrived_at if task.demand.deadline_s else task.open_task.opened_at
         try:
             async with _deadline(counted_from, task.initial_summary.deadline_s):
-                await task.assemble_pictures()
+                await task.assemble_results()
         except TaskError as error:
             self.end(task, error.outcome, str(error))
         except Exception as error:
@@ -247,7 +214,9 @@ class Station:
         prepared = await self.prepare(
             await checked_spec(spec, self.config.limits), time.monotonic()
         )
-        open_task, view = self._new_task("plan", prepared.draw_request, None, "")
+        task = ImageTask("plan", prepared, time.monotonic())
+        task.demand = task.demand._replace(user="", deadline_s=None)
+        open_task, view = self._open_task(task)
         return self.planner.plan(open_task.policy_task, view)
 
     def turn_delay_s(self, shape: Shape, images: int) -> float:
@@ -258,7 +227,7 @@ class Station:
 
     def fraction_drawn(self, task: LiveTask) -> float | None:
         """How much of it the workers have drawn, by estimate. None while all of it only waits."""
-        now, images = time.monotonic(), len(task.picture_of_image)
+        now, images = time.monotonic(), task.demand.images
         begun = [
             worker.running.images * share
             for worker in self.workers.cluster.workers
@@ -270,27 +239,30 @@ class Station:
             return None
         return min((back + sum(begun)) / images, 1)
 
-    def _new_task(
-        self, task_id: str, request: DrawRequest, deadline_s: float | None, user: str
-    ) -> tuple[OpenTask, View]:
+    def _open_task(self, task: LiveTask) -> tuple[OpenTask, View]:
         """The scheduler's task and its view, with nothing sent yet."""
-        shape = request.shape
-        if not self.workers.cluster.able_workers(shape):
+        demand, shape = task.demand, task.demand.shape
+        if not self.workers.cluster.able_workers(shape, demand.unable):
             needs = " and ".join(map(repr, (shape.model, *shape.loras, *shape.other_files)))
+            needs = "all that this graph needs" if shape.graph else needs
             raise TaskError("unavailable", f"no worker that is up has {needs}")
-        images = len(request.seeds)
-        bits = images * math.prod(request.image_size) * _BITS_PER_PIXEL[request.output_format]
-        bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in request.sources)
+        now = time.monotonic()
+        left_s = None
+        if demand.deadline_s:
+            # Admission refuses it if there is no time left, but takes 0 for no deadline.
+            left_s = max(task.arrived_at + demand.deadline_s - now, 1e-9)
         return self._scheduler.new_task(
-            task_id,
-            images,
+            task.id,
+            demand.images,
             shape,
-            size_mbit=bits / 1e6,
+            size_mbit=demand.size_mbit,
             queueing=self.planner.queueing,
-            now=time.monotonic(),
-            deadline_s=deadline_s,
+            now=now,
+            deadline_s=left_s,
             deadline_per_image_s=self._deadline_per_image_s(shape),
-            user=user,
+            user=demand.user,
+            goes_first=demand.goes_first,
+            unable=demand.unable,
         )
 
     def _deadline_per_image_s(self, shape: Shape) -> float:
@@ -299,19 +271,20 @@ class Station:
             return max(self.config.deadline_per_image_s, _UNTIMED_DEADLINE_PER_IMAGE_S)
         return self.config.deadline_per_image_s
 
-    def _summarise(self, prepared: PreparedRequest, open_task: OpenTask, plan: Plan) -> TaskSummary:
-        request, clients = prepared.draw_request, self.workers.clients
+    def _summarise(self, task: LiveTask, plan: Plan) -> TaskSummary:
+        demand, clients = task.demand, self.workers.clients
+        deadline_s = float(demand.deadline_s or task.open_task.policy_task.deadline_s)
         return TaskSummary(
-            id=open_task.id,
-            model=request.model,
+            id=task.id,
+            model=demand.shape.model,
             policy=self.planner.name,
             plan=tuple(PlannedShard(clients[s.worker].name, s.images) for s in plan.shards),
             predicted_makespan_s=float(plan.makespan_s),
             makespan_s=0.0,
-            deadline_s=float(prepared.spec.deadline_s or open_task.policy_task.deadline_s),
-            rendered_size=format_size(request.image_size),
+            deadline_s=deadline_s if math.isfinite(deadline_s) else 0.0,
+            rendered_size=demand.rendered_size,
             emulated=self.workers.any_emulated,
-            warnings=prepared.spec.warnings,
+            warnings=demand.warnings,
         )
 
 

@@ -16,6 +16,8 @@ from amco_ray.service.messages import (
     Heartbeat,
     Node,
     PastRun,
+    PromptEvent,
+    PromptRequest,
     WorkerApi,
 )
 from amco_ray.service.profiles import WorkerProfile
@@ -67,13 +69,44 @@ class WorkerClient:
         self._fetching_profile: asyncio.Task[None] | None = None
         self._background: set[asyncio.Task[Any]] = set()
         self._batch_calls: dict[str, asyncio.Task[None]] = {}
+        self._staging: dict[str, asyncio.Event] = {}  # set once a prompt's files have gone ahead
         self._spawn(self._watch_heartbeats())
 
     def send(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
-        self._batch_calls[batch.id] = self._spawn(self._run(batch, request, helpers))
+        def call() -> Awaitable[BatchReply]:
+            return self._worker.run(batch.as_message(time.monotonic()), request, helpers)
+
+        self._batch_calls[batch.id] = self._spawn(self._run(batch, call))
+
+    def send_prompt(
+        self,
+        batch: SentBatch,
+        stage: Callable[[], Awaitable[PromptRequest]],
+        on_event: Callable[[PromptEvent], None],
+    ) -> "asyncio.Task[None]":
+        """`stage` sends its files ahead. What this returns is done once the call has ended."""
+        self._staging[batch.id] = staged = asyncio.Event()
+
+        async def call() -> BatchReply:
+            request = await stage()
+            staged.set()
+            now = time.monotonic()
+            reply = await self._worker.run_prompt(batch.as_message(now), request, on_event)
+            return reply._replace(
+                held_s=reply.held_s + now - batch.sent_at
+            )  # no time of the link's
+
+        self._batch_calls[batch.id] = running = self._spawn(self._run(batch, call))
+        running.add_done_callback(lambda _: self._staging.pop(batch.id).set())
+        return running
 
     def recall(self, batch: SentBatch) -> None:
-        self._spawn(_answer_to(lambda: self._worker.recall(batch.id)))
+        async def recall_once_sent() -> None:
+            if staged := self._staging.get(batch.id):
+                await staged.wait()
+            await _answer_to(lambda: self._worker.recall(batch.id))
+
+        self._spawn(recall_once_sent())
 
     def cancel(self, batch: SentBatch) -> None:
         if call := self._batch_calls.pop(batch.id, None):
@@ -110,9 +143,9 @@ class WorkerClient:
         task.add_done_callback(self._background.discard)
         return task
 
-    async def _run(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
+    async def _run(self, batch: SentBatch, call: Callable[[], Awaitable[BatchReply]]) -> None:
         try:
-            reply = await self._worker.run(batch.as_message(time.monotonic()), request, helpers)
+            reply = await call()
         except Exception as error:
             if self._batch_calls.pop(batch.id, None):
                 logger.warning("request %s: lost %s: %r", batch.task.id, self.name, error)

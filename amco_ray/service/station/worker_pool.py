@@ -1,7 +1,7 @@
 """The workers as one station has them: a client for each, and what they can all draw."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 from amco_ray.core.cluster_state import ClusterState
@@ -28,6 +28,9 @@ class WorkerPool:
         self.clients: list[WorkerClient] = []
         self.default_model = DefaultModel()
         self.catalogue = Catalogue([], configured=False, default=None)
+        self.graph_needs: Mapping[str, Container[str]] = {}
+        """Those that each worker meets, by its name. A ComfyUI front sets this, and the next."""
+        self.on_profile_change: Callable[[str, WorkerProfile], None] = lambda name, profile: None
         self._config = config
         self._cluster = cluster
         self._connect = connect
@@ -60,12 +63,14 @@ class WorkerPool:
             self._rebuild_catalogue()
 
     def on_profile(self, worker: int, profile: WorkerProfile) -> None:
-        inventory = profile.inventory
+        name = self.clients[worker].name
+        inventory = profile.inventory._replace(graph_needs=self.graph_needs.get(name, ()))
         if not self._config.helpers:
             inventory = inventory._replace(helper_group=None)
         self._cluster.set_inventory(worker, inventory)
         self.default_model.consider(worker, profile, len(self.clients))
         self._rebuild_catalogue()
+        self.on_profile_change(name, profile)
 
     async def look_up(
         self, model: str | None = None, loras: Sequence[str] = (), vae: str | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.messages import DrawRequest, default_request
-from amco_ray.service.profiles import ModelInfo, WorkerProfile
+from amco_ray.service.profiles import NO_MODEL, ModelInfo, WorkerProfile
 from amco_ray.service.worker.backends.protocol import Drawing, LoadTimes
 from amco_ray.service.worker.drawing import server_times_of
 
@@ -22,6 +22,7 @@ _QUICK_S = 3.0  # a batch this short is timed with all of its steps
 _BUDGET_S = 20.0  # once probes have taken this long, no more are worth the wait
 _ASSUMED_IMAGE_SHARE = 0.9  # of a batch of one, if no larger batch is timed; the rest is set-up
 _MIN_SHARE = 0.02  # of a batch of one, for its set-up and for its image alike
+_ASSUMED_IMAGE_S = 5.0  # of a server with no model to time, whose prompts are each timed later
 
 
 class CachedProbes(Exception):
@@ -49,6 +50,8 @@ def simplest_request(backend: ProbedBackend, steps: int | None = None) -> DrawRe
     """One image from the model that was used last, at that model's defaults."""
     profile = backend.profile
     loaded_models = backend.memory_state().models
+    if profile.remote:  # what a caller's graph loaded may be nothing that we can draw with
+        loaded_models = tuple(name for name in loaded_models if name in profile.models)
     name = loaded_models[-1] if loaded_models else profile.probe_model or profile.model
     request = default_request(name, profile.models.get(name) or ModelInfo(name))
     return request._replace(steps=steps or request.steps)
@@ -201,6 +204,9 @@ class _RemoteCalibration(_Calibration):
     _was_cached = False
 
     def run(self) -> CostModel:
+        if self._request.model == NO_MODEL:
+            self._time_call(images=1, steps=1)
+            return self._split(_ASSUMED_IMAGE_S, _ASSUMED_IMAGE_SHARE * _ASSUMED_IMAGE_S)
         cost = self._time_drawing()
         cost = replace(cost, loads_s=self._by_model(self._load_s))
         if self._was_cached:

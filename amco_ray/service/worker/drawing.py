@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from amco_ray.pictures.encoding import encode_without_metadata
-from amco_ray.service.comfy.timing import PromptTimes
+from amco_ray.service.comfy.timing import PromptTimes, combined_times
 from amco_ray.service.messages import DrawRequest, EncodedImage
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
 from amco_ray.service.worker.sendable import sendable_text
@@ -53,15 +53,7 @@ def _next_part(request: DrawRequest, first: int, max_images: int) -> DrawRequest
 
 def server_times_of(drawings: list[Drawing]) -> PromptTimes | None:
     """Those of a batch's images together, if its server tells them."""
-    times = [drawing.server_times for drawing in drawings if drawing.server_times]
-    if not times:
-        return None
-    return PromptTimes(
-        waited_s=sum(each.waited_s for each in times),
-        model_s=sum(each.model_s or 0.0 for each in times) or None,
-        loras_s=tuple(lora_s for each in times for lora_s in each.loras_s),
-        is_typical=all(each.is_typical for each in times),
-    )
+    return combined_times([each.server_times for each in drawings if each.server_times])
 
 
 def encode_all(request: DrawRequest, drawings: list[Drawing]) -> tuple[EncodedImage, ...]:

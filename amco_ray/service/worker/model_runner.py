@@ -9,9 +9,16 @@ from typing import Any
 from amco_ray.core.cost import CostModel
 from amco_ray.core.memory import MemoryState
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.messages import DrawRequest
+from amco_ray.service.messages import DrawRequest, PromptEvent, PromptRequest
 from amco_ray.service.profiles import WorkerProfile
-from amco_ray.service.worker.backends.protocol import Backend, Drawing, LoadTimes
+from amco_ray.service.worker.backends.protocol import (
+    Backend,
+    CannotLoad,
+    Drawing,
+    LoadTimes,
+    PromptOutcome,
+    SharedBackend,
+)
 from amco_ray.service.worker.calibration import calibrate, fresh_seeds, simplest_request
 from amco_ray.service.worker.drawing import DrawnBatch, draw_in_parts
 from amco_ray.service.worker.watchdog import StallLimits, WatchedThread, raise_if_aborted
@@ -33,6 +40,7 @@ class ModelRunner:
         self.device_lock = asyncio.Lock()
         """Held to calibrate or to help, so that no batch starts meanwhile."""
         self._thread = WatchedThread("draw")
+        self._last_ran_a_prompt = False
 
     def is_stalled(self, patience: float = 1.0) -> bool:
         return self._thread.is_stalled(patience)
@@ -49,8 +57,13 @@ class ModelRunner:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
         self._queue.correct_memory(self._backend.memory_state())
 
-    def has_a_model_loaded(self) -> bool:
-        """The backend must agree, since a workflow's file may have changed since its last batch."""
+    def has_a_model_to_time(self) -> bool:
+        """Whether probes would neither load a model, nor push out what a caller's graph loaded.
+
+        The backend must agree, since a workflow's file may have changed since its last batch.
+        """
+        if self._last_ran_a_prompt:
+            return False
         return bool(self._queue.memory.models and self._backend.memory_state().models)
 
     async def wait_for_read(self, read: "Future[LoadTimes]", request: DrawRequest) -> float:
@@ -64,8 +77,26 @@ class ModelRunner:
         return await self._thread.run(limit_s, self._backend.load, request, keep)
 
     async def draw(self, request: DrawRequest) -> DrawnBatch:
+        self._last_ran_a_prompt = False
         limit_s = self._limits.for_batch(request)
         return await self._thread.run(limit_s, draw_in_parts, self._backend, request, self._on_step)
+
+    async def run_prompt(
+        self, request: PromptRequest, on_event: Callable[[PromptEvent], None]
+    ) -> PromptOutcome:
+        """`on_event` is called on the event loop."""
+        if not isinstance(self._backend, SharedBackend):
+            raise CannotLoad("it has no ComfyUI to run a graph on")
+        self._last_ran_a_prompt = True
+        loop = asyncio.get_running_loop()
+
+        def pass_on(event: PromptEvent) -> None:
+            loop.call_soon_threadsafe(on_event, event)
+
+        run = self._backend.run_prompt
+        return await self._thread.run(
+            self._limits.for_prompt(), run, request, self._on_step, pass_on
+        )
 
     async def help(self, request: DrawRequest, inputs: dict[str, Any]) -> bytes:
         limit_s = self._limits.for_helper_pass(request)

@@ -65,7 +65,11 @@ class Recalibrator:
     async def recalibrate(self) -> bool:
         """Returns False if it could not finish. A batch that arrives stops it at its next step."""
         async with self._runner.device_lock:
-            if not self._queue.idle or self._queue.reading or not self._runner.has_a_model_loaded():
+            if (
+                not self._queue.idle
+                or self._queue.reading
+                or not self._runner.has_a_model_to_time()
+            ):
                 return False
             try:
                 measured = await self._runner.calibrate()

@@ -38,10 +38,10 @@ class Aborted(Exception):
 _this_thread = threading.local()  # on a watched thread, `watched` is its WatchedThread
 
 
-def allow_slow_work() -> None:
-    """Give the running call as long as a load gets, since its prediction no longer holds."""
+def allow_slow_work(limit_s: float | None = None) -> None:
+    """The running call's prediction no longer holds. It gets `limit_s`, or as long as a load."""
     if watched := getattr(_this_thread, "watched", None):
-        watched.raise_limit(_LONG_LIMIT_S)
+        watched.raise_limit(limit_s or _LONG_LIMIT_S)
 
 
 def end_slow_work() -> None:
@@ -126,6 +126,10 @@ class StallLimits:
     def for_batch(self, request: DrawRequest) -> float:
         """From the whole batch's time, since neither decoding nor a server reports any steps."""
         return self._for_drawing(request.shape, len(request.seeds))
+
+    def for_prompt(self) -> float:
+        """Until its server starts it. From then on, a prompt has no limit."""
+        return self._stall_s
 
     def for_probe(self, request: DrawRequest) -> float:
         """As for a batch with all of its steps: fewer steps do not make decoding any quicker."""

@@ -5,12 +5,13 @@ import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 
 from amco_ray.core.cost import UNMEASURED, Shape
-from amco_ray.core.queue import WorkerQueue, WorkerReport
+from amco_ray.core.queue import WorkerQueue
 from amco_ray.core.queued_batch import QueuedBatch
+from amco_ray.service.comfy.timing import PromptTimes
 from amco_ray.service.messages import (
     HEARTBEAT_S,
     BatchOutcome,
@@ -19,6 +20,8 @@ from amco_ray.service.messages import (
     Heartbeat,
     Node,
     PastRun,
+    PromptEvent,
+    PromptRequest,
     WorkerApi,
 )
 from amco_ray.service.notifier import Notifier
@@ -26,6 +29,7 @@ from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.worker.backends.protocol import (
     Backend,
     Drawing,
+    PromptOutcome,
     SharedBackend,
 )
 from amco_ray.service.worker.drawing import DrawnBatch, encode_all, server_times_of
@@ -37,12 +41,12 @@ from amco_ray.service.worker.model_runner import ModelRunner
 from amco_ray.service.worker.profile_publisher import ProfilePublisher
 from amco_ray.service.worker.reader import Reader
 from amco_ray.service.worker.recalibrator import Recalibrator
+from amco_ray.service.worker.reporter import Reporter
 from amco_ray.service.worker.server_waiter import RemoteServerWaiter
 from amco_ray.service.worker.watchdog import Aborted, StallLimits, WatchedThread
 
 logger = logging.getLogger("ray.serve")
 
-_COALESCE_S = 0.01  # changes this close together share one heartbeat
 _TIMELINE_RUNS = 200
 _SERVER_START_S = 20.0  # the longest that a start waits for a remote server to be measured
 _BEING_MEASURED = "it is being measured"
@@ -51,8 +55,8 @@ _BEING_MEASURED = "it is being measured"
 class _PendingBatch(NamedTuple):
     """What a worker keeps of a batch, from its arrival until it is answered."""
 
-    request: DrawRequest
-    helpers: Mapping[int, Node]
+    run: Callable[[QueuedBatch], Awaitable[None]]
+    """It runs the batch when its turn comes, and sees to its answer."""
     received_at: float
     reply: "asyncio.Future[BatchReply]"
 
@@ -76,7 +80,6 @@ class Worker:
         self._queue.serial = time.time_ns()  # so that a restarted worker's reports count as newer
         self._pending: dict[str, _PendingBatch] = {}
         self._past_runs: deque[PastRun] = deque(maxlen=_TIMELINE_RUNS)
-        self._heartbeat_listeners: set[Callable[[Heartbeat], None]] = set()
         self._loops: list[asyncio.Task[None]] = []
         self._deliveries: set[asyncio.Task[None]] = set()
         self._last_loaded: QueuedBatch | None = None  # the latest batch whose loads have ended
@@ -89,6 +92,7 @@ class Worker:
             self._runner, self._encoder, self._queue, backend.profile.remote
         )
         self._publisher = ProfilePublisher(backend, self._queue, self._announce_change)
+        self._reporter = Reporter(self._queue, self._health, self._publisher, self._shared_backend)
         self._reader = Reader(backend, self._queue, self._is_loading, self._announce_change)
         self._recalibrator = Recalibrator(self._runner, self._queue, self._announce_change)
         self._remote_server_waiter = RemoteServerWaiter(
@@ -110,7 +114,7 @@ class Worker:
             await self._health.run_unless_hung(self._recalibrator.calibrate_first())
         self._loops = [
             asyncio.create_task(self._keep_working()),
-            asyncio.create_task(self._keep_reporting()),
+            asyncio.create_task(self._reporter.keep_reporting(self._changed)),
             asyncio.create_task(self._reader.keep_reading()),
             asyncio.create_task(self._publisher.keep_scanning()),
         ]
@@ -124,11 +128,23 @@ class Worker:
         self, batch: QueuedBatch, request: DrawRequest, helpers: Mapping[int, Node] = {}
     ) -> BatchReply:
         """Queue a batch, and draw it. Cancelling this call gives it up, started or not."""
-        if self._publisher.remote_server_is_down:
-            return BatchReply("server_unavailable", self._report())
-        pending = _PendingBatch(
-            request=request, helpers=helpers, received_at=time.monotonic(), reply=asyncio.Future()
+        return await self._queue_and_wait(
+            batch, lambda running: self._draw_batch(running, request, helpers)
         )
+
+    async def run_prompt(
+        self, batch: QueuedBatch, request: PromptRequest, send: Callable[[PromptEvent], None]
+    ) -> BatchReply:
+        return await self._queue_and_wait(
+            batch, lambda running: self._run_prompt(running, request, send)
+        )
+
+    async def _queue_and_wait(
+        self, batch: QueuedBatch, run: Callable[[QueuedBatch], Awaitable[None]]
+    ) -> BatchReply:
+        if self._publisher.remote_server_is_down:
+            return BatchReply("server_unavailable", self._reporter.report())
+        pending = _PendingBatch(run=run, received_at=time.monotonic(), reply=asyncio.Future())
         self._pending[batch.id] = pending
         self._queue.push(batch, pending.received_at)
         if self._runner.device_lock.locked():  # a recalibration gives way to real work
@@ -152,12 +168,7 @@ class Worker:
 
     async def stream_heartbeats(self, send: Callable[[Heartbeat], None]) -> None:
         """Send a heartbeat now, after every change, and once a second anyway."""
-        self._heartbeat_listeners.add(send)
-        try:
-            send(self._heartbeat())
-            await asyncio.Future()
-        finally:
-            self._heartbeat_listeners.remove(send)
+        await self._reporter.stream_to(send)
 
     async def describe(self) -> tuple[int, WorkerProfile]:
         return self._publisher.version, self._publisher.profile
@@ -205,7 +216,7 @@ class Worker:
                 loop.result()
         self._health.raise_if_restart_needed()
 
-    # Reports.
+    # Changes.
 
     def _announce_change(self) -> None:
         """For a change that the queue's own methods have not counted."""
@@ -222,28 +233,6 @@ class Worker:
 
         return announce
 
-    def _report(self) -> WorkerReport:
-        report = self._queue.report(time.monotonic())
-        if self._shared_backend:
-            activity = self._shared_backend.activity(report.cost.one_image_s)
-            report = report._replace(others_s=activity.others_s, share_drawn=activity.share_drawn)
-        if self._health.is_stalled_outside_batch():  # so no batch is to blame
-            return report._replace(running=None, takes_no_work=True)
-        if self._publisher.remote_server_is_down:
-            return report._replace(takes_no_work=True)
-        return report
-
-    def _heartbeat(self) -> Heartbeat:
-        return Heartbeat(self._report(), self._publisher.version, stalled=self._health.is_stalled())
-
-    async def _keep_reporting(self) -> None:
-        while True:
-            await self._changed.wait(HEARTBEAT_S)
-            await asyncio.sleep(_COALESCE_S)
-            heartbeat = self._heartbeat()
-            for send in list(self._heartbeat_listeners):
-                send(heartbeat)
-
     # The draw loop.
 
     async def _keep_working(self) -> None:
@@ -256,7 +245,7 @@ class Worker:
             async with self._runner.device_lock:
                 batch = self._queue.running or self._advance_queue()
             if batch:
-                await self._run_batch(batch)
+                await self._pending[batch.id].run(batch)
             else:
                 await self._wait_for_work()
 
@@ -273,49 +262,69 @@ class Worker:
         """Drop the batches that have expired, and mark the next one as running."""
         now = time.monotonic()
         for expired in self._queue.drop_expired(now):
-            self._answer(expired.id, BatchReply("expired", self._report()))
+            self._answer(expired.id, BatchReply("expired", self._reporter.report()))
         self._runner.clear_abort()
         if self._publisher.remote_server_is_down:
             return None
         return self._queue.start_next(now)
 
-    async def _run_batch(self, batch: QueuedBatch) -> None:
-        pending = self._pending[batch.id]
-        self._helper_client.begin_batch(batch, pending.request, pending.helpers)
+    async def _run_prompt(
+        self, batch: QueuedBatch, request: PromptRequest, send: Callable[[PromptEvent], None]
+    ) -> None:
         try:
-            drawn = await self._load_and_draw(batch, pending)
-            reply = BatchReply("done", self._report())
+            ran = await self._runner.run_prompt(request, send)
+        except Exception as error:
+            failure = note_failure(error, batch.task_id, self._publisher)
+            ran = PromptOutcome(failure.outcome, error=failure.message)
+        compute_s = self._finish_batch(batch, ran.outcome, bool(ran.server_times), ran.server_times)
+        self._advance_queue()
+        reply = BatchReply(
+            outcome=ran.outcome,
+            report=self._reporter.report(),
+            compute_s=compute_s,
+            error=ran.error,
+            graph_results=ran.results,
+        )
+        self._answer(batch.id, reply)
+
+    async def _draw_batch(
+        self, batch: QueuedBatch, request: DrawRequest, helpers: Mapping[int, Node]
+    ) -> None:
+        self._helper_client.begin_batch(batch, request, helpers)
+        try:
+            drawn = await self._load_and_draw(batch, request)
+            reply = BatchReply("done", self._reporter.report())
         except Exception as error:
             drawn = DrawnBatch(drawings=[], max_images=batch.images)
             failure = note_failure(error, batch.task_id, self._publisher)
-            reply = BatchReply(failure.outcome, self._report(), error=failure.message)
+            reply = BatchReply(failure.outcome, self._reporter.report(), error=failure.message)
         help_summary = self._helper_client.end_batch()
         if reply.outcome == "pipeline_error":
             await self._health.check_device()
 
-        compute_s = self._finish_batch(batch, reply.outcome, drawn, help_summary.saved_s)
+        compute_s = self._finish_drawing(batch, reply.outcome, drawn, help_summary.saved_s)
         self._advance_queue()  # before reporting, so that no station takes this worker for idle
         reply = reply._replace(compute_s=compute_s, helpers=help_summary.shared_steps)
         if reply.outcome == "server_unavailable":  # before the queued batches are given back
-            self._answer(batch.id, reply._replace(report=self._report()))
+            self._answer(batch.id, reply._replace(report=self._reporter.report()))
             return
-        delivery = asyncio.create_task(self._deliver(batch, reply, drawn.drawings))
+        delivery = asyncio.create_task(self._deliver(batch, request, reply, drawn.drawings))
         self._deliveries.add(delivery)
         delivery.add_done_callback(self._deliveries.discard)
 
-    async def _load_and_draw(self, batch: QueuedBatch, pending: _PendingBatch) -> DrawnBatch:
+    async def _load_and_draw(self, batch: QueuedBatch, request: DrawRequest) -> DrawnBatch:
         waited_s = 0.0
         if read := self._reader.read_in_the_way_of(batch.shape):
-            waited_s = await self._runner.wait_for_read(read, pending.request)
+            waited_s = await self._runner.wait_for_read(read, request)
         # The queue has decided which models stay in memory. The load evicts the others.
-        times = await self._runner.load(pending.request, keep=self._queue.memory)
+        times = await self._runner.load(request, keep=self._queue.memory)
         if not times.is_deferred:
             self._queue.record_load_times(times.model_s, times.loras_s, times.to_device_s, waited_s)
         self._last_loaded = batch
         self._reader.wake()
-        if (times.model_s or waited_s) and pending.reply.cancelled():  # given up during the load
-            raise Aborted
-        return await self._runner.draw(pending.request)
+        if (times.model_s or waited_s) and self._pending[batch.id].reply.cancelled():
+            raise Aborted  # it was given up during the load
+        return await self._runner.draw(request)
 
     def _is_loading(self) -> bool:
         """Whether a batch has yet to load, or a calibration, which may load, has the device."""
@@ -323,23 +332,36 @@ class Worker:
             return running is not self._last_loaded
         return self._runner.device_lock.locked()
 
-    def _finish_batch(
+    def _finish_drawing(
         self, batch: QueuedBatch, outcome: BatchOutcome, drawn: DrawnBatch, saved_s: float
     ) -> float:
-        """Take the batch off the queue, learn from it, and return its time."""
-        self._runner.sync_memory_state()
-        now = time.monotonic()
+        """As `_finish_batch`, and it learns from any lack of memory too."""
         was_halved = drawn.max_images < batch.images
         was_redrawn = any(drawing.ran_out_of_memory for drawing in drawn.drawings)
         ran_normally = outcome == "done" and not (was_halved or was_redrawn)
-        if times := server_times_of(drawn.drawings):
-            self._queue.record_load_times(times.model_s, times.loras_s, waited_s=times.waited_s)
-            ran_normally = ran_normally and times.is_typical
-        compute_s = self._queue.finish(now, ran_normally, saved_s)
+        times = server_times_of(drawn.drawings)
+        compute_s = self._finish_batch(batch, outcome, ran_normally, times, saved_s)
         if was_halved:
             self._queue.cost = self._queue.cost.with_batch_limit(batch.shape, drawn.max_images)
         if was_redrawn:
             self._publisher.publish()  # the profile says how it saves memory
+        return compute_s
+
+    def _finish_batch(
+        self,
+        batch: QueuedBatch,
+        outcome: BatchOutcome,
+        ran_normally: bool,
+        times: PromptTimes | None,
+        saved_s: float = 0.0,
+    ) -> float:
+        """Take the batch off the queue, learn from it, and return its time."""
+        self._runner.sync_memory_state()
+        now = time.monotonic()
+        if times:
+            self._queue.record_load_times(times.model_s, times.loras_s, waited_s=times.waited_s)
+            ran_normally = ran_normally and times.is_typical
+        compute_s = self._queue.finish(now, ran_normally, saved_s)
         self._past_runs.append(
             PastRun(task=batch.task_id, images=batch.images, started_s=now - compute_s, ended_s=now)
         )
@@ -351,10 +373,9 @@ class Worker:
     # Replies.
 
     async def _deliver(
-        self, batch: QueuedBatch, reply: BatchReply, drawings: list[Drawing]
+        self, batch: QueuedBatch, request: DrawRequest, reply: BatchReply, drawings: list[Drawing]
     ) -> None:
         """Encode a batch's images and answer it, while the next batch is being drawn."""
-        request = self._pending[batch.id].request
         limit_s = self._stall_limits.for_encoding(request)
         try:
             images = await self._encoder.run(limit_s, encode_all, request, drawings)
@@ -362,12 +383,12 @@ class Worker:
         except Exception as error:
             failure = note_failure(error, batch.task_id, self._publisher)
             reply = reply._replace(outcome=failure.outcome, error=failure.message)
-        self._answer(batch.id, reply._replace(report=self._report()))
+        self._answer(batch.id, reply._replace(report=self._reporter.report()))
 
     def _withdraw(self, batch_id: str, outcome: BatchOutcome) -> None:
         """Answer a batch without drawing it, unless it has started."""
         if self._queue.withdraw(batch_id):
-            self._answer(batch_id, BatchReply(outcome, self._report()))
+            self._answer(batch_id, BatchReply(outcome, self._reporter.report()))
 
     def _answer(self, batch_id: str, reply: BatchReply) -> None:
         pending = self._pending.pop(batch_id)

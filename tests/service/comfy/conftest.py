@@ -21,4 +21,4 @@ def short_waits(monkeypatch):
     """For a stall to be reported, a server to be tried again, and a lost prompt to be missed."""
     monkeypatch.setattr("amco_ray.service.worker.server_waiter._RETRY_S", 0.02)
     monkeypatch.setattr("amco_ray.service.comfy.prompt_run._QUEUE_CHECK_S", 0.05)
-    monkeypatch.setattr("amco_ray.service.worker.worker.HEARTBEAT_S", 0.1)
+    monkeypatch.setattr("amco_ray.service.worker.reporter.HEARTBEAT_S", 0.1)

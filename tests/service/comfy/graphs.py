@@ -431,3 +431,22 @@ def hosted_model():
     settings = {"prompt": PROMPT, "negative_prompt": "", "width": 1024, "height": 768, "seed": SEED}
     inputs = {f"model.{name}": value for name, value in settings.items()}
     return {"hosted": node("HostedImageNode", model="large", **inputs), "save": save("hosted")}
+
+
+# Video.
+
+
+def video(frames=81):
+    """Its steps and its sides come from nodes that only hold a number."""
+    size = {"width": link("side"), "height": 480, "length": frames, "batch_size": 1}
+    clip = link("clip")
+    return _separate_loaders("wan") | {
+        "side": node("PrimitiveInt", value=832),
+        "steps": node("PrimitiveInt", value=4),
+        "positive": encode(PROMPT, clip),
+        "negative": encode(NEGATIVE, clip),
+        "latent": node("EmptyHunyuanLatentVideo", **size),
+        "sampler": k_sampler(model=link("unet"), steps=link("steps")),
+        "decode": node("VAEDecode", samples=link("sampler"), vae=link("vae")),
+        "save": node("SaveVideo", filename_prefix="video/ComfyUI", video=link("decode")),
+    }

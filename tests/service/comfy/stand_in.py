@@ -76,6 +76,10 @@ class ComfyStandIn:
         """Any further time that a node takes, by its class."""
         self.png = png
         """If set, every picture is these bytes."""
+        self.video = b"a video"
+        """What SaveVideo writes."""
+        self.pages = {}
+        """The text of its answer to each other path, by any method."""
 
         self.before_node = lambda prompt, node_id: None
         """It may raise NodeError or Blocked."""
@@ -313,7 +317,13 @@ class ComfyStandIn:
                     web.get(f"{prefix}/view", self._view),
                 ]
             )
+        app.router.add_route("*", "/{path:.*}", self._page)
         return app
+
+    async def _page(self, request):
+        if request.path not in self.pages:
+            return web.Response(status=404)
+        return web.Response(text=self.pages[request.path], content_type="text/html")
 
     async def _websocket(self, request):
         websocket = web.WebSocketResponse()
@@ -426,7 +436,8 @@ class ComfyStandIn:
 
     async def _view(self, request):
         files = self.installed.files[request.query.get("type", "output")]
-        if (data := files.get(request.query["filename"])) is None:
+        path = PurePath(request.query.get("subfolder", ""), request.query["filename"])
+        if (data := files.get(str(path))) is None:
             return web.Response(status=404)
         return web.Response(body=data, content_type="image/png")
 

@@ -26,8 +26,9 @@ _FACT_OF_INPUT = {"noise_seed": "seed", "prompt": "text", "batch_size": "count"}
 _FACTS = ("seed", "steps", "text", "count", "width", "height", "value")
 
 
-def colour_of(seed):
-    return (seed % 256, 7, 200)
+def colour_of(seed, index=0):
+    """`index` is a picture's place in its batch."""
+    return (seed % 256, 7 + index, 200)
 
 
 def _encoded(size, colour, file_format, graph=None):
@@ -192,6 +193,8 @@ class Executor:
             facts["width"], facts["height"] = picture.size
         if node["class_type"] == "EmptyImage":
             facts["colour"] = tuple(inputs["color"].to_bytes(3))
+        if node["class_type"] == "LatentFromBatch":
+            facts["first"], facts["count"] = inputs["batch_index"], inputs["length"]
         if "latent_image" in inputs:
             await self._sample(facts, inputs)
         return facts, await self._show(node["class_type"], facts)
@@ -224,9 +227,10 @@ class Executor:
             await asyncio.sleep(server.to_device_s)
             self._on_device = facts["weights"]
         told_at = 0.0
+        step_s = server.per_step_s * facts.get("count", 1)
         due_at = time.monotonic()
         for step in range(1, steps + 1):
-            due_at += server.per_step_s  # so that the sleeps' errors do not add up
+            due_at += step_s  # so that the sleeps' errors do not add up
             await asyncio.sleep(due_at - time.monotonic())
             self._raise_if_interrupted()
             run.steps_done = step
@@ -237,20 +241,29 @@ class Executor:
             due_at += await self._pause(step)
 
     async def _show(self, class_type, facts):
+        if class_type == "SaveVideo":
+            name = f"ComfyUI_{next(self._file_numbers):05}_.mp4"
+            self._server.installed.files["output"][f"video/{name}"] = self._server.video
+            file = {"filename": name, "subfolder": "video", "type": "output"}
+            return {"images": [file], "animated": [True]}
         if class_type not in ("SaveImage", "PreviewImage", "SaveImageWebsocket"):
             return None
         size = facts.get("width", 64), facts.get("height", 64)
-        colour = facts.get("colour", colour_of(facts.get("seed", 0)))
+        red, green, blue = facts.get("colour", colour_of(facts.get("seed", 0)))
         graph = None if class_type == "SaveImageWebsocket" else self._prompt.graph
-        png = self._server.png or await asyncio.to_thread(_encoded, size, colour, "PNG", graph)
-        count = facts.get("count", 1)
+        first, count = facts.get("first", 0), facts.get("count", 1)
+        pngs = [
+            self._server.png
+            or await asyncio.to_thread(_encoded, size, (red, green + index, blue), "PNG", graph)
+            for index in range(first, first + count)
+        ]
         if class_type == "SaveImageWebsocket":
-            for index in range(count):
+            for index, png in enumerate(pngs):
                 self._progress(index, count, _PNG_FRAME + png)
             return None
         folder = "output" if class_type == "SaveImage" else "temp"
         names = [f"ComfyUI_{next(self._file_numbers):05}_.png" for _ in range(count)]
-        self._server.installed.files[folder].update(dict.fromkeys(names, png))
+        self._server.installed.files[folder].update(zip(names, pngs, strict=True))
         return {"images": [{"filename": name, "subfolder": "", "type": folder} for name in names]}
 
     async def _pause(self, step):

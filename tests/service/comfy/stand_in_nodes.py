@@ -6,7 +6,7 @@ The stock classes have the required inputs of the real ones, so a graph that lac
 from typing import NamedTuple
 
 WEIGHTS_ENDINGS = (".safetensors", ".ckpt", ".pt", ".pth", ".gguf")
-OUTPUT_CLASSES = ("SaveImage", "PreviewImage", "SaveImageWebsocket", "PreviewAny")
+OUTPUT_CLASSES = ("SaveImage", "PreviewImage", "SaveImageWebsocket", "PreviewAny", "SaveVideo")
 PICTURE_LOADERS = ("LoadImage", "LoadImageMask")
 
 
@@ -55,6 +55,7 @@ def _stock_classes(is_old):
             return_with_leftover_noise=_ON_OFF,
             **_SAMPLING,
         ),
+        "LatentFromBatch": _inputs("samples batch_index length"),
         "SplitSigmas": _inputs("sigmas step"),
         "VAEDecode": _inputs("samples vae"),
         "VAEEncode": _inputs("pixels vae"),
@@ -123,12 +124,16 @@ class Installation:
         for name, kind in self.classes[class_type].items():
             if (menu := self._menu(kind)) is None:
                 required[name] = [kind]
+            elif kind == Folder("input"):
+                required[name] = [menu, {"image_upload": True}]
             elif as_combo:
                 required[name] = ["COMBO", {"multiselect": False, "options": menu}]
             else:
                 required[name] = [menu] if self._is_old else [menu, {"tooltip": name}]
-        is_output = class_type in OUTPUT_CLASSES
-        return {"input": {"required": required}, "name": class_type, "output_node": is_output}
+        described = {"input": {"required": required}, "name": class_type}
+        if not self._is_old:
+            described["python_module"] = "custom_nodes.some" if as_combo else "nodes"
+        return described | {"output_node": class_type in OUTPUT_CLASSES}
 
     def check(self, graph):
         """The output nodes that can run, and the `node_errors` that keep the others from it."""

@@ -211,4 +211,4 @@ def test_a_server_keeps_its_model_if_one_listing_lacks_it():
         assert not time_itself(local)
         server.installed.listed = listed
         rescan(local)
-        assert local.workers[0]._report().memory.models == ("sd15",)
+        assert local.workers[0]._reporter.report().memory.models == ("sd15",)

@@ -257,7 +257,7 @@ def test_a_sample_store_opens_and_a_newer_one_is_left_alone(tmp_path, sample):
         newest = local.http.get("/v1/jobs?limit=1").json()["last_id"]
         assert len(local.http.get(f"/v1/jobs?after={newest}").json()["data"]) == 1
     with sqlite3.connect(store / "jobs.sqlite") as db:
-        db.execute("PRAGMA user_version = 3")
+        db.execute("PRAGMA user_version = 4")
     before = on_disk(tmp_path)
     with Local(Scripted(), state_dir=tmp_path) as local:
         assert "upgrade amco-ray" in local.generate(headers=ASYNC).json()["error"]["message"]

@@ -170,7 +170,7 @@ def test_a_model_that_the_backend_drops_for_lack_of_ram_leaves_the_reports():
         worker = await started(backend)
         assert (await run(worker, backend, "b")).report.memory.cached == ("a",)
         backend.trim_cache = drop_a
-        await until(lambda: worker._report().memory.cached == ())
+        await until(lambda: worker._reporter.report().memory.cached == ())
 
     asyncio.run(drop())
 

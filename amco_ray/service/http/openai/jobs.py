@@ -12,6 +12,7 @@ from amco_ray.service.http.openai.replies import ImageData, TaskInfo, image_data
 from amco_ray.service.http.picture_json import PictureJson
 from amco_ray.service.station.jobs.api import JobPicture
 from amco_ray.service.station.jobs.job import Job, JobProgress, JobStatus
+from amco_ray.service.station.jobs.prompt_job import PromptSpec
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.results import amco_object, in_order
 
@@ -21,6 +22,27 @@ class Progress(BaseModel):
 
     done: int
     total: int
+
+
+class RunningNode(BaseModel):
+    """Where a prompt is running now."""
+
+    node: str
+    step: str = Field(description="The title of the graph's node that it is at.")
+
+
+class ComfyPrompt(BaseModel):
+    """What a job has besides, if it was queued at the ComfyUI port."""
+
+    prompt_id: str
+    number: float
+    model: str
+    running: list[RunningNode]
+    ran_on: list[str]
+    pictures: int = Field(description="How many of its files can be had as its images.")
+    files: int
+    run_s: float | None
+    interrupted: bool
 
 
 class ListedJob(BaseModel):
@@ -33,6 +55,7 @@ class ListedJob(BaseModel):
     output_format: str
     progress: Progress
     error: ErrorDetail | None = None
+    comfy: ComfyPrompt | None = None
 
 
 class JobReply(ListedJob):
@@ -112,14 +135,32 @@ def accepted_reply(progress: JobProgress) -> Response:
 
 
 def _listed(job: Job) -> dict[str, Any]:
-    return {
+    spec = job.spec
+    listed = {
         "id": job.id,
         "status": job.status,
         "created": int(job.created),
         "expires_at": int(job.expires),
-        "output_format": job.spec.output_format,
+        "output_format": "png" if isinstance(spec, PromptSpec) else spec.output_format,
         "progress": {"done": job.pictures_done, "total": job.spec.count},
         "error": ApiError.of(TaskError(*job.error)).body()["error"] if job.error else None,
+    }
+    return listed | {"comfy": _prompt_of(job, spec)} if isinstance(spec, PromptSpec) else listed
+
+
+def _prompt_of(job: Job, spec: PromptSpec) -> dict[str, Any]:
+    results = job.prompt_results
+    started = min((result.started for result in results), default=None)
+    return {
+        "prompt_id": spec.prompt_id,
+        "number": spec.number,
+        "model": job.shape.model,
+        "running": [part._asdict() for part in job.running_on],
+        "ran_on": list(dict.fromkeys(result.node for result in results)),
+        "pictures": len(job.prompt_pictures),
+        "files": sum(len(result.files) for result in results),
+        "run_s": job.ended - started if started and job.ended else None,
+        "interrupted": bool(job.error and job.error.outcome == "cancelled"),
     }
 
 

@@ -14,6 +14,7 @@ from amco_ray.pictures.encoding import ImageFormat
 from amco_ray.pictures.picture import format_size
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.http.picture_json import PictureJson
+from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.job import Job, link_token
 from amco_ray.service.station.results import ImageResult, TaskSummary, amco_object, in_order
 
@@ -80,6 +81,7 @@ def image_data(result: ImageResult, job: Job | None, request: Request) -> dict[s
     """An ImageData, for PictureJson."""
     if not (job and job.options.as_links):
         return {"b64_json": result.data}
+    assert isinstance(job.spec, ImageSpec)
     name = f"{link_token(job.id, result.index)}.{job.spec.output_format}"
     return {"url": f"{request.base_url}files/{name}"}
 

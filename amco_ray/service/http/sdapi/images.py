@@ -15,7 +15,7 @@ from amco_ray.service.http.sdapi.info import generation_info
 from amco_ray.service.http.sdapi.requests import DrawingBody
 from amco_ray.service.http.sdapi.txt2img import Txt2Img
 from amco_ray.service.messages import DrawRequest
-from amco_ray.service.station.live_task import LiveTask
+from amco_ray.service.station.image_task import ImageTask
 from amco_ray.service.station.preparation import PreparedRequest
 from amco_ray.service.station.results import ImageResult, TaskSummary, amco_object, in_order
 from amco_ray.service.station.station import Station
@@ -23,9 +23,9 @@ from amco_ray.service.station.station import Station
 
 def sdapi_image_routes(station: Station, choices: CallerChoices) -> APIRouter:
     router = APIRouter(prefix="/sdapi/v1", tags=["AUTOMATIC1111"])
-    caller_of_task: dict[LiveTask, str] = {}  # the open tasks, oldest first
+    caller_of_task: dict[ImageTask, str] = {}  # the open tasks, oldest first
 
-    def tasks_of(request: Request) -> dict[LiveTask, float | None]:
+    def tasks_of(request: Request) -> dict[ImageTask, float | None]:
         """The caller's open tasks, and how much of each is drawn. None for those that only wait."""
         caller = sdapi_caller(request)
         return {

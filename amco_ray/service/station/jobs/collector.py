@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -41,17 +42,18 @@ class JobCollector:
         """How many images each user's started jobs still need."""
         images = Counter[str]()
         for task, _ in self._attempts.values():
-            images[task.prepared.spec.user] += task.unfinished_images
+            images[task.demand.user] += task.unfinished_images
         return images
 
     def with_live_status(self, job: Job) -> Job:
         """Report `running` once a worker has begun. Its row changes only at the first picture."""
-        if job.status == "queued" and (attempt := self._attempts.get(job.id)):
-            begun = self._station.fraction_drawn(attempt.task) is not None
-            return replace(
-                job, status="running" if begun else "queued", summary=attempt.task.summary()
-            )
-        return job
+        if not (job.unfinished and (attempt := self._attempts.get(job.id))):
+            return job
+        job = replace(job, running_on=attempt.task.running_on)
+        if job.status == "running":
+            return job
+        begun = self._station.fraction_drawn(attempt.task) is not None
+        return replace(job, status="running" if begun else "queued", summary=attempt.task.summary())
 
     def start_collecting(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
         """With `requeue_on_fault`, a transient fault sends the job back to wait for another try."""
@@ -69,6 +71,7 @@ class JobCollector:
             job,
             status="failed" if error else "succeeded",
             error=error,
+            ended=time.time(),
             expires=self._store.expiry_from_now(job.options),
         )
         if await self._store.update(ended):

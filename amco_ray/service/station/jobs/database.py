@@ -223,11 +223,12 @@ class JobDatabase:
         if not version:
             self._db.execute("PRAGMA disk.auto_vacuum = FULL")
         with self._transaction():
-            old_rows = []
+            old_rows = []  # version 2 lacks only prompts, and its rows stay as they are
             if version == 1:
                 old_rows = self._rows("SELECT job FROM disk.jobs")
                 self._db.execute("DROP TABLE disk.jobs")
-            self._create_tables(DISK)
+            if version < 2:
+                self._create_tables(DISK)
             for (text,) in old_rows:
                 job, results = read_version_1(text)
                 self._put_job(DISK, job)

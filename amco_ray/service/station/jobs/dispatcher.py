@@ -6,15 +6,17 @@ import functools
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 from amco_ray.errors import NotFound, TaskError, UserError
 from amco_ray.service.notifier import wait_for
+from amco_ray.service.station.image_task import ImageTask
 from amco_ray.service.station.jobs.collector import JobCollector
 from amco_ray.service.station.jobs.database import WaitingJob
-from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, NewJob, internal_error
+from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, internal_error
 from amco_ray.service.station.jobs.store import JobStore
-from amco_ray.service.station.live_task import new_task_id
+from amco_ray.service.station.live_task import LiveTask, new_task_id
 from amco_ray.service.station.preparation import PreparedRequest
 from amco_ray.service.station.station import QueueFull, Station
 
@@ -47,6 +49,8 @@ class JobDispatcher:
 
     def __init__(self, station: Station, store: JobStore) -> None:
         self.collector = JobCollector(station, store, self.wake)
+        self.new_prompt_task: Callable[[Job, str, float], LiveTask] | None = None
+        """From a job, a task's id and its arrival. Prompts wait until a ComfyUI front sets it."""
         self._station = station
         self._store = store
         self._being_added: set[str] = set()
@@ -68,19 +72,17 @@ class JobDispatcher:
         for job_id in self.collector.job_ids:
             self.collector.stop(job_id)
 
-    async def submit(self, job: Job, new_job: NewJob, prepared: PreparedRequest) -> Job:
-        """Start a new job unless it must wait, and then store it. Raises TaskError.
+    async def submit(self, job: Job, new_task: LiveTask, queue_if_busy: bool) -> Job:
+        """Start a new job's task unless it must wait, and then store it. Raises TaskError.
 
         In that order, a job that is refused is never written.
         """
-        queue_if_busy = new_job.queue_if_busy
         self._store.check_quota(job)
         task = None
-        if not (queue_if_busy and self._jobs_are_waiting):
+        if not (queue_if_busy and self._jobs_are_waiting) or new_task.demand.goes_first:
             try:
-                task = self._station.start(
-                    new_job.task_id, prepared, new_job.arrived_at, record_refusal=not queue_if_busy
-                )
+                self._station.start(new_task, record_refusal=not queue_if_busy)
+                task = new_task
                 job = replace(job, summary=task.summary())
             except TaskError:
                 if not queue_if_busy:
@@ -197,29 +199,35 @@ class JobDispatcher:
         job, results = progress
         workers = self._station.workers
         if not workers.cluster.able_workers(job.shape):
-            workers.catalogue.check_loadable(job.shape.model, job.shape.loras, can_wait=True)
+            if not job.is_prompt:
+                workers.catalogue.check_loadable(job.shape.model, job.shape.loras, can_wait=True)
             raise TaskError("unavailable", "the nodes that have its files are not up")
         self._station.check_queue_room(job.spec.count - job.pictures_done)
         # Only a deadline of its own counts the time that it has waited.
         waited_s = time.time() - job.created if job.spec.deadline_s else 0.0
         arrived_at = time.monotonic() - waited_s
-        prepared = self._prepared_cache.get(job.id) or await self._prepare(job, arrived_at)
-        self._prepared_cache[job.id] = prepared
-        if len(self._prepared_cache) > _CACHED_REQUESTS:
-            del self._prepared_cache[next(iter(self._prepared_cache))]
-        finished = {result.index for result in results}
-        task = self._station.start(
-            new_task_id(), prepared, arrived_at, finished, record_refusal=False
-        )
-        del self._prepared_cache[job.id]
+        task: LiveTask
+        if job.is_prompt:
+            assert self.new_prompt_task  # without a front, no worker is able
+            task = self.new_prompt_task(job, new_task_id(), arrived_at)
+        else:
+            prepared = self._prepared_cache.get(job.id) or await self._prepare(job, arrived_at)
+            finished = {result.index for result in results}
+            task = ImageTask(new_task_id(), prepared, arrived_at, finished)
+        self._station.start(task, record_refusal=False)
+        self._prepared_cache.pop(job.id, None)
         self.collector.start_collecting(job, task, requeue_on_fault=True)
 
     async def _prepare(self, job: Job, arrived_at: float) -> PreparedRequest:
         spec = await self._store.spec_with_uploads(job)
         try:
-            return await self._station.prepare(spec, arrived_at, is_stored=True)
+            prepared = await self._station.prepare(spec, arrived_at, is_stored=True)
         except NotFound as error:
             raise TaskError("unavailable", str(error)) from None
+        self._prepared_cache[job.id] = prepared
+        if len(self._prepared_cache) > _CACHED_REQUESTS:
+            del self._prepared_cache[next(iter(self._prepared_cache))]
+        return prepared
 
     def _started_ids(self) -> set[str]:
         return self.collector.job_ids | self._being_added

@@ -8,10 +8,17 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
+
 from amco_ray.files.state import private_folder, write_durably
 from amco_ray.service.station.image_spec import ImageSpec, Upload
+from amco_ray.service.station.jobs.job import Job
+from amco_ray.service.station.jobs.prompt_job import PromptSpec
 
+OUTPUT_PREFIX = "output-"
+"""Of the files that a prompt has made."""
 _UPLOAD_ROLES = ("images", "masks")
+_PROMPT_ROW = "prompt.json"
 
 
 class JobFiles:
@@ -30,9 +37,12 @@ class JobFiles:
     def job_ids(self) -> set[str]:
         return {path.name for path in self._folder.glob("job_*")}
 
-    def create(self, job_id: str, spec: ImageSpec) -> None:
-        """A job's folder, with its uploads."""
+    def create(self, job_id: str, spec: ImageSpec | PromptSpec) -> None:
+        """A job's folder, with its uploads or its graph."""
         private_folder(self._folder / job_id)
+        if isinstance(spec, PromptSpec):
+            write_durably(self.prompt_row_path(job_id), spec.row)
+            return
         for role in _UPLOAD_ROLES:
             for index, upload in enumerate(getattr(spec, role)):
                 write_durably(self._folder / job_id / f"{role}-{index}", upload.data)
@@ -46,10 +56,25 @@ class JobFiles:
 
         return replace(spec, images=read("images"), masks=read("masks"))
 
-    def remove_uploads(self, job_id: str) -> None:
-        for role in _UPLOAD_ROLES:
-            for path in (self._folder / job_id).glob(f"{role}-*"):
-                path.unlink()
+    def folder_of(self, job_id: str) -> Path:
+        return self._folder / job_id
+
+    def prompt_row_path(self, job_id: str) -> Path:
+        """A prompt that has ended is in the history for as long as it has this file."""
+        return self._folder / job_id / _PROMPT_ROW
+
+    def prompt_row(self, job_id: str) -> bytes | None:
+        with contextlib.suppress(FileNotFoundError):
+            return self.prompt_row_path(job_id).read_bytes()
+        return None
+
+    def remove_leftovers(self, job: Job) -> None:
+        """Of a job that has ended: its uploads, and what a try that was cut short had copied."""
+        kept = {file.stored_as for result in job.prompt_results for file in result.files}
+        for prefix in (*(f"{role}-" for role in _UPLOAD_ROLES), OUTPUT_PREFIX):
+            for path in (self._folder / job.id).glob(f"{prefix}*"):
+                if path.name not in kept:
+                    path.unlink(missing_ok=True)
 
     def hold_in_memory(self, job_id: str, index: int, data: bytes) -> None:
         self._unwritten.setdefault(job_id, {})[index] = data
@@ -75,6 +100,14 @@ class JobFiles:
         on_disk = sum(path.stat().st_size for path in (self._folder / job_id).glob("picture-*"))
         return on_disk + sum(map(len, self._unwritten.get(job_id, {}).values()))
 
+    def prompt_bytes(self, job: Job) -> int:
+        """What a prompt's graph and its results take."""
+        row = self.prompt_row_path(job.id)
+        results = job.prompt_results
+        size_bytes = sum(file.size_bytes for result in results for file in result.files)
+        size_bytes += sum(len(result.outputs) + len(result.stop) for result in results)
+        return size_bytes + (row.stat().st_size if row.exists() else 0)
+
     def remove(self, job_id: str) -> None:
         self._unwritten.pop(job_id, None)
         shutil.rmtree(self._folder / job_id, ignore_errors=True)
@@ -83,7 +116,9 @@ class JobFiles:
         return self._folder / job_id / f"picture-{index}"
 
 
-def without_upload_data(spec: ImageSpec) -> ImageSpec:
+def without_upload_data(spec: ImageSpec | PromptSpec) -> ImageSpec | PromptSpec:
+    if isinstance(spec, PromptSpec):
+        return msgspec.structs.replace(spec, row=b"")
     return replace(
         spec,
         images=tuple(Upload(upload.name, b"") for upload in spec.images),

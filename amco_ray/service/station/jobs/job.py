@@ -3,15 +3,20 @@
 import hashlib
 import re
 import secrets
+import time
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from amco_ray.core.cost import Shape
 from amco_ray.errors import Outcome
 from amco_ray.service.station.image_spec import ImageSpec
-from amco_ray.service.station.results import ImageResult, TaskSummary
+from amco_ray.service.station.jobs.prompt_job import OutputFile, PromptResult, PromptSpec
+from amco_ray.service.station.results import ImageResult, RunningPart, TaskSummary
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+JobResult = ImageResult | PromptResult
+NEVER = 253402214400.0
+"""The `expires` of a prompt that has not ended. It is the last day of the year 9999."""
 
 # Jobs that were first stored in version 1 of the format have no time in their ids.
 _JOB_ID = re.compile(r"job_(?P<time>[0-9a-f]{14})?[0-9a-f]{32}_(?P<station>[\w.-]{1,80})")
@@ -60,7 +65,7 @@ class Job:
     """A job, as its row in the store was when it was read. The store keeps it by these names."""
 
     id: str
-    spec: ImageSpec
+    spec: ImageSpec | PromptSpec
     """With the defaults of the day it was made. Once it is stored, its uploads have no data."""
     shape: Shape
     options: JobOptions
@@ -76,6 +81,22 @@ class Job:
     error: JobError | None = None
     retried_after_failure: bool = False
     """It has had the one more try that a failure gets."""
+    ended: float = 0.0
+    """A Unix time. Jobs from before version 3 of the store have none."""
+    prompt_results: tuple[PromptResult, ...] = ()
+    """A prompt has these in place of the store's rows of results."""
+    running_on: tuple[RunningPart, ...] = ()
+    """This is never stored."""
+
+    @property
+    def is_prompt(self) -> bool:
+        return isinstance(self.spec, PromptSpec)
+
+    @property
+    def prompt_pictures(self) -> list[OutputFile]:
+        """Those of a prompt's files that are pictures, in the order of its batch."""
+        results = sorted(self.prompt_results, key=lambda result: result.images)
+        return [file for result in results for file in result.files if file.picture_format]
 
     @property
     def unfinished(self) -> bool:
@@ -87,6 +108,11 @@ class JobProgress(NamedTuple):
 
     job: Job
     results: list[ImageResult]
+
+
+def created_now() -> float:
+    """Just as a job's id has it."""
+    return round(time.time() * 1e6) / 1e6
 
 
 def new_job_id(station: str, created: float) -> str:

@@ -3,14 +3,21 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 from amco_ray.errors import TaskError
+from amco_ray.service.station.image_task import ImageTask
 from amco_ray.service.station.jobs.api import JobPicture, KeyUse, ListPosition
 from amco_ray.service.station.jobs.dispatcher import JobDispatcher
-from amco_ray.service.station.jobs.job import Job, JobError, JobProgress, NewJob, new_job_id
+from amco_ray.service.station.jobs.job import (
+    Job,
+    JobError,
+    JobProgress,
+    NewJob,
+    created_now,
+    new_job_id,
+)
 from amco_ray.service.station.jobs.quota import bytes_to_reserve
 from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.limits import checked_spec
@@ -27,9 +34,9 @@ class LocalJobs:
     def __init__(self, station: Station) -> None:
         self._station = station
         folder = station.config.state_folder / "jobs" / station.name
-        self._store = store = JobStore(folder, station.config.limits)
-        self._dispatcher = JobDispatcher(station, store)
-        self._collector = self._dispatcher.collector
+        self.store = store = JobStore(folder, station.config.limits)
+        self.dispatcher = JobDispatcher(station, store)
+        self._collector = self.dispatcher.collector
         self._claimed_keys: set[str] = set()
         self._tidying = asyncio.create_task(self._keep_tidy())
         quota, watch = store.quota, station.metrics.watch
@@ -39,8 +46,8 @@ class LocalJobs:
 
     async def close(self) -> None:
         self._tidying.cancel()
-        self._dispatcher.close()
-        await self._store.close()
+        self.dispatcher.close()
+        await self.store.close()
 
     async def create(self, new_job: NewJob) -> Job:
         """Check and prepare it like any request, and hand it on. Raises UserError or TaskError."""
@@ -50,22 +57,23 @@ class LocalJobs:
             self._station.check_queue_room(spec.count)
         prepared = await self._station.prepare(spec, new_job.arrived_at)
         if options.on_disk:
-            await self._open_store(create=True)
+            await self.open_store(create=True)
             # The SQLite file may still have been locked when the router looked for the key.
             key = options.idempotency_hash
-            if key and (earlier := await self._store.job_with_key(key)):
+            if key and (earlier := await self.store.job_with_key(key)):
                 return earlier
-        created = round(time.time() * 1e6) / 1e6  # just as its id has it
+        created = created_now()
         job = Job(
             id=new_job_id(self._station.name, created),
             spec=prepared.spec,  # with today's defaults, so that it draws the same after a restart
             shape=prepared.draw_request.shape,
             options=options,
             created=created,
-            expires=self._store.expiry_from_now(options),
+            expires=self.store.expiry_from_now(options),
             size_bytes=bytes_to_reserve(prepared),
         )
-        return await self._dispatcher.submit(job, new_job, prepared)
+        task = ImageTask(new_job.task_id, prepared, new_job.arrived_at)
+        return await self.dispatcher.submit(job, task, new_job.queue_if_busy)
 
     @contextlib.contextmanager
     def claiming(self, key: str) -> Iterator[None]:
@@ -79,40 +87,40 @@ class LocalJobs:
     # The JobsApi.
 
     async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:
-        if not (progress := await self._store.get(job_id, skip_results, wait_s)):
+        if not (progress := await self.store.get(job_id, skip_results, wait_s)):
             return None
         return progress._replace(job=self._collector.with_live_status(progress.job))
 
     async def picture(self, job_id: str, index: int) -> JobPicture | None:
-        return await self._store.picture(job_id, index)
+        return await self.store.picture(job_id, index)
 
     async def picture_by_link(self, token: str) -> JobPicture | None:
-        return await self._store.picture_by_link(token)
+        return await self.store.picture_by_link(token)
 
     async def newest(self, limit: int, before: ListPosition | None) -> list[Job]:
-        jobs = await self._store.newest(limit, before)
+        jobs = await self.store.newest(limit, before)
         return [self._collector.with_live_status(job) for job in jobs]
 
     async def find_key(self, key: str) -> KeyUse:
         # In this order, since a claim ends only once its job is in the store.
         claimed = key in self._claimed_keys
-        return KeyUse(await self._store.job_with_key(key), claimed)
+        return KeyUse(await self.store.job_with_key(key), claimed)
 
     async def delete(self, job_id: str) -> JobProgress | None:
-        if not (progress := await self._store.get(job_id)):
+        if not (progress := await self.store.get(job_id)):
             return None
         await asyncio.shield(self._remove(job_id))
         return progress._replace(job=replace(progress.job, status="cancelled"))
 
     async def _remove(self, job_id: str) -> None:
-        await self._store.remove(job_id)
+        await self.store.remove(job_id)
         self._collector.stop(job_id)  # only now, or the dispatcher could start it again
 
     # Opening the store, and keeping it tidy.
 
-    async def _open_store(self, create: bool) -> None:
-        if await self._store.open(create) and self._store.quota.unfinished_jobs:
-            self._dispatcher.wake()
+    async def open_store(self, create: bool) -> None:
+        if await self.store.open(create) and self.store.quota.unfinished_jobs:
+            self.dispatcher.wake()
 
     async def _keep_tidy(self) -> None:
         last_problem = ""
@@ -130,12 +138,12 @@ class LocalJobs:
 
     async def _tidy(self) -> None:
         try:
-            await self._open_store(create=False)
-            await self._store.retry_failed_writes()
+            await self.open_store(create=False)
+            await self.store.retry_failed_writes()
         finally:  # the jobs in memory expire even if the disk's cannot be opened
-            for job in await self._store.expired():
+            for job in await self.store.expired():
                 if not job.unfinished:
-                    await self._store.remove(job.id)
+                    await self.store.remove(job.id)
                 elif job.id not in self._collector.job_ids:
                     late = JobError("expired", "no worker finished it within its lifetime")
                     await self._collector.record_end(job, late)

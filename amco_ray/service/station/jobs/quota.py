@@ -1,6 +1,7 @@
 """How much room jobs take, and whether there is room for one more."""
 
 import math
+from collections.abc import Callable
 
 from amco_ray.errors import TaskError
 from amco_ray.service.config import Limits
@@ -31,10 +32,16 @@ class JobQuota:
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self.stored_bytes = 0
+        self.claimed_bytes = 0
+        """What RoomClaims have taken. The event loop counts these, and the writer the others."""
+        self._job_bytes = 0
         self.unfinished_jobs = 0
-        self._reserved_bytes = 0  # the part of `stored_bytes` that is for unfinished jobs
+        self._reserved_bytes = 0  # the part of `_job_bytes` that is for unfinished jobs
         self._retry_bytes = 0  # of the jobs that are in memory alone
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._job_bytes + self.claimed_bytes
 
     def count_change(self, old: Job | None, new: Job | None) -> None:
         for job, sign in ((new, 1), (old, -1)):
@@ -45,7 +52,7 @@ class JobQuota:
             if not job.options.on_disk:
                 self._retry_bytes += sign * job.size_bytes
                 continue
-            self.stored_bytes += sign * job.size_bytes
+            self._job_bytes += sign * job.size_bytes
             if job.unfinished:
                 self._reserved_bytes += sign * job.size_bytes
 
@@ -56,18 +63,63 @@ class JobQuota:
 
     def check_quota(self, job: Job, free_disk_bytes: float) -> None:
         """Raises NoRoom."""
-        needs = f"this may take {math.ceil(job.size_bytes / _MB)} MB"
-        if not job.options.on_disk:
-            if self._retry_bytes + job.size_bytes > self._limits.retry_mb * _MB:
-                raise NoRoom(
-                    f"there is no room to keep this for a retry: {needs} of the "
-                    f"{self._limits.retry_mb:g} in limits.retry_mb; send it as a job, with "
-                    "'Prefer: respond-async', or without its Idempotency-Key"
-                )
-        elif self.stored_bytes + job.size_bytes > self._limits.stored_mb * _MB:
+        if job.options.on_disk:
+            self.check_room(job.size_bytes, free_disk_bytes)
+        elif self._retry_bytes + job.size_bytes > self._limits.retry_mb * _MB:
             raise NoRoom(
-                f"the job store is full: {needs} of its {self._limits.stored_mb:g}; delete some "
-                "of the jobs in GET /v1/jobs, or wait until they expire"
+                f"there is no room to keep this for a retry: {_may_take(job.size_bytes)} of the "
+                f"{self._limits.retry_mb:g} in limits.retry_mb; send it as a job, with "
+                "'Prefer: respond-async', or without its Idempotency-Key"
             )
-        elif self._reserved_bytes + job.size_bytes + _SPARE_BYTES > free_disk_bytes:
+
+    def check_room(self, size_bytes: int, free_disk_bytes: float) -> None:
+        """For so much more on the disk. Raises NoRoom."""
+        if self.stored_bytes + size_bytes > self._limits.stored_mb * _MB:
+            raise NoRoom(
+                f"the job store is full: {_may_take(size_bytes)} of its "
+                f"{self._limits.stored_mb:g}; delete some of the jobs in GET /v1/jobs, or wait "
+                "until they expire"
+            )
+        if self._reserved_bytes + size_bytes + _SPARE_BYTES > free_disk_bytes:
             raise NoRoom("the job cannot be stored: the disk is full")
+
+
+class RoomClaim:
+    """Room in the store for files whose sizes are known only as they arrive."""
+
+    def __init__(
+        self, quota: JobQuota, free_disk_bytes: Callable[[], float], reserved_bytes: int
+    ) -> None:
+        """The first `reserved_bytes` are already counted, as a part of some job's size."""
+        self._quota = quota
+        self._free_disk_bytes = free_disk_bytes
+        self._reserved_bytes = reserved_bytes
+        self._used_bytes = 0
+
+    def grow(self, size_bytes: int) -> None:
+        """Raises NoRoom."""
+        if more := self._claim_for(self._used_bytes + size_bytes) - self._claim_for(
+            self._used_bytes
+        ):
+            self._quota.check_room(more, self._free_disk_bytes())
+        self.count(size_bytes)
+
+    def count(self, size_bytes: int) -> None:
+        """For what is on the disk already, and so cannot be refused."""
+        self._quota.claimed_bytes -= self._claim_for(self._used_bytes)
+        self._used_bytes += size_bytes
+        self._quota.claimed_bytes += self._claim_for(self._used_bytes)
+
+    def shrink(self, size_bytes: int) -> None:
+        self.count(-size_bytes)
+
+    def release(self) -> None:
+        """Once its job has ended, whose size then counts its files."""
+        self.count(-self._used_bytes)
+
+    def _claim_for(self, used_bytes: int) -> int:
+        return max(0, used_bytes - self._reserved_bytes)
+
+
+def _may_take(size_bytes: int) -> str:
+    return f"this may take {math.ceil(size_bytes / _MB)} MB"

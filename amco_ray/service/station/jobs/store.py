@@ -1,6 +1,7 @@
 """One station's job store, as its event loop uses it."""
 
 import asyncio
+import contextlib
 import itertools
 import logging
 import time
@@ -8,7 +9,7 @@ import weakref
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from amco_ray.errors import TaskError
 from amco_ray.service.config import Limits
@@ -17,16 +18,25 @@ from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.api import JobPicture, ListPosition
 from amco_ray.service.station.jobs.database import JobDatabase, WaitingJob
 from amco_ray.service.station.jobs.files import JobFiles
-from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress
-from amco_ray.service.station.jobs.quota import JobQuota
+from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress, JobResult
+from amco_ray.service.station.jobs.quota import JobQuota, RoomClaim
 from amco_ray.service.station.jobs.writer import JobWriter
-from amco_ray.service.station.results import ImageResult
 
 logger = logging.getLogger("ray.serve")
 T = TypeVar("T")
 
 _RETRY_WINDOW_S = 600  # for which a keyed request that is not stored can be found again
 _UNREADABLE_RETRY_S = 0.5
+_LARGEST_PICTURE_BYTES = 2**26  # that a prompt's job gives whole; its own port streams any file
+
+
+class StoredPrompt(NamedTuple):
+    """A prompt's job, as a station finds it when it starts."""
+
+    job: Job
+    row: bytes | None
+    is_listed: bool
+    """False once it has been deleted from the history."""
 
 
 class JobStore:
@@ -40,6 +50,9 @@ class JobStore:
         self.quota = JobQuota(limits)
         self.problem = ""
         """Why a store that is on the disk cannot be opened."""
+        self.uploads_folder = folder / "uploads"
+        self.on_prompt_change: Callable[[Job, bool], None] = lambda job, is_removed: None
+        """Called once a prompt's job has been added, updated or removed."""
         self._limits = limits
         self._database = JobDatabase()
         self._files = JobFiles(folder)
@@ -54,6 +67,12 @@ class JobStore:
 
     def expiry_from_now(self, options: JobOptions) -> float:
         return time.time() + (self._limits.stored_s if options.on_disk else _RETRY_WINDOW_S)
+
+    def folder_of(self, job_id: str) -> Path:
+        return self._files.folder_of(job_id)
+
+    def claim_room(self, reserved_bytes: int = 0) -> RoomClaim:
+        return RoomClaim(self.quota, self._writer.free_disk_bytes, reserved_bytes)
 
     # Changes.
 
@@ -81,9 +100,11 @@ class JobStore:
 
     async def add(self, job: Job) -> Job:
         """Returns it without its uploads' data. Raises TaskError."""
-        return await self._write(self._writer.add, job)
+        job = await self._write(self._writer.add, job)
+        self._announce_change(job.id, job)
+        return job
 
-    async def update(self, job: Job, result: ImageResult | None = None) -> bool:
+    async def update(self, job: Job, result: JobResult | None = None) -> bool:
         """False if the job has ended or gone meanwhile, in which case nothing is changed.
 
         That check needs the job's row. So while the disk cannot be read, as under another
@@ -97,12 +118,15 @@ class JobStore:
                 if not failures:
                     logger.error("a job waits, since %s", error)
                 await asyncio.sleep(_UNREADABLE_RETRY_S)
-        self._announce_change(job.id)
-        return updated
+        self._announce_change(job.id, updated)
+        return bool(updated)
 
     async def remove(self, job_id: str) -> None:
-        await asyncio.shield(self._write(self._writer.remove, job_id))
-        self._announce_change(job_id)
+        removed = await asyncio.shield(self._write(self._writer.remove, job_id))
+        self._announce_change(job_id, removed, is_removed=True)
+
+    async def forget_prompt(self, job_id: str, expires: float) -> None:
+        await self._write(self._writer.forget_prompt, job_id, expires)
 
     async def retry_failed_writes(self) -> None:
         await self._write(self._writer.retry_failed_writes)
@@ -125,7 +149,8 @@ class JobStore:
     async def picture(self, job_id: str, index: int) -> JobPicture | None:
         if not (job := await self._read(self._database.job_with_picture, job_id, index)):
             self._check_open()
-            return None
+            return await self._read(self._picture_of_prompt, job_id, index)
+        assert isinstance(job.spec, ImageSpec)
         data = await asyncio.to_thread(self._files.picture, job_id, index)
         return JobPicture(data, job.spec.output_format) if data else None
 
@@ -136,7 +161,15 @@ class JobStore:
         return await self.picture(*found)
 
     async def spec_with_uploads(self, job: Job) -> ImageSpec:
+        assert isinstance(job.spec, ImageSpec)
         return await asyncio.to_thread(self._files.with_uploads, job.id, job.spec)
+
+    async def prompt_row(self, job_id: str) -> bytes | None:
+        return await self._read(self._files.prompt_row, job_id)
+
+    async def stored_prompts(self, max_rows: int, max_bytes: int) -> list[StoredPrompt]:
+        """Oldest first. Of those that have ended, only the newest come with their rows."""
+        return await self._read(self._stored_prompts, max_rows, max_bytes)
 
     async def job_with_key(self, key: str) -> Job | None:
         return await self._read(self._database.job_with_key, key)
@@ -152,12 +185,35 @@ class JobStore:
     async def expired(self) -> list[Job]:
         return await self._read(self._database.expired, time.time())
 
+    def _stored_prompts(self, max_rows: int, max_bytes: int) -> list[StoredPrompt]:
+        jobs = [job for job in self._database.stored_jobs() if job.is_prompt]
+        prompts = []
+        for job in sorted(jobs, key=lambda job: job.ended or job.created, reverse=True):
+            is_wanted = job.unfinished or (max_rows > 0 and max_bytes > 0)
+            row = self._files.prompt_row(job.id) if is_wanted else None
+            if row and not job.unfinished:
+                max_rows -= 1
+                max_bytes -= len(row)
+            prompts.append(StoredPrompt(job, row, self._files.prompt_row_path(job.id).exists()))
+        return prompts[::-1]
+
+    def _picture_of_prompt(self, job_id: str, index: int) -> JobPicture | None:
+        job = self._database.job(job_id)
+        for file in job.prompt_pictures[index : index + 1] if job else ():
+            if file.picture_format and file.size_bytes <= _LARGEST_PICTURE_BYTES:
+                with contextlib.suppress(FileNotFoundError):
+                    data = (self.folder_of(job_id) / file.stored_as).read_bytes()
+                    return JobPicture(data, file.picture_format)
+        return None
+
     def _check_open(self) -> None:
         """What was not found may be in the file that cannot be opened."""
         if self.problem:
             raise TaskError("unavailable", self.problem)
 
-    def _announce_change(self, job_id: str) -> None:
+    def _announce_change(self, job_id: str, job: Job | None, is_removed: bool = False) -> None:
+        if job and job.is_prompt:
+            self.on_prompt_change(job, is_removed)
         if changed := self._next_change.pop(job_id, None):
             changed.set()
 

@@ -15,7 +15,8 @@ from amco_ray.errors import TaskError, UserError
 from amco_ray.files.state import lock_folder, private_folder
 from amco_ray.service.station.jobs.database import DISK, MEMORY, JobDatabase
 from amco_ray.service.station.jobs.files import JobFiles, without_upload_data
-from amco_ray.service.station.jobs.job import Job
+from amco_ray.service.station.jobs.job import Job, JobResult
+from amco_ray.service.station.jobs.prompt_job import PromptResult
 from amco_ray.service.station.jobs.quota import RECORD_BYTES, JobQuota, NoRoom
 from amco_ray.service.station.results import ImageResult
 
@@ -93,20 +94,34 @@ class JobWriter:
         self._quota.count_change(None, kept)
         return kept
 
-    def update(self, job: Job, result: ImageResult | None) -> bool:
-        """Write an unfinished job's next state. False if it has ended or gone meanwhile."""
+    def update(self, job: Job, result: JobResult | None) -> Job | None:
+        """Write an unfinished job's next state, and return it. None if it has ended or gone."""
         old = self._database.job(job.id)
         if not (old and old.unfinished):
-            return False
-        job = replace(job, pictures_done=old.pictures_done + bool(result))
-        if result:
+            return None
+        pictures_done, prompt_results = old.pictures_done, old.prompt_results
+        if isinstance(result, PromptResult):
+            pictures_done += len(result.images)
+            prompt_results += (result,)
+            result = None
+        elif result:
+            pictures_done += 1
             self._files.hold_in_memory(job.id, result.index, result.data)
+        job = replace(job, pictures_done=pictures_done, prompt_results=prompt_results)
         if not job.unfinished:
             job = replace(job, size_bytes=self._size_of_finished(job))
         self._write_through_memory(old, job, result)
-        return True
+        return job
 
-    def remove(self, job_id: str) -> None:
+    def forget_prompt(self, job_id: str, expires: float) -> None:
+        """Remove the graph of a prompt that has ended, and let the rest expire early."""
+        if old := self._database.job(job_id):
+            self._files.prompt_row_path(job_id).unlink(missing_ok=True)
+            job = replace(old, expires=min(old.expires, expires))
+            self._write_through_memory(old, replace(job, size_bytes=self._size_of_finished(job)))
+
+    def remove(self, job_id: str) -> Job | None:
+        """Returns it, if there was such a job."""
         if job := self._database.job(job_id):
             self._files.remove(job_id)  # first, since that makes room on a full disk
             self._quota.count_change(job, None)
@@ -115,6 +130,7 @@ class JobWriter:
                 self._flush_to_disk(job_id)
             else:
                 self._database.delete(MEMORY, job_id)
+        return job
 
     def retry_failed_writes(self) -> None:
         """In a random order, so that one which always fails holds up no other."""
@@ -135,7 +151,7 @@ class JobWriter:
             self._files.write_pictures(job_id)
             self._database.move_to_disk(job_id)
             if (job := self._database.job(job_id)) and not job.unfinished:
-                self._files.remove_uploads(job_id)
+                self._files.remove_leftovers(job)
             self._unflushed.discard(job_id)
         except OSError as error:
             if job_id not in self._unflushed:
@@ -144,6 +160,8 @@ class JobWriter:
 
     def _size_of_finished(self, job: Job) -> int:
         with contextlib.suppress(OSError):
+            if job.is_prompt:
+                return RECORD_BYTES + self._files.prompt_bytes(job)
             return RECORD_BYTES + self._files.picture_bytes(job.id)
         return job.size_bytes
 
@@ -158,7 +176,7 @@ class JobWriter:
                 self.remove(job.id)
             elif not job.unfinished:
                 with contextlib.suppress(OSError):
-                    self._files.remove_uploads(job.id)
+                    self._files.remove_leftovers(job)
                 if (size_bytes := self._size_of_finished(job)) != job.size_bytes:
                     self._write_through_memory(job, replace(job, size_bytes=size_bytes))
 

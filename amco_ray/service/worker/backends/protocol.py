@@ -8,7 +8,13 @@ from PIL import Image
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.comfy.timing import PromptTimes
-from amco_ray.service.messages import DrawRequest
+from amco_ray.service.messages import (
+    BatchOutcome,
+    DrawRequest,
+    GraphResult,
+    PromptEvent,
+    PromptRequest,
+)
 from amco_ray.service.profiles import WorkerProfile
 
 
@@ -25,6 +31,16 @@ class Drawing(NamedTuple):
     """It was drawn again in a way that needs less, so its time says nothing of the next one's."""
     server_times: PromptTimes | None = None
     """From a server that waits for others and loads within the same call in which it draws."""
+
+
+class PromptOutcome(NamedTuple):
+    """What came of a batch that is a ComfyUI prompt."""
+
+    outcome: BatchOutcome
+    results: tuple[GraphResult, ...] = ()
+    error: str = ""
+    server_times: PromptTimes | None = None
+    """None unless it ran to its end."""
 
 
 class LoadTimes(NamedTuple):
@@ -147,3 +163,11 @@ class SharedBackend(Protocol):
 
     def note_probe(self, succeeded: bool) -> None:
         """What it last tried to draw was to show that its server is usable."""
+
+    def run_prompt(
+        self,
+        request: PromptRequest,
+        on_step: Callable[[], None],
+        on_event: Callable[[PromptEvent], None],
+    ) -> PromptOutcome:
+        """Run a caller's own graphs. The drawing thread calls this, in place of `draw`."""

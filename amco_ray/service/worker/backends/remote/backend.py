@@ -6,12 +6,14 @@ from typing import Any
 from amco_ray.core.cost import Shape
 from amco_ray.core.memory import MemoryState
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest
+from amco_ray.service.messages import DrawRequest, PromptEvent, PromptRequest
 from amco_ray.service.profiles import WorkerProfile
 from amco_ray.service.server_client import OtherKindOfServer, ServerClient, ServerUnavailable
 from amco_ray.service.worker.backends.protocol import (
+    CannotLoad,
     Drawing,
     LoadTimes,
+    PromptOutcome,
     RunStep,
     ServerActivity,
     run_alone,
@@ -68,6 +70,16 @@ class RemoteBackend:
 
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
         return self._kind.draw(request, on_step)
+
+    def run_prompt(
+        self,
+        request: PromptRequest,
+        on_step: Callable[[], None],
+        on_event: Callable[[PromptEvent], None],
+    ) -> PromptOutcome:
+        if self._kind is not self._comfy:
+            raise CannotLoad("its server is no longer a ComfyUI")
+        return self._comfy.run_prompt(request, on_step, on_event)
 
     def read_ahead(
         self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]

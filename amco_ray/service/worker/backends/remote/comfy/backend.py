@@ -7,14 +7,20 @@ from PIL import ImageOps
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.picture import format_size
 from amco_ray.service.comfy.checkpoint_graph import checkpoint_graph
-from amco_ray.service.comfy.parts import BuiltGraph, lora_node
+from amco_ray.service.comfy.parts import BuiltGraph, blank_graph, lora_node
 from amco_ray.service.comfy.server import ComfyServer
 from amco_ray.service.comfy.workflows.filling import workflow_graph
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest
-from amco_ray.service.profiles import FileInfo, LoraInfo, WorkerProfile, changed_workflows
+from amco_ray.service.messages import DrawRequest, PromptEvent, PromptRequest
+from amco_ray.service.profiles import NO_MODEL, FileInfo, LoraInfo, WorkerProfile, changed_workflows
 from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
-from amco_ray.service.worker.backends.protocol import CannotLoad, Drawing, LoadTimes, ServerActivity
+from amco_ray.service.worker.backends.protocol import (
+    CannotLoad,
+    Drawing,
+    LoadTimes,
+    PromptOutcome,
+    ServerActivity,
+)
 from amco_ray.service.worker.backends.remote.comfy.history import DrawingHistory
 from amco_ray.service.worker.backends.remote.comfy.inventory import (
     ComfyInventory,
@@ -23,6 +29,7 @@ from amco_ray.service.worker.backends.remote.comfy.inventory import (
 )
 from amco_ray.service.worker.backends.remote.comfy.pictures import drawing_of, source_to_upload
 from amco_ray.service.worker.backends.remote.comfy.progress import PromptProgress
+from amco_ray.service.worker.backends.remote.comfy.prompts import PromptRunner
 from amco_ray.service.worker.backends.remote.comfy.workflow_folder import WorkflowFolder
 from amco_ray.service.worker.backends.remote.model_info import configured_model
 from amco_ray.service.worker.backends.remote.server_kind import UNKNOWN_SERVER
@@ -48,6 +55,7 @@ class ComfyBackend:
         self._inventory = ComfyInventory()
         self._history = DrawingHistory()
         self._progress: PromptProgress | None = None
+        self._prompts = PromptRunner(self._server, self._server_name, self._history, on_change)
         self.profile = UNKNOWN_SERVER
 
     def rescan(self) -> None:
@@ -67,7 +75,7 @@ class ComfyBackend:
         return memory if all(map(self._could_be_loaded, memory.models)) else MemoryState(())
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
-        progress = self._progress
+        progress = self._progress or self._prompts.progress
         return ServerActivity(
             others_s=self._server.others_backlog_s(prompt_guess_s),
             share_drawn=progress.share_done if progress else None,
@@ -89,8 +97,18 @@ class ComfyBackend:
         finally:
             self._progress = None
 
+    def run_prompt(
+        self,
+        request: PromptRequest,
+        on_step: Callable[[], None],
+        on_event: Callable[[PromptEvent], None],
+    ) -> PromptOutcome:
+        return self._prompts.run(request, on_step, on_event)
+
     def _could_be_loaded(self, model: str) -> bool:
         """Its file may have gone since it drew, or its workflow may have been edited."""
+        if model == self._history.prompt_model:
+            return True
         inventory = self._inventory
         info, workflow = inventory.models.get(model), inventory.workflows.get(model)
         return bool(info and not info.problem and (not workflow or workflow.graph.loads_weights))
@@ -124,6 +142,8 @@ class ComfyBackend:
         )
 
     def _build(self, request: DrawRequest) -> BuiltGraph:
+        if request.model == NO_MODEL:
+            return blank_graph(request.image_size, request.seeds[0])
         inventory = self._inventory
         self._check_still_has(request, inventory)
         workflow = inventory.workflows.get(request.model)
@@ -171,10 +191,13 @@ class ComfyBackend:
                 is_workflow,
             )
 
+        probe_model = min(sorted(usable), key=unfitness_for_probes, default="")
+        if self._config.has_comfy_front and all(map(self._history.cannot_draw_with, usable)):
+            probe_model = NO_MODEL
         return UNKNOWN_SERVER._replace(
             server=f"ComfyUI {self._server.api.version}".strip(),
             model=default,
-            probe_model=min(sorted(usable), key=unfitness_for_probes, default=""),
+            probe_model=probe_model,
             max_batch=1,  # so that a fault costs one image, and an idle worker can take any other
             models=inventory.models,
             loras={

@@ -21,6 +21,8 @@ class DrawingHistory:
         self.memory = MemoryState(())
         self.may_be_displaced = False
         """Whether a prompt of ours has begun since the one that loaded or last used `memory`."""
+        self.prompt_model = ""
+        """That of the last graph which a caller queued."""
         self._last_model = ""
         self._drawn_models: set[str] = set()
         self._failed_probes: Counter[str] = Counter()
@@ -48,13 +50,23 @@ class DrawingHistory:
             self.memory = MemoryState((request.model,), loras)
             self.may_be_displaced = False
 
+    def record_prompt(self, model: str) -> None:
+        """A caller's graph has run with this model, which may be none that the server lists."""
+        if model:
+            self.memory = MemoryState((model,))
+            self.may_be_displaced = False
+            self.prompt_model = model
+
+    def cannot_draw_with(self, model: str) -> bool:
+        return self._failed_probes[model] >= _PROBES_OF_LOADED_MODEL
+
     def record_probe(self, succeeded: bool) -> None:
         """A loaded model whose probes keep failing is given up, so that the next takes another."""
         if succeeded:
             self._failed_probes.clear()
             return
         self._failed_probes[self._last_model] += 1
-        if self._failed_probes[self._last_model] >= _PROBES_OF_LOADED_MODEL:
+        if self.cannot_draw_with(self._last_model):
             self.memory = MemoryState(())
 
     def forget_drawings_of(self, models: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """Passing a prompt's progress on to a worker's watchdog and its reports."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -69,3 +70,15 @@ class PromptProgress:
         if time.monotonic() > self._reported_at + _REPORT_EVERY_S:
             self._reported_at = time.monotonic()
             self._on_change()
+
+
+class UnboundedProgress(PromptProgress):
+    """That of a caller's own graph. Any of its nodes may be silent for hours, as a video's are."""
+
+    def __init__(self, on_step: Callable[[], None], on_change: Callable[[], None]) -> None:
+        super().__init__(on_step, on_change, may_load=True, is_untimed=True, has_silent_nodes=True)
+        end_slow_work()  # which the graph before it, in the same batch, was allowed
+
+    def on_start(self, follows_others: bool) -> None:
+        allow_slow_work(math.inf)
+        super().on_start(follows_others)

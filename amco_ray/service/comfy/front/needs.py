@@ -1,0 +1,102 @@
+"""What a server must have to run a graph."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_of
+from amco_ray.service.comfy.graph import Graph, Input, Node, comparable_name, is_file_name
+
+
+class NodeNeed(NamedTuple):
+    """A class, and what one node of a graph asks of it."""
+
+    class_type: str
+    inputs: tuple[str, ...] | None
+    """The names of those that it is given. None if it will not run, and need only be known."""
+    choices: tuple[tuple[str, str], ...] = ()
+    """Each input that is a menu, with its value."""
+
+
+@dataclass(frozen=True)
+class GraphNeeds:
+    """All that decides which servers can run a graph. Its seeds, texts and sizes do not."""
+
+    nodes: tuple[NodeNeed, ...]
+    server_files: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """Each input file that is not ours, with the servers that have it."""
+
+    @classmethod
+    def of(
+        cls,
+        graph: Graph,
+        running: Collection[str],
+        servers: Sequence[NodeDefinitions],
+        file_inputs: Collection[Input],
+        server_files: Mapping[str, Sequence[str]],
+    ) -> "GraphNeeds":
+        nodes = {
+            _need_of(node_id, node, servers, file_inputs)
+            if node_id in running
+            else NodeNeed(node.class_type, None)
+            for node_id, node in graph.nodes.items()
+        }
+        files = [(name, tuple(holders)) for name, holders in server_files.items()]
+        return cls(tuple(sorted(nodes, key=repr)), tuple(sorted(files)))
+
+    @classmethod
+    def from_json(cls, text: str) -> "GraphNeeds":
+        nodes, files = json.loads(text)
+        return cls(
+            tuple(
+                NodeNeed(
+                    name, None if inputs is None else tuple(inputs), tuple(map(tuple, choices))
+                )
+                for name, inputs, choices in nodes
+            ),
+            tuple((name, tuple(holders)) for name, holders in files),
+        )
+
+    def as_json(self) -> str:
+        return json.dumps([self.nodes, self.server_files], separators=(",", ":"))
+
+    @functools.cached_property
+    def name(self) -> str:
+        """As a Shape names these needs."""
+        return f"graph {hashlib.sha256(self.as_json().encode()).hexdigest()[:16]}"
+
+    def lacks(self, server: str, definitions: NodeDefinitions) -> list[str]:
+        """All that this server does not have, each in a few words."""
+        lacks = [f"the file {name}" for name, holders in self.server_files if server not in holders]
+        for class_type, inputs, choices in self.nodes:
+            if not (definition := definitions.get(class_type)):
+                lacks.append(f"the node {class_type}")
+                continue
+            for name in definition.missing_inputs(inputs) if inputs is not None else ():
+                lacks.append(f"a version of {class_type} that needs no {name}")
+            for name, value in choices:
+                menu = definition.inputs.get(name)
+                if menu and menu.menu is not None and value not in menu.menu:
+                    kind = "file" if is_file_name(value) else name
+                    lacks.append(f"the {kind} {value} for {class_type}")
+        return list(dict.fromkeys(lacks))
+
+
+def _need_of(
+    node_id: str, node: Node, servers: Sequence[NodeDefinitions], file_inputs: Collection[Input]
+) -> NodeNeed:
+    """A value that no server lists is left to its node, which must then check it in its own way."""
+    versions = versions_of(node.class_type, servers)
+    choices = [
+        (name, comparable_name(value))
+        for name, value in node.inputs.items()
+        if isinstance(value, str) and Input(node_id, name) not in file_inputs
+        if any(
+            name in each.inputs and each.inputs[name].spelling_of(value) is not None
+            for each in versions
+        )
+    ]
+    return NodeNeed(node.class_type, tuple(sorted(node.inputs)), tuple(sorted(choices)))

@@ -1,0 +1,172 @@
+"""The body of POST /prompt."""
+
+import re
+import uuid
+from typing import Any, NamedTuple
+
+from amco_ray.service.comfy.front.errors import ComfyError
+from amco_ray.service.comfy.front.plain_json import read_json
+from amco_ray.service.comfy.graph import Graph
+
+MAX_NODES = 2000
+MAX_CLIENT_ID = 200
+_MAX_DEPTH = 100
+_MAX_NUMBER = 2**53
+_LONGEST_DEADLINE_S = 365 * 86400
+_KEY_NAME = re.compile(
+    r"(^|[_-])(key|token|secret|password|auth|authorization|credentials?)($|[_-])|(api|access)(key|token)",
+    re.IGNORECASE,
+)
+_SHORTEST_SECRET = 6  # a shorter text would be found in every message
+_PICTURES_TEXT = "extra_pnginfo"  # its caller has asked for this to be written into each picture
+
+
+class Submission(NamedTuple):
+    """A prompt as its caller sent it, once each field is known to be in its right form."""
+
+    prompt_id: str
+    nodes: dict[str, Any]
+    graph: Graph
+    """The same nodes, to be read."""
+    client_id: str
+    extra_data: dict[str, Any]
+    """Without its keys."""
+    keys: dict[str, Any]
+    """The entries of `extra_data` that had keys in them, as they came."""
+    secrets: tuple[str, ...]
+    number: float | None
+    is_front: bool
+    targets: frozenset[str] | None
+    """The only output nodes to run."""
+    deadline_s: float | None
+
+
+def is_prompt_id(value: object) -> bool:
+    try:
+        return isinstance(value, str) and str(uuid.UUID(value)) == value
+    except ValueError:
+        return False
+
+
+def read_submission(data: bytes) -> Submission:
+    """Raises ComfyError."""
+    body = read_object(data)
+    if "prompt" not in body:
+        raise ComfyError("no_prompt", "No prompt provided", "No prompt provided")
+    _check_depth(body)
+    nodes = _checked_nodes(body["prompt"])
+    prompt_id = str(uuid.uuid4()) if body.get("prompt_id") is None else body["prompt_id"]
+    if not is_prompt_id(prompt_id):
+        hint = "Write it in lower case and with hyphens, or leave it out."
+        raise ComfyError("invalid_prompt_id", "prompt_id must be a valid UUID", hint)
+    extra_data = dict(_field(body, "extra_data", dict, "an object") or {})
+    if "client_id" in body:
+        extra_data["client_id"] = body["client_id"]
+    secrets: list[str] = []
+    public = _without_keys(extra_data, secrets)
+    targets = _field(body, "partial_execution_targets", list, "a list")
+    return Submission(
+        prompt_id=prompt_id,
+        nodes=nodes,
+        graph=Graph.from_json(nodes),
+        client_id=checked_client_id(extra_data.get("client_id")),
+        extra_data=public,
+        keys={k: v for k, v in extra_data.items() if k not in public or public[k] != v},
+        secrets=tuple(secrets),
+        number=_number(body, "number", -_MAX_NUMBER, _MAX_NUMBER),
+        is_front=bool(body.get("front")),
+        targets=None if targets is None else frozenset(map(str, targets)),
+        deadline_s=_number(body, "deadline_s", 0.001, _LONGEST_DEADLINE_S),
+    )
+
+
+def read_object(data: bytes) -> dict[str, Any]:
+    """Any route's JSON body. Raises ComfyError."""
+    try:
+        body = read_json(data)
+    except ValueError as error:
+        raise ComfyError("invalid_json", "The body is not valid JSON", str(error)) from None
+    if not isinstance(body, dict):
+        raise ComfyError("invalid_json", "The body must be a JSON object")
+    return body
+
+
+def checked_client_id(value: object) -> str:
+    text = "" if value is None else str(value)
+    if len(text) > MAX_CLIENT_ID or not text.isprintable():
+        raise _invalid(f"client_id must be at most {MAX_CLIENT_ID} printable characters")
+    return text
+
+
+def _checked_nodes(nodes: object) -> dict[str, Any]:
+    if not isinstance(nodes, dict):
+        raise _invalid("prompt must be an object that has each node under its id")
+    if isinstance(nodes.get("nodes"), list):
+        raise _invalid("This is the editor's own form of a workflow; save it with Export (API)")
+    if len(nodes) > MAX_NODES:
+        raise _invalid(f"The graph has {len(nodes)} nodes, and the limit is {MAX_NODES}")
+    for node_id, node in nodes.items():
+        if len(node_id) > MAX_CLIENT_ID or not node_id.isprintable():
+            raise _invalid(f"A node's id must be at most {MAX_CLIENT_ID} printable characters")
+        if not (isinstance(node, dict) and isinstance(node.get("inputs"), dict)):
+            raise _invalid(f"Node {node_id} must be an object with class_type and inputs")
+        if not all(name.isprintable() for name in node["inputs"]):
+            raise _invalid(f"Node {node_id} has an input whose name is not printable")
+    return nodes
+
+
+def _field(body: dict[str, Any], name: str, kind: type, description: str) -> Any:
+    if not isinstance(body.get(name), kind | None):
+        raise _invalid(f"{name} must be {description}")
+    return body.get(name)
+
+
+def _number(body: dict[str, Any], name: str, least: float, most: float) -> float | None:
+    if body.get(name) is None:
+        return None
+    try:
+        if least <= (number := float(body[name])) <= most:
+            return number
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise _invalid(f"{name} must be a number from {least:g} to {most:g}")
+
+
+def _check_depth(value: object) -> None:
+    level = [value]
+    for _ in range(_MAX_DEPTH):
+        level = [
+            inner
+            for each in level
+            if isinstance(each, dict | list)
+            for inner in (each.values() if isinstance(each, dict) else each)
+        ]
+    if level:
+        raise _invalid(f"The body is nested more than {_MAX_DEPTH} deep")
+
+
+def _without_keys(value: Any, secrets: list[str]) -> Any:
+    """Entries that are named like a key or a token are left out, and noted in `secrets`."""
+    if isinstance(value, list):
+        return [_without_keys(each, secrets) for each in value]
+    if not isinstance(value, dict):
+        return value
+    public = {}
+    for name, inner in value.items():
+        if _KEY_NAME.search(name):
+            secrets += _texts_in(inner)
+        else:
+            public[name] = inner if name == _PICTURES_TEXT else _without_keys(inner, secrets)
+    return public
+
+
+def _texts_in(value: Any) -> list[str]:
+    if isinstance(value, dict | list):
+        inner = value.values() if isinstance(value, dict) else value
+        return [text for each in inner for text in _texts_in(each)]
+    is_secret = isinstance(value, str) and len(value) >= _SHORTEST_SECRET and value.isprintable()
+    return [value] if is_secret else []
+
+
+def _invalid(message: str) -> ComfyError:
+    return ComfyError("invalid_prompt", message)

@@ -1,0 +1,1 @@
+"""ComfyUI's own API and its editor, on a port of their own."""

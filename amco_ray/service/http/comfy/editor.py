@@ -1,0 +1,78 @@
+"""The editor's pages, settings, saved workflows and extensions, which one server supplies.
+
+Nothing else is passed on. Custom nodes add routes that install and restart, some even by GET.
+"""
+
+import re
+from urllib.parse import quote
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from amco_ray.service.comfy.front.errors import ComfyError
+from amco_ray.service.http.comfy.passing_on import pass_on
+from amco_ray.service.http.comfy.replies import NOT_A_PAGE
+from amco_ray.service.server_client import ServerUnavailable
+from amco_ray.service.station.comfy_front.front import ComfyFront
+from amco_ray.service.station.comfy_front.servers import no_server_answers
+
+_USERS_OWN = re.compile(r"/(settings|userdata|v2/userdata|users)(/.*)?")
+_LISTS = re.compile(
+    r"/(extensions|i18n|node_replacements|global_subgraphs(/[^/]+)?|workflow_templates"
+    r"|experiment/models(/.+)?|view_metadata/[^/]+)"
+)
+_PAGE_FILES = re.compile(
+    r"/|/index\.html|/(assets|docs|extensions|fonts|templates|workflow_templates)/.+\.\w+"
+    r"|/.+\.(m?js|css|map|wasm|woff2?|ttf|ico|svg)"
+)
+_LONGEST_TARGET = 8000
+_URL_CHARACTERS = "/%:@!$&'()*+,;=?~"
+
+
+def editor_route(front: ComfyFront) -> Route:
+    async def pass_to_editor(request: Request) -> Response:
+        path: str = request.scope["path"]
+        only_reads = request.method in ("GET", "HEAD")
+        is_users_own = bool(_USERS_OWN.fullmatch(path))
+        # A server has its routes under /api too, where an upload could pass for a page.
+        is_plain = not (is_users_own or path.startswith(("/api/", "//")))
+        is_page = is_plain and bool(_PAGE_FILES.fullmatch(path))
+        if not (is_users_own or (only_reads and (is_page or _LISTS.fullmatch(path)))):
+            message = "This route is not passed on to the servers; use a server's own address"
+            raise ComfyError("not_found", message, status=404)
+        target = _target_of(request)
+        # While the editor's server is down, another shows its pages. But nothing is saved there.
+        editor = front.servers.editor
+        problem = no_server_answers()
+        for server in front.servers.answering() if only_reads else filter(None, [editor]):
+            try:
+                reply = await pass_on(request, server, target)
+            except ServerUnavailable as error:
+                message = f"{server.name} has the editor's files, and {error}"
+                problem = ComfyError("no_servers", message, status=503)
+                continue
+            if not is_page:
+                reply.headers["Content-Security-Policy"] = NOT_A_PAGE
+            return reply
+        raise problem
+
+    methods = ["GET", "POST", "PUT", "DELETE"]
+    return Route("/{path:path}", pass_to_editor, methods=methods)
+
+
+def _target_of(request: Request) -> bytes:
+    """The path as it came, in which a saved workflow's folders are escaped, and the query."""
+    scope = request.scope
+    texts = [
+        scope["path"],
+        request.query_params.get("dir", ""),
+        request.query_params.get("path", ""),
+    ]
+    parts = (part for text in texts for part in re.split(r"[/\\]", text))
+    if any(len(part) > 1 and not part.strip(". ") for part in parts) or "/./" in scope["path"]:
+        raise ComfyError("invalid_request", "A path cannot lead out of its folder")
+    target = scope["raw_path"] + (b"?" + scope["query_string"] if scope["query_string"] else b"")
+    if len(target) > _LONGEST_TARGET:
+        raise ComfyError("invalid_request", "The address is too long", status=414)
+    return quote(target, safe=_URL_CHARACTERS).encode()

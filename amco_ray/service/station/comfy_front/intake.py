@@ -1,0 +1,190 @@
+"""Examining a new prompt: whether it is valid, which servers can run it, and what it will cost."""
+
+import asyncio
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from amco_ray.core.cost import Shape
+from amco_ray.pictures.decoding import size_in_header
+from amco_ray.pictures.picture import Size
+from amco_ray.service.comfy.front import graph_cost
+from amco_ray.service.comfy.front.definitions import NodeDefinitions
+from amco_ray.service.comfy.front.errors import ComfyError
+from amco_ray.service.comfy.front.file_names import FileRef
+from amco_ray.service.comfy.front.input_files import FileMention, file_mentions
+from amco_ray.service.comfy.front.limits import check_limits
+from amco_ray.service.comfy.front.needs import GraphNeeds
+from amco_ray.service.comfy.front.splitting import PART_CLASS, SplittableBatch, splittable_batch
+from amco_ray.service.comfy.front.submission import Submission
+from amco_ray.service.comfy.front.validation import CheckedGraph, check_graph
+from amco_ray.service.comfy.graph import Graph, Input, comparable_name
+from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.results import ResultFiles
+from amco_ray.service.station.comfy_front.servers import (
+    FrontServer,
+    FrontServers,
+    no_server_answers,
+)
+from amco_ray.service.station.comfy_front.uploads import UploadStore
+from amco_ray.service.station.jobs.prompt_job import InputFile
+from amco_ray.service.station.station import Station
+
+_MAX_SERVER_FILES = 100  # in one graph; every server is asked for each
+_SHOWN_LACKS = 12
+_LONGEST_MODEL_NAME = 300
+_HEADER_BYTES = 2**20
+
+
+class ExaminedPrompt(NamedTuple):
+    """A prompt that some server can run."""
+
+    checked: CheckedGraph
+    needs: GraphNeeds
+    inputs: tuple[InputFile, ...]
+    canvas: graph_cost.Canvas
+    batch: SplittableBatch | None
+    shape: Shape
+
+
+@dataclass
+class _FoundFiles:
+    """Where the files are that a graph names."""
+
+    ours: list[InputFile] = field(default_factory=list)
+    on_servers: dict[Input, tuple[str, list[str]]] = field(default_factory=dict)
+    """Each one's name, and the servers that have it."""
+    exists: dict[Input, bool] = field(default_factory=dict)
+
+
+class Intake:
+    """Examines new prompts. Its methods raise ComfyError."""
+
+    def __init__(
+        self, station: Station, servers: FrontServers, uploads: UploadStore, results: ResultFiles
+    ) -> None:
+        self._station = station
+        self._servers = servers
+        self._uploads = uploads
+        self._results = results
+
+    async def examine(self, submission: Submission) -> ExaminedPrompt:
+        """Before it finds fault with a graph, the servers list their files again."""
+        with contextlib.suppress(ComfyError):
+            if not (examined := await self._examine(submission)).checked.node_errors:
+                return examined
+        await self._servers.refresh()
+        try:
+            return await self._examine(submission)
+        except ComfyError as error:
+            if unheard := [server.name for server in self._servers.unheard]:
+                note = f"These servers have not yet answered: {', '.join(unheard)}"
+                error.error["details"] = f"{error.error['details']}\n{note}".strip()
+            raise
+
+    async def _examine(self, submission: Submission) -> ExaminedPrompt:
+        servers = {each.name: each.definitions for each in self._servers.known if each.definitions}
+        if not servers:
+            raise no_server_answers()
+        mentions = file_mentions(submission.graph, list(servers.values()))
+        files = await self._find_files(await asyncio.to_thread(list, mentions))
+        return await asyncio.to_thread(self._check, submission, servers, files)
+
+    def _check(
+        self, submission: Submission, servers: dict[str, NodeDefinitions], files: _FoundFiles
+    ) -> ExaminedPrompt:
+        graph, definitions = submission.graph, list(servers.values())
+        checked = check_graph(graph, definitions, submission.targets, files.exists)
+        running = checked.running
+        server_files = dict(
+            v for place, v in files.on_servers.items() if place.node in running.nodes
+        )
+        sent = Graph({k: v for k, v in graph.nodes.items() if k not in checked.left_out})
+        needs = GraphNeeds.of(sent, running.nodes, definitions, files.exists, server_files)
+        lacks = {name: needs.lacks(name, each) for name, each in servers.items()}
+        if all(lacks.values()):
+            raise _no_server_can_run(lacks)
+
+        inputs = tuple(file for file in files.ours if file.node in running.nodes)
+        canvas = graph_cost.canvas_of(running, self._picture_size(inputs))
+        check_limits(running, canvas, self._station.config.limits)
+        can_split = all(each.get(PART_CLASS) for name, each in servers.items() if not lacks[name])
+        batch = splittable_batch(running) if can_split else None
+        shape = Shape(
+            pixels=max(1, canvas.pixels // (batch.images if batch else 1)),
+            steps=graph_cost.steps_of(running),
+            model=self._model_name(graph_cost.main_weights(running)),
+            other_files=(needs.name,),
+            graph=graph_cost.timing_digest(running),
+        )
+        return ExaminedPrompt(checked, needs, inputs, canvas, batch, shape)
+
+    async def _find_files(self, mentions: Sequence[FileMention]) -> _FoundFiles:
+        found = _FoundFiles()
+        elsewhere: dict[FileRef, list[FileMention]] = {}
+        for mention in mentions:
+            place, ref = mention.place, mention.ref
+            if mention.must_exist:
+                found.exists[place] = False
+            if ref and (digest := await self._our_digest(ref)):
+                found.ours.append(InputFile(*place, mention.value, digest, ref.ending))
+                found.exists[place] = True
+            elif ref and mention.is_likely:
+                elsewhere.setdefault(ref, []).append(mention)
+        if len(elsewhere) > _MAX_SERVER_FILES:
+            message = f"The graph names more than {_MAX_SERVER_FILES} files that were not uploaded"
+            raise ComfyError("above_limit", message)
+        for ref, same_file in elsewhere.items():
+            for mention in same_file if (holders := await self._holders_of(ref)) else ():
+                found.on_servers[mention.place] = (mention.value, holders)
+                found.exists[mention.place] = True
+        return found
+
+    async def _our_digest(self, ref: FileRef) -> str | None:
+        if result := self._results.get(ref):
+            await self._uploads.adopt(result.file, result.path)
+            return result.file.digest
+        return self._uploads.use(ref)
+
+    async def _holders_of(self, ref: FileRef) -> list[str]:
+        """Servers may have different files under one name. The one that /view shows counts."""
+
+        async def size_on(server: FrontServer) -> int | None:
+            with contextlib.suppress(ServerUnavailable, BadServerReply):
+                return await server.files.size_of(ref)
+            return None
+
+        servers = self._servers.answering()
+        sizes = await asyncio.gather(*map(size_on, servers))
+        first = next((size for size in sizes if size is not None), None)
+        pairs = zip(servers, sizes, strict=True)
+        return [server.name for server, size in pairs if size is not None and size == first]
+
+    def _picture_size(self, inputs: Sequence[InputFile]) -> Size | None:
+        sizes = (_size_of_picture(self._uploads.path_of(file.digest)) for file in inputs)
+        return next(filter(None, sizes), None)
+
+    def _model_name(self, files: Sequence[str]) -> str:
+        """A checkpoint has its name as a model, so that other requests for it find it loaded."""
+        for name, info in self._station.workers.catalogue.models.items():
+            if [comparable_name(info.path)] == files and not info.workflow:
+                return name
+        name = " + ".join(str(PurePosixPath(file).with_suffix("")) for file in files)
+        return name[:_LONGEST_MODEL_NAME].encode(errors="replace").decode()
+
+
+def _size_of_picture(path: Path) -> Size | None:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return size_in_header(file.read(_HEADER_BYTES))
+    return None
+
+
+def _no_server_can_run(lacks: dict[str, list[str]]) -> ComfyError:
+    lines = []
+    for name, missing in lacks.items():
+        more = [f"{len(missing) - _SHOWN_LACKS} more"] if len(missing) > _SHOWN_LACKS else []
+        lines.append(f"{name} lacks {', '.join([*missing[:_SHOWN_LACKS], *more])}")
+    message = "No one server has all that this graph needs"
+    return ComfyError("no_server_can_run", message, "\n".join(lines), lacks=lacks)

@@ -1,0 +1,74 @@
+"""A prompt that has not ended, with all that is kept of it only in memory."""
+
+import asyncio
+import functools
+from typing import Any
+
+from amco_ray.service.comfy.front.clients import Clients
+from amco_ray.service.comfy.front.narrator import Message, Narrator
+from amco_ray.service.comfy.front.needs import GraphNeeds
+from amco_ray.service.comfy.front.plain_json import read_json
+from amco_ray.service.station.jobs.job import Job
+from amco_ray.service.station.jobs.prompt_job import PromptSpec
+from amco_ray.service.station.jobs.quota import RoomClaim
+
+
+class OpenPrompt:
+    """An unfinished prompt. It outlasts each of the tasks that try to run it."""
+
+    def __init__(
+        self, job: Job, row: bytes, needs: GraphNeeds, room: RoomClaim, clients: Clients
+    ) -> None:
+        assert isinstance(job.spec, PromptSpec)
+        self.job = job
+        """As the store last had it."""
+        self.spec = job.spec
+        self.row = row
+        self.needs = needs
+        self.room = room
+        """For the files that it makes."""
+        self.keys: dict[str, Any] = {}
+        """The entries of its `extra_data` that are never stored. A restart loses them."""
+        self.secrets: tuple[str, ...] = ()
+        self.is_stored = asyncio.Event()
+        self.has_ended = asyncio.Event()
+        self.narrator: Narrator | None = None
+        """It has one while it counts as running."""
+        self._clients = clients
+        self._run_key = object()
+
+    @property
+    def is_running(self) -> bool:
+        return self.narrator is not None
+
+    @functools.cached_property
+    def node_names(self) -> dict[str, tuple[str, str]]:
+        """Each node's class and title, by its id."""
+        return node_names_in(read_json(self.row)[2])
+
+    def begin_run(self) -> Narrator:
+        """Its client is told that it starts, unless it is already running."""
+        if not self.narrator:
+            self._run_key = object()
+            self.narrator = Narrator(self.spec.prompt_id, self._tell)
+            self.narrator.start()
+        return self.narrator
+
+    def end_run(self) -> None:
+        """It has ended, or waits again. Either way, its client may now hear of other prompts."""
+        self.narrator = None
+        self._clients.end_run(self.spec.client_id, self._run_key)
+
+    def _tell(self, message: Message) -> None:
+        if self.spec.client_id:
+            self._clients.tell(self.spec.client_id, self._run_key, message)
+
+
+def node_names_in(nodes: dict[str, Any]) -> dict[str, tuple[str, str]]:
+    names = {}
+    for node_id, node in nodes.items():
+        class_type, meta = str(node.get("class_type")), node.get("_meta")
+        title = meta.get("title") if isinstance(meta, dict) else None
+        is_plain = isinstance(title, str) and title.isprintable()
+        names[node_id] = (class_type, str(title)[:100] if title and is_plain else class_type)
+    return names

@@ -1,0 +1,122 @@
+"""Copying a prompt's files back from its server, under names of our own."""
+
+import asyncio
+import itertools
+import re
+import secrets
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from amco_ray.errors import TaskError
+from amco_ray.service.comfy.front.file_names import FileRef, files_in, with_files_replaced
+from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.new_file import NewFile
+from amco_ray.service.station.comfy_front.servers import FrontServer
+from amco_ray.service.station.jobs.files import OUTPUT_PREFIX
+from amco_ray.service.station.jobs.prompt_job import OutputFile
+from amco_ray.service.station.jobs.quota import NoRoom, RoomClaim
+
+_SERVERS_COUNTER = re.compile(r"_\d{5,}_?$")
+_LONGEST_STEM = 180
+_RETRY_PAUSES_S = (0.5, 2.0)
+
+
+class StoredFile(NamedTuple):
+    """A result, and where it is on our disk."""
+
+    file: OutputFile
+    path: Path
+
+
+ResultFiles = dict[FileRef, StoredFile]
+"""All the results that can be viewed, by our names for them."""
+
+
+class OutputCopier:
+    """Copies the files of one run into its job's folder. Each can be viewed once it is there."""
+
+    def __init__(
+        self,
+        server: FrontServer,
+        folder: Path,
+        room: RoomClaim,
+        viewable: ResultFiles,
+        created: float,
+        first_image: int,
+    ) -> None:
+        self._server = server
+        self._folder = folder
+        self._room = room
+        self._viewable = viewable
+        self._stamp = time.strftime("%Y%m%d-%H%M%S", time.localtime(created))
+        self._stamp += f"-{int(created % 1 * 1000):03}"  # so that names sort as they were queued
+        self._numbers = itertools.count(first_image + 1)
+        self._names: dict[FileRef, FileRef] = {}  # ours, by the server's
+        self._unclaimed: dict[FileRef, OutputFile] = {}
+
+    async def copy(self, outputs: Any) -> Any:
+        """The outputs with our names for their files. Raises TaskError."""
+        for theirs in files_in(outputs):
+            if theirs not in self._names:
+                ours = self._new_name(theirs)
+                await self._copy_file(theirs, ours)
+                self._names[theirs] = ours
+        return with_files_replaced(outputs, self._names.__getitem__)
+
+    def claim(self, outputs: Any) -> tuple[OutputFile, ...]:
+        """The files of outputs that `copy` gave. They are now the job's, and stay with it."""
+        claimed = (self._unclaimed.pop(ref, None) for ref in files_in(outputs))
+        return tuple(file for file in claimed if file)
+
+    def discard_the_rest(self) -> None:
+        for file in self._unclaimed.values():
+            self._viewable.pop(file.ref, None)
+            self._room.shrink(file.size_bytes)
+            (self._folder / file.stored_as).unlink(missing_ok=True)
+        self._unclaimed.clear()
+
+    def _new_name(self, theirs: FileRef) -> FileRef:
+        """Every server counts from 1. Ours never come again, so a browser may keep their files."""
+        stem = _SERVERS_COUNTER.sub("", theirs.stem)[:_LONGEST_STEM]
+        unique = f"{self._stamp}_{next(self._numbers):02}_{secrets.token_hex(4)}"
+        return theirs._replace(filename=f"{stem}_{unique}{theirs.ending}")
+
+    async def _copy_file(self, theirs: FileRef, ours: FileRef) -> None:
+        """A node may name a file that it never wrote. Then ours is missing too."""
+        path = self._folder / f"{OUTPUT_PREFIX}{secrets.token_hex(8)}"
+        about = f"{theirs.path}, on {self._server.name},"
+        for pause_s in (*_RETRY_PAUSES_S, None):
+            try:
+                async with NewFile(path, self._room) as copy:
+                    exists = await self._server.files.download(theirs, copy.write)
+                break
+            except NoRoom as error:
+                raise NoRoom(f"{about} was made and could not be kept: {error}") from None
+            except (ServerUnavailable, BadServerReply) as error:
+                if pause_s is None:
+                    raise TaskError("failed", f"{about} could not be fetched: {error}") from None
+                await asyncio.sleep(pause_s)
+        if not exists:
+            copy.discard()
+            return
+        self._unclaimed[ours] = OutputFile(ours, path.name, copy.size_bytes, copy.digest)
+        self._viewable[ours] = StoredFile(self._unclaimed[ours], path)
+
+
+def merged_outputs(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """Those of a split batch's parts, in their order, as if one server had made them all."""
+    merged: dict[str, Any] = {}
+    for outputs in parts:
+        for node_id, output in outputs.items():
+            if not (isinstance(output, dict) and isinstance(merged.get(node_id), dict)):
+                merged[node_id] = output
+                continue
+            earlier = merged[node_id]
+            merged[node_id] = earlier | {
+                kind: [*earlier.get(kind, ()), *items]
+                for kind, items in output.items()
+                if isinstance(items, list)
+            }
+    return merged

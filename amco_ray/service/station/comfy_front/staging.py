@@ -1,0 +1,82 @@
+"""Getting a prompt ready for one server: its input files go there, and its graph is reworded."""
+
+import asyncio
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from amco_ray.service.comfy.front.definitions import NodeDefinitions
+from amco_ray.service.comfy.front.file_names import is_annotated, staged_name
+from amco_ray.service.comfy.front.input_files import with_texts_replaced
+from amco_ray.service.comfy.front.plain_json import read_json, write_json
+from amco_ray.service.comfy.front.splitting import with_only_images
+from amco_ray.service.messages import PromptRequest
+from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
+from amco_ray.service.station.comfy_front.servers import FrontServer
+from amco_ray.service.station.comfy_front.uploads import UploadStore
+from amco_ray.service.station.jobs.prompt_job import InputFile
+
+
+def unbroken_ranges(images: Sequence[int]) -> list[range]:
+    ranges = []
+    for _, pairs in itertools.groupby(enumerate(sorted(images)), lambda pair: pair[1] - pair[0]):
+        run = [image for _, image in pairs]
+        ranges.append(range(run[0], run[-1] + 1))
+    return ranges
+
+
+async def stage(
+    prompt: OpenPrompt, ranges: Sequence[range], server: FrontServer, uploads: UploadStore
+) -> PromptRequest:
+    """The worker reports a file that does not get there, since it knows if its server is up."""
+    request = await asyncio.to_thread(_request_for, prompt, ranges, server.definitions)
+    for file in prompt.spec.inputs:
+        try:
+            name = staged_name(file.digest, file.ending)
+            await server.files.put_input(name, uploads.path_of(file.digest))
+        except (ServerUnavailable, BadServerReply) as error:
+            return request._replace(problem=f"{file.named_as}: {error}")
+        except OSError as error:
+            return request._replace(problem=f"{file.named_as} cannot be read: {error.strerror}")
+    return request
+
+
+def _request_for(
+    prompt: OpenPrompt, ranges: Sequence[range], definitions: NodeDefinitions | None
+) -> PromptRequest:
+    spec = prompt.spec
+    _, _, nodes, extra_data, outputs = read_json(prompt.row)
+    for node_id in spec.left_out:
+        del nodes[node_id]
+    if definitions:
+        _respell_choices(nodes, definitions)
+    for file in spec.inputs:
+        inputs = nodes[file.node]["inputs"]
+        new_texts = {file.named_as: _name_on_server(file)}
+        inputs[file.input] = with_texts_replaced(inputs[file.input], new_texts)
+    graphs = [
+        nodes if len(images) == spec.count else with_only_images(nodes, spec.latent_node, images)
+        for images in ranges
+    ]
+    return PromptRequest(
+        graphs=tuple(write_json(graph).decode() for graph in graphs),
+        extra_data=write_json(extra_data | prompt.keys).decode(),
+        secrets=prompt.secrets,
+        shape=prompt.job.shape,
+        output_node=outputs[0],
+    )
+
+
+def _respell_choices(nodes: dict[str, Any], definitions: NodeDefinitions) -> None:
+    """A workflow that was saved on Windows has other separators in its files' names."""
+    for node in nodes.values():
+        definition = definitions.get(node["class_type"])
+        for name, value in node["inputs"].items():
+            if definition and isinstance(value, str) and name in definition.inputs:
+                node["inputs"][name] = definition.inputs[name].spelling_of(value) or value
+
+
+def _name_on_server(file: InputFile) -> str:
+    name = staged_name(file.digest, file.ending)
+    return f"{name} [input]" if is_annotated(file.named_as) else name
