@@ -10,6 +10,7 @@ from amco_ray.errors import UserError
 from amco_ray.runtime.session import reach
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.deploy.launch import open_policy
+from amco_ray.service.deploy.placement import comfy_port_of
 from amco_ray.service.http.listener import bind
 from amco_ray.service.http.tls import https_context
 
@@ -46,6 +47,8 @@ def _check_ports(layout: NodeLayout) -> str:
     config = layout.spec.config
     with_stations = [layout.here[0], *(node for node in layout.here[1:] if not node.remote)]
     ports = [config.port if node.port is None else node.port for node in with_stations]
+    comfy_ports = [comfy_port_of(layout.spec, node.name) for node in with_stations]
+    ports += [port for port in comfy_ports if port is not None]
     for port in ports:
         bind(config.host, port).close()
     named = [str(port) for port in ports if port]
