@@ -2,8 +2,8 @@
 
     python -m benchmarks.comfy_history
 
-The store has 1,000 prompts, each with 10 kB of the editor's workflow. The poller is a process of its
-own, which reads each reply and does not parse it: that work falls on its own machine. The other
+The store has 1,000 prompts, each with 10 kB of the editor's workflow. The poller is a process of
+its own, which reads each reply and does not parse it: that work falls on its own machine. The other
 client gets pictures from a stand-in, with and without the poller in turns.
 """
 

@@ -80,6 +80,7 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, priority: UserPrio
 
 
 def _refuse_if_queues_are_full(view: View, plan: Plan, priority: UserPriority) -> None:
+    """A light user's view leaves floods out, so those never keep that user's task from a queue."""
     limit = _QUEUED_TASKS_PER_WORKER * len(view.up) * (2 if priority.goes_first else 1)
     if view.tasks[view.up].sum() >= limit:
         raise Refused("the workers' queues are full", retry_after_s=plan.makespan_s / limit)

@@ -35,6 +35,8 @@ class OpenTask:
     """How long later batches may go ahead of its own. None for a queue in strict order."""
     user: str = ""
     priority: UserPriority = field(default_factory=UserPriority)
+    can_lend_turn: bool = True
+    """Whether a task that its user puts first may still go ahead of other users on its turn."""
     image_s: float = 0.0
     """A typical worker's time for one of its images. 0 unless its queueing is `fair`."""
     failures: int = 0

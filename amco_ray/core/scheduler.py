@@ -82,7 +82,7 @@ class Scheduler:
         """Make a task's record, and the view to plan it with. This sends nothing.
 
         At least one worker besides those `unable` must be able to draw the shape. An infinite
-        deadline is none. With `goes_first`, a graph takes its turn before its user's other tasks.
+        deadline is none. With `goes_first`, it takes its turn before its user's other tasks.
         """
         image_s = 0.0
         priority = UserPriority()
@@ -94,8 +94,9 @@ class Scheduler:
             turn_at += admission.turn_delay_s(images - priority.turn_discount_images, image_s)
         if goes_first:
             priority = priority._replace(goes_first=True)
-        if shape.graph:
-            turn_at = self._turn_among_own_graphs(turn_at, user, shape, images, goes_first)
+            turn_at = self._turn_before_own_tasks(turn_at, user)
+        elif shape.graph:
+            turn_at = self._turn_after_like_graphs(turn_at, user, shape, images)
         # How long later batches may go first, to spare a model's load. It has no bound until
         # admission sets one. None is for queues that keep strictly to their order.
         max_overtaken_s = math.inf if queueing in QUEUEINGS_WITH_ADMISSION else None
@@ -123,6 +124,7 @@ class Scheduler:
             max_overtaken_s=max_overtaken_s,
             user=user,
             priority=priority,
+            can_lend_turn=not goes_first,
             image_s=image_s,
         )
         return task, view
@@ -243,13 +245,25 @@ class Scheduler:
         per_image_s = self.cluster.prices(shape).per_image_s[self.cluster.able_workers(shape)]
         return len(per_image_s) / float((1 / per_image_s).sum())
 
-    def _turn_among_own_graphs(
-        self, turn_at: float, user: str, shape: Shape, images: int, goes_first: bool
+    def _turn_before_own_tasks(self, turn_at: float, user: str) -> float:
+        """While other users wait, each turn is lent only once, or those might wait for ever."""
+        running = {worker.running.id for worker in self.cluster.workers if worker.running}
+        waiting = [batch.task for batch in self.batches() if batch.id not in running]
+        own = [task for task in waiting if task.user == user]
+        if others_wait := len(own) < len(waiting):
+            own = [task for task in own if task.can_lend_turn]
+        if not own:
+            return turn_at
+        lender = min(own, key=lambda task: task.turn_at)
+        if others_wait:
+            lender.can_lend_turn = False
+        return min(turn_at, lender.turn_at - _TURN_GAP_S)
+
+    def _turn_after_like_graphs(
+        self, turn_at: float, user: str, shape: Shape, images: int
     ) -> float:
         """A user's like graphs keep their order, though the estimate that sets a turn changes."""
         own = [batch.task for batch in self.batches() if batch.task.user == user]
-        if goes_first:
-            return min([turn_at, *(task.turn_at - _TURN_GAP_S for task in own)])
         alike = [task for task in own if task.shape == shape and task.policy_task.images == images]
         return max([turn_at, *(task.turn_at + _TURN_GAP_S for task in alike)])
 

@@ -39,6 +39,10 @@ class ServerSilent(ServerUnavailable):
     """A server takes connections and does not answer, as when it is frozen or very busy."""
 
 
+class ServerBusy(ServerUnavailable):
+    """A server, or a proxy in front of it, says that it cannot answer now."""
+
+
 class OtherKindOfServer(ServerUnavailable):
     """A server answers, but not to the API in which it was asked."""
 
@@ -159,7 +163,7 @@ def check_available(status: int) -> None:
             f"it refuses the credentials in remote_key_file, with status {status}"
         )
     if status in _BUSY_STATUSES:
-        raise ServerUnavailable(f"it is busy, with status {status}")
+        raise ServerBusy(f"it is busy, with status {status}")
 
 
 def _read_key(key_file: Path) -> str:

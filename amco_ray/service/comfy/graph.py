@@ -105,15 +105,29 @@ class Graph:
         nodes = self.nodes.items()
         return Graph({node_id: replace(node, inputs=dict(node.inputs)) for node_id, node in nodes})
 
-    def ancestors(self, node_id: str) -> frozenset[str]:
-        """The ids of all the nodes that this one needs, without its own."""
+    def ancestors(self, *node_ids: str) -> frozenset[str]:
+        """The ids of all the nodes that these need, without their own."""
         found = set()
-        to_visit = [node_id]
+        to_visit = list(node_ids)
         while to_visit:
             for link in self.nodes[to_visit.pop()].links.values():
                 if link.node not in found and link.node in self.nodes:
                     found.add(link.node)
                     to_visit.append(link.node)
+        return frozenset(found)
+
+    def descendants(self, *node_ids: str) -> frozenset[str]:
+        """The ids of all the nodes that need any of these, without their own."""
+        users: dict[str, set[str]] = {}
+        for node_id, node in self.nodes.items():
+            for link in node.links.values():
+                users.setdefault(link.node, set()).add(node_id)
+        found: set[str] = set()
+        to_visit = list(node_ids)
+        while to_visit:
+            new = users.get(to_visit.pop(), set()) - found
+            found |= new
+            to_visit += new
         return frozenset(found)
 
     def needed_for(self, node_id: str) -> "Graph":

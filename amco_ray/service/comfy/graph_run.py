@@ -11,13 +11,14 @@ from amco_ray.service.comfy.graph import Graph
 from amco_ray.service.comfy.prompt_run import WAKE_S, ConnectionLost, PromptRun, RunObserver
 from amco_ray.service.comfy.timing import PromptTimer
 from amco_ray.service.messages import FRAME, GraphResult, PromptEvent, PromptRequest
-from amco_ray.service.server_client import ServerSilent, ServerUnavailable
+from amco_ray.service.server_client import ServerBusy, ServerSilent, ServerUnavailable
 
 _STOPS = ("execution_error", "execution_interrupted")
 _NOT_PASSED_ON = (*_STOPS, "execution_success", "progress_state")  # the station makes its own
 _POLL_S = 0.5
 # A node that holds Python's lock, as some that encode a video do, makes its server deaf meanwhile.
 _LONGEST_SILENCE_S = 120.0
+_LONGEST_BUSY_S = 15.0  # a proxy says the same of a moment's trouble and of a server that has gone
 
 
 class _CallersGraph(Graph):
@@ -88,8 +89,10 @@ class GraphRun(PromptRun):
                 if self.sent.has_ended or not self._is_in_queue():
                     return self._read_history()
                 answered_at = time.monotonic()
-            except ServerSilent:
-                if time.monotonic() > answered_at + _LONGEST_SILENCE_S:
+            except (ServerSilent, ServerBusy) as error:
+                is_busy = isinstance(error, ServerBusy)
+                patience_s = _LONGEST_BUSY_S if is_busy else _LONGEST_SILENCE_S
+                if time.monotonic() > answered_at + patience_s:
                     raise
             for _ in range(round(_POLL_S / WAKE_S)):
                 self._observer.on_wait()

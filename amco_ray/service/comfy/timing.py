@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from amco_ray.service.comfy.graph import Graph
+from amco_ray.service.comfy.graph import Graph, Node
 
 if TYPE_CHECKING:  # every worker imports this file, and few need a websocket
     from amco_ray.service.comfy.events import Event
@@ -105,7 +105,12 @@ class PromptTimer:
             drawing_at = self._drawing_began_at(spans) or started_at
             load_s = drawing_at - started_at
             load_s += sum(end - start for start, end in loaders if start >= drawing_at)
-            load_s -= sum(end - start for start, end in loras if start < drawing_at)
+            others = [
+                span
+                for node_id, span in spans.items()
+                if node_id in lora_nodes or not _may_load_a_model(self._graph.nodes[node_id])
+            ]
+            load_s -= sum(end - start for start, end in others if start < drawing_at)
             if is_switch or (loaders and not loader_nodes & self._cached):
                 model_s = load_s
             else:  # only a part was loaded, such as a VAE, or perhaps nothing
@@ -138,3 +143,8 @@ class PromptTimer:
             return sampler_started_at
         first_step, first_at = step_ends[0]
         return max(sampler_started_at, first_at - first_step * statistics.median(steps_s))
+
+
+def _may_load_a_model(node: Node) -> bool:
+    """Encoders move their weights to the device. Any other slow node is slow every time."""
+    return node.loads_weights or node.is_sampler or "Encode" in node.class_type

@@ -116,6 +116,8 @@ class BatchRouter:
                 task.note_failure(batch, reply)
                 if not self.scheduler.on_load_failed(batch, reply.report, now):
                     outcome: Outcome = "failed" if reply.outcome == "load_failed" else "invalid"
+                    if task.can_wait_for_a_worker:
+                        outcome = "unavailable"
                     self._fail_task(task, outcome, reply.error)
             case "expired" | "cancelled":  # we wait for no reply to a batch that we cancel
                 self._fail_task(task, "expired", "the deadline passed while this was queued")

@@ -81,6 +81,11 @@ class LiveTask(Generic[Result]):
         """Only a prompt's workers say what they are at."""
         return ()
 
+    @property
+    def can_wait_for_a_worker(self) -> bool:
+        """Once it has failed on all that are up: whether one that is down is worth waiting for."""
+        return False
+
     def summary(self) -> TaskSummary:
         return replace(self.initial_summary, makespan_s=self.makespan_s)
 

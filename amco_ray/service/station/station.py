@@ -219,6 +219,9 @@ class Station:
         open_task, view = self._open_task(task)
         return self.planner.plan(open_task.policy_task, view)
 
+    def is_working_on(self, task: LiveTask) -> bool:
+        return task.id in self._tasks
+
     def turn_delay_s(self, shape: Shape, images: int) -> float:
         """How long after its arrival a task of this size takes its turn."""
         if self.planner.queueing != "fair" or not self.workers.cluster.able_workers(shape):

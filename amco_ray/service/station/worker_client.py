@@ -92,9 +92,8 @@ class WorkerClient:
             staged.set()
             now = time.monotonic()
             reply = await self._worker.run_prompt(batch.as_message(now), request, on_event)
-            return reply._replace(
-                held_s=reply.held_s + now - batch.sent_at
-            )  # no time of the link's
+            staging_s = now - batch.sent_at  # which says nothing of the link to the worker
+            return reply._replace(held_s=reply.held_s + staging_s)
 
         self._batch_calls[batch.id] = running = self._spawn(self._run(batch, call))
         running.add_done_callback(lambda _: self._staging.pop(batch.id).set())

@@ -425,14 +425,18 @@ class ComfyStandIn:
         folder = form.get("type", "input")
         files, data = self.installed.files[folder], form["image"].file.read()
         asked = PurePath(form["image"].filename)
-        name = asked.name
+        subfolder = form.get("subfolder", "")
+        within = f"{subfolder}/" if subfolder else ""
+        name = within + asked.name
         for copy in itertools.count(1):
             is_free = name not in files or (files[name] == data and not self.is_old)
             if is_free or form.get("overwrite") in ("true", "1"):
                 break
-            name = f"{asked.stem} ({copy}){asked.suffix}"
+            name = f"{within}{asked.stem} ({copy}){asked.suffix}"
         files[name] = data
-        return web.json_response({"name": name, "subfolder": "", "type": folder})
+        return web.json_response(
+            {"name": PurePath(name).name, "subfolder": subfolder, "type": folder}
+        )
 
     async def _view(self, request):
         files = self.installed.files[request.query.get("type", "output")]

@@ -1,17 +1,17 @@
 """The classes of nodes that servers have, from the whole of their /object_info."""
 
 import functools
-import mimetypes
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from amco_ray.service.comfy.front.file_names import is_staged_name
-from amco_ray.service.comfy.graph import comparable_name
+from amco_ray.service.comfy.graph import comparable_name, is_weights
 from amco_ray.service.comfy.node_classes import menu_of
 
 _SECTIONS = ("required", "optional")
 _STOCK_MODULES = ("nodes", "comfy_extras", "comfy_api_nodes")
+_DEFAULTS = {"STRING": "", "BOOLEAN": False, "INT": 0, "FLOAT": 0}
 _MEDIA = ("image", "video", "audio")
 
 
@@ -34,12 +34,26 @@ class InputDefinition:
         options = self.description[1] if len(self.description) > 1 else None
         return options if isinstance(options, dict) else {}
 
+    @property
+    def default(self) -> Any:
+        """What the editor gives it at first. None if it must be linked."""
+        first_choice = next(iter(menu_of(self.description) or self.unfolding_choices), None)
+        return self.options.get("default", _DEFAULTS.get(self.type, first_choice))
+
     @functools.cached_property
     def menu(self) -> dict[str, str] | None:
         """Its choices as its server spells them, by their comparable names."""
         if (entries := menu_of(self.description)) is None:
             return None
         return {comparable_name(entry): entry for entry in entries if isinstance(entry, str)}
+
+    @property
+    def unfolding_choices(self) -> dict[str, Any]:
+        """By their keys, if it is a menu whose every choice brings inputs of its own."""
+        choices = self.options.get("options")
+        if "DYNAMICCOMBO" not in self.type or not isinstance(choices, list):
+            return {}
+        return {str(each.get("key")): each for each in choices if isinstance(each, dict)}
 
     @property
     def upload_kind(self) -> str | None:
@@ -53,6 +67,12 @@ class InputDefinition:
     def spelling_of(self, value: str) -> str | None:
         """None if that is not on its menu."""
         return (self.menu or {}).get(comparable_name(value))
+
+    def offers(self, value: str) -> bool | None:
+        """None if it is no menu of either kind."""
+        if choices := self.unfolding_choices:
+            return value in choices
+        return None if self.menu is None else self.spelling_of(value) is not None
 
 
 @dataclass(frozen=True)
@@ -76,15 +96,32 @@ class ClassDefinition:
 
 
 class NodeDefinitions:
-    """All the classes of one server. Each is read when it is first needed."""
+    """All the classes of one server, and the files that it lists."""
 
-    def __init__(self, object_info: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        object_info: dict[str, Any],
+        embeddings: Iterable[str] = (),
+        replacements: Mapping[str, str] | None = None,
+    ) -> None:
+        """`replacements` has the class that the server puts in place of each retired one."""
+        self.embeddings = frozenset(map(comparable_name, embeddings))
+        self.replacements = replacements or {}
         self.object_info = {
             name: entry
             for name, entry in object_info.items()
             if isinstance(entry, dict) and isinstance(entry.get("input"), dict)
         }
         self._classes: dict[str, ClassDefinition] = {}
+        self.weights: set[str] = set()
+        """The files of weights on any of its menus."""
+        self.input_files: set[str] = set()
+        """Its own, at the top of its input folder."""
+        for entry in self.object_info.values():
+            for each in inputs_of(entry).values():
+                self.weights.update(filter(is_weights, each.menu or ()))
+                if each.upload_kind:
+                    self.input_files.update(n for n in each.menu or () if not is_staged_name(n))
 
     def get(self, class_type: str) -> ClassDefinition | None:
         if class_type not in self._classes and class_type in self.object_info:
@@ -92,12 +129,20 @@ class NodeDefinitions:
             module = str(entry.get("python_module", "nodes"))  # the oldest servers do not say
             outputs = entry.get("output")
             self._classes[class_type] = ClassDefinition(
-                inputs=_inputs_of(entry),
+                inputs=inputs_of(entry),
                 output_types=outputs if isinstance(outputs, list) else [],
                 is_output=entry.get("output_node") is True,
                 is_stock=module.partition(".")[0] in _STOCK_MODULES,
             )
-        return self._classes.get(class_type)
+        return self._classes.get(class_type) or self._replacement_of(class_type)
+
+    def _replacement_of(self, class_type: str) -> ClassDefinition | None:
+        """The server renames its inputs and outputs too, so little can be checked."""
+        new_class = self.replacements.get(class_type, "")
+        if not (new_class in self.object_info and (new := self.get(new_class))):
+            return None
+        inputs = {name: replace(each, is_required=False) for name, each in new.inputs.items()}
+        return replace(new, inputs=inputs, is_stock=False)
 
 
 def versions_of(class_type: str, servers: Sequence[NodeDefinitions]) -> list[ClassDefinition]:
@@ -105,62 +150,7 @@ def versions_of(class_type: str, servers: Sequence[NodeDefinitions]) -> list[Cla
     return [definition for server in servers if (definition := server.get(class_type))]
 
 
-def united_object_info(
-    servers: Sequence[NodeDefinitions], uploads: Sequence[str]
-) -> dict[str, Any]:
-    """Each class as the first server that has it defines it, with every server's choices.
-
-    `uploads` are the names at the top of our own input folder.
-    """
-    united: dict[str, Any] = {}
-    for server in servers:
-        for class_type in server.object_info:
-            if class_type not in united:
-                united[class_type] = united_class(class_type, servers, uploads)
-    return united
-
-
-def united_class(
-    class_type: str, servers: Sequence[NodeDefinitions], uploads: Sequence[str]
-) -> dict[str, Any] | None:
-    entries = [each.object_info[class_type] for each in servers if class_type in each.object_info]
-    if not entries:
-        return None
-    versions = [_inputs_of(entry) for entry in entries]
-    sections = dict(entries[0]["input"])
-    for name, first in versions[0].items():
-        if menu_of(first.description) is None:
-            continue
-        choices = united_menu([inputs[name] for inputs in versions if name in inputs])
-        if (kind := _upload_kind(class_type, first)) is not None:
-            ours = [upload for upload in uploads if _is_of_kind(upload, kind)]
-            choices = sorted({*ours, *(choice for choice in choices if isinstance(choice, str))})
-        section = "required" if first.is_required else "optional"
-        sections[section] = sections[section] | {name: with_menu(first, choices)}
-    # The oldest servers lack these, and today's editor needs them.
-    order = {name: list(inputs) for name, inputs in sections.items() if isinstance(inputs, dict)}
-    return {"python_module": "nodes", "input_order": order, **entries[0], "input": sections}
-
-
-def united_menu(versions: Sequence[InputDefinition]) -> list[Any]:
-    """Without the files that we sent there, under names of our own."""
-    choices: dict[str, Any] = {}
-    for version in versions:
-        for entry in menu_of(version.description) or ():
-            if not is_staged_name(entry):
-                key = comparable_name(entry) if isinstance(entry, str) else f"\0{entry!r}"
-                choices.setdefault(key, entry)
-    return list(choices.values())
-
-
-def with_menu(definition: InputDefinition, choices: list[Any]) -> list[Any]:
-    """Its description, in the same form, with these choices."""
-    if isinstance(definition.description[0], list):
-        return [choices, *definition.description[1:]]
-    return ["COMBO", definition.options | {"options": choices}]
-
-
-def _inputs_of(entry: dict[str, Any]) -> dict[str, InputDefinition]:
+def inputs_of(entry: dict[str, Any]) -> dict[str, InputDefinition]:
     return {
         name: InputDefinition(name, description, is_required=section == "required")
         for section in _SECTIONS
@@ -168,15 +158,3 @@ def _inputs_of(entry: dict[str, Any]) -> dict[str, InputDefinition]:
         for name, description in inputs.items()
         if isinstance(description, list) and description
     }
-
-
-def _upload_kind(class_type: str, menu: InputDefinition) -> str | None:
-    """Custom loaders of videos and sound add their own button, and so have no such option."""
-    if menu.upload_kind is None and menu.name in ("video", "audio") and "Load" in class_type:
-        return menu.name
-    return menu.upload_kind
-
-
-def _is_of_kind(filename: str, kind: str) -> bool:
-    media_type, _ = mimetypes.guess_type(filename)
-    return not (kind and media_type) or str(media_type).startswith(kind)

@@ -8,6 +8,20 @@ from typing import Any, NamedTuple
 from amco_ray.errors import UserError
 
 FOLDERS = ("input", "output", "temp")
+FOLDER_INPUTS = ("directory", "folder")
+"""The names of inputs that take a whole folder within the input folder."""
+_ENDINGS_3D = (
+    ".glb",
+    ".gltf",
+    ".obj",
+    ".fbx",
+    ".stl",
+    ".ply",
+    ".splat",
+    ".spz",
+    ".ksplat",
+    ".usdz",
+)
 _ANNOTATED = re.compile(r"(?P<path>.+) \[(?P<folder>input|output|temp)\]", re.DOTALL)
 _DRIVE = re.compile(r"[A-Za-z]:")
 _ENDING = re.compile(r"\.[A-Za-z0-9]{1,12}")
@@ -63,6 +77,11 @@ class FileRef(NamedTuple):
     def stem(self) -> str:
         return self.filename.removesuffix(self.ending)
 
+    @property
+    def is_3d(self) -> bool:
+        """A node that shows such a file does not say if it is in the output or the temp folder."""
+        return self.ending.lower() in _ENDINGS_3D
+
     def as_json(self) -> dict[str, str]:
         """As a node's output names it, and as /view is asked for it."""
         return {"filename": self.filename, "subfolder": self.subfolder, "type": self.folder}
@@ -91,7 +110,11 @@ def with_files_replaced(output: Any, replace: Callable[[FileRef], FileRef]) -> A
     if ref := _file_of(output):
         others = {name: value for name, value in output.items() if name != "fullpath"}
         return others | replace(ref).as_json()
-    return {name: with_files_replaced(value, replace) for name, value in output.items()}
+    changed = {name: with_files_replaced(value, replace) for name, value in output.items()}
+    match output:
+        case {"result": [str(path), *_]} if ref := _3d_file_at(path):
+            changed["result"][0] = replace(ref).path
+    return changed
 
 
 def files_in(output: Any) -> list[FileRef]:
@@ -106,6 +129,11 @@ def _file_of(entry: dict[str, Any]) -> FileRef | None:
         return FileRef.checked(entry.get("type"), entry.get("subfolder"), entry.get("filename"))
     except UserError:
         return None
+
+
+def _3d_file_at(path: str) -> FileRef | None:
+    ref = None if is_annotated(path) else _file_of({"type": "output", "filename": path})
+    return ref if ref and ref.is_3d else None
 
 
 def _is_unwritable(character: str) -> bool:

@@ -1,11 +1,14 @@
 """Finding the inputs of a graph that name files."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_of
-from amco_ray.service.comfy.front.file_names import FileRef, is_annotated
-from amco_ray.service.comfy.graph import Graph, Input, is_file_name, is_text_input, is_weights
+from amco_ray.service.comfy.front.file_names import FOLDER_INPUTS, FileRef, is_annotated
+from amco_ray.service.comfy.graph import Graph, Input, Link, is_file_name, is_text_input, is_weights
+
+_SAVER = re.compile("save|write", re.IGNORECASE)
 
 
 class FileMention(NamedTuple):
@@ -20,6 +23,7 @@ class FileMention(NamedTuple):
     """If it is none of ours, it is worth asking the servers for."""
     must_exist: bool = False
     """If nobody has it, its node is sure to be refused."""
+    is_folder: bool = False
 
 
 def file_mentions(graph: Graph, servers: Sequence[NodeDefinitions]) -> Iterator[FileMention]:
@@ -28,18 +32,11 @@ def file_mentions(graph: Graph, servers: Sequence[NodeDefinitions]) -> Iterator[
             for text in value.values():
                 if isinstance(text, str) and is_annotated(text) and (ref := FileRef.of_input(text)):
                     yield FileMention(place, text, ref, is_likely=True)
-        if not (isinstance(value, str) and value):
-            continue
-        versions = versions_of(graph.nodes[place.node].class_type, servers)
-        inputs = [each.inputs[place.name] for each in versions if place.name in each.inputs]
-        if any(each.upload_kind is not None for each in inputs):
-            ref = FileRef.of_input(value)
-            is_listed = any(each.spelling_of(value) for each in inputs)
-            is_stock = all(version.is_stock for version in versions)
-            must_exist = not is_listed and (is_stock or not ref)
-            yield FileMention(place, value, ref, is_likely=True, must_exist=must_exist)
-        elif _may_name_a_file(place.name, value):
-            yield FileMention(place, value, FileRef.of_input(value), is_likely=is_annotated(value))
+        elif isinstance(value, str) and value:
+            yield from _mention_in(graph, place, value, servers)
+        elif isinstance(value, Link) and (text := _text_of_primitive(graph, value)):
+            for mention in _mention_in(graph, place, text, servers):
+                yield mention._replace(place=Input(value.node, "value"), must_exist=False)
 
 
 def with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
@@ -49,9 +46,38 @@ def with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
     return new_texts.get(value, value) if isinstance(value, str) else value
 
 
+def _mention_in(
+    graph: Graph, place: Input, value: str, servers: Sequence[NodeDefinitions]
+) -> Iterator[FileMention]:
+    class_type = graph.nodes[place.node].class_type
+    versions = versions_of(class_type, servers)
+    inputs = [each.inputs[place.name] for each in versions if place.name in each.inputs]
+    is_saver = bool(_SAVER.search(class_type)) or any(each.is_output for each in versions)
+    is_free_text = not any(each.menu is not None for each in inputs)
+    if any(each.upload_kind is not None for each in inputs):
+        ref = FileRef.of_input(value)
+        is_listed = any(each.spelling_of(value) for each in inputs)
+        is_stock = all(version.is_stock for version in versions)
+        must_exist = not is_listed and (is_stock or not ref)
+        yield FileMention(place, value, ref, is_likely=True, must_exist=must_exist)
+    elif is_annotated(value):
+        yield FileMention(place, value, FileRef.of_input(value), is_likely=True)
+    elif is_saver and is_free_text:  # it is the name to save under
+        return
+    elif place.name in FOLDER_INPUTS:
+        yield FileMention(place, value, FileRef.of_input(value), is_likely=False, is_folder=True)
+    elif _may_name_a_file(place.name, value):
+        yield FileMention(place, value, FileRef.of_input(value), is_likely=False)
+
+
+def _text_of_primitive(graph: Graph, link: Link) -> str:
+    node = graph.nodes.get(link.node)
+    is_primitive = node and node.class_type.startswith("PrimitiveString")
+    text = node.inputs.get("value") if node and is_primitive else None
+    return text if isinstance(text, str) else ""
+
+
 def _may_name_a_file(input_name: str, value: str) -> bool:
     """A prompt may read as a file's name does, and so may the name under which a node saves."""
-    if is_annotated(value):
-        return True
     is_other_text = is_text_input(input_name) or "prefix" in input_name or "save" in input_name
     return is_file_name(value) and not (is_other_text or is_weights(value))

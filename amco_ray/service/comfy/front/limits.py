@@ -20,5 +20,5 @@ def check_limits(graph: Graph, canvas: Canvas, limits: Limits) -> None:
     }
     for name, value in found.items():
         if name in limits.model_fields_set and value > (limit := getattr(limits, name)):
-            message = f"The graph has {value:.0f} where limits.{name} allows {limit}"
+            message = f"The graph is above limits.{name}, which is {limit}"
             raise ComfyError("above_limit", message, limit=name)

@@ -3,12 +3,23 @@
 import functools
 import hashlib
 import json
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_of
-from amco_ray.service.comfy.graph import Graph, Input, Node, comparable_name, is_file_name
+from amco_ray.service.comfy.graph import (
+    Graph,
+    Input,
+    Node,
+    comparable_name,
+    is_file_name,
+    is_text_input,
+    is_weights,
+)
+
+_EMBEDDING = re.compile(r"\bembedding:([^\s,:()]{1,300})")
 
 
 class NodeNeed(NamedTuple):
@@ -19,6 +30,8 @@ class NodeNeed(NamedTuple):
     """The names of those that it is given. None if it will not run, and need only be known."""
     choices: tuple[tuple[str, str], ...] = ()
     """Each input that is a menu, with its value."""
+    newer_inputs: tuple[str, ...] = ()
+    """Those that it uses, and that some servers' version of the class would silently drop."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,9 @@ class GraphNeeds:
     nodes: tuple[NodeNeed, ...]
     server_files: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Each input file that is not ours, with the servers that have it."""
+    weights: tuple[str, ...] = ()
+    """Files that it names outside any menu. Such a node may pass over one that is missing."""
+    embeddings: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -45,23 +61,40 @@ class GraphNeeds:
             for node_id, node in graph.nodes.items()
         }
         files = [(name, tuple(holders)) for name, holders in server_files.items()]
-        return cls(tuple(sorted(nodes, key=repr)), tuple(sorted(files)))
+        values = [(place.name, value) for place, value in graph.inputs() if place.node in running]
+        on_menus = {value for need in nodes for _, value in need.choices}
+        weights = {file for name, value in values for file in _weights_in(name, value)} - on_menus
+        embeddings = {name for _, value in values for name in _embeddings_in(value)}
+        return cls(
+            nodes=tuple(sorted(nodes, key=repr)),
+            server_files=tuple(sorted(files)),
+            weights=tuple(sorted({name for each in servers for name in weights & each.weights})),
+            embeddings=tuple(
+                sorted({name for each in servers for name in embeddings & each.embeddings})
+            ),
+        )
 
     @classmethod
     def from_json(cls, text: str) -> "GraphNeeds":
-        nodes, files = json.loads(text)
+        nodes, files, weights, embeddings = json.loads(text)
         return cls(
             tuple(
                 NodeNeed(
-                    name, None if inputs is None else tuple(inputs), tuple(map(tuple, choices))
+                    name,
+                    None if inputs is None else tuple(inputs),
+                    tuple(map(tuple, choices)),
+                    tuple(newer),
                 )
-                for name, inputs, choices in nodes
+                for name, inputs, choices, newer in nodes
             ),
             tuple((name, tuple(holders)) for name, holders in files),
+            tuple(weights),
+            tuple(embeddings),
         )
 
     def as_json(self) -> str:
-        return json.dumps([self.nodes, self.server_files], separators=(",", ":"))
+        parts = [self.nodes, self.server_files, self.weights, self.embeddings]
+        return json.dumps(parts, separators=(",", ":"))
 
     @functools.cached_property
     def name(self) -> str:
@@ -71,15 +104,24 @@ class GraphNeeds:
     def lacks(self, server: str, definitions: NodeDefinitions) -> list[str]:
         """All that this server does not have, each in a few words."""
         lacks = [f"the file {name}" for name, holders in self.server_files if server not in holders]
-        for class_type, inputs, choices in self.nodes:
+        lacks += [f"the file {name}" for name in self.weights if name not in definitions.weights]
+        lacks += [
+            f"the embedding {name}"
+            for name in self.embeddings
+            if name not in definitions.embeddings
+        ]
+        for class_type, inputs, choices, newer_inputs in self.nodes:
             if not (definition := definitions.get(class_type)):
                 lacks.append(f"the node {class_type}")
                 continue
             for name in definition.missing_inputs(inputs) if inputs is not None else ():
                 lacks.append(f"a version of {class_type} that needs no {name}")
+            for name in newer_inputs:
+                if name not in definition.inputs:
+                    lacks.append(f"a version of {class_type} that takes {name}")
             for name, value in choices:
                 menu = definition.inputs.get(name)
-                if menu and menu.menu is not None and value not in menu.menu:
+                if menu and menu.offers(value) is False:
                     kind = "file" if is_file_name(value) else name
                     lacks.append(f"the {kind} {value} for {class_type}")
         return list(dict.fromkeys(lacks))
@@ -94,9 +136,31 @@ def _need_of(
         (name, comparable_name(value))
         for name, value in node.inputs.items()
         if isinstance(value, str) and Input(node_id, name) not in file_inputs
-        if any(
-            name in each.inputs and each.inputs[name].spelling_of(value) is not None
-            for each in versions
-        )
+        if any(name in each.inputs and each.inputs[name].offers(value) for each in versions)
     ]
-    return NodeNeed(node.class_type, tuple(sorted(node.inputs)), tuple(sorted(choices)))
+    newer_inputs = []
+    for name, value in sorted(node.inputs.items()):
+        declared = [each.inputs[name] for each in versions if name in each.inputs]
+        if 0 < len(declared) < len(versions) and value != declared[0].default:
+            newer_inputs.append(name)
+    return NodeNeed(
+        node.class_type, tuple(sorted(node.inputs)), tuple(sorted(choices)), tuple(newer_inputs)
+    )
+
+
+def _weights_in(name: str, value: Any) -> Iterator[str]:
+    """Loaders of several LoRAs have an object for each, which may be switched off."""
+    if isinstance(value, dict) and value.get("on") is not False:
+        for inner_name, inner in value.items():
+            yield from _weights_in(inner_name, inner)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _weights_in(name, inner)
+    elif is_weights(value) and not is_text_input(name):
+        yield comparable_name(value)
+
+
+def _embeddings_in(value: Any) -> Iterator[str]:
+    """As /embeddings lists them, without their endings."""
+    for name in _EMBEDDING.findall(value) if isinstance(value, str) else ():
+        yield comparable_name(name.rpartition(".")[0] if is_weights(name) else name)

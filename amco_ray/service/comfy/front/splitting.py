@@ -50,8 +50,9 @@ def splittable_batch(graph: Graph) -> SplittableBatch | None:
     images = graph.nodes[latent].inputs.get("batch_size")
     if not (isinstance(images, int) and 1 < images <= MAX_SPLIT_IMAGES):
         return None
+    after_latent = graph.descendants(latent)
     for node_id, node in graph.nodes.items():
-        known = _IMAGE_BY_IMAGE if latent in graph.ancestors(node_id) else _SAME_FOR_EVERY_IMAGE
+        known = _IMAGE_BY_IMAGE if node_id in after_latent else _SAME_FOR_EVERY_IMAGE
         if node_id != latent and not (node.class_type in known and _allows_it(graph, node)):
             return None
     return SplittableBatch(latent, images)

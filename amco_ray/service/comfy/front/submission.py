@@ -9,7 +9,9 @@ from amco_ray.service.comfy.front.plain_json import read_json
 from amco_ray.service.comfy.graph import Graph
 
 MAX_NODES = 2000
-MAX_CLIENT_ID = 200
+MAX_INPUTS = 50_000
+MAX_ID_LENGTH = 200
+_LONGEST_FIELD_NAME = 1000
 _MAX_DEPTH = 100
 _MAX_NUMBER = 2**53
 _LONGEST_DEADLINE_S = 365 * 86400
@@ -17,6 +19,7 @@ _KEY_NAME = re.compile(
     r"(^|[_-])(key|token|secret|password|auth|authorization|credentials?)($|[_-])|(api|access)(key|token)",
     re.IGNORECASE,
 )
+_WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")  # in camel case
 _SHORTEST_SECRET = 6  # a shorter text would be found in every message
 _PICTURES_TEXT = "extra_pnginfo"  # its caller has asked for this to be written into each picture
 
@@ -68,7 +71,7 @@ def read_submission(data: bytes) -> Submission:
     return Submission(
         prompt_id=prompt_id,
         nodes=nodes,
-        graph=Graph.from_json(nodes),
+        graph=_graph_of(nodes),
         client_id=checked_client_id(extra_data.get("client_id")),
         extra_data=public,
         keys={k: v for k, v in extra_data.items() if k not in public or public[k] != v},
@@ -93,8 +96,8 @@ def read_object(data: bytes) -> dict[str, Any]:
 
 def checked_client_id(value: object) -> str:
     text = "" if value is None else str(value)
-    if len(text) > MAX_CLIENT_ID or not text.isprintable():
-        raise _invalid(f"client_id must be at most {MAX_CLIENT_ID} printable characters")
+    if len(text) > MAX_ID_LENGTH or not text.isprintable():
+        raise _invalid(f"client_id must be at most {MAX_ID_LENGTH} printable characters")
     return text
 
 
@@ -106,13 +109,24 @@ def _checked_nodes(nodes: object) -> dict[str, Any]:
     if len(nodes) > MAX_NODES:
         raise _invalid(f"The graph has {len(nodes)} nodes, and the limit is {MAX_NODES}")
     for node_id, node in nodes.items():
-        if len(node_id) > MAX_CLIENT_ID or not node_id.isprintable():
-            raise _invalid(f"A node's id must be at most {MAX_CLIENT_ID} printable characters")
+        if len(node_id) > MAX_ID_LENGTH or not node_id.isprintable():
+            raise _invalid(f"A node's id must be at most {MAX_ID_LENGTH} printable characters")
         if not (isinstance(node, dict) and isinstance(node.get("inputs"), dict)):
             raise _invalid(f"Node {node_id} must be an object with class_type and inputs")
         if not all(name.isprintable() for name in node["inputs"]):
             raise _invalid(f"Node {node_id} has an input whose name is not printable")
+    if (inputs := sum(len(node["inputs"]) for node in nodes.values())) > MAX_INPUTS:
+        raise _invalid(f"The graph has {inputs} inputs, and the limit is {MAX_INPUTS}")
     return nodes
+
+
+def _graph_of(nodes: dict[str, Any]) -> Graph:
+    """A value may come wrapped, so that a list does not pass for a link."""
+    graph = Graph.from_json(nodes)
+    for place, value in graph.inputs():
+        if isinstance(value, dict) and "__value__" in value:
+            graph.set(place, value["__value__"])
+    return graph
 
 
 def _field(body: dict[str, Any], name: str, kind: type, description: str) -> Any:
@@ -153,7 +167,9 @@ def _without_keys(value: Any, secrets: list[str]) -> Any:
         return value
     public = {}
     for name, inner in value.items():
-        if _KEY_NAME.search(name):
+        if len(name) > _LONGEST_FIELD_NAME:
+            raise _invalid(f"A name in extra_data has more than {_LONGEST_FIELD_NAME} characters")
+        if _KEY_NAME.search(_WORD_START.sub("_", name)):
             secrets += _texts_in(inner)
         else:
             public[name] = inner if name == _PICTURES_TEXT else _without_keys(inner, secrets)

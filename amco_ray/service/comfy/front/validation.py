@@ -12,14 +12,15 @@ from amco_ray.service.comfy.front.definitions import (
     ClassDefinition,
     InputDefinition,
     NodeDefinitions,
-    united_menu,
     versions_of,
-    with_menu,
 )
 from amco_ray.service.comfy.front.errors import ComfyError, ErrorJson, error_json
+from amco_ray.service.comfy.front.united_classes import united_menu, with_menu
 from amco_ray.service.comfy.graph import Graph, Input, Link, Node, is_weights
 
 _LONGEST_QUOTED_MENU = 20
+_MAX_LISTED_NODES = 50  # in an error
+_OWN_MENU_CLASS = "CustomCombo"  # each such node has choices that its user typed
 _NUMBER_TYPES = {"INT": int, "FLOAT": float}
 
 
@@ -46,22 +47,20 @@ def check_graph(
     wanted = [node_id for node_id in outputs if targets is None or node_id in targets]
     if not wanted:
         raise ComfyError("prompt_no_outputs", "Prompt has no outputs")
-    valid: list[str] = []
-    running: set[str] = set()
-    node_errors: dict[str, Any] = {}
-    for output in wanted:
-        needed = graph.ancestors(output) | {output}
-        faulty = sorted(node_id for node_id in needed if checker.errors_of(node_id))
-        for node_id in faulty:
-            entry = {
-                "errors": checker.errors_of(node_id),
-                "dependent_outputs": [],
-                "class_type": graph.nodes[node_id].class_type,
-            }
-            node_errors.setdefault(node_id, entry)["dependent_outputs"].append(output)
-        if not faulty:
-            valid.append(output)
-            running |= needed
+    faulty = sorted(
+        each for each in {*wanted, *graph.ancestors(*wanted)} if checker.errors_of(each)
+    )
+    spoilt = {*faulty, *graph.descendants(*faulty)}
+    valid = [output for output in wanted if output not in spoilt]
+    running = {*valid, *graph.ancestors(*valid)}
+    node_errors = {
+        node_id: {
+            "errors": checker.errors_of(node_id),
+            "dependent_outputs": _dependent_outputs(graph, node_id, wanted),
+            "class_type": graph.nodes[node_id].class_type,
+        }
+        for node_id in faulty[:_MAX_LISTED_NODES]
+    }
     if not valid:
         own_errors = [error for output in wanted for error in checker.errors_of(output)]
         raise ComfyError(
@@ -73,6 +72,11 @@ def check_graph(
     part = Graph({node_id: node for node_id, node in graph.nodes.items() if node_id in running})
     _check_has_no_circle(part)
     return CheckedGraph(valid, node_errors, part, frozenset(outputs) - running)
+
+
+def _dependent_outputs(graph: Graph, node_id: str, outputs: list[str]) -> list[str]:
+    dependent = {node_id, *graph.descendants(node_id)}
+    return [output for output in outputs if output in dependent][:_MAX_LISTED_NODES]
 
 
 def _check_has_no_circle(graph: Graph) -> None:
@@ -152,7 +156,8 @@ class _NodeChecker:
             for version in self._versions[link.node]
         ]
         are_plain = all(map(_is_plain_type, [definition.type, *received]))
-        if not (is_stock and are_plain) or definition.type in received:
+        is_from_stock = all(version.is_stock for version in self._versions[link.node])
+        if not (is_stock and is_from_stock and are_plain) or definition.type in received:
             return None
         return error_json(
             "return_type_mismatch",
@@ -167,6 +172,8 @@ class _NodeChecker:
         versions = self._versions[place.node]
         menus = [each.inputs[place.name] for each in versions if place.name in each.inputs]
         if any(menu.spelling_of(value) is not None for menu in menus):
+            return None
+        if self._graph.nodes[place.node].class_type == _OWN_MENU_CLASS:
             return None
         choices = united_menu(menus)
         if not (is_weights(value) or (is_stock and choices)):  # the editor fills some menus itself

@@ -43,6 +43,8 @@ class ComfyAccess:
     def __init__(self, key_digest: str | None, config: ServiceConfig) -> None:
         self._key_digest = key_digest
         self._rules = AccessRules(key_digest, config)
+        # A host's ports share their cookies, and may belong to services with other keys.
+        self._cookie = f"{_COOKIE}-{self._signature('name')[:8]}" if key_digest else _COOKIE
 
     def check(self, connection: HTTPConnection) -> None:
         """Raises ApiError."""
@@ -69,7 +71,7 @@ class ComfyAccess:
             return sign_in_page("That key is not this service's.")
         expires = str(int(time.time()) + _SIGNED_IN_S)
         reply.set_cookie(
-            _COOKIE,
+            self._cookie,
             f"{expires}.{self._signature(expires)}",
             max_age=_SIGNED_IN_S,
             httponly=True,
@@ -78,7 +80,9 @@ class ComfyAccess:
         return reply
 
     def _is_signed_in(self, connection: HTTPConnection) -> bool:
-        expires, _, signature = connection.cookies.get(_COOKIE, "").partition(".")
+        expires, _, signature = connection.cookies.get(self._cookie, "").partition(".")
+        if not expires.isdecimal():
+            return False
         is_ours = hmac.compare_digest(signature.encode(), self._signature(expires).encode())
         return is_ours and time.time() < int(expires)
 

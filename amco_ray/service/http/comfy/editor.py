@@ -4,7 +4,7 @@ Nothing else is passed on. Custom nodes add routes that install and restart, som
 """
 
 import re
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -20,12 +20,14 @@ from amco_ray.service.station.comfy_front.servers import no_server_answers
 _USERS_OWN = re.compile(r"/(settings|userdata|v2/userdata|users)(/.*)?")
 _LISTS = re.compile(
     r"/(extensions|i18n|node_replacements|global_subgraphs(/[^/]+)?|workflow_templates"
-    r"|experiment/models(/.+)?|view_metadata/[^/]+)"
+    r"|experiment/models/preview/.+|view_metadata/[^/]+)"
 )
 _PAGE_FILES = re.compile(
     r"/|/index\.html|/(assets|docs|extensions|fonts|templates|workflow_templates)/.+\.\w+"
     r"|/.+\.(m?js|css|map|wasm|woff2?|ttf|ico|svg)"
 )
+# A manager of custom nodes keeps its settings and its start-up scripts among a user's files.
+_MANAGERS_FOLDER = re.compile(r"(^|[/\\])(comfyui-manager|__manager)[. ]*($|[/\\])", re.IGNORECASE)
 _LONGEST_TARGET = 8000
 _URL_CHARACTERS = "/%:@!$&'()*+,;=?~"
 
@@ -38,9 +40,12 @@ def editor_route(front: ComfyFront) -> Route:
         # A server has its routes under /api too, where an upload could pass for a page.
         is_plain = not (is_users_own or path.startswith(("/api/", "//")))
         is_page = is_plain and bool(_PAGE_FILES.fullmatch(path))
+        is_users_own = is_users_own and request.method not in ("PATCH", "OPTIONS")
         if not (is_users_own or (only_reads and (is_page or _LISTS.fullmatch(path)))):
             message = "This route is not passed on to the servers; use a server's own address"
             raise ComfyError("not_found", message, status=404)
+        if is_users_own and any(map(_MANAGERS_FOLDER.search, _paths_in(request))):
+            raise ComfyError("forbidden", "A manager's files are not passed on", status=403)
         target = _target_of(request)
         # While the editor's server is down, another shows its pages. But nothing is saved there.
         editor = front.servers.editor
@@ -57,19 +62,21 @@ def editor_route(front: ComfyFront) -> Route:
             return reply
         raise problem
 
-    methods = ["GET", "POST", "PUT", "DELETE"]
+    methods = ["GET", "POST", "PUT", "DELETE", "PATCH", "OPTIONS"]
     return Route("/{path:path}", pass_to_editor, methods=methods)
+
+
+def _paths_in(request: Request) -> list[str]:
+    """As a server reads them: it unescapes a file's name once more."""
+    query = request.query_params
+    texts = [request.scope["path"], *query.getlist("dir"), *query.getlist("path")]
+    return [*texts, *map(unquote, texts)]
 
 
 def _target_of(request: Request) -> bytes:
     """The path as it came, in which a saved workflow's folders are escaped, and the query."""
     scope = request.scope
-    texts = [
-        scope["path"],
-        request.query_params.get("dir", ""),
-        request.query_params.get("path", ""),
-    ]
-    parts = (part for text in texts for part in re.split(r"[/\\]", text))
+    parts = (part for text in _paths_in(request) for part in re.split(r"[/\\]", text))
     if any(len(part) > 1 and not part.strip(". ") for part in parts) or "/./" in scope["path"]:
         raise ComfyError("invalid_request", "A path cannot lead out of its folder")
     target = scope["raw_path"] + (b"?" + scope["query_string"] if scope["query_string"] else b"")

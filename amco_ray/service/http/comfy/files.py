@@ -28,6 +28,8 @@ from amco_ray.service.station.picture_threads import on_picture_thread
 _PIECE_BYTES = 2**20
 _MAX_FIELDS = 16
 _MAX_FIELD_BYTES = 2**14
+# Where the editor asks for the Video Helper Suite's files. They come as they are, unconverted.
+_VIDEO_HELPER_PATHS = ("/viewvideo", "/vhs/viewvideo", "/vhs/viewaudio")
 _SHOWN_TYPES = ("image/", "video/", "audio/")
 # Python's own table lacks some of these, and a machine's may differ.
 _MEDIA_TYPES = {
@@ -51,7 +53,8 @@ def file_routes(front: ComfyFront) -> list[Route]:
     limits = front.station.config.limits
 
     def path_of(ref: FileRef) -> Path | None:
-        if result := front.index.result_files.get(ref):
+        results = front.index.result_files
+        if result := results.get(ref) or (ref.is_3d and results.get(ref._replace(folder="output"))):
             return result.path
         return front.uploads.path_of(digest) if (digest := front.uploads.find(ref)) else None
 
@@ -66,7 +69,15 @@ def file_routes(front: ComfyFront) -> list[Route]:
     async def store(form: FormData, upload: UploadFile, pieces: AsyncIterator[bytes]) -> Response:
         ref = FileRef.checked(form.get("type") or "input", form.get("subfolder"), upload.filename)
         overwrite = form.get("overwrite") in ("true", "1")
-        ref = await front.uploads.add(ref, pieces, overwrite, front.index.result_files.__contains__)
+        on_servers = set() if overwrite else front.servers.input_files()
+
+        def is_taken(each: FileRef) -> bool:
+            is_a_servers = each.folder == "input" and each.path in on_servers
+            return each in front.index.result_files or (
+                is_a_servers and not front.uploads.find(each)
+            )
+
+        ref = await front.uploads.add(ref, pieces, overwrite, is_taken)
         return json_reply({"name": ref.filename, "subfolder": ref.subfolder, "type": ref.folder})
 
     async def upload_image(request: Request) -> Response:
@@ -132,7 +143,7 @@ def file_routes(front: ComfyFront) -> list[Route]:
         Route("/upload/image", upload_image, methods=["POST"]),
         Route("/upload/mask", upload_mask, methods=["POST"]),
         Route("/view", view),
-        Route("/viewvideo", view),  # the editor asks here for Video Helper Suite's videos
+        *(Route(path, view) for path in _VIDEO_HELPER_PATHS),
     ]
 
 

@@ -83,13 +83,13 @@ def _page_of(jobs: list[Json], request: Request) -> Json:
     offset = max(whole_number(request, "offset") or 0, 0)
     if unknown := [status for status in statuses if status not in JOB_STATUSES]:
         valid = ", ".join(JOB_STATUSES)
-        raise _invalid(f"Invalid status value(s): {', '.join(unknown)}. Valid values: {valid}")
+        raise _bad_request(f"Invalid status value(s): {', '.join(unknown)}. Valid values: {valid}")
     if sort_by not in _SORT_KEYS:
-        raise _invalid("sort_by must be 'created_at' or 'execution_duration'")
+        raise _bad_request("sort_by must be 'created_at' or 'execution_duration'")
     if sort_order not in ("asc", "desc"):
-        raise _invalid("sort_order must be 'asc' or 'desc'")
+        raise _bad_request("sort_order must be 'asc' or 'desc'")
     if limit is not None and limit <= 0:
-        raise _invalid("limit must be a positive integer")
+        raise _bad_request("limit must be a positive integer")
 
     if statuses:
         jobs = [job for job in jobs if job["status"] in statuses]
@@ -102,7 +102,7 @@ def _page_of(jobs: list[Json], request: Request) -> Json:
     return {"jobs": page, "pagination": pagination}
 
 
-def _invalid(message: str) -> ComfyError:
+def _bad_request(message: str) -> ComfyError:
     return ComfyError("invalid_request", message)
 
 

@@ -9,14 +9,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from amco_ray.service.comfy.front.definitions import (
-    NodeDefinitions,
-    united_class,
-    united_object_info,
-)
+from amco_ray.service.comfy.front.definitions import NodeDefinitions
 from amco_ray.service.comfy.front.errors import ComfyError
-from amco_ray.service.comfy.front.file_names import FOLDERS
+from amco_ray.service.comfy.front.file_names import FOLDERS, FileRef
 from amco_ray.service.comfy.front.plain_json import write_json
+from amco_ray.service.comfy.front.united_classes import united_class, united_object_info
 from amco_ray.service.comfy.graph import comparable_name
 from amco_ray.service.http.comfy.replies import JSON, json_reply
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
@@ -28,19 +25,22 @@ _PATIENCE_S = 5.0  # a server that is slower is left out
 
 def features(front: ComfyFront) -> dict[str, Any]:
     upload_bytes = int(front.station.config.limits.body_mb * 2**20)
-    return {"supports_preview_metadata": True, "max_upload_size": upload_bytes}
+    flags = {"supports_preview_metadata": True, "max_upload_size": upload_bytes}
+    editor = front.servers.editor
+    if editor and editor.definitions and editor.definitions.replacements:
+        flags["node_replacements"] = True
+    return flags
 
 
 def list_routes(front: ComfyFront) -> list[Route]:
     servers = front.servers
     encoded: tuple[object, bytes] = (None, b"")  # the last /object_info, and what it was made of
 
-    async def sources() -> tuple[list[NodeDefinitions], list[str]]:
+    async def sources() -> tuple[list[NodeDefinitions], list[FileRef]]:
         await servers.refresh()
         if not servers.definitions:
             raise no_server_answers()
-        uploads = front.uploads.names_in("input")
-        return servers.definitions, sorted(ref.filename for ref in uploads if not ref.subfolder)
+        return servers.definitions, front.uploads.names_in("input")
 
     async def object_info(request: Request) -> Response:
         nonlocal encoded
@@ -64,17 +64,18 @@ def list_routes(front: ComfyFront) -> list[Route]:
         return {server.name: answer for server, answer in answers if answer is not None}
 
     async def united_names(request: Request) -> Response:
-        """/embeddings, /models and /models/FOLDER. The oldest servers have only the first."""
+        """The lists of embeddings and models. The oldest servers have only the first."""
         folder = request.path_params.get("folder")
-        path = f"models/{quote(folder, safe='')}" if folder else request.scope["path"][1:]
+        path = quote(request.scope["path"][1:])
         is_plain = not folder or folder.strip(".")
         lists = list((await ask_all(path)).values()) if is_plain else []
         if folder and not lists:
             raise ComfyError("not_found", "No server has such a folder of models", status=404)
-        names: dict[str, str] = {}
-        for name in (name for each in lists if isinstance(each, list) for name in each):
-            names.setdefault(comparable_name(str(name)), name)
-        return json_reply(list(names.values()))
+        entries: dict[str, Any] = {}
+        for entry in (entry for each in lists if isinstance(each, list) for entry in each):
+            name = entry.get("name") if isinstance(entry, dict) else entry
+            entries.setdefault(comparable_name(str(name)), entry)
+        return json_reply(list(entries.values()))
 
     async def system_stats(request: Request) -> Response:
         system: dict[str, Any] | None = None
@@ -102,7 +103,10 @@ def list_routes(front: ComfyFront) -> list[Route]:
         if folder not in FOLDERS:
             return json_reply({"error": "Invalid directory type"}, 400)
         refs = [*front.uploads.names_in(folder), *front.index.result_files]
-        return json_reply([ref.path for ref in reversed(refs) if ref.folder == folder])
+        paths = [ref.path for ref in reversed(refs) if ref.folder == folder]
+        if folder == "input":
+            paths += sorted(servers.input_files().difference(paths))
+        return json_reply([f"{path} [{folder}]" for path in paths])
 
     async def free(request: Request) -> Response:
         """It does nothing: others may be about to use those models."""
@@ -114,6 +118,8 @@ def list_routes(front: ComfyFront) -> list[Route]:
         Route("/embeddings", united_names),
         Route("/models", united_names),
         Route("/models/{folder}", united_names),
+        Route("/experiment/models", united_names),
+        Route("/experiment/models/{folder}", united_names),
         Route("/system_stats", system_stats),
         Route("/features", get_features),
         Route("/internal/files/{folder}", list_files),

@@ -59,9 +59,8 @@ async def pass_on(request: Request, server: FrontServer, target: bytes) -> Respo
     except httpx.HTTPError as error:
         raise unanswered(error) from None
     try:
-        check_available(
-            reply.status_code if reply.status_code != 403 else 200
-        )  # a bad path gets 403
+        if reply.status_code != 403:  # which is also its answer to a bad path
+            check_available(reply.status_code)
     except BaseException:
         await reply.aclose()
         raise

@@ -66,7 +66,7 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
                 return bool(prompt.spec.client_id == body["client_id"])
             return prompt.spec.caller == program
 
-        await front.cancel(each for each in index.queued() if each.is_running and is_meant(each))
+        await front.cancel(each for each in index.queued() if each.has_started and is_meant(each))
         return Response()
 
     async def get_history(request: Request) -> Response:

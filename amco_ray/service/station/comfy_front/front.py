@@ -14,17 +14,24 @@ from amco_ray.service.comfy.front.errors import ComfyError
 from amco_ray.service.comfy.front.narrator import timestamp
 from amco_ray.service.comfy.front.needs import GraphNeeds
 from amco_ray.service.comfy.front.plain_json import write_json
-from amco_ray.service.comfy.front.submission import MAX_CLIENT_ID, Submission, read_submission
+from amco_ray.service.comfy.front.submission import MAX_ID_LENGTH, Submission, read_submission
 from amco_ray.service.notifier import wait_for
 from amco_ray.service.station.comfy_front import history
 from amco_ray.service.station.comfy_front.index import PromptIndex
 from amco_ray.service.station.comfy_front.intake import ExaminedPrompt, Intake
 from amco_ray.service.station.comfy_front.listings import spec_of
 from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
-from amco_ray.service.station.comfy_front.servers import FrontServers
+from amco_ray.service.station.comfy_front.servers import FrontServers, no_server_can_run
 from amco_ray.service.station.comfy_front.task import PromptTask, TaskContext
 from amco_ray.service.station.comfy_front.uploads import UploadStore
-from amco_ray.service.station.jobs.job import NEVER, Job, JobOptions, created_now, new_job_id
+from amco_ray.service.station.jobs.job import (
+    NEVER,
+    Job,
+    JobError,
+    JobOptions,
+    created_now,
+    new_job_id,
+)
 from amco_ray.service.station.jobs.local import LocalJobs
 from amco_ray.service.station.jobs.prompt_job import PromptSpec
 from amco_ray.service.station.jobs.quota import RECORD_BYTES
@@ -36,6 +43,7 @@ _RETRY_S = 1.0
 _TIDY_S = 10.0
 _START_S = 10.0  # the longest that a caller waits for the stored prompts to be read
 _CANCEL_S = 5.0
+_UNRUNNABLE_S = 60.0  # a share that holds models may be away for a moment
 _FORGOTTEN_S = 600.0  # for which files outlast their history, since clients may yet fetch them
 _BYTES_PER_PIXEL = 2  # set aside for a prompt's pictures; they claim more if they need it
 
@@ -97,7 +105,6 @@ class ComfyFront:
         self._check_queue_room(1)
         submission = await asyncio.to_thread(read_submission, body)
         examined = await self._intake.examine(submission)
-        await self.forget([submission.prompt_id])  # as in ComfyUI, an id may be used again
         if submission.prompt_id in self.index.open:
             message = "A prompt with this prompt_id is still in the queue"
             raise ComfyError("prompt_id_in_use", message, status=409)
@@ -106,12 +113,15 @@ class ComfyFront:
         prompt = self._open(job, spec_of(job).row, examined.needs)
         prompt.keys = submission.keys
         prompt.secrets = submission.secrets
+        earlier = self.index.ended.get(submission.prompt_id)  # as in ComfyUI, an id may come again
         try:
             task = self._new_task(job, task_id, arrived_at)
             await self._jobs.dispatcher.submit(job, task, queue_if_busy=not submission.deadline_s)
         except BaseException:
             self.index.open.pop(submission.prompt_id, None)
             raise
+        if earlier:
+            await self._store.forget_prompt(earlier.job_id, expires=time.time() + _FORGOTTEN_S)
         return {
             "prompt_id": submission.prompt_id,
             "number": prompt.spec.number,
@@ -133,7 +143,8 @@ class ComfyFront:
         row = write_json(
             [number, submission.prompt_id, submission.nodes, extra_data, checked.outputs]
         )
-        waiting = [each.spec.number for each in self.index.open.values() if not each.is_running]
+        own = [each for each in self.index.open.values() if each.spec.user == caller.user]
+        waiting = [each.spec.number for each in own if not each.is_running]
         is_placed = submission.is_front or submission.number is not None
         spec = PromptSpec(
             prompt_id=submission.prompt_id,
@@ -173,6 +184,7 @@ class ComfyFront:
 
     def _open(self, job: Job, row: bytes, needs: GraphNeeds) -> OpenPrompt:
         room = self._store.claim_room(reserved_bytes=job.size_bytes - RECORD_BYTES - len(row))
+        room.count(sum(file.size_bytes for part in job.prompt_results for file in part.files))
         prompt = OpenPrompt(job, row, self.servers.register(needs), room, self.clients)
         self.index.open[prompt.spec.prompt_id] = prompt
         return prompt
@@ -202,8 +214,11 @@ class ComfyFront:
         task = self._tasks.get(prompt.job.id)
         if prompt.has_ended.is_set() or (task and task.outcome and prompt.is_running):
             return False
-        if not (task and prompt.is_running):
+        if not prompt.has_started:
             return bool(await self._jobs.delete(prompt.job.id))
+        if not (task and prompt.is_running):  # it has lost its server, and waits for another
+            await self._jobs.end(prompt.job, JobError("cancelled", "it was interrupted"))
+            return True
         task.note_interruption()
         self.station.end(task, "cancelled", "it was interrupted")
         await wait_for(prompt.has_ended, _CANCEL_S)
@@ -228,10 +243,35 @@ class ComfyFront:
         self._is_loaded.set()
         while True:
             try:
+                self.servers.note_which_are_up()
+                self._requeue_stranded_tasks()
+                await self._fail_unrunnable_prompts()
                 await self.uploads.tidy(self._needed_contents)
             except Exception:
-                logger.exception("cannot tidy the uploads")
+                logger.exception("cannot tidy the prompts and uploads")
             await asyncio.sleep(_TIDY_S)
+
+    def _requeue_stranded_tasks(self) -> None:
+        """Each new try works out afresh which servers to spare."""
+        for task in list(self._tasks.values()):
+            if self.station.is_working_on(task) and task.is_stranded:
+                self.station.end(task, "unavailable", "the servers that it was meant for are down")
+
+    async def _fail_unrunnable_prompts(self) -> None:
+        """Such as those whose model has been deleted since they were queued."""
+        now = time.monotonic()
+        for prompt in self.index.queued():
+            lacks = {} if prompt.is_running else self.servers.what_all_lack(prompt.needs)
+            prompt.unrunnable_since = (prompt.unrunnable_since or now) if lacks else None
+            if not prompt.unrunnable_since or prompt.has_ended.is_set():
+                continue
+            for server in self.servers.known:
+                server.suspect_change()
+            if now >= prompt.unrunnable_since + _UNRUNNABLE_S:
+                error = no_server_can_run(lacks).error
+                problem = f"{error['message']} any longer: {error['details']}"
+                problem = problem.encode(errors="replace").decode()
+                await self._jobs.end(prompt.job, JobError("invalid", problem))
 
     async def _load(self) -> None:
         await self._jobs.open_store(create=True)
@@ -249,6 +289,9 @@ class ComfyFront:
         self._store.on_prompt_change = self._on_change
         for job, is_removed in changes:
             self._on_change(job, is_removed)
+        for job, row, _ in stored:
+            if job.unfinished and not row:
+                await self._jobs.end(job, JobError("failed", "its stored graph cannot be read"))
         self._jobs.dispatcher.new_prompt_task = self._new_task
         self._jobs.dispatcher.wake()
 
@@ -265,5 +308,5 @@ class ComfyFront:
 def _workflow_id(extra_data: dict[str, Any]) -> str:
     match extra_data:
         case {"extra_pnginfo": {"workflow": {"id": str(text)}}} if text.isprintable():
-            return text[:MAX_CLIENT_ID]
+            return text[:MAX_ID_LENGTH]
     return ""

@@ -96,6 +96,7 @@ class PromptIndex:
             self._add_to_history(job, prompt.row)
             self._close(prompt, job)
         elif not prompt.is_stored.is_set():
+            self.forget(prompt.spec.prompt_id)  # an earlier one with the same id
             prompt.is_stored.set()
             self._tell_status()
 
@@ -108,7 +109,7 @@ class PromptIndex:
         if (prompt := self.open.get(prompt_id)) and prompt.job.id == job.id:
             deleted = JobError("cancelled", "it was deleted")
             cancelled = replace(job, error=deleted, ended=time.time(), prompt_results=())
-            self._close(prompt, cancelled if prompt.is_running else None)
+            self._close(prompt, cancelled if prompt.has_started else None)
 
     def _add_files(self, job: Job) -> None:
         files = [file for result in job.prompt_results for file in result.files]
@@ -125,6 +126,7 @@ class PromptIndex:
     def _close(self, prompt: OpenPrompt, ended: Job | None) -> None:
         """In ComfyUI's order. As there, nothing is told of one that is deleted while it waits."""
         del self.open[prompt.spec.prompt_id]
+        self._drop_unstored_files(prompt)
         prompt.room.release()
         prompt.has_ended.set()
         if not ended:
@@ -137,6 +139,13 @@ class PromptIndex:
         self._tell_status()
         narrator.end()
         prompt.end_run()
+
+    def _drop_unstored_files(self, prompt: OpenPrompt) -> None:
+        """It may have been stopped between copying some and recording them."""
+        stored = {file.ref for file in self._files_of_job.get(prompt.job.id, ())}
+        for ref in prompt.copied_files - stored:
+            if result := self.result_files.pop(ref, None):
+                result.path.unlink(missing_ok=True)
 
     def _tell_status(self) -> None:
         self._will_tell_status = False

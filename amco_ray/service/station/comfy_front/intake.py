@@ -27,13 +27,15 @@ from amco_ray.service.station.comfy_front.servers import (
     FrontServer,
     FrontServers,
     no_server_answers,
+    no_server_can_run,
 )
 from amco_ray.service.station.comfy_front.uploads import UploadStore
 from amco_ray.service.station.jobs.prompt_job import InputFile
 from amco_ray.service.station.station import Station
 
+_MAX_OWN_FILES = 5000  # in one graph, with those in its folders
 _MAX_SERVER_FILES = 100  # in one graph; every server is asked for each
-_SHOWN_LACKS = 12
+_MAX_PIXELS = 2**50  # far above any real graph, and within what a message can hold
 _LONGEST_MODEL_NAME = 300
 _HEADER_BYTES = 2**20
 
@@ -72,17 +74,24 @@ class Intake:
 
     async def examine(self, submission: Submission) -> ExaminedPrompt:
         """Before it finds fault with a graph, the servers list their files again."""
-        with contextlib.suppress(ComfyError):
-            if not (examined := await self._examine(submission)).checked.node_errors:
-                return examined
-        await self._servers.refresh()
+        definitions = self._servers.definitions
+        verdict = await self._verdict_on(submission)
+        if isinstance(verdict, ComfyError) or verdict.checked.node_errors:
+            await self._servers.refresh()
+            if self._servers.definitions != definitions:
+                verdict = await self._verdict_on(submission)
+        if not isinstance(verdict, ComfyError):
+            return verdict
+        if unheard := [server.name for server in self._servers.unheard]:
+            note = f"These servers have not yet answered: {', '.join(unheard)}"
+            verdict.error["details"] = f"{verdict.error['details']}\n{note}".strip()
+        raise verdict
+
+    async def _verdict_on(self, submission: Submission) -> ExaminedPrompt | ComfyError:
         try:
             return await self._examine(submission)
         except ComfyError as error:
-            if unheard := [server.name for server in self._servers.unheard]:
-                note = f"These servers have not yet answered: {', '.join(unheard)}"
-                error.error["details"] = f"{error.error['details']}\n{note}".strip()
-            raise
+            return error
 
     async def _examine(self, submission: Submission) -> ExaminedPrompt:
         servers = {each.name: each.definitions for each in self._servers.known if each.definitions}
@@ -105,15 +114,15 @@ class Intake:
         needs = GraphNeeds.of(sent, running.nodes, definitions, files.exists, server_files)
         lacks = {name: needs.lacks(name, each) for name, each in servers.items()}
         if all(lacks.values()):
-            raise _no_server_can_run(lacks)
+            raise no_server_can_run(lacks)
 
-        inputs = tuple(file for file in files.ours if file.node in running.nodes)
+        inputs = tuple(file for file in dict.fromkeys(files.ours) if file.node in running.nodes)
         canvas = graph_cost.canvas_of(running, self._picture_size(inputs))
         check_limits(running, canvas, self._station.config.limits)
         can_split = all(each.get(PART_CLASS) for name, each in servers.items() if not lacks[name])
         batch = splittable_batch(running) if can_split else None
         shape = Shape(
-            pixels=max(1, canvas.pixels // (batch.images if batch else 1)),
+            pixels=max(1, min(canvas.pixels // (batch.images if batch else 1), _MAX_PIXELS)),
             steps=graph_cost.steps_of(running),
             model=self._model_name(graph_cost.main_weights(running)),
             other_files=(needs.name,),
@@ -124,12 +133,16 @@ class Intake:
     async def _find_files(self, mentions: Sequence[FileMention]) -> _FoundFiles:
         found = _FoundFiles()
         elsewhere: dict[FileRef, list[FileMention]] = {}
+        has_folders = any(mention.is_folder for mention in mentions)
+        folders = self._uploads.names_by_subfolder("input") if has_folders else {}
         for mention in mentions:
+            if len(found.ours) > _MAX_OWN_FILES:
+                raise ComfyError("above_limit", f"The graph has over {_MAX_OWN_FILES} input files")
             place, ref = mention.place, mention.ref
             if mention.must_exist:
                 found.exists[place] = False
-            if ref and (digest := await self._our_digest(ref)):
-                found.ours.append(InputFile(*place, mention.value, digest, ref.ending))
+            if ours := await self._our_files(mention, folders):
+                found.ours += ours
                 found.exists[place] = True
             elif ref and mention.is_likely:
                 elsewhere.setdefault(ref, []).append(mention)
@@ -141,6 +154,20 @@ class Intake:
                 found.on_servers[mention.place] = (mention.value, holders)
                 found.exists[mention.place] = True
         return found
+
+    async def _our_files(
+        self, mention: FileMention, folders: dict[str, list[FileRef]]
+    ) -> list[InputFile]:
+        place, value, ref = mention.place, mention.value, mention.ref
+        if ref and mention.is_folder:
+            return [
+                InputFile(*place, value, digest, each.ending, each.filename)
+                for each in folders.get(ref.path, ())
+                if (digest := self._uploads.use(each))
+            ]
+        if ref and (digest := await self._our_digest(ref)):
+            return [InputFile(*place, value, digest, ref.ending)]
+        return []
 
     async def _our_digest(self, ref: FileRef) -> str | None:
         if result := self._results.get(ref):
@@ -163,7 +190,8 @@ class Intake:
         return [server.name for server, size in pairs if size is not None and size == first]
 
     def _picture_size(self, inputs: Sequence[InputFile]) -> Size | None:
-        sizes = (_size_of_picture(self._uploads.path_of(file.digest)) for file in inputs)
+        digests = dict.fromkeys(file.digest for file in inputs)
+        sizes = (_size_of_picture(self._uploads.path_of(digest)) for digest in digests)
         return next(filter(None, sizes), None)
 
     def _model_name(self, files: Sequence[str]) -> str:
@@ -179,12 +207,3 @@ def _size_of_picture(path: Path) -> Size | None:
     with contextlib.suppress(OSError), path.open("rb") as file:
         return size_in_header(file.read(_HEADER_BYTES))
     return None
-
-
-def _no_server_can_run(lacks: dict[str, list[str]]) -> ComfyError:
-    lines = []
-    for name, missing in lacks.items():
-        more = [f"{len(missing) - _SHOWN_LACKS} more"] if len(missing) > _SHOWN_LACKS else []
-        lines.append(f"{name} lacks {', '.join([*missing[:_SHOWN_LACKS], *more])}")
-    message = "No one server has all that this graph needs"
-    return ComfyError("no_server_can_run", message, "\n".join(lines), lacks=lacks)

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 from amco_ray.service.comfy.front.clients import Clients
+from amco_ray.service.comfy.front.file_names import FileRef
 from amco_ray.service.comfy.front.narrator import Message, Narrator
 from amco_ray.service.comfy.front.needs import GraphNeeds
 from amco_ray.service.comfy.front.plain_json import read_json
@@ -34,6 +35,15 @@ class OpenPrompt:
         self.has_ended = asyncio.Event()
         self.narrator: Narrator | None = None
         """It has one while it counts as running."""
+        self.has_started = False
+        """Its client has heard a start, and so must hear an end, even if it waits again."""
+        self.failed_on: set[str] = set()
+        """The servers that could not load it, or had too little memory."""
+        self.lost_fetches = 0
+        """How often its server went away before its files had been copied."""
+        self.copied_files: set[FileRef] = set()
+        self.unrunnable_since: float | None = None
+        """When it was first found that no server has what it needs any longer."""
         self._clients = clients
         self._run_key = object()
 
@@ -49,6 +59,7 @@ class OpenPrompt:
     def begin_run(self) -> Narrator:
         """Its client is told that it starts, unless it is already running."""
         if not self.narrator:
+            self.has_started = True
             self._run_key = object()
             self.narrator = Narrator(self.spec.prompt_id, self._tell)
             self.narrator.start()

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 import re
 import secrets
 import time
@@ -9,18 +10,22 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from amco_ray.errors import TaskError
+from amco_ray.errors import Outcome, TaskError
 from amco_ray.service.comfy.front.file_names import FileRef, files_in, with_files_replaced
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.station.comfy_front.new_file import NewFile
+from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
 from amco_ray.service.station.comfy_front.servers import FrontServer
 from amco_ray.service.station.jobs.files import OUTPUT_PREFIX
 from amco_ray.service.station.jobs.prompt_job import OutputFile
-from amco_ray.service.station.jobs.quota import NoRoom, RoomClaim
+from amco_ray.service.station.jobs.quota import NoRoom
+
+logger = logging.getLogger("ray.serve")
 
 _SERVERS_COUNTER = re.compile(r"_\d{5,}_?$")
 _LONGEST_STEM = 180
 _RETRY_PAUSES_S = (0.5, 2.0)
+_MAX_LOST_FETCHES = 3  # for one prompt; each costs a run
 
 
 class StoredFile(NamedTuple):
@@ -39,22 +44,23 @@ class OutputCopier:
 
     def __init__(
         self,
+        prompt: OpenPrompt,
         server: FrontServer,
         folder: Path,
-        room: RoomClaim,
         viewable: ResultFiles,
-        created: float,
         first_image: int,
     ) -> None:
+        created = prompt.job.created
+        self._prompt = prompt
         self._server = server
         self._folder = folder
-        self._room = room
+        self._room = prompt.room
         self._viewable = viewable
         self._stamp = time.strftime("%Y%m%d-%H%M%S", time.localtime(created))
         self._stamp += f"-{int(created % 1 * 1000):03}"  # so that names sort as they were queued
         self._numbers = itertools.count(first_image + 1)
         self._names: dict[FileRef, FileRef] = {}  # ours, by the server's
-        self._unclaimed: dict[FileRef, OutputFile] = {}
+        self._held: dict[FileRef, OutputFile] = {}
 
     async def copy(self, outputs: Any) -> Any:
         """The outputs with our names for their files. Raises TaskError."""
@@ -65,17 +71,17 @@ class OutputCopier:
                 self._names[theirs] = ours
         return with_files_replaced(outputs, self._names.__getitem__)
 
-    def claim(self, outputs: Any) -> tuple[OutputFile, ...]:
+    def hand_over(self, outputs: Any) -> tuple[OutputFile, ...]:
         """The files of outputs that `copy` gave. They are now the job's, and stay with it."""
-        claimed = (self._unclaimed.pop(ref, None) for ref in files_in(outputs))
-        return tuple(file for file in claimed if file)
+        files = (self._held.pop(ref, None) for ref in files_in(outputs))
+        return tuple(file for file in files if file)
 
     def discard_the_rest(self) -> None:
-        for file in self._unclaimed.values():
+        for file in self._held.values():
             self._viewable.pop(file.ref, None)
             self._room.shrink(file.size_bytes)
             (self._folder / file.stored_as).unlink(missing_ok=True)
-        self._unclaimed.clear()
+        self._held.clear()
 
     def _new_name(self, theirs: FileRef) -> FileRef:
         """Every server counts from 1. Ours never come again, so a browser may keep their files."""
@@ -87,22 +93,37 @@ class OutputCopier:
         """A node may name a file that it never wrote. Then ours is missing too."""
         path = self._folder / f"{OUTPUT_PREFIX}{secrets.token_hex(8)}"
         about = f"{theirs.path}, on {self._server.name},"
+        download = self._server.files.download
         for pause_s in (*_RETRY_PAUSES_S, None):
             try:
                 async with NewFile(path, self._room) as copy:
-                    exists = await self._server.files.download(theirs, copy.write)
+                    exists = await download(theirs, copy.write)
+                    if theirs.is_3d and not exists:
+                        exists = await download(theirs._replace(folder="temp"), copy.write)
                 break
             except NoRoom as error:
                 raise NoRoom(f"{about} was made and could not be kept: {error}") from None
             except (ServerUnavailable, BadServerReply) as error:
                 if pause_s is None:
-                    raise TaskError("failed", f"{about} could not be fetched: {error}") from None
+                    problem = f"{about} could not be fetched: {error}"
+                    raise TaskError(self._outcome_of(error), problem) from None
                 await asyncio.sleep(pause_s)
         if not exists:
+            logger.warning(
+                "job %s: a file is missing on %s", self._prompt.job.id, self._server.name
+            )
             copy.discard()
             return
-        self._unclaimed[ours] = OutputFile(ours, path.name, copy.size_bytes, copy.digest)
-        self._viewable[ours] = StoredFile(self._unclaimed[ours], path)
+        self._held[ours] = OutputFile(ours, path.name, copy.size_bytes, copy.digest)
+        self._viewable[ours] = StoredFile(self._held[ours], path)
+        self._prompt.copied_files.add(ours)
+
+    def _outcome_of(self, error: Exception) -> Outcome:
+        """A server that goes away is no fault of the prompt, which then runs again."""
+        if not isinstance(error, ServerUnavailable):
+            return "failed"
+        self._prompt.lost_fetches += 1
+        return "unavailable" if self._prompt.lost_fetches <= _MAX_LOST_FETCHES else "failed"
 
 
 def merged_outputs(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import hashlib
 import logging
+import math
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from amco_ray.core.cost import Shape
 from amco_ray.service.comfy.front.definitions import NodeDefinitions
@@ -28,7 +30,10 @@ _REFRESH_S = 300.0
 _RETRY_S = 2.0
 _REST_FACTOR = 10  # it draws more slowly while it lists, so it rests for this many times as long
 _OUT_OF_MEMORY_S = 3600.0  # for which a server is spared a graph that did not fit
+_RESTART_S = 180.0  # for which a prompt waits for a server that has gone, if no other will do
 _MAX_REMEMBERED = 4096
+_SHOWN_LACKS = 12
+_OTHER_LISTS = ("embeddings", "node_replacements")
 
 
 class FrontServer:
@@ -41,6 +46,7 @@ class FrontServer:
         self.profile: WorkerProfile | None = None
         self.definitions: NodeDefinitions | None = None
         """The last that it gave. They are kept while it is down, so that its prompts can wait."""
+        self.seen_up_at = -math.inf
         self._needs = needs
         self._meets: dict[str, bool] = {}
         self._too_large: dict[str, tuple[int, float]] = {}  # by graph: its pixels, and when
@@ -83,11 +89,12 @@ class FrontServer:
     def note_out_of_memory(self, shape: Shape, images: int) -> None:
         if len(self._too_large) >= _MAX_REMEMBERED:
             self._too_large.clear()
-        self._too_large[shape.graph] = (images * shape.pixels, time.monotonic())
+        if not self.ran_out_of_memory_with(shape, images):  # the smallest is what is kept
+            self._too_large[shape.graph] = (images * shape.pixels, time.monotonic())
 
-    def ran_out_of_memory_with(self, shape: Shape) -> bool:
-        pixels, at = self._too_large.get(shape.graph, (0, None))
-        return bool(at and shape.pixels >= pixels and time.monotonic() < at + _OUT_OF_MEMORY_S)
+    def ran_out_of_memory_with(self, shape: Shape, images: int) -> bool:
+        pixels, at = self._too_large.get(shape.graph, (0, -math.inf))
+        return images * shape.pixels >= pixels and time.monotonic() < at + _OUT_OF_MEMORY_S
 
     async def refresh(self) -> None:
         """For a caller who waits. Callers share one listing."""
@@ -121,8 +128,9 @@ class FrontServer:
         started_at = time.monotonic()
         try:
             data = await self.files.get("object_info", _LISTING_S)
-            if (digest := hashlib.sha256(data).digest()) != self._digest:
-                self._set_definitions(await asyncio.to_thread(_definitions_in, data), digest)
+            lists = [data, *[await self._list_or_none(path) for path in _OTHER_LISTS]]
+            if (digest := hashlib.sha256(b"\0".join(lists)).digest()) != self._digest:
+                self._set_definitions(await asyncio.to_thread(_definitions_in, *lists), digest)
         except (ServerUnavailable, BadServerReply) as error:
             logger.debug("%s does not list its nodes: %s", self.name, error)
             return False
@@ -130,6 +138,13 @@ class FrontServer:
             rest_s = _REST_FACTOR * (time.monotonic() - started_at)
             self._rests_until = time.monotonic() + min(rest_s, _REFRESH_S / 10)
         return True
+
+    async def _list_or_none(self, path: str) -> bytes:
+        """Older servers lack some routes."""
+        try:
+            return await self.files.get(path, _LISTING_S)
+        except BadServerReply:
+            return b"null"
 
     def _set_definitions(self, definitions: NodeDefinitions | None, digest: bytes) -> None:
         self.definitions = definitions
@@ -143,6 +158,7 @@ class FrontServers:
     def __init__(self, station: Station) -> None:
         config = station.config
         self._station = station
+        self.cluster = station.workers.cluster
         # An entry lasts as long as a prompt that has those needs.
         self._needs = weakref.WeakValueDictionary[str, GraphNeeds]()
         self._editor = config.editor_node()
@@ -177,20 +193,49 @@ class FrontServers:
         comfyuis = [server for server in self.by_name.values() if server.is_comfyui]
         return [each for each in comfyuis if each.profile and not each.profile.problem] or comfyuis
 
+    def input_files(self) -> set[str]:
+        """The names at the top of their own input folders."""
+        return {name for definitions in self.definitions for name in definitions.input_files}
+
     def register(self, needs: GraphNeeds) -> GraphNeeds:
         """Keep what this returns, for as long as the scheduler may ask about it."""
         return self._needs.setdefault(needs.name, needs)
 
-    def workers_to_spare(self, shape: Shape) -> list[int]:
-        """Those that lately ran out of memory with such a graph, if any other can run it."""
-        workers = self._station.workers
-        able = workers.cluster.able_workers(shape)
-        spared = [
-            worker
-            for worker in able
-            if self.by_name[workers.clients[worker].name].ran_out_of_memory_with(shape)
+    def hopeful(self, shape: Shape, images: int, failed_on: Collection[str]) -> list[FrontServer]:
+        """Those that may well run a prompt: now, or once they have restarted."""
+        self.note_which_are_up()
+        return [
+            server
+            for server in self.by_name.values()
+            if all(needs in server for needs in shape.other_files)
+            and time.monotonic() < server.seen_up_at + _RESTART_S
+            and not _is_known_to_fail(server, shape, images, failed_on)
         ]
-        return spared if len(spared) < len(able) else []
+
+    def workers_to_spare(self, shape: Shape, images: int, failed_on: Collection[str]) -> list[int]:
+        """Those that are known to fail at a prompt, while there is hope of any other."""
+        if not self.hopeful(shape, images, failed_on):
+            return []
+        return [
+            client.index
+            for client in self._station.workers.clients
+            if (server := self.by_name.get(client.name))
+            and _is_known_to_fail(server, shape, images, failed_on)
+        ]
+
+    def note_which_are_up(self) -> None:
+        for client in self._station.workers.clients:
+            if client.name in self.by_name and self.cluster.workers[client.index].report:
+                self.by_name[client.name].seen_up_at = time.monotonic()
+
+    def what_all_lack(self, needs: GraphNeeds) -> dict[str, list[str]]:
+        """By server. It is empty if any of them, up or down, may have all that is needed."""
+        if self.unheard or any(needs.name in server for server in self.known):
+            return {}
+        servers = self.by_name.items()
+        return {
+            name: needs.lacks(name, each.definitions) for name, each in servers if each.definitions
+        }
 
     async def refresh(self) -> None:
         await asyncio.gather(*(server.refresh() for server in self.by_name.values()))
@@ -208,8 +253,35 @@ def no_server_answers() -> ComfyError:
     return ComfyError("no_servers", "No ComfyUI server answers; see amco status", status=503)
 
 
-def _definitions_in(data: bytes) -> NodeDefinitions:
+def no_server_can_run(lacks: dict[str, list[str]]) -> ComfyError:
+    lines = []
+    for name, missing in lacks.items():
+        more = [f"{len(missing) - _SHOWN_LACKS} more"] if len(missing) > _SHOWN_LACKS else []
+        lines.append(f"{name} lacks {', '.join([*missing[:_SHOWN_LACKS], *more])}")
+    message = "No one server has all that this graph needs"
+    return ComfyError("no_server_can_run", message, "\n".join(lines), lacks=lacks)
+
+
+def _is_known_to_fail(
+    server: FrontServer, shape: Shape, images: int, failed_on: Collection[str]
+) -> bool:
+    return server.name in failed_on or server.ran_out_of_memory_with(shape, images)
+
+
+def _definitions_in(object_info: bytes, embeddings: bytes, replacements: bytes) -> NodeDefinitions:
+    if not (classes := _json_of_kind(object_info, dict)):
+        raise BadServerReply("its reply is in another form")
+    new_classes = {}
+    for old_class, options in _json_of_kind(replacements, dict).items():
+        match options:
+            case [{"new_node_id": str(new_class)}, *_]:
+                new_classes[old_class] = new_class
+    return NodeDefinitions(classes, map(str, _json_of_kind(embeddings, list)), new_classes)
+
+
+def _json_of_kind(data: bytes, kind: type) -> Any:
+    """Empty if it is anything else."""
     with contextlib.suppress(ValueError):
-        if isinstance(object_info := read_json(data), dict):
-            return NodeDefinitions(object_info)
-    raise BadServerReply("its reply is in another form")
+        if isinstance(value := read_json(data), kind):
+            return value
+    return kind()

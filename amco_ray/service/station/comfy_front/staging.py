@@ -1,12 +1,14 @@
 """Getting a prompt ready for one server: its input files go there, and its graph is reworded."""
 
 import asyncio
+import hashlib
 import itertools
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions
-from amco_ray.service.comfy.front.file_names import is_annotated, staged_name
+from amco_ray.service.comfy.front.file_names import FileRef, is_annotated, staged_name
 from amco_ray.service.comfy.front.input_files import with_texts_replaced
 from amco_ray.service.comfy.front.plain_json import read_json, write_json
 from amco_ray.service.comfy.front.splitting import with_only_images
@@ -16,6 +18,8 @@ from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
 from amco_ray.service.station.comfy_front.servers import FrontServer
 from amco_ray.service.station.comfy_front.uploads import UploadStore
 from amco_ray.service.station.jobs.prompt_job import InputFile
+
+logger = logging.getLogger("ray.serve")
 
 
 def unbroken_ranges(images: Sequence[int]) -> list[range]:
@@ -30,15 +34,20 @@ async def stage(
     prompt: OpenPrompt, ranges: Sequence[range], server: FrontServer, uploads: UploadStore
 ) -> PromptRequest:
     """The worker reports a file that does not get there, since it knows if its server is up."""
-    request = await asyncio.to_thread(_request_for, prompt, ranges, server.definitions)
-    for file in prompt.spec.inputs:
+    try:
+        request = await asyncio.to_thread(_request_for, prompt, ranges, server.definitions)
+    except Exception as error:  # or else it would pass for the loss of the worker
+        logger.exception("job %s: cannot write its graph", prompt.job.id)
+        problem = f"its graph could not be written: {type(error).__name__}"
+        return PromptRequest((), "{}", (), prompt.job.shape, "", problem)
+    files = {ref: file for file, ref in _places_on_server(prompt.spec.inputs).items()}
+    for ref, file in files.items():
         try:
-            name = staged_name(file.digest, file.ending)
-            await server.files.put_input(name, uploads.path_of(file.digest))
+            await server.files.put_input(ref, uploads.path_of(file.digest))
         except (ServerUnavailable, BadServerReply) as error:
-            return request._replace(problem=f"{file.named_as}: {error}")
+            return request._replace(problem=f"it did not take {file.named_as!r}: {error}")
         except OSError as error:
-            return request._replace(problem=f"{file.named_as} cannot be read: {error.strerror}")
+            return request._replace(problem=f"{file.named_as!r} cannot be read: {error.strerror}")
     return request
 
 
@@ -51,9 +60,10 @@ def _request_for(
         del nodes[node_id]
     if definitions:
         _respell_choices(nodes, definitions)
-    for file in spec.inputs:
+    for file, ref in _places_on_server(spec.inputs).items():
         inputs = nodes[file.node]["inputs"]
-        new_texts = {file.named_as: _name_on_server(file)}
+        name = ref.subfolder or ref.filename
+        new_texts = {file.named_as: f"{name} [input]" if is_annotated(file.named_as) else name}
         inputs[file.input] = with_texts_replaced(inputs[file.input], new_texts)
     graphs = [
         nodes if len(images) == spec.count else with_only_images(nodes, spec.latent_node, images)
@@ -77,6 +87,19 @@ def _respell_choices(nodes: dict[str, Any], definitions: NodeDefinitions) -> Non
                 node["inputs"][name] = definition.inputs[name].spelling_of(value) or value
 
 
-def _name_on_server(file: InputFile) -> str:
-    name = staged_name(file.digest, file.ending)
-    return f"{name} [input]" if is_annotated(file.named_as) else name
+def _places_on_server(files: Sequence[InputFile]) -> dict[InputFile, FileRef]:
+    """A file is named by its contents, and a folder by all its files' names and contents."""
+    members: dict[str, set[tuple[str, str]]] = {}
+    for file in files:
+        if file.name_in_folder:
+            members.setdefault(file.named_as, set()).add((file.name_in_folder, file.digest))
+    folders = {
+        name: staged_name(hashlib.sha256(write_json(sorted(each))).hexdigest(), "")
+        for name, each in members.items()
+    }
+    return {
+        file: FileRef("input", folders[file.named_as], file.name_in_folder)
+        if file.name_in_folder
+        else FileRef("input", "", staged_name(file.digest, file.ending))
+        for file in files
+    }

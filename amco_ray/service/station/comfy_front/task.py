@@ -48,6 +48,7 @@ class _Run:
     copier: OutputCopier
     started: float | None = None
     node: str | None = None
+    finished_nodes: list[str] = field(default_factory=list)
     cached_nodes: list[str] = field(default_factory=list)
     outputs: dict[str, Any] = field(default_factory=dict)
     """Those that have been copied so far."""
@@ -80,7 +81,7 @@ class PromptTask(LiveTask[PromptResult]):
             deadline_s=spec.deadline_s or math.inf,
             rendered_size=spec.size,
             goes_first=spec.goes_first,
-            unable=context.servers.workers_to_spare(job.shape),
+            unable=context.servers.workers_to_spare(job.shape, len(self._images), prompt.failed_on),
         )
         super().__init__(task_id, demand, arrived_at)
 
@@ -92,12 +93,28 @@ class PromptTask(LiveTask[PromptResult]):
             for run in self._started_runs()
         )
 
+    @property
+    def can_wait_for_a_worker(self) -> bool:
+        if self._prompt.spec.deadline_s:
+            return False
+        prompt, shape = self._prompt, self.demand.shape
+        return bool(self._context.servers.hopeful(shape, self.demand.images, prompt.failed_on))
+
+    @property
+    def is_stranded(self) -> bool:
+        """Whether the only servers that are up for it are those that it was to spare."""
+        shape, cluster = self.demand.shape, self._context.servers.cluster
+        if self.outcome or self._runs or self._prompt.spec.deadline_s:
+            return False
+        others = cluster.able_workers(shape, self.open_task.unable)
+        return bool(cluster.able_workers(shape)) and not others
+
     def note_interruption(self) -> None:
         """Before it is cancelled for its caller, so that its history says where it had got to."""
         for run in self._started_runs()[:1]:
             node = run.node or ""
             class_type, _ = self._prompt.node_names.get(node, ("", ""))
-            data = {"node_id": node, "node_type": class_type, "executed": list(run.outputs)}
+            data = {"node_id": node, "node_type": class_type, "executed": run.finished_nodes}
             self._stopped = run, PromptEvent(_INTERRUPTED, write_json(data))
 
     # What the station calls.
@@ -107,9 +124,7 @@ class PromptTask(LiveTask[PromptResult]):
         server = context.servers.by_name[worker.name]
         ranges = unbroken_ranges([self._images[position] for position in batch.images])
         folder = context.folder_of(prompt.job.id)
-        copier = OutputCopier(
-            server, folder, prompt.room, context.result_files, prompt.job.created, ranges[0].start
-        )
+        copier = OutputCopier(prompt, server, folder, context.result_files, ranges[0].start)
         self._runs[batch.id] = _Run(server, ranges, copier)
         call = worker.send_prompt(
             batch,
@@ -126,6 +141,7 @@ class PromptTask(LiveTask[PromptResult]):
         run = self._runs[batch.id]
         stop = reply.graph_results[-1].stop if reply.graph_results else None
         self._stopped = (run, stop) if stop else None
+        self._prompt.failed_on.add(run.server.name)
         if reply.outcome == "out_of_memory":
             run.server.note_out_of_memory(self.demand.shape, len(batch.images))
         else:
@@ -172,6 +188,8 @@ class PromptTask(LiveTask[PromptResult]):
             case "execution_cached", _:
                 run.cached_nodes = cached_nodes(data)
             case "executing", {"node": str(node)}:
+                if run.node and run.node not in run.finished_nodes:
+                    run.finished_nodes.append(run.node)
                 run.node = str(data.get("display_node") or node)
             case "executed", {"node": str(node), "output": output}:
                 if len(run.ranges[0]) == self._prompt.spec.count:
@@ -198,8 +216,8 @@ class PromptTask(LiveTask[PromptResult]):
 
     def _forget(self, batch_id: str, is_lost: bool) -> None:
         self._runs.pop(batch_id).copier.discard_the_rest()
-        is_stranded = self.unfinished_images and not self._runs
-        if (is_lost or is_stranded) and not self._started_runs():
+        has_no_server = self.unfinished_images and not self._runs
+        if (is_lost or has_no_server) and not self._started_runs():
             self._wait_again()
 
     def _wait_again(self) -> None:
@@ -230,7 +248,7 @@ class PromptTask(LiveTask[PromptResult]):
             started=run.started or time.time(),
             cached_nodes=tuple(node for node in run.cached_nodes if node.isprintable()),
             outputs=write_json(outputs).decode(),
-            files=run.copier.claim(outputs),
+            files=run.copier.hand_over(outputs),
             stop_kind=stop.kind if stop else "",
             stop=write_json(data).decode() if stop else "",
         )

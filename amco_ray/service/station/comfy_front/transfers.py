@@ -31,7 +31,7 @@ class ServerFiles:
 
     def __init__(self, client: ServerClient) -> None:
         self.http = client.async_client()
-        self._uploading = weakref.WeakValueDictionary[str, asyncio.Lock]()
+        self._uploading = weakref.WeakValueDictionary[FileRef, asyncio.Lock]()
 
     async def get(self, path: str, timeout_s: float = LISTING_TIMEOUT_S) -> bytes:
         data = bytearray()
@@ -56,13 +56,14 @@ class ServerFiles:
             length = response.headers.get("content-length", "")
             return (int(length) if length.isdecimal() else -1) if response.is_success else None
 
-    async def put_input(self, name: str, path: Path) -> None:
+    async def put_input(self, ref: FileRef, path: Path) -> None:
         """The name follows from the contents, so a file that is already there is not sent."""
-        async with self._uploading.setdefault(name, asyncio.Lock()):
-            if await self.size_of(FileRef("input", "", name)) == path.stat().st_size:
+        async with self._uploading.setdefault(ref, asyncio.Lock()):
+            if await self.size_of(ref) == path.stat().st_size:
                 return
             with path.open("rb") as file:
-                form = {"files": {"image": (name, file)}, "data": {"overwrite": "true"}}
+                fields = {"overwrite": "true", "subfolder": ref.subfolder}
+                form = {"files": {"image": (ref.filename, file)}, "data": fields}
                 async with self._call("POST", "upload/image", _TRANSFER_SILENCE_S, **form) as reply:
                     if reply.status_code == 413:
                         raise BadServerReply("it is above the server's --max-upload-size")

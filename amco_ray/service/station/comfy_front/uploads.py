@@ -71,6 +71,12 @@ class UploadStore:
     def names_in(self, folder: str) -> list[FileRef]:
         return [ref for ref in self._names if ref.folder == folder]
 
+    def names_by_subfolder(self, folder: str) -> dict[str, list[FileRef]]:
+        names: dict[str, list[FileRef]] = {}
+        for ref in self.names_in(folder):
+            names.setdefault(ref.subfolder, []).append(ref)
+        return names
+
     def find(self, ref: FileRef) -> str | None:
         """The digest of its contents."""
         return name.digest if (name := self._names.get(ref)) else None
@@ -89,7 +95,7 @@ class UploadStore:
         ref: FileRef,
         pieces: AsyncIterator[bytes],
         overwrite: bool,
-        is_result: Callable[[FileRef], bool],
+        is_taken: Callable[[FileRef], bool],
     ) -> FileRef:
         """Returns its name, which is another if that is taken by other contents. Raises NoRoom."""
         incoming = self._folder / f"incoming-{secrets.token_hex(8)}"
@@ -99,7 +105,7 @@ class UploadStore:
         async with self._changing:
             try:
                 self._keep_contents(incoming, file)
-                ref = self._free_name(ref, file.digest, overwrite, is_result)
+                ref = self._free_name(ref, file.digest, overwrite, is_taken)
                 await self._write_name(ref, file.digest)
             except OSError as error:
                 raise NoRoom(f"the file cannot be stored: {error.strerror}") from None
@@ -135,7 +141,7 @@ class UploadStore:
         self._contents[file.digest] = _Stored(file.digest, size_bytes, time.time())
 
     def _free_name(
-        self, ref: FileRef, digest: str, overwrite: bool, is_result: Callable[[FileRef], bool]
+        self, ref: FileRef, digest: str, overwrite: bool, is_taken: Callable[[FileRef], bool]
     ) -> FileRef:
         """As in ComfyUI, "a.png" is followed by "a (1).png"."""
         copies = (
@@ -144,7 +150,7 @@ class UploadStore:
         return next(
             each
             for each in itertools.chain([ref], copies)
-            if not is_result(each) and (overwrite or self.find(each) in (None, digest))
+            if not is_taken(each) and (overwrite or self.find(each) in (None, digest))
         )
 
     async def _write_name(self, ref: FileRef, digest: str) -> None:

@@ -84,6 +84,12 @@ class LocalJobs:
         finally:
             self._claimed_keys.remove(key)
 
+    async def end(self, job: Job, error: JobError) -> None:
+        """Fail an unfinished job, whether or not it has been started."""
+        self._collector.stop(job.id)
+        await self._collector.record_end(job, error)
+        self._collector.stop(job.id)  # the dispatcher may have started it meanwhile
+
     # The JobsApi.
 
     async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:

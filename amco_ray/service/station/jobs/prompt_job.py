@@ -26,6 +26,8 @@ class InputFile(NamedTuple):
     named_as: str
     digest: str
     ending: str
+    name_in_folder: str = ""
+    """Its own name, if what the graph names is the folder that it is in."""
 
 
 class OutputFile(NamedTuple):

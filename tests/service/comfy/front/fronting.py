@@ -127,3 +127,21 @@ def hold(*servers, text="mine"):
     for server in servers:
         server.pause_if = lambda prompt, node_id, step: is_held and step and prompt.says(text)
     return is_held
+
+
+def define(server, name, required, optional=None, module="comfy_extras.x", output=("IMAGE",)):
+    """The stand-in lists such a class, and accepts any inputs for it."""
+    installed, describe = server.installed, server.installed.describe
+    installed.classes[name] = {}
+    entry = {
+        "input": {"required": required, "optional": optional or {}},
+        "output": list(output),
+        "python_module": module,
+        "output_node": False,
+    }
+    installed.describe = lambda each: entry if each == name else describe(each)
+
+
+def through(class_type, **inputs):
+    """One node of that class, whose picture is saved."""
+    return {"n": graphs.node(class_type, **inputs), "save": graphs.save("n")}

@@ -167,4 +167,4 @@ def test_a_server_that_will_not_take_an_input_leaves_the_prompt_to_another(statu
         second.answer_instead = refuse
         local.comfy.upload("b.png", TALL)
         error = local.comfy.error(local.comfy.queue(copying("b.png")))
-        assert "did not take an input file: b.png" in error["exception_message"]
+        assert "did not take 'b.png'" in error["exception_message"]

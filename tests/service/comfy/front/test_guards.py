@@ -8,6 +8,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from amco_ray.errors import UserError
 from amco_ray.service.config import load_service
+from tests.service.comfy import graphs
 from tests.service.comfy.front.fronting import (
     ComfyClient,
     copying,
@@ -48,7 +49,8 @@ def test_the_key_holds_on_every_route_and_a_browser_signs_in_with_it(server):
         signed_in = browser.post("/sign-in", data={"key": "a key"}, follow_redirects=True)
         assert signed_in.text == "the editor"
         assert "HttpOnly" in signed_in.history[0].headers["set-cookie"]
-        cookie = {"Cookie": f"amco-comfy={browser.cookies['amco-comfy']}"}
+        ((name, value),) = browser.cookies.items()
+        cookie = {"Cookie": f"{name}={value}"}
         assert len(browser.files(browser.queue(drawing()))) == 1
         assert websocket_status(browser, additional_headers=cookie, origin=browser.url) == 101
         assert (
@@ -56,7 +58,7 @@ def test_the_key_holds_on_every_route_and_a_browser_signs_in_with_it(server):
         )
         assert browser.post("/interrupt", headers={"origin": "http://other"}).status_code == 403
         assert local.http.get("/v1/jobs", headers=cookie).status_code == 401
-        for forged in ("amco-comfy=9" + cookie["Cookie"][11:], "amco-comfy=é.é".encode()):
+        for forged in (f"{name}=9{value}", f"{name}=é.é".encode()):
             assert browser.get("/queue", headers={"Cookie": forged}).status_code == 401
 
 
@@ -89,7 +91,7 @@ def test_the_limits_hold(server, monkeypatch):
         assert comfy.post("/prompt", content=endless).status_code == 413
         assert comfy.post("/prompt", content="[" + "0," * 600_000).status_code == 413
         assert comfy.post("/queue", content=b" " * (2**20 + 1)).status_code == 413
-        assert "limits.steps allows 30" in comfy.refusal(drawing(steps=31))["error"]["message"]
+        assert "limits.steps, which is 30" in comfy.refusal(drawing(steps=31))["error"]["message"]
         (file,) = comfy.files(comfy.queue(drawing(text="free")))
         assert "limit of 100 pixels" in comfy.get("/view", params=file | {"preview": ""}).text
         comfy.queue(drawing(1))
@@ -219,3 +221,40 @@ def test_keys_in_extra_data_reach_the_server_and_nothing_else(server, tmp_path, 
 def test_a_port_that_could_not_work_is_refused_at_the_start(settings, message):
     with pytest.raises(UserError, match=message):
         load_service(**settings)
+
+
+@pytest.mark.parametrize("name", ["authToken", "hfToken", "clientSecret", "openaiKey"])
+def test_a_key_that_is_named_in_camel_case_is_not_listed(comfy, name):
+    entry = comfy.ended(comfy.queue(drawing(), extra_data={name: "sk-very-secret"}))
+    assert "sk-very-secret" not in str(entry)
+
+
+def test_limits_hold_for_a_wrapped_value(server):
+    with fronting(server, limits={"steps": 10}) as local:
+        assert (
+            local.comfy.refusal(drawing(steps={"__value__": 50}))["error"]["type"] == "above_limit"
+        )
+
+
+@pytest.mark.parametrize(
+    "path", ["ComfyUI-Manager%2Fconfig.ini", "comfyui-manager%252Fa", "a/move/__manager%2Fa"]
+)
+def test_a_managers_files_cannot_be_written(comfy, path):
+    assert comfy.post(f"/userdata/{path}", content=b"[default]").status_code == 403
+
+
+@pytest.mark.parametrize("method", ["PATCH", "OPTIONS"])
+def test_other_methods_get_an_error_in_comfyuis_shape(comfy, method):
+    assert comfy.request(method, "/settings").json()["error"]["type"] == "not_found"
+
+
+def test_huge_graphs_get_short_refusals(comfy):
+    chain = {
+        f"n{n}": graphs.node("VAEDecode", samples=graphs.link(f"n{n + 1}")) for n in range(700)
+    }
+    errors = comfy.refusal(chain | {f"s{n}": graphs.save("n0") for n in range(700)})["node_errors"]
+    assert (len(errors), len(errors["n0"]["dependent_outputs"])) == (50, 50)
+
+    wide = graphs.node("EmptyImage", **{f"f{n}": "a.png" for n in range(50_001)})
+    assert "the limit is 50000" in comfy.refusal({"wide": wide})["error"]["message"]
+    assert "1000" in comfy.refusal(drawing(), extra_data={"a" * 1001: 1})["error"]["message"]

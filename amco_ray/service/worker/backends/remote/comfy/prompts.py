@@ -39,7 +39,7 @@ class PromptRunner:
         """Raises ServerUnavailable or CannotLoad."""
         if request.problem:
             self._server.api.identify()  # it raises if the reason is that the server has gone
-            raise CannotLoad(f"{self._server_name} did not take an input file: {request.problem}")
+            raise CannotLoad(f"{self._server_name} did not get it: {request.problem}")
         results: list[GraphResult] = []
         times: list[PromptTimes] = []
         try:
