@@ -105,7 +105,8 @@ class NodeDefinitions:
         replacements: Mapping[str, str] | None = None,
     ) -> None:
         """`replacements` has the class that the server puts in place of each retired one."""
-        self.embeddings = frozenset(map(comparable_name, embeddings))
+        self.embeddings = {comparable_name(name): name for name in embeddings}
+        """As it spells them, by their comparable names. They have no endings."""
         self.replacements = replacements or {}
         self.object_info = {
             name: entry
@@ -113,13 +114,13 @@ class NodeDefinitions:
             if isinstance(entry, dict) and isinstance(entry.get("input"), dict)
         }
         self._classes: dict[str, ClassDefinition] = {}
-        self.weights: set[str] = set()
-        """The files of weights on any of its menus."""
+        self.weights: dict[str, str] = {}
+        """The files of weights on any of its menus, in the same form."""
         self.input_files: set[str] = set()
         """Its own, at the top of its input folder."""
         for entry in self.object_info.values():
             for each in inputs_of(entry).values():
-                self.weights.update(filter(is_weights, each.menu or ()))
+                self.weights |= {k: name for k, name in (each.menu or {}).items() if is_weights(k)}
                 if each.upload_kind:
                     self.input_files.update(n for n in each.menu or () if not is_staged_name(n))
 

@@ -8,6 +8,7 @@ from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_o
 from amco_ray.service.comfy.front.file_names import FOLDER_INPUTS, FileRef, is_annotated
 from amco_ray.service.comfy.graph import Graph, Input, Link, is_file_name, is_text_input, is_weights
 
+_NAME_TO_SAVE_UNDER = re.compile("name|output")
 _SAVER = re.compile("save|write", re.IGNORECASE)
 
 
@@ -16,7 +17,7 @@ class FileMention(NamedTuple):
 
     place: Input
     value: str
-    """The input's value, or one of the texts within it."""
+    """The input's value, one of the texts within it, or that of the primitive that it links to."""
     ref: FileRef | None
     """None if it would lead out of its folder."""
     is_likely: bool
@@ -35,14 +36,19 @@ def file_mentions(graph: Graph, servers: Sequence[NodeDefinitions]) -> Iterator[
         elif isinstance(value, str) and value:
             yield from _mention_in(graph, place, value, servers)
         elif isinstance(value, Link) and (text := _text_of_primitive(graph, value)):
-            for mention in _mention_in(graph, place, text, servers):
-                yield mention._replace(place=Input(value.node, "value"), must_exist=False)
+            yield from _mention_in(graph, place, text, servers)
 
 
 def with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
     """An input's value, once the texts of its FileMentions have others in their place."""
+    if isinstance(value, list):  # a link to a primitive, which other nodes may use as it is
+        return next(iter(new_texts.values()))
+    return _with_texts_replaced(value, new_texts)
+
+
+def _with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
     if isinstance(value, dict):
-        return {name: with_texts_replaced(inner, new_texts) for name, inner in value.items()}
+        return {name: _with_texts_replaced(inner, new_texts) for name, inner in value.items()}
     return new_texts.get(value, value) if isinstance(value, str) else value
 
 
@@ -52,7 +58,8 @@ def _mention_in(
     class_type = graph.nodes[place.node].class_type
     versions = versions_of(class_type, servers)
     inputs = [each.inputs[place.name] for each in versions if place.name in each.inputs]
-    is_saver = bool(_SAVER.search(class_type)) or any(each.is_output for each in versions)
+    is_output = any(each.is_output for each in versions)
+    is_saver = _SAVER.search(class_type) or (is_output and _NAME_TO_SAVE_UNDER.search(place.name))
     is_free_text = not any(each.menu is not None for each in inputs)
     if any(each.upload_kind is not None for each in inputs):
         ref = FileRef.of_input(value)

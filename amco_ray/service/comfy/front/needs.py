@@ -3,23 +3,19 @@
 import functools
 import hashlib
 import json
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_of
+from amco_ray.service.comfy.front.model_names import embeddings_in, weights_in
 from amco_ray.service.comfy.graph import (
     Graph,
     Input,
     Node,
     comparable_name,
     is_file_name,
-    is_text_input,
-    is_weights,
 )
-
-_EMBEDDING = re.compile(r"\bembedding:([^\s,:()]{1,300})")
 
 
 class NodeNeed(NamedTuple):
@@ -63,14 +59,16 @@ class GraphNeeds:
         files = [(name, tuple(holders)) for name, holders in server_files.items()]
         values = [(place.name, value) for place, value in graph.inputs() if place.node in running]
         on_menus = {value for need in nodes for _, value in need.choices}
-        weights = {file for name, value in values for file in _weights_in(name, value)} - on_menus
-        embeddings = {name for _, value in values for name in _embeddings_in(value)}
+        weights = {file for name, value in values for file in weights_in(name, value)} - on_menus
+        embeddings = {name for _, value in values for name in embeddings_in(value)}
         return cls(
             nodes=tuple(sorted(nodes, key=repr)),
             server_files=tuple(sorted(files)),
-            weights=tuple(sorted({name for each in servers for name in weights & each.weights})),
+            weights=tuple(
+                sorted({name for each in servers for name in weights & each.weights.keys()})
+            ),
             embeddings=tuple(
-                sorted({name for each in servers for name in embeddings & each.embeddings})
+                sorted({name for each in servers for name in embeddings & each.embeddings.keys()})
             ),
         )
 
@@ -116,7 +114,8 @@ class GraphNeeds:
                 continue
             for name in definition.missing_inputs(inputs) if inputs is not None else ():
                 lacks.append(f"a version of {class_type} that needs no {name}")
-            for name in newer_inputs:
+            is_replaced = class_type not in definitions.object_info  # its inputs are then renamed
+            for name in () if is_replaced else newer_inputs:
                 if name not in definition.inputs:
                     lacks.append(f"a version of {class_type} that takes {name}")
             for name, value in choices:
@@ -146,21 +145,3 @@ def _need_of(
     return NodeNeed(
         node.class_type, tuple(sorted(node.inputs)), tuple(sorted(choices)), tuple(newer_inputs)
     )
-
-
-def _weights_in(name: str, value: Any) -> Iterator[str]:
-    """Loaders of several LoRAs have an object for each, which may be switched off."""
-    if isinstance(value, dict) and value.get("on") is not False:
-        for inner_name, inner in value.items():
-            yield from _weights_in(inner_name, inner)
-    elif isinstance(value, list):
-        for inner in value:
-            yield from _weights_in(name, inner)
-    elif is_weights(value) and not is_text_input(name):
-        yield comparable_name(value)
-
-
-def _embeddings_in(value: Any) -> Iterator[str]:
-    """As /embeddings lists them, without their endings."""
-    for name in _EMBEDDING.findall(value) if isinstance(value, str) else ():
-        yield comparable_name(name.rpartition(".")[0] if is_weights(name) else name)

@@ -244,18 +244,13 @@ class ComfyFront:
         while True:
             try:
                 self.servers.note_which_are_up()
-                self._requeue_stranded_tasks()
+                for task in filter(self.station.is_working_on, list(self._tasks.values())):
+                    task.stop_sparing_if_stranded()
                 await self._fail_unrunnable_prompts()
                 await self.uploads.tidy(self._needed_contents)
             except Exception:
                 logger.exception("cannot tidy the prompts and uploads")
             await asyncio.sleep(_TIDY_S)
-
-    def _requeue_stranded_tasks(self) -> None:
-        """Each new try works out afresh which servers to spare."""
-        for task in list(self._tasks.values()):
-            if self.station.is_working_on(task) and task.is_stranded:
-                self.station.end(task, "unavailable", "the servers that it was meant for are down")
 
     async def _fail_unrunnable_prompts(self) -> None:
         """Such as those whose model has been deleted since they were queued."""

@@ -161,7 +161,7 @@ class Intake:
         place, value, ref = mention.place, mention.value, mention.ref
         if ref and mention.is_folder:
             return [
-                InputFile(*place, value, digest, each.ending, each.filename)
+                InputFile(*place, value, digest, each.ending, each.path[len(ref.path) + 1 :])
                 for each in folders.get(ref.path, ())
                 if (digest := self._uploads.use(each))
             ]

@@ -50,6 +50,7 @@ class FrontServer:
         self._needs = needs
         self._meets: dict[str, bool] = {}
         self._too_large: dict[str, tuple[int, float]] = {}  # by graph: its pixels, and when
+        self._other_lists: dict[str, bytes] = {}  # the last of each that it gave
         self._digest = b""
         self._rests_until = 0.0
         self._listing: asyncio.Task[bool] | None = None
@@ -128,7 +129,7 @@ class FrontServer:
         started_at = time.monotonic()
         try:
             data = await self.files.get("object_info", _LISTING_S)
-            lists = [data, *[await self._list_or_none(path) for path in _OTHER_LISTS]]
+            lists = [data, *[await self._other_list(path) for path in _OTHER_LISTS]]
             if (digest := hashlib.sha256(b"\0".join(lists)).digest()) != self._digest:
                 self._set_definitions(await asyncio.to_thread(_definitions_in, *lists), digest)
         except (ServerUnavailable, BadServerReply) as error:
@@ -139,12 +140,11 @@ class FrontServer:
             self._rests_until = time.monotonic() + min(rest_s, _REFRESH_S / 10)
         return True
 
-    async def _list_or_none(self, path: str) -> bytes:
-        """Older servers lack some routes."""
-        try:
-            return await self.files.get(path, _LISTING_S)
-        except BadServerReply:
-            return b"null"
+    async def _other_list(self, path: str) -> bytes:
+        """Older servers lack some routes, and a proxy may refuse them."""
+        with contextlib.suppress(ServerUnavailable, BadServerReply):
+            self._other_lists[path] = await self.files.get(path, _LISTING_S)
+        return self._other_lists.get(path, b"null")
 
     def _set_definitions(self, definitions: NodeDefinitions | None, digest: bytes) -> None:
         self.definitions = definitions
@@ -158,7 +158,7 @@ class FrontServers:
     def __init__(self, station: Station) -> None:
         config = station.config
         self._station = station
-        self.cluster = station.workers.cluster
+        self._started_at = time.monotonic()
         # An entry lasts as long as a prompt that has those needs.
         self._needs = weakref.WeakValueDictionary[str, GraphNeeds]()
         self._editor = config.editor_node()
@@ -201,6 +201,12 @@ class FrontServers:
         """Keep what this returns, for as long as the scheduler may ask about it."""
         return self._needs.setdefault(needs.name, needs)
 
+    def able(self, shape: Shape) -> list[FrontServer]:
+        """Those that are up, and have all that a graph needs."""
+        workers = self._station.workers
+        names = (workers.clients[index].name for index in workers.cluster.able_workers(shape))
+        return [self.by_name[name] for name in names]
+
     def hopeful(self, shape: Shape, images: int, failed_on: Collection[str]) -> list[FrontServer]:
         """Those that may well run a prompt: now, or once they have restarted."""
         self.note_which_are_up()
@@ -224,13 +230,15 @@ class FrontServers:
         ]
 
     def note_which_are_up(self) -> None:
-        for client in self._station.workers.clients:
-            if client.name in self.by_name and self.cluster.workers[client.index].report:
+        workers = self._station.workers
+        for client in workers.clients:
+            if client.name in self.by_name and workers.cluster.workers[client.index].report:
                 self.by_name[client.name].seen_up_at = time.monotonic()
 
     def what_all_lack(self, needs: GraphNeeds) -> dict[str, list[str]]:
         """By server. It is empty if any of them, up or down, may have all that is needed."""
-        if self.unheard or any(needs.name in server for server in self.known):
+        may_yet_answer = self.unheard and time.monotonic() < self._started_at + _RESTART_S
+        if may_yet_answer or any(needs.name in server for server in self.known):
             return {}
         servers = self.by_name.items()
         return {

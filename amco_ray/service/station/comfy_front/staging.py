@@ -5,11 +5,11 @@ import hashlib
 import itertools
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions
 from amco_ray.service.comfy.front.file_names import FileRef, is_annotated, staged_name
 from amco_ray.service.comfy.front.input_files import with_texts_replaced
+from amco_ray.service.comfy.front.model_names import respell
 from amco_ray.service.comfy.front.plain_json import read_json, write_json
 from amco_ray.service.comfy.front.splitting import with_only_images
 from amco_ray.service.messages import PromptRequest
@@ -59,10 +59,10 @@ def _request_for(
     for node_id in spec.left_out:
         del nodes[node_id]
     if definitions:
-        _respell_choices(nodes, definitions)
+        respell(nodes, definitions)
     for file, ref in _places_on_server(spec.inputs).items():
         inputs = nodes[file.node]["inputs"]
-        name = ref.subfolder or ref.filename
+        name = ref.path.partition("/")[0]
         new_texts = {file.named_as: f"{name} [input]" if is_annotated(file.named_as) else name}
         inputs[file.input] = with_texts_replaced(inputs[file.input], new_texts)
     graphs = [
@@ -78,15 +78,6 @@ def _request_for(
     )
 
 
-def _respell_choices(nodes: dict[str, Any], definitions: NodeDefinitions) -> None:
-    """A workflow that was saved on Windows has other separators in its files' names."""
-    for node in nodes.values():
-        definition = definitions.get(node["class_type"])
-        for name, value in node["inputs"].items():
-            if definition and isinstance(value, str) and name in definition.inputs:
-                node["inputs"][name] = definition.inputs[name].spelling_of(value) or value
-
-
 def _places_on_server(files: Sequence[InputFile]) -> dict[InputFile, FileRef]:
     """A file is named by its contents, and a folder by all its files' names and contents."""
     members: dict[str, set[tuple[str, str]]] = {}
@@ -97,9 +88,11 @@ def _places_on_server(files: Sequence[InputFile]) -> dict[InputFile, FileRef]:
         name: staged_name(hashlib.sha256(write_json(sorted(each))).hexdigest(), "")
         for name, each in members.items()
     }
-    return {
-        file: FileRef("input", folders[file.named_as], file.name_in_folder)
-        if file.name_in_folder
-        else FileRef("input", "", staged_name(file.digest, file.ending))
-        for file in files
-    }
+    places = {}
+    for file in files:
+        path = staged_name(file.digest, file.ending)
+        if file.name_in_folder:
+            path = f"{folders[file.named_as]}/{file.name_in_folder}"
+        subfolder, _, filename = path.rpartition("/")
+        places[file] = FileRef("input", subfolder, filename)
+    return places

@@ -95,19 +95,17 @@ class PromptTask(LiveTask[PromptResult]):
 
     @property
     def can_wait_for_a_worker(self) -> bool:
-        if self._prompt.spec.deadline_s:
-            return False
-        prompt, shape = self._prompt, self.demand.shape
-        return bool(self._context.servers.hopeful(shape, self.demand.images, prompt.failed_on))
+        """Or whether one that it has spared so far is left to try."""
+        servers, shape, failed_on = self._context.servers, self.demand.shape, self._prompt.failed_on
+        is_any_untried = any(each.name not in failed_on for each in servers.able(shape))
+        return is_any_untried or bool(servers.hopeful(shape, self.demand.images, failed_on))
 
-    @property
-    def is_stranded(self) -> bool:
-        """Whether the only servers that are up for it are those that it was to spare."""
-        shape, cluster = self.demand.shape, self._context.servers.cluster
-        if self.outcome or self._runs or self._prompt.spec.deadline_s:
-            return False
-        others = cluster.able_workers(shape, self.open_task.unable)
-        return bool(cluster.able_workers(shape)) and not others
+    def stop_sparing_if_stranded(self) -> None:
+        """Once all the other servers have stayed away, those that it has spared are worth a try."""
+        servers, shape = self._context.servers, self.demand.shape
+        if self.open_task.unable and not self._runs:
+            spared = servers.workers_to_spare(shape, self.demand.images, self._prompt.failed_on)
+            self.open_task.unable.intersection_update(spared)
 
     def note_interruption(self) -> None:
         """Before it is cancelled for its caller, so that its history says where it had got to."""

@@ -11,7 +11,7 @@ import shutil
 import time
 from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import msgspec
 
@@ -72,9 +72,11 @@ class UploadStore:
         return [ref for ref in self._names if ref.folder == folder]
 
     def names_by_subfolder(self, folder: str) -> dict[str, list[FileRef]]:
+        """Each has those in its own subfolders too."""
         names: dict[str, list[FileRef]] = {}
         for ref in self.names_in(folder):
-            names.setdefault(ref.subfolder, []).append(ref)
+            for parent in PurePosixPath(ref.path).parents[:-1]:
+                names.setdefault(str(parent), []).append(ref)
         return names
 
     def find(self, ref: FileRef) -> str | None:

@@ -98,7 +98,9 @@ class JobDispatcher:
         finally:
             self._being_added.remove(job.id)
         if task:
-            self.collector.start_collecting(job, task, requeue_on_fault=queue_if_busy)
+            self.collector.start_collecting(
+                job, task, requeue_on_fault=queue_if_busy or job.is_prompt
+            )
         else:
             self.wake()
         return job

@@ -27,7 +27,7 @@ class InputFile(NamedTuple):
     digest: str
     ending: str
     name_in_folder: str = ""
-    """Its own name, if what the graph names is the folder that it is in."""
+    """Its path within the folder, if what the graph names is a folder."""
 
 
 class OutputFile(NamedTuple):

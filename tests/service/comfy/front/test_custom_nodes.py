@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from aiohttp import web
 
 from tests.builders import noise, saved
 from tests.service.comfy.front.fronting import (
@@ -112,7 +113,8 @@ def test_an_upload_that_a_primitive_names_follows_the_work(server):
         local.comfy.upload("cat.png", picture())
         name = node("PrimitiveString", value="cat.png")
         run(local.comfy, through("LoadByName", image=link("name")) | {"name": name})
-    assert server.installed.files["input"][inputs_sent_to(server, "name")[0]["value"]] == picture()
+    assert server.installed.files["input"][inputs_sent_to(server)[0]["image"]] == picture()
+    assert inputs_sent_to(server, "name") == [{"value": "cat.png"}]
 
 
 def test_a_name_to_save_under_stays_as_it_is(server):
@@ -162,3 +164,66 @@ def test_an_upload_does_not_hide_a_servers_own_file(server):
         assert comfy.pictures(comfy.queue(copying("image.png")))[0].size == (16, 16)
         listed = comfy.get("/internal/files/input").json()
         assert listed == ["image (1).png [input]", "image.png [input]"]
+
+
+def test_a_lora_within_an_object_is_spelt_as_its_server_does():
+    with ComfyStandIn(loras=["sub/a.safetensors"]).start() as server:
+        define(server, "Power", {}, module=CUSTOM)
+        with fronting(server) as local:
+            run(local.comfy, through("Power", lora_1={"on": True, "lora": "sub\\a.safetensors"}))
+    assert inputs_sent_to(server)[0]["lora_1"]["lora"] == "sub/a.safetensors"
+
+
+def test_a_primitive_that_also_feeds_a_text_keeps_that_text(server):
+    define(server, "PrimitiveString", {"value": ["STRING"]}, output=["STRING"])
+    define(server, "Captioned", {"image": ["STRING"], "text": ["STRING"]}, module=CUSTOM)
+    with fronting(server) as local:
+        local.comfy.upload("cat.png", picture())
+        graph = through("Captioned", image=link("name"), text=link("name"))
+        run(local.comfy, graph | {"name": node("PrimitiveString", value="cat.png")})
+    text = inputs_sent_to(server)[0]["text"]
+    text = text if isinstance(text, str) else inputs_sent_to(server, text[0])[0]["value"]
+    assert text == "cat.png"
+
+
+def test_a_loader_that_is_an_output_node_gets_its_upload(server):
+    define(server, "LoadAndShow", {"image": ["STRING"]}, module=CUSTOM)
+    server.installed.describe("LoadAndShow")["output_node"] = True
+    with fronting(server) as local:
+        local.comfy.upload("cat.png", picture())
+        run(local.comfy, through("LoadAndShow", image="cat.png"))
+    assert inputs_sent_to(server)[0]["image"] in server.installed.files["input"]
+
+
+@pytest.mark.parametrize("status", [403, 404])
+def test_a_proxy_that_refuses_a_newer_route_does_not_hide_the_server(server, status):
+    server.answer_instead = lambda request: (
+        web.Response(status=status) if request.path.endswith("/node_replacements") else None
+    )
+    with fronting(server) as local:
+        assert run(local.comfy, drawing())
+
+
+def test_an_uploaded_folder_brings_its_subfolders(server):
+    define(server, "LoadImages", {"directory": ["STRING"]}, module=CUSTOM)
+    with fronting(server) as local:
+        local.comfy.upload("a.png", picture(), subfolder="set")
+        local.comfy.upload("b.png", picture(9), subfolder="set/more")
+        run(local.comfy, through("LoadImages", directory="set"))
+    assert len(server.installed.files["input"]) == 2
+
+
+def test_a_retired_class_runs_where_it_is_replaced():
+    with stand_ins() as (older, newer):
+        define(older, "Retired", {"size": ["INT", {"default": 1}]})
+        define(newer, "Stock", {"largest_size": ["INT", {"default": 1}]})
+        define(newer, "OnlyNew", {})
+        newer.pages["/node_replacements"] = '{"Retired": [{"new_node_id": "Stock"}]}'
+        with fronting(older, newer) as local:
+            assert local.comfy.queue(through("Retired", size=5) | {"x": node("OnlyNew")})
+
+
+def test_an_embedding_is_spelt_as_its_server_does():
+    with ComfyStandIn(embeddings=["sub/bad.pt"]).start() as server, fronting(server) as local:
+        run(local.comfy, drawing(text="a, embedding:sub\\bad.pt, b"))
+    assert inputs_sent_to(server, "positive")[-1]["text"] == "a, embedding:sub/bad.pt, b"

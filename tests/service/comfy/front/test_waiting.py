@@ -10,6 +10,7 @@ from aiohttp import web
 from tests.commands import eventually
 from tests.service.comfy import graphs
 from tests.service.comfy.front.fronting import drawing, fronting, heard, hold, stand_ins
+from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import NodeError, colour_of
 
 FRONT = "amco_ray.service.station.comfy_front"
@@ -34,7 +35,7 @@ def test_a_graph_with_absurd_sizes_ends_and_costs_no_worker(server, comfy, caplo
 
 
 def test_a_graph_that_cannot_be_written_fails_and_costs_no_worker(comfy, caplog, monkeypatch):
-    monkeypatch.setattr(f"{FRONT}.staging._respell_choices", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"{FRONT}.staging.respell", lambda *_: 1 / 0)
     assert "could not be written" in comfy.error(comfy.queue(drawing()))["exception_message"]
     assert "lost w0" not in caplog.text
 
@@ -65,14 +66,15 @@ def test_a_prompt_that_fits_only_a_restarting_server_waits_for_it():
         assert comfy.colours(first) + comfy.colours(second) == [colour_of(1), colour_of(2)]
 
 
-def test_a_spared_server_is_used_once_the_other_has_stayed_away(monkeypatch):
+@pytest.mark.parametrize("deadline_s", [None, 600])
+def test_a_spared_server_is_used_once_the_other_has_stayed_away(monkeypatch, deadline_s):
     monkeypatch.setattr(f"{FRONT}.servers._RESTART_S", 0.5)
     with stand_ins() as (small, large), fronting(small, large, policy="local") as local:
         small.before_node = run_out_of_memory
         local.comfy.files(local.comfy.queue(drawing(1)))
         small.before_node = lambda prompt, node_id: None
         hold(large)
-        prompt_id = local.comfy.queue(drawing(2))
+        prompt_id = local.comfy.queue(drawing(2), deadline_s=deadline_s)
         eventually(lambda: large.paused)
         large.stop()
         assert local.comfy.colours(prompt_id) == [colour_of(2)]
@@ -197,3 +199,68 @@ def test_cancelling_at_any_moment_leaks_nothing():
         assert not front._store.quota.claimed_bytes
         on_disk = front._store.uploads_folder.parent.glob("job_*/output-*")
         assert set(on_disk) == {result.path for result in front.index.result_files.values()}
+
+
+@pytest.mark.parametrize("has_small", [False, True])
+def test_a_prompt_that_kills_the_large_server_fails_in_the_end(has_small):
+    with stand_ins() as (small, large):
+        small.before_node = run_out_of_memory
+        hold(large)
+        with fronting(*([small] if has_small else []), large, policy="local") as local:
+            comfy, deaths = local.comfy, 0
+            each = comfy.queue(drawing())
+            while deaths < 9:
+                eventually(lambda: large.in_state("running") or comfy.status(each) == "failed")
+                if comfy.status(each) == "failed":
+                    break
+                eventually(lambda: large.paused)
+                large.stop()
+                deaths += 1
+                time.sleep(0.6)
+                large.start()
+            assert deaths <= 5
+
+
+def test_a_deadline_prompt_runs_again_if_its_server_goes_as_it_is_fetched():
+    with stand_ins() as (one, two), fronting(one, two, policy="local") as local:
+        views = []
+
+        def answer(request):
+            if request.path == "/view" and len(views) < 2:
+                views.append(request)
+                return web.Response(status=502)
+
+        one.answer_instead = answer
+        prompt_id = local.comfy.queue(drawing(), deadline_s=600)
+        assert local.comfy.files(prompt_id)
+
+
+def test_a_split_batch_that_fits_nowhere_fails():
+    with stand_ins(per_step_s=0.02) as servers, fronting(*servers) as local:
+        for each in servers:
+            each.before_node = run_out_of_memory
+        for seed in (1, 2):
+            error = local.comfy.error(local.comfy.queue(drawing(seed, batch=8)))
+            assert error["exception_type"] == "torch.OutOfMemoryError"
+        assert sum(len(each.prompts_saying("mine")) for each in servers) <= 10
+
+
+def test_a_spared_server_is_tried_once_the_other_runs_out_of_memory_too():
+    with stand_ins() as (small, large), fronting(small, large, policy="local") as local:
+        small.before_node = run_out_of_memory
+        local.comfy.files(local.comfy.queue(drawing(1)))
+        small.before_node = lambda prompt, node_id: None
+        large.before_node = run_out_of_memory
+        assert local.comfy.files(local.comfy.queue(drawing(2)))
+
+
+def test_a_server_that_never_answered_does_not_keep_a_prompt_waiting(server, monkeypatch):
+    monkeypatch.setattr(f"{FRONT}.front._UNRUNNABLE_S", 0.2)
+    monkeypatch.setattr(f"{FRONT}.servers._RESTART_S", 0.5)
+    server.installed.models["checkpoints"].append("b.safetensors")
+    with ComfyStandIn() as off, fronting(server, off) as local:
+        server.stop()
+        prompt_id = local.comfy.queue(with_other_checkpoint(drawing()))
+        server.installed.models["checkpoints"].remove("b.safetensors")
+        server.start()
+        assert "b.safetensors" in local.comfy.error(prompt_id)["exception_message"]
