@@ -1,6 +1,7 @@
 """The time to a result through the ComfyUI port, against the rule of the shortest queue.
 
     python -m benchmarks.comfy_front speeds    # three stand-ins of unequal speed, and a slow fourth
+    python -m benchmarks.comfy_front bed       # three fast stand-ins and two slow ones
     python -m benchmarks.comfy_front slow      # one stand-in, with and without a slow second
     python -m benchmarks.comfy_front real      # two real servers, one of them throttled
 
@@ -35,15 +36,17 @@ CHECKPOINTS = {"a.safetensors": 0.5, "b.safetensors": 0.3, "c.safetensors": 0.2}
 BURSTS = (1, 1, 2, 4)
 PROMPTS = 80
 STEPS = 20
-LOADS = (0.3, 0.6)  # of what the servers could draw if they never switched models
+LOADS = (0.3, 0.6, 0.8)  # of what the servers could draw if they never switched models
 # A tenth of SDXL's times on a fast card, a middling one and a slow one.
 PICTURE_S = (0.4, 0.8, 1.6)
 TEN_TIMES_SLOWER_S = 4.0
+TEST_BED_S = (0.4, 0.4, 0.4, 1.6, 1.6)
 SWITCHES = {
     "from the disk": {"version": "0.3.64", "load_s": 0.45, "to_device_s": 0.15},
     "from RAM": {"version": "2026", "load_s": 0.45, "to_device_s": 0.15},
 }
 REAL_SLOWDOWN = 3
+STAGGER_S = 0.1  # between the rules, or each burst would have them all contend for the cores
 picture_seeds = itertools.count(1000)
 
 
@@ -102,11 +105,15 @@ def service_before(stack, urls):
 def stand_ins(stack, pictures_s, switch):
     options = {"checkpoints": list(CHECKPOINTS), **switch}
     servers = [ComfyStandIn(per_step_s=each / STEPS, **options) for each in pictures_s]
-    return [stack.enter_context(server).start().url for server in servers]
+    return [stack.enter_context(server).start() for server in servers]
 
 
-def mean_wait_s(rule, arrivals):
-    started = time.perf_counter()
+def urls_of(servers):
+    return [server.url for server in servers]
+
+
+def mean_wait_s(rule, arrivals, delay_s=0.0):
+    started = time.perf_counter() + delay_s
 
     def wait_s(at_s, checkpoint):
         time.sleep(max(0, started + at_s - time.perf_counter()))
@@ -117,19 +124,24 @@ def mean_wait_s(rule, arrivals):
         return np.mean(list(threads.map(wait_s, *zip(*arrivals, strict=True))))
 
 
-def compare(title, rules, ratios, capacity_per_s, seeds):
+def compare(title, rules, ratios, capacity_per_s, seeds, slow_server=None):
     """The rules run side by side, each with stand-ins of its own."""
+    delays_s = STAGGER_S * np.arange(len(rules))
     for load in LOADS:
         waits_s = {name: [] for name in rules}
+        drawn_before = len(slow_server.prompts) if slow_server else 0
         for seed in seeds:
             arrivals = itertools.repeat(stream(seed, load * capacity_per_s))
             with ThreadPoolExecutor(len(rules)) as threads:
-                means_s = threads.map(mean_wait_s, rules.values(), arrivals)
+                means_s = threads.map(mean_wait_s, rules.values(), arrivals, delays_s)
             for name, mean_s in zip(rules, means_s, strict=True):
                 waits_s[name].append(mean_s)
             print(".", end="", file=sys.stderr, flush=True)
         print(f"\n{title}, at a load of {load} (emulated)")
         report(waits_s, ratios)
+        if slow_server:
+            drawn = len(slow_server.prompts) - drawn_before
+            print(f"  our slow server drew {drawn} of {PROMPTS * len(seeds)}", flush=True)
 
 
 def report(waits_s, ratios):
@@ -141,32 +153,52 @@ def report(waits_s, ratios):
         print(f"  {name} over {other}: {ratio:.2f} (by stream: {each})", flush=True)
 
 
+def rules_for(stack, pictures_s, switch):
+    """Ours and then the two forms of the baseline, and the last of our servers."""
+    ours, plain, kinder = (stand_ins(stack, pictures_s, switch) for _ in range(3))
+    pool = f"{len(pictures_s)} servers"
+    rules = {
+        f"ours on {pool}": service_before(stack, urls_of(ours)),
+        f"shortest queue on {pool}": ShortestQueue(stack, urls_of(plain), False),
+        f"ties to the fastest on {pool}": ShortestQueue(stack, urls_of(kinder), True),
+    }
+    return rules, ours[-1]
+
+
+def ours_over_baselines(rules):
+    ours, *baselines = rules
+    return [(ours, baseline) for baseline in baselines]
+
+
 def speeds(seeds):
     for name, switch in SWITCHES.items():
         with contextlib.ExitStack() as stack:
-            three = [stand_ins(stack, PICTURE_S, switch) for _ in range(3)]
-            four = stand_ins(stack, (*PICTURE_S, TEN_TIMES_SLOWER_S), switch)
-            rules = {
-                "ours": service_before(stack, three[0]),
-                "shortest queue": ShortestQueue(stack, three[1], False),
-                "shortest queue, ties to the fastest": ShortestQueue(stack, three[2], True),
-                "ours with a slow fourth": service_before(stack, four),
-            }
-            ours, plain, kinder, with_slow = rules
-            ratios = [(ours, plain), (ours, kinder), (with_slow, ours)]
+            three, _ = rules_for(stack, PICTURE_S, switch)
+            four, slow_server = rules_for(stack, (*PICTURE_S, TEN_TIMES_SLOWER_S), switch)
+            ratios = [*ours_over_baselines(three), *ours_over_baselines(four)]
+            ratios.append((next(iter(four)), next(iter(three))))
             capacity_per_s = sum(1 / each for each in PICTURE_S)
-            compare(f"Switching {name}", rules, ratios, capacity_per_s, seeds)
+            compare(f"Switching {name}", three | four, ratios, capacity_per_s, seeds, slow_server)
+
+
+def bed(seeds):
+    for name, switch in SWITCHES.items():
+        with contextlib.ExitStack() as stack:
+            rules, _ = rules_for(stack, TEST_BED_S, switch)
+            capacity_per_s = sum(1 / each for each in TEST_BED_S)
+            compare(f"Switching {name}", rules, ours_over_baselines(rules), capacity_per_s, seeds)
 
 
 def slow(seeds):
     for name, switch in SWITCHES.items():
         with contextlib.ExitStack() as stack:
-            pair = (PICTURE_S[0], TEN_TIMES_SLOWER_S)
+            pair = stand_ins(stack, (PICTURE_S[0], TEN_TIMES_SLOWER_S), switch)
+            alone = stand_ins(stack, PICTURE_S[:1], switch)
             rules = {
-                "with a slow second": service_before(stack, stand_ins(stack, pair, switch)),
-                "one server": service_before(stack, stand_ins(stack, pair[:1], switch)),
+                "with a slow second": service_before(stack, urls_of(pair)),
+                "one server": service_before(stack, urls_of(alone)),
             }
-            compare(f"Switching {name}", rules, [tuple(rules)], 1 / PICTURE_S[0], seeds)
+            compare(f"Switching {name}", rules, [tuple(rules)], 1 / PICTURE_S[0], seeds, pair[1])
 
 
 @contextlib.contextmanager
@@ -201,7 +233,7 @@ def real(seeds):
         scratches = [Path(tempfile.mkdtemp(dir=folder)) for _ in range(2)]
         servers = [stack.enter_context(running_comfyui(checkpoints.parent, s)) for s in scratches]
         stack.enter_context(throttled(servers[1].process.process, REAL_SLOWDOWN))
-        urls, (first, second, _) = [server.url for server in servers], CHECKPOINTS
+        urls, (first, second, _) = urls_of(servers), CHECKPOINTS
         capacity_per_s = 0.0
         for url in urls:
             alone = ShortestQueue(stack, [url], True)
@@ -212,7 +244,7 @@ def real(seeds):
         waits_s = {}
         for name, rule in {
             "shortest queue": lambda: ShortestQueue(stack, urls, False),
-            "shortest queue, ties to the fastest": lambda: ShortestQueue(stack, urls, True),
+            "ties to the fastest": lambda: ShortestQueue(stack, urls, True),
             "ours": lambda: service_before(stack, urls),
         }.items():
             waits_s[name] = [mean_wait_s(rule(), arrivals)]
@@ -223,4 +255,5 @@ def real(seeds):
 
 if __name__ == "__main__":
     kind, *seeds = sys.argv[1:] or ["speeds"]
-    {"speeds": speeds, "slow": slow, "real": real}[kind](list(map(int, seeds)) or [1, 2, 3])
+    benchmarks = {"speeds": speeds, "bed": bed, "slow": slow, "real": real}
+    benchmarks[kind](list(map(int, seeds)) or [1, 2, 3])
