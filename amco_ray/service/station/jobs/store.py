@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import itertools
 import logging
 import time
 import weakref
@@ -110,20 +109,18 @@ class JobStore:
         That check needs the job's row. So while the disk cannot be read, as under another
         program's lock, this waits: an accepted job must not fail for it.
         """
-        for failures in itertools.count():
+        has_logged = False
+        while True:
             try:
-                updated = await self._write(self._writer.update, job, result)
-                break
+                return bool(await self._change(job.id, self._writer.update, job, result))
             except TaskError as error:
-                if not failures:
+                if not has_logged:
                     logger.error("a job waits, since %s", error)
+                    has_logged = True
                 await asyncio.sleep(_UNREADABLE_RETRY_S)
-        self._announce_change(job.id, updated)
-        return bool(updated)
 
     async def remove(self, job_id: str) -> None:
-        removed = await asyncio.shield(self._write(self._writer.remove, job_id))
-        self._announce_change(job_id, removed, is_removed=True)
+        await self._change(job_id, self._writer.remove, job_id, is_removed=True)
 
     async def forget_prompt(self, job_id: str, expires: float) -> None:
         await self._write(self._writer.forget_prompt, job_id, expires)
@@ -210,6 +207,22 @@ class JobStore:
         """What was not found may be in the file that cannot be opened."""
         if self.problem:
             raise TaskError("unavailable", self.problem)
+
+    async def _change(
+        self,
+        job_id: str,
+        write: Callable[..., Job | None],
+        *arguments: Any,
+        is_removed: bool = False,
+    ) -> Job | None:
+        """A write goes on if its caller is cancelled, and so must be announced even then."""
+
+        async def write_and_announce() -> Job | None:
+            job = await self._write(write, *arguments)
+            self._announce_change(job_id, job, is_removed)
+            return job
+
+        return await asyncio.shield(write_and_announce())
 
     def _announce_change(self, job_id: str, job: Job | None, is_removed: bool = False) -> None:
         if job and job.is_prompt:
