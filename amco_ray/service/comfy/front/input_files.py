@@ -6,10 +6,19 @@ from typing import Any, NamedTuple
 
 from amco_ray.service.comfy.front.definitions import NodeDefinitions, versions_of
 from amco_ray.service.comfy.front.file_names import FOLDER_INPUTS, FileRef, is_annotated
-from amco_ray.service.comfy.graph import Graph, Input, Link, is_file_name, is_text_input, is_weights
+from amco_ray.service.comfy.graph import (
+    Graph,
+    Input,
+    Link,
+    Node,
+    is_file_name,
+    is_text_input,
+    is_weights,
+)
 
-_NAME_TO_SAVE_UNDER = re.compile("name|output")
-_SAVER = re.compile("save|write", re.IGNORECASE)
+_NAME_TO_SAVE_UNDER = re.compile("name|output|dest")
+_PLACE_TO_SAVE_IN = re.compile("dir|folder|path")
+_SAVER = re.compile("save|write|export", re.IGNORECASE)
 
 
 class FileMention(NamedTuple):
@@ -55,11 +64,11 @@ def _with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
 def _mention_in(
     graph: Graph, place: Input, value: str, servers: Sequence[NodeDefinitions]
 ) -> Iterator[FileMention]:
-    class_type = graph.nodes[place.node].class_type
-    versions = versions_of(class_type, servers)
+    node = graph.nodes[place.node]
+    versions = versions_of(node.class_type, servers)
     inputs = [each.inputs[place.name] for each in versions if place.name in each.inputs]
     is_output = any(each.is_output for each in versions)
-    is_saver = _SAVER.search(class_type) or (is_output and _NAME_TO_SAVE_UNDER.search(place.name))
+    is_saver = _SAVER.search(node.class_type) or (is_output and _is_destination(node, place.name))
     is_free_text = not any(each.menu is not None for each in inputs)
     if any(each.upload_kind is not None for each in inputs):
         ref = FileRef.of_input(value)
@@ -75,6 +84,13 @@ def _mention_in(
         yield FileMention(place, value, FileRef.of_input(value), is_likely=False, is_folder=True)
     elif _may_name_a_file(place.name, value):
         yield FileMention(place, value, FileRef.of_input(value), is_likely=False)
+
+
+def _is_destination(output_node: Node, input_name: str) -> bool:
+    """A loader may be an output node too, but it is given nothing that it could save."""
+    has_data_to_save = any(name != input_name for name in output_node.links)
+    is_place = has_data_to_save and _PLACE_TO_SAVE_IN.search(input_name)
+    return bool(is_place or _NAME_TO_SAVE_UNDER.search(input_name))
 
 
 def _text_of_primitive(graph: Graph, link: Link) -> str:

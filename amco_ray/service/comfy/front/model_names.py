@@ -48,8 +48,8 @@ def _respelt(name: str, value: Any, server: NodeDefinitions) -> Any:
         return [_respelt(name, inner, server) for inner in value]
     if not isinstance(value, str):
         return value
-    if is_weights(value) and not is_text_input(name):
-        return server.weights.get(comparable_name(value), value)
+    if is_weights(value) and not is_text_input(name) and comparable_name(value) in server.weights:
+        return server.weights[comparable_name(value)]
     return _EMBEDDING.sub(embedding, value)
 
 

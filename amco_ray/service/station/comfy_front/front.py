@@ -163,6 +163,7 @@ class ComfyFront:
             goes_first=is_placed and bool(waiting) and number < min(waiting),
             had_keys=bool(submission.secrets),
             row=row,
+            able_servers=examined.able_servers,
         )
         picture_bytes = _BYTES_PER_PIXEL * canvas.pixels // canvas.frames
         store_bytes = self.station.config.limits.stored_mb * 2**20
@@ -246,17 +247,28 @@ class ComfyFront:
                 self.servers.note_which_are_up()
                 for task in filter(self.station.is_working_on, list(self._tasks.values())):
                     task.stop_sparing_if_stranded()
+                await self._fail_late_prompts()
                 await self._fail_unrunnable_prompts()
                 await self.uploads.tidy(self._needed_contents)
             except Exception:
                 logger.exception("cannot tidy the prompts and uploads")
             await asyncio.sleep(_TIDY_S)
 
+    async def _fail_late_prompts(self) -> None:
+        """The dispatcher would see one that waits in the store only when its turn came."""
+        for prompt in self.index.queued():
+            task = self._tasks.get(prompt.job.id)
+            is_in_the_store = not (task and self.station.is_working_on(task))
+            if is_in_the_store and (error := prompt.job.missed_deadline()):
+                await self._jobs.end(prompt.job, error)
+
     async def _fail_unrunnable_prompts(self) -> None:
         """Such as those whose model has been deleted since they were queued."""
         now = time.monotonic()
         for prompt in self.index.queued():
-            lacks = {} if prompt.is_running else self.servers.what_all_lack(prompt.needs)
+            lacks = {}
+            if not prompt.is_running:
+                lacks = self.servers.what_all_lack(prompt.needs, prompt.spec.able_servers)
             prompt.unrunnable_since = (prompt.unrunnable_since or now) if lacks else None
             if not prompt.unrunnable_since or prompt.has_ended.is_set():
                 continue

@@ -45,6 +45,7 @@ class ExaminedPrompt(NamedTuple):
 
     checked: CheckedGraph
     needs: GraphNeeds
+    able_servers: tuple[str, ...]
     inputs: tuple[InputFile, ...]
     canvas: graph_cost.Canvas
     batch: SplittableBatch | None
@@ -113,13 +114,13 @@ class Intake:
         sent = Graph({k: v for k, v in graph.nodes.items() if k not in checked.left_out})
         needs = GraphNeeds.of(sent, running.nodes, definitions, files.exists, server_files)
         lacks = {name: needs.lacks(name, each) for name, each in servers.items()}
-        if all(lacks.values()):
+        if not (able := tuple(name for name in servers if not lacks[name])):
             raise no_server_can_run(lacks)
 
         inputs = tuple(file for file in dict.fromkeys(files.ours) if file.node in running.nodes)
         canvas = graph_cost.canvas_of(running, self._picture_size(inputs))
         check_limits(running, canvas, self._station.config.limits)
-        can_split = all(each.get(PART_CLASS) for name, each in servers.items() if not lacks[name])
+        can_split = all(servers[name].get(PART_CLASS) for name in able)
         batch = splittable_batch(running) if can_split else None
         shape = Shape(
             pixels=max(1, min(canvas.pixels // (batch.images if batch else 1), _MAX_PIXELS)),
@@ -128,7 +129,7 @@ class Intake:
             other_files=(needs.name,),
             graph=graph_cost.timing_digest(running),
         )
-        return ExaminedPrompt(checked, needs, inputs, canvas, batch, shape)
+        return ExaminedPrompt(checked, needs, able, inputs, canvas, batch, shape)
 
     async def _find_files(self, mentions: Sequence[FileMention]) -> _FoundFiles:
         found = _FoundFiles()
@@ -136,8 +137,6 @@ class Intake:
         has_folders = any(mention.is_folder for mention in mentions)
         folders = self._uploads.names_by_subfolder("input") if has_folders else {}
         for mention in mentions:
-            if len(found.ours) > _MAX_OWN_FILES:
-                raise ComfyError("above_limit", f"The graph has over {_MAX_OWN_FILES} input files")
             place, ref = mention.place, mention.ref
             if mention.must_exist:
                 found.exists[place] = False
@@ -146,6 +145,8 @@ class Intake:
                 found.exists[place] = True
             elif ref and mention.is_likely:
                 elsewhere.setdefault(ref, []).append(mention)
+            if len(found.ours) > _MAX_OWN_FILES:
+                raise ComfyError("above_limit", f"The graph has over {_MAX_OWN_FILES} input files")
         if len(elsewhere) > _MAX_SERVER_FILES:
             message = f"The graph names more than {_MAX_SERVER_FILES} files that were not uploaded"
             raise ComfyError("above_limit", message)

@@ -50,7 +50,7 @@ class FrontServer:
         self._needs = needs
         self._meets: dict[str, bool] = {}
         self._too_large: dict[str, tuple[int, float]] = {}  # by graph: its pixels, and when
-        self._other_lists: dict[str, bytes] = {}  # the last of each that it gave
+        self._other_lists = dict.fromkeys(_OTHER_LISTS, b"null")  # the last of each that it gave
         self._digest = b""
         self._rests_until = 0.0
         self._listing: asyncio.Task[bool] | None = None
@@ -110,7 +110,7 @@ class FrontServer:
         await self.files.http.aclose()
 
     async def _keep_refreshing(self) -> None:
-        wait_s = _REFRESH_S
+        wait_s, retry_s = _REFRESH_S, _RETRY_S
         while True:
             await wait_for(self._may_have_changed, wait_s)
             if self._listing:  # it may have begun before the change
@@ -118,7 +118,8 @@ class FrontServer:
             await asyncio.sleep(min(self._rests_until - time.monotonic(), _RETRY_S))
             self._may_have_changed.clear()
             has_failed = self.is_comfyui and not await asyncio.shield(self._list())
-            wait_s = _RETRY_S if has_failed else _REFRESH_S
+            wait_s = retry_s if has_failed else _REFRESH_S
+            retry_s = min(2 * retry_s, _REFRESH_S) if has_failed else _RETRY_S
 
     def _list(self) -> "asyncio.Task[bool]":
         if not self._listing or self._listing.done():
@@ -126,10 +127,12 @@ class FrontServer:
         return self._listing
 
     async def _fetch_definitions(self) -> bool:
+        """Returns whether it answered for every list."""
         started_at = time.monotonic()
         try:
             data = await self.files.get("object_info", _LISTING_S)
-            lists = [data, *[await self._other_list(path) for path in _OTHER_LISTS]]
+            has_answered = [await self._fetch_other_list(path) for path in _OTHER_LISTS]
+            lists = [data, *self._other_lists.values()]
             if (digest := hashlib.sha256(b"\0".join(lists)).digest()) != self._digest:
                 self._set_definitions(await asyncio.to_thread(_definitions_in, *lists), digest)
         except (ServerUnavailable, BadServerReply) as error:
@@ -138,13 +141,16 @@ class FrontServer:
         finally:
             rest_s = _REST_FACTOR * (time.monotonic() - started_at)
             self._rests_until = time.monotonic() + min(rest_s, _REFRESH_S / 10)
-        return True
+        return all(has_answered)
 
-    async def _other_list(self, path: str) -> bytes:
-        """Older servers lack some routes, and a proxy may refuse them."""
-        with contextlib.suppress(ServerUnavailable, BadServerReply):
-            self._other_lists[path] = await self.files.get(path, _LISTING_S)
-        return self._other_lists.get(path, b"null")
+    async def _fetch_other_list(self, path: str) -> bool:
+        """Older servers lack some routes, and a proxy may refuse them. Both are still used."""
+        try:
+            with contextlib.suppress(BadServerReply):
+                self._other_lists[path] = await self.files.get(path, _LISTING_S)
+        except ServerUnavailable:
+            return False
+        return True
 
     def _set_definitions(self, definitions: NodeDefinitions | None, digest: bytes) -> None:
         self.definitions = definitions
@@ -235,9 +241,10 @@ class FrontServers:
             if client.name in self.by_name and workers.cluster.workers[client.index].report:
                 self.by_name[client.name].seen_up_at = time.monotonic()
 
-    def what_all_lack(self, needs: GraphNeeds) -> dict[str, list[str]]:
+    def what_all_lack(self, needs: GraphNeeds, once_able: Collection[str]) -> dict[str, list[str]]:
         """By server. It is empty if any of them, up or down, may have all that is needed."""
-        may_yet_answer = self.unheard and time.monotonic() < self._started_at + _RESTART_S
+        has_just_started = time.monotonic() < self._started_at + _RESTART_S
+        may_yet_answer = any(has_just_started or each.name in once_able for each in self.unheard)
         if may_yet_answer or any(needs.name in server for server in self.known):
             return {}
         servers = self.by_name.items()

@@ -97,7 +97,9 @@ class JobCollector:
             self._station.cancel_if_unfinished(task)
 
     async def _requeue_or_fail(self, job: Job, error: TaskError, requeue_on_fault: bool) -> None:
-        if requeue_on_fault and error.outcome in ("unavailable", "expired"):
+        # A job with no deadline of its own gets the service's for each try.
+        is_only_this_try_late = error.outcome == "expired" and not job.spec.deadline_s
+        if requeue_on_fault and (error.outcome == "unavailable" or is_only_this_try_late):
             self._on_requeued()
         elif requeue_on_fault and error.outcome == "failed" and not job.retried_after_failure:
             # Two unrelated faults can pass for a request that breaks pipelines.

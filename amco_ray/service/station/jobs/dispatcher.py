@@ -190,9 +190,8 @@ class JobDispatcher:
         if job.pictures_done == job.spec.count:  # its station stopped just before it could say so
             await self.collector.record_end(job)
             return True
-        if job.spec.deadline_s and time.time() >= job.created + job.spec.deadline_s:
-            late = f"the deadline of {job.spec.deadline_s:.3g} s passed"
-            await self.collector.record_end(job, JobError("expired", late))
+        if error := job.missed_deadline():
+            await self.collector.record_end(job, error)
             return True
         return False
 

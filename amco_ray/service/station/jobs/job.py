@@ -102,6 +102,12 @@ class Job:
     def unfinished(self) -> bool:
         return self.status in ("queued", "running")
 
+    def missed_deadline(self) -> JobError | None:
+        """Its error, if it has a deadline of its own and that has passed."""
+        if self.spec.deadline_s and time.time() >= self.created + self.spec.deadline_s:
+            return JobError("expired", f"the deadline of {self.spec.deadline_s:.3g} s passed")
+        return None
+
 
 class JobProgress(NamedTuple):
     """A job, with those of its results that were asked for. They have no data."""

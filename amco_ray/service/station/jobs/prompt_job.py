@@ -69,6 +69,8 @@ class PromptSpec(msgspec.Struct, array_like=True, frozen=True):
     had_keys: bool
     row: bytes = b""
     """As in ComfyUI's queue: number, id, graph, extra data and outputs. It is kept as a file."""
+    able_servers: tuple[str, ...] = ()
+    """Those that met its needs when it was queued. After a restart, it waits to hear from them."""
 
 
 class PromptResult(NamedTuple):

@@ -5,7 +5,10 @@ import json
 import pytest
 from aiohttp import web
 
+from amco_ray.service.server_client import ServerBusy
+from amco_ray.service.station.comfy_front.transfers import ServerFiles
 from tests.builders import noise, saved
+from tests.commands import eventually
 from tests.service.comfy.front.fronting import (
     copying,
     define,
@@ -18,6 +21,7 @@ from tests.service.comfy.graphs import link, node
 from tests.service.comfy.stand_in import ComfyStandIn
 
 CUSTOM = "custom_nodes.x"
+FRONT = "amco_ray.service.station.comfy_front"
 
 
 def picture(size=8):
@@ -227,3 +231,49 @@ def test_an_embedding_is_spelt_as_its_server_does():
     with ComfyStandIn(embeddings=["sub/bad.pt"]).start() as server, fronting(server) as local:
         run(local.comfy, drawing(text="a, embedding:sub\\bad.pt, b"))
     assert inputs_sent_to(server, "positive")[-1]["text"] == "a, embedding:sub/bad.pt, b"
+
+
+def test_an_embedding_that_ends_a_custom_nodes_text_is_spelt_so_too():
+    with ComfyStandIn(embeddings=["sub/bad.pt"]).start() as server:
+        define(server, "Efficient", {"negative": ["STRING"]}, module=CUSTOM)
+        with fronting(server) as local:
+            run(local.comfy, through("Efficient", negative="a, embedding:sub\\bad.pt"))
+    assert inputs_sent_to(server)[0]["negative"] == "a, embedding:sub/bad.pt"
+
+
+def test_a_list_that_a_busy_server_did_not_give_is_soon_asked_for_again(monkeypatch):
+    get, refusals = ServerFiles.get, []
+
+    async def busy_at_first(self, path, *timeout_s):
+        if path == "node_replacements" and len(refusals) < 3:
+            refusals.append(path)
+            raise ServerBusy("it is busy")
+        return await get(self, path, *timeout_s)
+
+    monkeypatch.setattr(ServerFiles, "get", busy_at_first)
+    monkeypatch.setattr(f"{FRONT}.servers._RETRY_S", 0.05)
+    with stand_ins(1) as (server,), fronting(server):
+        assert eventually(lambda: len(refusals) == 3, 20)
+
+
+@pytest.mark.parametrize("class_type", ["ExportFrames", "Frames"])
+def test_the_place_where_an_output_node_saves_is_not_taken_for_an_upload(server, class_type):
+    places = {"directory": "frames", "path": "cat.png"}
+    inputs = {"images": ["IMAGE"], **{name: ["STRING"] for name in places}}
+    define(server, class_type, inputs, module=CUSTOM)
+    server.installed.describe(class_type)["output_node"] = True
+    with fronting(server) as local:
+        local.comfy.upload("cat.png", picture())
+        local.comfy.upload("a.png", picture(), subfolder="frames")
+        run(local.comfy, drawing() | {"n": node(class_type, images=link("decode"), **places)})
+    assert inputs_sent_to(server)[0].items() >= places.items()
+
+
+def test_one_folder_cannot_pass_the_limit_on_input_files(server, monkeypatch):
+    monkeypatch.setattr(f"{FRONT}.intake._MAX_OWN_FILES", 2)
+    define(server, "LoadImages", {"directory": ["STRING"]}, module=CUSTOM)
+    with fronting(server) as local:
+        for number in range(3):
+            local.comfy.upload(f"{number}.png", picture(), subfolder="set")
+        reply = local.comfy.post("/prompt", json={"prompt": through("LoadImages", directory="set")})
+    assert reply.json()["error"]["type"] == "above_limit"

@@ -7,6 +7,7 @@ import uuid
 import pytest
 from aiohttp import web
 
+from amco_ray.service.station.jobs.writer import JobWriter
 from tests.commands import eventually
 from tests.service.comfy import graphs
 from tests.service.comfy.front.fronting import drawing, fronting, heard, hold, stand_ins
@@ -264,3 +265,63 @@ def test_a_server_that_never_answered_does_not_keep_a_prompt_waiting(server, mon
         server.installed.models["checkpoints"].remove("b.safetensors")
         server.start()
         assert "b.safetensors" in local.comfy.error(prompt_id)["exception_message"]
+
+
+def test_a_prompt_waits_through_a_restart_for_a_server_that_is_off(tmp_path, monkeypatch):
+    monkeypatch.setattr(f"{FRONT}.front._UNRUNNABLE_S", 0.1)
+    monkeypatch.setattr(f"{FRONT}.servers._RESTART_S", 0.1)
+    with stand_ins() as (plain, special):
+        special.installed.models["checkpoints"].append("b.safetensors")
+        with fronting(plain, special, state_dir=tmp_path) as local:
+            special.stop()
+            prompt_id = local.comfy.queue(with_other_checkpoint(drawing()))
+        with fronting(plain, special, state_dir=tmp_path) as local:
+            time.sleep(1)
+            assert local.comfy.status(prompt_id) == "pending"
+            special.start()
+            assert local.comfy.files(prompt_id)
+
+
+def test_a_deadline_ends_a_prompt_behind_a_backlog(server, comfy):
+    hold(server)
+    for seed in range(14):
+        comfy.queue(drawing(seed))
+    prompt_id = comfy.queue(drawing(99), deadline_s=3)
+    assert "deadline" in comfy.error(prompt_id)["exception_message"]
+
+
+def test_a_deadline_ends_a_running_prompt_while_older_ones_wait(server, comfy):
+    hold(server, text="first")
+    comfy.wait_until_running(comfy.queue(drawing(0, "first")))
+    for seed in range(1, 30):
+        comfy.queue(drawing(seed))
+    prompt_id = comfy.queue(drawing(99), deadline_s=3, front=True)
+    hold(server)  # in place of the first
+    comfy.wait_until_running(prompt_id)
+    assert "deadline" in comfy.error(prompt_id)["exception_message"]
+    assert len(comfy.get("/queue").json()["queue_running"]) <= 1
+
+
+def test_a_deadline_ends_a_prompt_that_waits_in_the_store(tmp_path):
+    with stand_ins(1) as (server,):
+        hold(server)
+        with fronting(server, state_dir=tmp_path) as local:
+            for seed in range(30):
+                local.comfy.queue(drawing(seed))
+            prompt_id = local.comfy.queue(drawing(99), deadline_s=3)
+        with fronting(server, state_dir=tmp_path) as local:
+            assert "deadline" in local.comfy.error(prompt_id)["exception_message"]
+
+
+def test_a_prompt_that_is_ended_twice_at_once_reaches_the_history(server, comfy, monkeypatch):
+    update = JobWriter.update
+
+    def slow_update(*arguments):
+        time.sleep(0.5)  # in which the front finds it late, and stops its collector
+        return update(*arguments)
+
+    hold(server)
+    comfy.wait_until_running(comfy.queue(drawing(1)))
+    monkeypatch.setattr(JobWriter, "update", slow_update)
+    prompt_id = comfy.queue(drawing(2), deadline_s=2)
+    assert "deadline" in comfy.error(prompt_id)["exception_message"]
