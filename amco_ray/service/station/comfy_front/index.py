@@ -124,14 +124,18 @@ class PromptIndex:
             self.history.add(prompt_id, history_entry(job, row))
 
     def _close(self, prompt: OpenPrompt, ended: Job | None) -> None:
-        """In ComfyUI's order. As there, nothing is told of one that is deleted while it waits."""
+        """As in ComfyUI, nothing is told of one that is deleted while it waits."""
         del self.open[prompt.spec.prompt_id]
         self._drop_unstored_files(prompt)
         prompt.room.release()
-        prompt.has_ended.set()
-        if not ended:
+        if ended:
+            self._tell_end(prompt, ended)
+        else:
             self._tell_status()
-            return
+        prompt.has_ended.set()
+
+    def _tell_end(self, prompt: OpenPrompt, ended: Job) -> None:
+        """In ComfyUI's order."""
         narrator = prompt.begin_run()
         for node, output in outputs_of(ended).items():
             narrator.show(node, output)

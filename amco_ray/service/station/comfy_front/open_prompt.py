@@ -71,7 +71,8 @@ class OpenPrompt:
         self._clients.end_run(self.spec.client_id, self._run_key)
 
     def _tell(self, message: Message) -> None:
-        if self.spec.client_id:
+        """Its task may outlast it by a moment, and would then begin a run that never ends."""
+        if self.spec.client_id and not self.has_ended.is_set():
             self._clients.tell(self.spec.client_id, self._run_key, message)
 
 

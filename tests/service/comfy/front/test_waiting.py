@@ -1,5 +1,6 @@
 """A prompt that waits: its turn, what it waits for, and how its wait can end."""
 
+import asyncio
 import random
 import time
 import uuid
@@ -7,6 +8,7 @@ import uuid
 import pytest
 from aiohttp import web
 
+from amco_ray.service.station.jobs.store import JobStore
 from amco_ray.service.station.jobs.writer import JobWriter
 from tests.commands import eventually
 from tests.service.comfy import graphs
@@ -325,3 +327,25 @@ def test_a_prompt_that_is_ended_twice_at_once_reaches_the_history(server, comfy,
     monkeypatch.setattr(JobWriter, "update", slow_update)
     prompt_id = comfy.queue(drawing(2), deadline_s=2)
     assert "deadline" in comfy.error(prompt_id)["exception_message"]
+
+
+def test_an_event_that_comes_after_a_prompts_end_does_not_silence_its_client(
+    server, service, monkeypatch
+):
+    comfy, remove = service.comfy, JobStore.remove
+
+    async def remove_and_let_it_run_on(store, job_id):
+        await remove(store, job_id)
+        is_held.clear()
+        await asyncio.sleep(0.5)
+
+    monkeypatch.setattr(JobStore, "remove", remove_and_let_it_run_on)
+    is_held = hold(server)
+    with comfy.websocket() as websocket:
+        comfy.wait_until_running(comfy.queue(drawing(1), client_id="me"))
+        job_id = service.http.get("/v1/jobs").json()["data"][0]["id"]
+        service.http.delete(f"/v1/jobs/{job_id}").raise_for_status()
+        heard(websocket)
+        following = comfy.queue(drawing(2), client_id="me")
+        told = heard(websocket, timeout_s=20)
+    assert [data["prompt_id"] for kind, data in told if kind == "execution_start"] == [following]
