@@ -10,16 +10,16 @@ from urllib.parse import quote, urlencode
 from starlette.datastructures import FormData, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import Request
-from starlette.responses import FileResponse, Response
+from starlette.responses import Response
 from starlette.routing import Route
 
 from amco_ray.errors import UserError
 from amco_ray.service.comfy.front import pictures
-from amco_ray.service.comfy.front.errors import ComfyError
 from amco_ray.service.comfy.front.file_names import FileRef
 from amco_ray.service.comfy.front.plain_json import read_json
 from amco_ray.service.http.comfy.passing_on import pass_on
 from amco_ray.service.http.comfy.replies import NOT_A_PAGE, json_reply
+from amco_ray.service.http.comfy.stored_file import StoredFileResponse, no_such_file
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.station.comfy_front.front import ComfyFront
 from amco_ray.service.station.comfy_front.servers import FrontServer
@@ -87,13 +87,16 @@ def file_routes(front: ComfyFront) -> list[Route]:
     async def upload_mask(request: Request) -> Response:
         async with _form_of(request) as (form, mask):
             original = await read_original(_original_ref(form))
-            png = await on_picture_thread(
-                limits.input_pixels,
-                pictures.with_alpha_of,
-                original,
-                mask.file,
-                limits.input_pixels,
-            )
+            try:
+                png = await on_picture_thread(
+                    limits.input_pixels,
+                    pictures.with_alpha_of,
+                    original,
+                    mask.file,
+                    limits.input_pixels,
+                )
+            except FileNotFoundError:  # it has just expired
+                raise no_such_file() from None
             return await store(form, mask, _whole(png))
 
     async def read_original(ref: FileRef) -> Path | bytes:
@@ -102,12 +105,12 @@ def file_routes(front: ComfyFront) -> list[Route]:
         if server := await server_with(ref):
             with contextlib.suppress(ServerUnavailable, BadServerReply):
                 return await server.files.get(f"view?{urlencode(ref.as_json())}")
-        raise _no_such_file()
+        raise no_such_file()
 
     async def view(request: Request) -> Response:
         query = request.query_params
         if "filename" not in query:
-            raise _no_such_file()
+            raise no_such_file()
         ref = FileRef.checked(
             query.get("type") or "output", query.get("subfolder"), query["filename"]
         )
@@ -127,17 +130,16 @@ def file_routes(front: ComfyFront) -> list[Route]:
                 )
                 return _as_file(Response(data), ref, media_type)
             if path:
-                reply = FileResponse(path, stat_result=await asyncio.to_thread(path.stat))
-                reply.chunk_size = _PIECE_BYTES
+                reply = StoredFileResponse(path, stat_result=await asyncio.to_thread(path.stat))
                 is_known = request.headers.get("if-none-match") == reply.headers["etag"]
                 return _as_file(Response(status_code=304) if is_known else reply, ref)
         except FileNotFoundError:  # it has just expired
-            raise _no_such_file() from None
+            raise no_such_file() from None
         if server := await server_with(ref):
             with contextlib.suppress(ServerUnavailable):
                 target = f"/view?{urlencode(ref.as_json())}".encode()
                 return _as_file(await pass_on(request, server, target), ref)
-        raise _no_such_file()
+        raise no_such_file()
 
     return [
         Route("/upload/image", upload_image, methods=["POST"]),
@@ -207,7 +209,3 @@ def _as_file(reply: Response, ref: FileRef, media_type: str | None = None) -> Re
     reply.headers["Content-Security-Policy"] = NOT_A_PAGE
     reply.headers["Cache-Control"] = "private, no-cache"
     return reply
-
-
-def _no_such_file() -> ComfyError:
-    return ComfyError("not_found", "There is no such file; it may have expired", status=404)

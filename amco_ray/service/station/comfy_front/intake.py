@@ -171,8 +171,8 @@ class Intake:
         return []
 
     async def _our_digest(self, ref: FileRef) -> str | None:
-        if result := self._results.get(ref):
-            await self._uploads.adopt(result.file, result.path)
+        result = self._results.get(ref)
+        if result and await self._uploads.adopt(result.file, result.path):
             return result.file.digest
         return self._uploads.use(ref)
 

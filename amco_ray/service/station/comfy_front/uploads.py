@@ -113,8 +113,11 @@ class UploadStore:
                 raise NoRoom(f"the file cannot be stored: {error.strerror}") from None
         return ref
 
-    async def adopt(self, result: OutputFile, path: Path) -> None:
-        """Keep a job's result as a prompt's input, so that it outlasts that job. Raises NoRoom."""
+    async def adopt(self, result: OutputFile, path: Path) -> bool:
+        """Keep a job's result as a prompt's input, so that it outlasts that job.
+
+        False if it has just expired. Raises NoRoom.
+        """
         async with self._changing:
             if result.digest not in self._contents:
                 self._room.grow(result.size_bytes)
@@ -122,8 +125,11 @@ class UploadStore:
                     await asyncio.to_thread(self._link_or_copy, path, result.digest)
                 except OSError as error:
                     self._room.shrink(result.size_bytes)
+                    if not path.exists():
+                        return False
                     raise NoRoom(f"an input cannot be stored: {error.strerror}") from None
             self._contents[result.digest] = _Stored(result.digest, result.size_bytes, time.time())
+        return True
 
     async def tidy(self, needed: Callable[[], Collection[str]]) -> None:
         """Remove what has expired. `needed` gives the digests that unfinished prompts have."""

@@ -7,6 +7,7 @@ import tracemalloc
 import pytest
 from aiohttp import web
 from PIL import Image
+from starlette.responses import FileResponse
 
 from tests.builders import noise, opened, saved
 from tests.commands import eventually
@@ -168,3 +169,32 @@ def test_a_server_that_will_not_take_an_input_leaves_the_prompt_to_another(statu
         local.comfy.upload("b.png", TALL)
         error = local.comfy.error(local.comfy.queue(copying("b.png")))
         assert "did not take 'b.png'" in error["exception_message"]
+
+
+@pytest.mark.parametrize("part", [None, "bytes=2-", "bytes=0-1,8-9"])
+def test_a_result_that_expires_just_before_it_is_sent_is_not_found(comfy, monkeypatch, part):
+    (file,) = comfy.files(comfy.queue(drawing()))
+    set_stat_headers = FileResponse.set_stat_headers
+
+    def expire(reply, status):
+        reply.path.unlink()
+        set_stat_headers(reply, status)
+
+    monkeypatch.setattr(FileResponse, "set_stat_headers", expire)
+    response = comfy.get("/view", params=file, headers={"range": part} if part else {})
+    assert (response.status_code, response.json()["error"]["type"]) == (404, "not_found")
+
+
+def test_a_result_that_expires_as_it_is_looked_up_is_missing_to_every_route(service, comfy):
+    (file,) = comfy.files(comfy.queue(drawing()))
+    (result,) = service.front.index.result_files.values()
+    result.path.unlink()
+    stored_bytes = metric(service.url, "amco_job_store_bytes")
+    for query in ({}, {"preview": "jpeg"}):
+        assert comfy.get("/view", params=file | query).status_code == 404
+    mask = {"files": {"image": ("mask.png", WIDE)}, "data": {"original_ref": json.dumps(file)}}
+    assert comfy.post("/upload/mask", **mask).status_code == 404
+    response = comfy.post("/prompt", json={"prompt": copying(f"{file['filename']} [output]")})
+    assert response.status_code == 400
+    assert file["filename"] in response.text
+    assert metric(service.url, "amco_job_store_bytes") == stored_bytes
