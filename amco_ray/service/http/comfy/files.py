@@ -19,7 +19,11 @@ from amco_ray.service.comfy.front.file_names import FileRef
 from amco_ray.service.comfy.front.plain_json import read_json
 from amco_ray.service.http.comfy.passing_on import pass_on
 from amco_ray.service.http.comfy.replies import NOT_A_PAGE, json_reply
-from amco_ray.service.http.comfy.stored_file import StoredFileResponse, no_such_file
+from amco_ray.service.http.comfy.stored_file import (
+    StoredFileResponse,
+    no_such_file,
+    not_found_if_expired,
+)
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.station.comfy_front.front import ComfyFront
 from amco_ray.service.station.comfy_front.servers import FrontServer
@@ -87,7 +91,7 @@ def file_routes(front: ComfyFront) -> list[Route]:
     async def upload_mask(request: Request) -> Response:
         async with _form_of(request) as (form, mask):
             original = await read_original(_original_ref(form))
-            try:
+            with not_found_if_expired():
                 png = await on_picture_thread(
                     limits.input_pixels,
                     pictures.with_alpha_of,
@@ -95,8 +99,6 @@ def file_routes(front: ComfyFront) -> list[Route]:
                     mask.file,
                     limits.input_pixels,
                 )
-            except FileNotFoundError:  # it has just expired
-                raise no_such_file() from None
             return await store(form, mask, _whole(png))
 
     async def read_original(ref: FileRef) -> Path | bytes:
@@ -117,7 +119,7 @@ def file_routes(front: ComfyFront) -> list[Route]:
         preview, channel = query.get("preview"), query.get("channel", "rgba")
         is_changed = preview is not None or channel in ("rgb", "a")
         path = path_of(ref)
-        try:
+        with not_found_if_expired():
             if is_changed and _media_type(ref).startswith("image/"):
                 original = await read_original(ref)
                 data, media_type = await on_picture_thread(
@@ -133,8 +135,6 @@ def file_routes(front: ComfyFront) -> list[Route]:
                 reply = StoredFileResponse(path, stat_result=await asyncio.to_thread(path.stat))
                 is_known = request.headers.get("if-none-match") == reply.headers["etag"]
                 return _as_file(Response(status_code=304) if is_known else reply, ref)
-        except FileNotFoundError:  # it has just expired
-            raise no_such_file() from None
         if server := await server_with(ref):
             with contextlib.suppress(ServerUnavailable):
                 target = f"/view?{urlencode(ref.as_json())}".encode()

@@ -1,5 +1,8 @@
 """Sends a file that may expire at any moment."""
 
+import contextlib
+from collections.abc import Iterator
+
 from starlette.responses import FileResponse
 from starlette.types import Message, Receive, Scope, Send
 
@@ -8,6 +11,15 @@ from amco_ray.service.comfy.front.errors import ComfyError
 
 def no_such_file() -> ComfyError:
     return ComfyError("not_found", "There is no such file; it may have expired", status=404)
+
+
+@contextlib.contextmanager
+def not_found_if_expired() -> Iterator[None]:
+    """A file may be removed between the moment that it is looked up and its reading."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise no_such_file() from None
 
 
 class StoredFileResponse(FileResponse):
@@ -27,7 +39,5 @@ class StoredFileResponse(FileResponse):
             while held and message["type"] != "http.response.start":
                 await send(held.pop(0))
 
-        try:
+        with not_found_if_expired():
             await super().__call__(scope, receive, send_once_open)
-        except FileNotFoundError:
-            raise no_such_file() from None
