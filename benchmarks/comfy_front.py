@@ -25,6 +25,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.progress import clocked, counted
 from tests.comfyui import small_model, workflows
 from tests.comfyui.server import running_comfyui
 from tests.commands import Serving, eventually, plain_http
@@ -130,14 +131,13 @@ def compare(title, rules, ratios, capacity_per_s, seeds, slow_server=None):
     for load in LOADS:
         waits_s = {name: [] for name in rules}
         drawn_before = len(slow_server.prompts) if slow_server else 0
-        for seed in seeds:
+        for seed in counted(f"Streams at a load of {load}", seeds):
             arrivals = itertools.repeat(stream(seed, load * capacity_per_s))
             with ThreadPoolExecutor(len(rules)) as threads:
                 means_s = threads.map(mean_wait_s, rules.values(), arrivals, delays_s)
             for name, mean_s in zip(rules, means_s, strict=True):
                 waits_s[name].append(mean_s)
-            print(".", end="", file=sys.stderr, flush=True)
-        print(f"\n{title}, at a load of {load} (emulated)")
+        print(f"{title}, at a load of {load} (emulated)")
         report(waits_s, ratios)
         if slow_server:
             drawn = len(slow_server.prompts) - drawn_before
@@ -247,9 +247,9 @@ def real(seeds):
             "ties to the fastest": lambda: ShortestQueue(stack, urls, True),
             "ours": lambda: service_before(stack, urls),
         }.items():
-            waits_s[name] = [mean_wait_s(rule(), arrivals)]
-            print(".", end="", file=sys.stderr, flush=True)
-        print(f"\nReal servers, at a load of {LOADS[0]} (the slowness of one is emulated)")
+            with clocked(f"The stream under {name}"):
+                waits_s[name] = [mean_wait_s(rule(), arrivals)]
+        print(f"Real servers, at a load of {LOADS[0]} (the slowness of one is emulated)")
         report(waits_s, [("ours", other) for other in list(waits_s)[:2]])
 
 

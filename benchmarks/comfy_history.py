@@ -16,7 +16,9 @@ import time
 import httpx
 import numpy as np
 
-from benchmarks.comfy_pool import seeds, summary, timed
+from benchmarks.comfy_pool import seeds, timed_after_a_pause
+from benchmarks.progress import counted
+from benchmarks.timing import median_with_interval
 from tests.commands import Serving, eventually
 from tests.service.comfy.front.fronting import ComfyClient, drawing, heard
 from tests.service.comfy.stand_in import ComfyStandIn
@@ -60,7 +62,7 @@ def main():
         flags += ["--set", f"model_settings={json.dumps({'sd15': {'size': 64}})}"]
         service = stack.enter_context(Serving(*flags))
         comfy = stack.enter_context(ComfyClient(service.comfy_url))
-        for _ in range(STORED):
+        for _ in counted("Filling the history", range(STORED)):
             comfy.queue(drawing(next(seeds)), extra_data=editors_workflow(rng))
         eventually(lambda: not comfy.get("/prompt").json()["exec_info"]["queue_remaining"], 900, 1)
         history = comfy.get("/history")
@@ -85,16 +87,16 @@ def main():
         eventually(lambda: polls[0])
         polls[0] = 0
         times_s, polled_s = np.zeros((3, TURNS)), np.zeros(3)
-        for turn in range(TURNS):
+        for turn in counted("Turns", range(TURNS)):
             for index in (0, 1, 2)[:: -1 if turn % 2 else 1]:
                 mode.value, started = index, time.perf_counter()
                 time.sleep(0.2)
-                times_s[index, turn] = timed(get_picture)
+                times_s[index, turn] = timed_after_a_pause(get_picture)
                 polled_s[index] += time.perf_counter() - started
         print(f"A picture takes {np.median(times_s[0]):.3f} s with no poller (emulated)")
         for index, encoding in enumerate(ENCODINGS, 1):
             rate = polls[index - 1] / polled_s[index]
-            ratio = summary(times_s[index] / times_s[0])
+            ratio = median_with_interval(times_s[index] / times_s[0])
             mean = times_s[index].mean() / times_s[0].mean()
             print(
                 f"With {rate:.1f} polls a second, as {encoding}: {ratio}; of the means {mean:.3f}"

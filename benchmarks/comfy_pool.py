@@ -23,6 +23,8 @@ import httpx
 import numpy as np
 from websockets.sync.client import connect
 
+from benchmarks.progress import counted
+from benchmarks.timing import median_with_interval, timed
 from tests.builders import noise, saved
 from tests.comfyui import small_model, workflows
 from tests.comfyui.server import running_comfyui
@@ -101,34 +103,26 @@ def start_stand_ins(stack, side):
     return [server.start().url for server in servers]
 
 
-def timed(function, *arguments):
+def timed_after_a_pause(function, *arguments):
     time.sleep(0.05)  # for the last turn's clearing up
-    started = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - started
+    return timed(function, *arguments)
 
 
 def steps_in_a_second(server):
     server.draw(1, 2)
-    few_s, many_s = (min(timed(server.draw, 1, steps) for _ in range(3)) for steps in (4, 24))
+    few_s, many_s = (
+        min(timed_after_a_pause(server.draw, 1, steps) for _ in range(3)) for steps in (4, 24)
+    )
     return round(4 + (1 - few_s) / ((many_s - few_s) / 20))
 
 
 def in_turns(turns, *cases):
     """Each case's times. Their order is reversed at every turn."""
     times = np.zeros((len(cases), turns))
-    for turn in range(turns):
+    for turn in counted("Turns", range(turns)):
         for index in list(range(len(cases)))[:: -1 if turn % 2 else 1]:
-            times[index, turn] = timed(cases[index])
-        print(".", end="", file=sys.stderr, flush=True)
-    print(file=sys.stderr)
+            times[index, turn] = timed_after_a_pause(cases[index])
     return times
-
-
-def summary(ratios):
-    resampled = np.random.default_rng(0).choice(ratios, (2000, len(ratios)))
-    low, high = np.quantile(np.median(resampled, axis=1), [0.05, 0.95])
-    return f"{np.median(ratios):.3f} (90% interval {low:.3f} to {high:.3f})"
 
 
 def main(kind):
@@ -170,17 +164,19 @@ def main(kind):
             LATENCY_TURNS, lambda: ports.append(pooled(1)), same_server_directly
         )
         print(f"One picture of {steps} steps takes {np.median(direct_s):.3f} s directly")
-        print(f"The service's time over that: {summary(pooled_s / direct_s)}")
+        print(f"The service's time over that: {median_with_interval(pooled_s / direct_s)}")
         received_s = pooled_s - decodings_s[-LATENCY_TURNS:]
-        print(f"Without the client's decoding: {summary(received_s / direct_s)}", flush=True)
+        print(f"Without the client's decoding: {median_with_interval(received_s / direct_s)}")
         pooled_s, one_s, both_s = in_turns(
             THROUGHPUT_TURNS,
             lambda: pooled(IMAGES),
             lambda: first.draw(IMAGES, steps),
             both_directly,
         )
-        print(f"Throughput of two pooled servers over one's: {summary(one_s / pooled_s)}")
-        print(f"The same for two that are asked directly: {summary(one_s / both_s)}")
+        print(
+            f"Two pooled servers' throughput over one's: {median_with_interval(one_s / pooled_s)}"
+        )
+        print(f"The same for two that are asked directly: {median_with_interval(one_s / both_s)}")
 
 
 if __name__ == "__main__":

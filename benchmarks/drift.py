@@ -6,6 +6,7 @@ from amco_ray.experiments.demo_model.scenes import Scene
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest
+from benchmarks.progress import counted
 
 PROMPTS, BATCH = 2, 8
 
@@ -17,12 +18,12 @@ def main():
     for dtype in ("float32", "bfloat16", "float16"):
         config, rng, gaps = load_service(dtype=dtype), np.random.default_rng(0), []
         backend = DiffusionBackend(config, config.node("n"))
-        for _ in range(PROMPTS):
-            order = DrawRequest(
+        for _ in counted(dtype, range(PROMPTS)):
+            request = DrawRequest(
                 Scene.random(rng).prompt(), "", 64, 64, 20, 2.0, tuple(range(BATCH))
             )
-            for index, together in enumerate(backend.draw(order, lambda: None)):
-                (alone,) = backend.draw(order.part([index]), lambda: None)
+            for index, together in enumerate(backend.draw(request, lambda: None)):
+                (alone,) = backend.draw(request.part([index]), lambda: None)
                 gaps.append(np.abs(np.asarray(together.image, int) - np.asarray(alone.image)))
         worst = max(gap.mean() for gap in gaps)
         print(f"{dtype}: at most {np.max(gaps)} of 255; the worst picture's mean is {worst:.2f}")

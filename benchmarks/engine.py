@@ -9,16 +9,12 @@ from amco_ray import load_scenario, simulate
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.sim.slotted import SlottedEngine
 from amco_ray.sim.workload import Episode, slotted_tasks
+from benchmarks.timing import timed
 from tests import oracle
 
 
 def median_s(work, repeats=5):
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
+    return float(np.median([timed(work) for _ in range(repeats)]))
 
 
 def main():
@@ -42,11 +38,8 @@ def main():
         sizes.append((seconds, tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
         print(f"simulate(): {count:,} tasks at {count / seconds:,.0f} a second")
-    print(
-        "ten times the tasks: {:.1f} times the time, {:.1f} times the memory".format(
-            *np.divide(*sizes[::-1])
-        )
-    )
+    time_ratio, memory_ratio = np.divide(sizes[1], sizes[0])
+    print(f"ten times the tasks: {time_ratio:.1f} times the time, {memory_ratio:.1f} the memory")
     started = time.perf_counter()
     count = simulate(load_scenario(nodes=1000)).summary()["tasks"]
     print(f"1,000 nodes: {count:,} tasks in {time.perf_counter() - started:.0f} s")

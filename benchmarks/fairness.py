@@ -1,12 +1,12 @@
 """One user's flood of 150 requests in three minutes, on `testbed` at 60% load. Simulated."""
 
-import multiprocessing
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from amco_ray import load_scenario, simulate
+from benchmarks.progress import on_every_core
 
 SPAN_S, OTHERS, FLOOD, SEEDS = 900, 295, 150, 10
 
@@ -48,8 +48,7 @@ def main():
         "eight images": {"flood_images": 8},
         "the usual sizes, no deadlines": {"flood_images": 0, "deadline_per_image_s": 1e5},
     }
-    with multiprocessing.Pool() as pool:
-        results = pool.map(mean_of, cases.values(), 1)
+    results = on_every_core("Cases", mean_of, [(case,) for case in cases.values()])
     for name, (mean_s, refused, late) in zip(cases, results, strict=True):
         ratio = mean_s / results[0][0]
         print(f"{name}: {mean_s:.2f} s, {ratio:.3f} times; {refused:.0%} refused, {late:.1%} late")

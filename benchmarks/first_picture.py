@@ -18,7 +18,8 @@ import numpy as np
 import torch
 
 from amco_ray.runtime.embedded import usable_cores
-from benchmarks.full_size import build_unet
+from benchmarks.progress import counted
+from benchmarks.sd15 import build_unet
 from tests.builders import difference, opened
 from tests.comfyui import small_model
 from tests.comfyui.server import graph_for, require_comfyui, running_comfyui
@@ -92,7 +93,7 @@ def race(programs, full, rounds, touch):
     seconds = {name: [] for name in programs}
     seeds = itertools.count()
     apart = 0
-    for turn in range(rounds + 1):
+    for turn in counted("Rounds", range(rounds + 1)):
         # ComfyUI would answer a repeated seed or prompt from its cache.
         requests = [
             REQUEST | model | {"seed": seed, "prompt": f"a red fox, number {seed}"}

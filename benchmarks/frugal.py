@@ -1,7 +1,5 @@
 """`frugal`'s penalty, tuned on training episodes: the shipped policy's, and those of `studio`."""
 
-import multiprocessing
-
 import numpy as np
 from scipy.stats import gmean
 
@@ -10,6 +8,7 @@ from amco_ray.policy.frugal import Frugal
 from amco_ray.policy.planner import Planner
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
+from benchmarks.progress import on_every_core
 
 PENALTIES = (0.5, 1, 1.5, 2, 3, 4)
 EPISODES = 32
@@ -29,8 +28,7 @@ def run(scenario, penalty, number):
 def main():
     for name, scenario in SCENARIOS.items():
         runs = [(scenario, penalty, number) for penalty in PENALTIES for number in range(EPISODES)]
-        with multiprocessing.Pool() as pool:
-            means_s = np.reshape(pool.starmap(run, runs), (-1, EPISODES))
+        means_s = np.reshape(on_every_core(name, run, runs), (-1, EPISODES))
         for penalty, by_episode_s in zip(PENALTIES, means_s, strict=True):
             print(f"{name}, penalty {penalty}: {gmean(by_episode_s):.3f} s", flush=True)
 

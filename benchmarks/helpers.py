@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from diffusers import DiffusionPipeline, UNet2DConditionModel
 
+from benchmarks.progress import counted
 from tests.builders import difference, opened
 from tests.commands import Serving, eventually
 from tests.service.harness import metric
@@ -70,7 +71,7 @@ def race(helped, alone, processes, folder):
     """Returns the seconds of a step with a helper and without, and the picture without."""
     rounds = []
     apart = 0
-    for _ in range(ROUNDS + 1):
+    for _ in counted("Rounds", range(ROUNDS + 1)):
         helped_s, helped_picture, _ = draw(helped.url)
         pair_s = plain_s(processes, folder)
         alone_s, picture, _ = draw(alone.url)

@@ -10,6 +10,7 @@ from amco_ray.runtime.session import ray_session
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
 from amco_ray.service.deploy.embedded import embedded_service
+from benchmarks.progress import counted
 
 
 def start_bare():
@@ -45,7 +46,7 @@ def main():
         with embedded_service(load_service(port=0, nodes=nodes)) as stations:
             urls["amco-ray"] = f"{stations[0].url}/v1/images/generations"
             times = {name: [] for name in urls}
-            for name in [*urls] * 400:
+            for name in counted("Requests", [*urls] * 400):
                 time.sleep(0.03)
                 started = time.perf_counter()
                 http.post(urls[name], json={"prompt": "x"}).raise_for_status()

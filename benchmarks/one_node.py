@@ -7,7 +7,6 @@ import argparse
 import copy
 import functools
 import sys
-import time
 
 import numpy as np
 import torch
@@ -17,7 +16,9 @@ from amco_ray.service.worker.backends.diffusion.cpu_kernels.products import prod
 from amco_ray.service.worker.backends.diffusion.denoiser import Denoiser
 from amco_ray.service.worker.backends.diffusion.devices import choose_dtype
 from amco_ray.service.worker.backends.diffusion.loading import prefers_channels_last
-from benchmarks.full_size import build_unet, build_vae
+from benchmarks.progress import clocked, counted
+from benchmarks.sd15 import build_unet, build_vae
+from benchmarks.timing import timed
 
 sys.modules["openvino_telemetry"] = None  # or OpenVINO would report its use
 import openvino  # noqa: E402
@@ -34,22 +35,18 @@ class Plain(torch.nn.Module):
 
 def in_openvino(model, inputs, dtype):
     shapes = [list(each.shape) for each in inputs]
-    converted = openvino.convert_model(model, example_input=inputs, input=shapes)
-    precision = "bf16" if dtype == torch.bfloat16 else "f32"
-    compiled = openvino.compile_model(converted, "CPU", {"INFERENCE_PRECISION_HINT": precision})
+    settings = {"INFERENCE_PRECISION_HINT": "bf16" if dtype == torch.bfloat16 else "f32"}
+    with clocked("Converting to OpenVINO"):
+        converted = openvino.convert_model(model, example_input=inputs, input=shapes)
+        compiled = openvino.compile_model(converted, "CPU", settings)
     return lambda: torch.from_numpy(compiled([each.numpy() for each in inputs])[0])
-
-
-def timed(function):
-    started = time.perf_counter()
-    function()
-    return time.perf_counter() - started
 
 
 def race(title, cases, limit_s, rounds):
     reference = cases["OpenVINO"]()
     apart = {name: (case() - reference).norm() / reference.norm() for name, case in cases.items()}
-    times = np.array([[timed(case) for case in cases.values()] for _ in range(rounds)])
+    rounds = counted(f"Rounds of {title}", range(rounds))
+    times = np.array([[timed(case) for case in cases.values()] for _ in rounds])
     print(f"{title}: {limit_s:.1f} s at the matrix-multiply limit")
     for name, own in zip(cases, times.T, strict=True):
         ratios = own / times[:, 0]
@@ -81,7 +78,7 @@ def step_cases(unet, inputs):
     del unet.forward
     compiled = Denoiser(unet, "unet")
     del unet.forward
-    with compiled.compiling():
+    with clocked("Compiling"), compiled.compiling():
         took_s = timed(lambda: compiled.run(arguments))
     print(f"{unet.dtype}; compiling and timing the graph took {took_s:.0f} s", flush=True)
     return {

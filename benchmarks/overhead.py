@@ -12,6 +12,7 @@ import time
 import httpx
 import numpy as np
 
+from benchmarks.progress import clocked, counted
 from tests.commands import ROOT, Serving, own_environment
 
 TURNS, REQUESTS_IN_A_TURN, EVERY_S, IDLE_S = 16, 48, 0.08, 4
@@ -62,11 +63,12 @@ def measure_idling(services):
 
 def measure(checkouts, count):
     with contextlib.ExitStack() as stack:
-        services = [MeasuredService(checkout, count, stack) for checkout in checkouts]
+        with clocked(f"Starting {count} nodes"):
+            services = [MeasuredService(checkout, count, stack) for checkout in checkouts]
         time.sleep(8)  # idle workers time themselves once more
         for service in services:
             service.send(2 * count)
-        for turn in range(TURNS):
+        for turn in counted("Turns", range(TURNS)):
             measure_idling(services)
             for service in services if turn % 2 else reversed(services):
                 service.take_turn()

@@ -11,6 +11,7 @@ from amco_ray.experiments.bench import emulated_service
 from amco_ray.experiments.load import Request, send_all
 from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.sim.workload import Episode, draw_cluster, image_tasks
+from benchmarks.progress import clocked
 from tests.service.harness import metric
 
 TIME_SCALE, MINUTES = 10, 5
@@ -52,7 +53,8 @@ def main():
         )
         busy = []
         timer.start()
-        status, seconds, _ = np.array(send_all(requests)).T
+        with clocked(f"Sending for {MINUTES} minutes"):
+            status, seconds, _ = np.array(send_all(requests)).T
         done.set()
         timer.join()
     refused = status == 429

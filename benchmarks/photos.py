@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 from PIL import Image, ImageCms, ImageDraw, ImageOps
 
+from benchmarks.progress import clocked
 from tests.builders import deep_pixels, deep_png, saved
 from tests.commands import AMCO, Background, Serving
 
@@ -49,11 +50,13 @@ def repair(folder, count, files, service):
         path.write_bytes(files[ending])
     flags = ["--mask", folder / "mask.png", "--out", out, "--prompt", PROMPT, "--steps", 4]
     started, peaks = time.perf_counter(), np.zeros(2)
-    with Background(*AMCO, "repair", tree, "--recursive", *flags, "--url", service.url) as client:
+    command = [*AMCO, "repair", tree, "--recursive", *flags, "--url", service.url]
+    with clocked(f"Repairing {count} photos"), Background(*command) as client:
         while not psutil.wait_procs([client.process], 0.25)[0]:
             sizes = [sum(p.memory_info().rss for p in each.family()) for each in (client, service)]
             peaks = np.maximum(peaks, sizes)
         print(client.output.splitlines()[-1])
+    assert len(list(out.rglob("*.png"))) == count
     client_mb, service_mb = peaks / 2**20
     took_s = time.perf_counter() - started
     print(f"{count}: {took_s:.0f} s; peaks of {client_mb:.0f} MB, and {service_mb:.0f} MB serving")

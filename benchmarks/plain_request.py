@@ -13,6 +13,8 @@ import time
 import httpx
 import numpy as np
 
+from benchmarks.progress import counted
+from benchmarks.timing import median_with_interval
 from tests.builders import difference, opened
 from tests.commands import ROOT, Serving, own_environment
 
@@ -48,7 +50,7 @@ def draw(http, url, body):
 def measure(http, urls, fields, turns):
     """Each turn's two times, and the most that any pixel differed."""
     times, gap = [], 0
-    for turn, prompt in zip(range(turns), prompts(), strict=False):
+    for turn, prompt in zip(counted("Turns", range(turns)), prompts(), strict=False):
         body = {"prompt": prompt, "seed": turn} | fields
         drawn = {url: draw(http, url, body) for url in (urls if turn % 2 else urls[::-1])}
         seconds, pictures = zip(*(drawn[url] for url in urls), strict=True)
@@ -65,12 +67,10 @@ def main():
         for name, (fields, turns) in CASES.items():
             measure(http, urls, fields, 2)
             times, gap = measure(http, urls, fields, turns)
-            ratios = times[:, 0] / times[:, 1]
-            resampled = np.random.default_rng(0).choice(ratios, (2000, turns))
-            low, high = np.percentile(np.median(resampled, axis=1), [5, 95])
+            ratio = median_with_interval(times[:, 0] / times[:, 1])
             print(
-                f"{name}: {1000 * np.median(times[:, 0]):.0f} ms, {np.median(ratios):.3f} times "
-                f"the other's ({low:.3f} to {high:.3f}); the pictures differ by {gap}/255",
+                f"{name}: {1000 * np.median(times[:, 0]):.0f} ms, "
+                f"{ratio} times the other's; the pictures differ by {gap}/255",
                 flush=True,
             )
 

@@ -7,6 +7,7 @@ import time
 import httpx
 import numpy as np
 
+from benchmarks.progress import counted
 from tests.builders import noise, saved
 from tests.commands import Serving
 from tests.service.worker.stand_in import StandIn
@@ -32,7 +33,7 @@ def main():
                 (f"{service.url}/v1/images/generations", {"prompt": "x"}),
             ]
             times = []
-            for url, body in calls * 12:
+            for url, body in counted("Requests", calls * 12):
                 started = time.perf_counter()
                 http.post(url, json=body).raise_for_status().json()
                 times.append(time.perf_counter() - started)

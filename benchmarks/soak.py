@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 
+from benchmarks.progress import note
 from tests.builders import box_mask, noise
 from tests.commands import AMCO, Background, eventually, own_environment
 from tests.hosts.hosts import ADDRESSES, NAMES
@@ -33,7 +34,7 @@ def strike(hosts, fault, part, rng):
         "a" if part == "head" else rng.choice("bc" if part == "node" else NAMES),
         rng.uniform(3, 25),
     )
-    print(f"{fault} {part} {name} for {lasts_s:.0f} s", flush=True)
+    note(f"{fault} {part} {name} for {lasts_s:.0f} s")
     node, whole_node = hosts.nodes[name], part in ("node", "head")
     struck = (
         node.family() if whole_node else [process_named(node, f"ServeReplica:amco-{part}-{name}")]
@@ -98,6 +99,7 @@ def main(minutes=20, seed=0):
                     break
                 strike(hosts, fault, part, rng)
                 struck[f"{fault} {part}"] += 1
+                note(f"{max(0, ends_at - time.monotonic()) / 60:.0f} minutes are left")
         finally:
             stopping.set()
         for job in jobs.result():

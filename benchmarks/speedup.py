@@ -6,7 +6,6 @@ The cases take turns in one service, so that a machine whose speed drifts treats
 import dataclasses
 import functools
 import multiprocessing
-import time
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from amco_ray.runtime.verbosity import set_verbosity
 from amco_ray.service.config import load_service
 from amco_ray.service.deploy.embedded import embedded_service
 from amco_ray.service.worker.calibration import simplest_request
+from benchmarks.progress import counted
+from benchmarks.timing import timed
 
 NODES = [
     {"name": "a", "threads": 1},
@@ -74,10 +75,8 @@ def main():
             "two bare processes": lambda: pool.map(draw, [1, 1], chunksize=1),
         }
         times = {name: [] for name in cases}
-        for name in [*cases] * ROUNDS:
-            started = time.perf_counter()
-            cases[name]()
-            times[name].append(time.perf_counter() - started)
+        for name in counted("Turns", [*cases] * ROUNDS):
+            times[name].append(timed(cases[name]))
     for name, own in times.items():
         alone = times["one bare process" if "bare" in name else "one worker"]
         low, median, high = np.percentile(np.divide(alone, own), (25, 50, 75))

@@ -3,7 +3,6 @@
 `python -m benchmarks.studio TRACE [POLICY ...]`. Each runs with a cache, and then without.
 """
 
-import multiprocessing
 import sys
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.stats import gmean
 from amco_ray import load_scenario
 from amco_ray.policy.catalogue import load_planner
 from amco_ray.sim.simulate import run_episodes
+from benchmarks.progress import on_every_core
 
 HOURS = (
     *("11-21 00", "11-22 23", "11-26 22", "11-23 00"),
@@ -36,8 +36,7 @@ def run(trace, policy, hour, cache):
 
 def compare(trace, policies, cache):
     runs = [(trace, policy, hour, cache) for policy in policies for hour in HOURS]
-    with multiprocessing.Pool() as pool:
-        results = np.reshape(pool.starmap(run, runs), (len(policies), len(HOURS), 3))
+    results = np.reshape(on_every_core("Runs", run, runs), (len(policies), len(HOURS), 3))
     first_means_s = results[0, :, 0]
     for policy, by_hour in zip(policies, results, strict=True):
         means_s, p95s_s, failure_rates = by_hour.T

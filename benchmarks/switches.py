@@ -1,27 +1,29 @@
 """A queue that alternates among three models, on a real worker that has room for one.
 
-`python -m benchmarks.switches [CHECKOUT]`. First, the time that the worker spends between drawings,
-which is its wait for loads, beside that of another checkout such as release 3eccb7b. Then its
-memory over 200 switches. Each worker runs in a process of its own, without Ray.
+First it times the worker's wait for loads, which is all of its time between drawings, with a cache
+and without. Then it watches the worker's memory over 200 switches. Each worker runs in a process of
+its own, without Ray.
 """
 
 import argparse
 import asyncio
-import json
 import math
-import os
-import subprocess
-import sys
+import multiprocessing
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.runtime.verbosity import set_verbosity
+from amco_ray.service.config import load_service
+from amco_ray.service.messages import DrawRequest, Lora
+from amco_ray.service.worker.worker import Worker
+from benchmarks.progress import clocked, counted
 
-ROOT = Path(__file__).resolve().parent.parent
 MODELS = ("a", "b", "c")
 TIMED = {"switches": 18, "steps": 20}
 LONG = {"switches": 200, "steps": 1}
@@ -47,24 +49,8 @@ def save_models(folder):
     tiny_models.save_lora(pipeline, folder / "loras" / "style.safetensors")
 
 
-# In the child, whose `amco_ray` may be that of the other checkout.
-
-
-def message_classes():
-    try:
-        from amco_ray.core.queued_batch import QueuedBatch
-        from amco_ray.service.messages import DrawRequest
-    except ImportError:  # 3eccb7b has other names for them
-        from amco_ray.core.queue import Ticket as QueuedBatch
-        from amco_ray.service.messages import Order as DrawRequest
-    return QueuedBatch, DrawRequest
-
-
 async def run_queue(folder, settings, switches, steps):
-    from amco_ray.service.config import load_service
-    from amco_ray.service.messages import Lora
     from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
-    from amco_ray.service.worker.worker import Worker
 
     config = load_service(
         models_dir=Path(folder, "models"),
@@ -94,16 +80,15 @@ async def run_queue(folder, settings, switches, steps):
         return (await worker.run(batch, request)).outcome
 
     backend.draw = timed_draw
-    batch_class, request_class = message_classes()
     # The worker starts with the first model. Each batch needs another than the one before.
     models = [MODELS[(index + 1) % len(MODELS)] for index in range(switches)]
     runs = []
     for index, model in enumerate(models):
-        request = request_class(
+        request = DrawRequest(
             "a red circle", "", 32, 32, steps, 5.0, (index,), model=model, loras=(Lora("style"),)
         )
         # No batch may overtake another, or the worker would group them by model.
-        batch = batch_class(str(index), str(index), 1, request.shape, index, math.inf, 0.0)
+        batch = QueuedBatch(str(index), str(index), 1, request.shape, index, math.inf, 0.0)
         runs.append(outcome_of(batch, request))
     started_at = time.monotonic()
     outcomes = await asyncio.gather(*runs)
@@ -114,50 +99,36 @@ async def run_queue(folder, settings, switches, steps):
     return {"total_s": total_s, "waiting_s": total_s - sum(drawing_s), "memory_mb": memory_mb}
 
 
-def child(job):
-    import amco_ray
-
-    assert Path(amco_ray.__file__).is_relative_to(Path.cwd()), "another checkout was imported"
-    print(json.dumps(asyncio.run(run_queue(**json.loads(job)))))
+def run_in_this_process(folder, settings, queue):
+    set_verbosity(False)
+    return asyncio.run(run_queue(folder, settings, **queue))
 
 
-# In the parent.
+def measure(folder, settings, queue):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(run_in_this_process, folder, settings, queue).result()
 
 
-def measure(checkout, folder, settings, queue):
-    job = json.dumps({"folder": str(folder), "settings": settings} | queue)
-    output = subprocess.run(
-        [sys.executable, Path(__file__).resolve(), "--child", job],
-        cwd=checkout,
-        env=os.environ | {"PYTHONPATH": str(checkout)},
-        stdout=subprocess.PIPE,
-        check=True,
-    ).stdout
-    return json.loads(output.splitlines()[-1])
-
-
-def compare_waits(folder, other_checkout, rounds):
-    """The cases take turns. Each ratio is to the other checkout's time in the same round."""
-    cases = {"the other checkout": (other_checkout, {})}
-    cases |= {name: (ROOT, settings) for name, settings in CACHES.items()}
-    times = {name: [] for name in cases}
-    for _ in range(rounds):
-        for name, (checkout, settings) in cases.items():
-            result = measure(checkout, folder, settings, TIMED)
-            times[name].append((result["waiting_s"], result["total_s"]))
-    for name, own in times.items():
-        waiting_s, total_s = np.median(own, axis=0)
-        waiting, total = np.median(np.divide(own, times["the other checkout"]), axis=0)
+def compare_waits(folder, rounds):
+    """The cases take turns. Each ratio is to the time with no cache in the same round."""
+    times = {name: [] for name in CACHES}
+    for name in counted("Queues", [*CACHES] * rounds):
+        result = measure(folder, CACHES[name], TIMED)
+        times[name].append((result["waiting_s"], result["total_s"]))
+    for name, by_round in times.items():
+        waiting_s, total_s = np.median(by_round, axis=0)
+        waiting, total = np.median(np.divide(by_round, times["max_cached=0"]), axis=0)
         print(
             f"{name}: {TIMED['switches']} switches wait {waiting_s:.2f} s ({waiting:.2f} of the "
-            f"other's), and end after {total_s:.1f} s ({total:.2f})",
+            f"wait with no cache), and end after {total_s:.1f} s ({total:.2f})",
             flush=True,
         )
 
 
 def watch_memory(folder):
     for name in ("the default cache", "max_cached=1"):
-        memory_mb = measure(ROOT, folder, CACHES[name], LONG)["memory_mb"]
+        with clocked(f"Watching memory with {name}"):
+            memory_mb = measure(folder, CACHES[name], LONG)["memory_mb"]
         # The most depends on how far a read ahead had come, so the median shows a leak better.
         medians = np.median(np.reshape(memory_mb, (10, -1)), axis=1).round().astype(int).tolist()
         print(
@@ -169,18 +140,12 @@ def watch_memory(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checkout", type=Path, nargs="?", help="without it, only memory is watched")
     parser.add_argument("--rounds", type=int, default=ROUNDS)
-    parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     set_verbosity(False)
-    if arguments.child:
-        child(arguments.child)
-        return
     with tempfile.TemporaryDirectory() as folder:
         save_models(Path(folder))
-        if arguments.checkout:
-            compare_waits(Path(folder), arguments.checkout.resolve(), arguments.rounds)
+        compare_waits(Path(folder), arguments.rounds)
         watch_memory(Path(folder))
 
 

@@ -9,6 +9,7 @@ from amco_ray.service.messages import HEARTBEAT_S, Heartbeat
 from amco_ray.service.rpc.interface import encode
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
+from benchmarks.progress import counted
 
 
 class Counting(Twin):
@@ -21,7 +22,7 @@ class Counting(Twin):
 
 
 def main():
-    for nodes in (5, 50, 200):
+    for nodes in counted("Cluster sizes", (5, 50, 200)):
         scenario = load_scenario("testbed", nodes=nodes, stations=2, report_delay_s=0.01)
         twin = Counting(scenario, Episode(0, 0), planner := load_planner("adqn-rank"))
         twin.run(planner)
