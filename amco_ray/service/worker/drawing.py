@@ -1,13 +1,11 @@
-"""Drawing a batch in parts that the backend can take, and encoding it."""
+"""Drawing a batch in parts that the backend can take."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.service.comfy.timing import PromptTimes, combined_times
-from amco_ray.service.messages import DrawRequest, EncodedImage
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.backends.protocol import Backend, Drawing
-from amco_ray.service.worker.sendable import sendable_text
 
 
 class DrawnBatch(NamedTuple):
@@ -21,7 +19,7 @@ class DrawnBatch(NamedTuple):
 def draw_in_parts(
     backend: Backend, request: DrawRequest, on_step: Callable[[], None]
 ) -> DrawnBatch:
-    """Each part has images of one size. A part that runs out of memory is halved."""
+    """Draw a batch in parts whose images have one size. One that runs out of memory is halved."""
     drawings: list[Drawing] = []
     max_images = len(request.seeds)
     while len(drawings) < len(request.seeds):
@@ -52,18 +50,5 @@ def _next_part(request: DrawRequest, first: int, max_images: int) -> DrawRequest
 
 
 def server_times_of(drawings: list[Drawing]) -> PromptTimes | None:
-    """Those of a batch's images together, if its server tells them."""
-    return combined_times([each.server_times for each in drawings if each.server_times])
-
-
-def encode_all(request: DrawRequest, drawings: list[Drawing]) -> tuple[EncodedImage, ...]:
-    return tuple(_encode(request, drawing) for drawing in drawings)
-
-
-def _encode(request: DrawRequest, drawing: Drawing) -> EncodedImage:
-    if drawing.png and request.output_format == "png":
-        data = drawing.png
-    else:
-        data = encode_without_metadata(drawing.image, request.output_format, request.quality)
-    warnings = tuple(sendable_text(warning) for warning in drawing.warnings)
-    return EncodedImage(data, drawing.flagged, warnings)
+    """The times of a batch's images added up, if a remote server has told them."""
+    return combined_times([drawing.server_times for drawing in drawings if drawing.server_times])

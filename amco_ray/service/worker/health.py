@@ -8,8 +8,9 @@ from amco_ray.core.queue import WorkerQueue
 from amco_ray.service.messages import HEARTBEAT_S
 from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.worker.backends.protocol import CannotLoad
+from amco_ray.service.worker.encoding import ImageEncoder
 from amco_ray.service.worker.model_runner import ModelRunner
-from amco_ray.service.worker.watchdog import Aborted, WatchedThread
+from amco_ray.service.worker.watchdog import Aborted
 
 # A hung worker is restarted after this many stall limits. Stations are told after one.
 _RESTART_PATIENCE = 2
@@ -19,7 +20,7 @@ class WorkerHealth:
     """The state of a worker's device, and of its drawing and encoding threads."""
 
     def __init__(
-        self, runner: ModelRunner, encoder: WatchedThread, queue: WorkerQueue, remote: bool
+        self, runner: ModelRunner, encoder: ImageEncoder, queue: WorkerQueue, remote: bool
     ) -> None:
         self._runner = runner
         self._encoder = encoder
@@ -48,7 +49,7 @@ class WorkerHealth:
             raise RuntimeError("encoding makes no progress")
 
     async def run_unless_hung(self, work: Coroutine[Any, Any, None]) -> None:
-        """For work at a worker's start, when Serve does not yet check its health."""
+        """Await work, and raise if it hangs. Serve checks no worker's health as it starts."""
         working = asyncio.create_task(work)
         try:
             while not working.done():

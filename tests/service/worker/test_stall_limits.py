@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import sys
 import threading
 
 import pytest
 
 from amco_ray.core.queued_batch import QueuedBatch
 from amco_ray.service.config import Emulation
+from amco_ray.service.worker import encoding
 from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.calibration import simplest_request
 from amco_ray.service.worker.worker import Worker
@@ -122,7 +122,7 @@ async def recalibrate(worker, request):
         (draw, "load", 0.01, LONG_S, True),
         (draw, "draw", 0.01, STALL_S, True),
         (draw, "draw", 8, 3 * 200, True),
-        (draw, "encode_all", 0.01, STALL_S, False),
+        (draw, "_encode_all", 0.01, STALL_S, False),
         (crash, "draw", 0.01, STALL_S, True),
         (help_another, "help", 0.01, STALL_S, False),
         (help_another, "help", 8, 3 * 10, False),
@@ -136,7 +136,7 @@ def test_a_hang_is_reported_after_its_limit_and_fails_the_health_check_after_twi
 ):
     backend = ClockedBackend(clock, step_s)
     request = simplest_request(backend)
-    target = sys.modules[Worker.__module__] if hangs_in == "encode_all" else backend
+    target = encoding if hangs_in == "_encode_all" else backend
 
     async def check():
         worker = Worker(backend, 8, STALL_S, None)

@@ -82,7 +82,7 @@ def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
     backend, second_began = Scripted(per_image_s=0.001), threading.Event()
     backend.before = lambda order: order.prompt == "second" and second_began.set()
     monkeypatch.setattr(
-        "amco_ray.service.worker.drawing.encode_without_metadata", lambda *_: second_began.wait(10)
+        "amco_ray.service.worker.encoding.encode_without_metadata", lambda *_: second_began.wait(10)
     )
 
     async def both():
