@@ -1,5 +1,6 @@
 """Jobs, links and retries, seen over HTTP."""
 
+import asyncio
 import contextlib
 import errno
 import itertools
@@ -17,6 +18,9 @@ import openai
 import pytest
 
 from amco_ray.files.state import lock_folder
+from amco_ray.service.station.jobs.job import JobError
+from amco_ray.service.station.jobs.local import LocalJobs
+from amco_ray.service.station.jobs.writer import JobWriter
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import DATA, eventually, plain_http
 from tests.service.harness import Local, Scripted, metric
@@ -94,6 +98,41 @@ def test_deleting_a_job_stops_it_and_leaves_nothing(tmp_path):
         assert local.http.get(job).status_code == 404
         assert backend.batches.count(("a secret", 8)) == 1
     assert b"a secret" not in on_disk(tmp_path) and b"PNG" not in on_disk(tmp_path)
+
+
+def test_a_job_that_is_stopped_during_its_last_write_is_counted_once(monkeypatch):
+    is_writing = threading.Event()
+    release = threading.Event()
+    created = []
+    create = LocalJobs.create
+    update = JobWriter.update
+
+    async def create_and_note(jobs, new_job):
+        job = await create(jobs, new_job)
+        created.append((jobs, job))
+        return job
+
+    def hold_the_last_write(writer, job, result):
+        if not job.unfinished:
+            is_writing.set()
+            release.wait(30)
+        return update(writer, job, result)
+
+    async def stop_during_the_write(jobs, job):
+        stopping = asyncio.create_task(jobs.end(job, JobError("cancelled", "it was interrupted")))
+        await asyncio.sleep(0)  # in which its collector is cancelled
+        release.set()
+        await stopping
+
+    monkeypatch.setattr(LocalJobs, "create", create_and_note)
+    monkeypatch.setattr(JobWriter, "update", hold_the_last_write)
+    with Local(Scripted()) as local:
+        job = post(local)
+        assert is_writing.wait(30)
+        local.run(stop_during_the_write(*created[0]))
+        assert ended(local, job)["status"] == "succeeded"
+        assert metric(local.url, "amco_jobs_total", status="succeeded") == 1
+        assert metric(local.url, "amco_jobs_total") == 1
 
 
 def test_other_requests_write_nothing(tmp_path):

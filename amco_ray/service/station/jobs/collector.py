@@ -74,8 +74,7 @@ class JobCollector:
             ended=time.time(),
             expires=self._store.expiry_from_now(job.options),
         )
-        if await self._store.update(ended):
-            self._station.metrics.job_ended(ended.status)
+        await self._store.update(ended)
 
     async def _collect(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
         try:

@@ -34,7 +34,8 @@ class LocalJobs:
     def __init__(self, station: Station) -> None:
         self._station = station
         folder = station.config.state_folder / "jobs" / station.name
-        self.store = store = JobStore(folder, station.config.limits)
+        store = JobStore(folder, station.config.limits, on_job_end=station.metrics.job_ended)
+        self.store = store
         self.dispatcher = JobDispatcher(station, store)
         self._collector = self.dispatcher.collector
         self._claimed_keys: set[str] = set()

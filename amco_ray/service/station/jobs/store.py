@@ -17,7 +17,7 @@ from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.api import JobPicture, ListPosition
 from amco_ray.service.station.jobs.database import JobDatabase, WaitingJob
 from amco_ray.service.station.jobs.files import JobFiles
-from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress, JobResult
+from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress, JobResult, JobStatus
 from amco_ray.service.station.jobs.quota import JobQuota, RoomClaim
 from amco_ray.service.station.jobs.writer import JobWriter
 
@@ -45,7 +45,10 @@ class JobStore:
     to be written, but only for a commit.
     """
 
-    def __init__(self, folder: Path, limits: Limits) -> None:
+    def __init__(
+        self, folder: Path, limits: Limits, on_job_end: Callable[[JobStatus], None]
+    ) -> None:
+        """`on_job_end` is called once for each job that succeeds or fails."""
         self.quota = JobQuota(limits)
         self.problem = ""
         """Why a store that is on the disk cannot be opened."""
@@ -53,6 +56,7 @@ class JobStore:
         self.on_prompt_change: Callable[[Job, bool], None] = lambda job, is_removed: None
         """Called once a prompt's job has been added, updated or removed."""
         self._limits = limits
+        self._on_job_end = on_job_end
         self._database = JobDatabase()
         self._files = JobFiles(folder)
         self._writer = JobWriter(folder, self._database, self._files, self.quota)
@@ -112,7 +116,7 @@ class JobStore:
         has_logged = False
         while True:
             try:
-                return bool(await self._change(job.id, self._writer.update, job, result))
+                return await asyncio.shield(self._update_and_announce(job, result))
             except TaskError as error:
                 if not has_logged:
                     logger.error("a job waits, since %s", error)
@@ -120,7 +124,7 @@ class JobStore:
                 await asyncio.sleep(_UNREADABLE_RETRY_S)
 
     async def remove(self, job_id: str) -> None:
-        await self._change(job_id, self._writer.remove, job_id, is_removed=True)
+        await asyncio.shield(self._remove_and_announce(job_id))
 
     async def forget_prompt(self, job_id: str, expires: float) -> None:
         await self._write(self._writer.forget_prompt, job_id, expires)
@@ -208,21 +212,19 @@ class JobStore:
         if self.problem:
             raise TaskError("unavailable", self.problem)
 
-    async def _change(
-        self,
-        job_id: str,
-        write: Callable[..., Job | None],
-        *arguments: Any,
-        is_removed: bool = False,
-    ) -> Job | None:
-        """A write goes on if its caller is cancelled, and so must be announced even then."""
+    # A write goes on if its caller is cancelled, and must be announced even then. So the callers
+    # of these two shield them.
 
-        async def write_and_announce() -> Job | None:
-            job = await self._write(write, *arguments)
-            self._announce_change(job_id, job, is_removed)
-            return job
+    async def _update_and_announce(self, job: Job, result: JobResult | None) -> bool:
+        updated = await self._write(self._writer.update, job, result)
+        self._announce_change(job.id, updated)
+        if updated and not updated.unfinished:
+            self._on_job_end(updated.status)
+        return updated is not None
 
-        return await asyncio.shield(write_and_announce())
+    async def _remove_and_announce(self, job_id: str) -> None:
+        removed = await self._write(self._writer.remove, job_id)
+        self._announce_change(job_id, removed, is_removed=True)
 
     def _announce_change(self, job_id: str, job: Job | None, is_removed: bool = False) -> None:
         if job and job.is_prompt:
