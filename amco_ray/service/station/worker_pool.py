@@ -9,7 +9,7 @@ from amco_ray.core.cost import Shape
 from amco_ray.errors import TaskError
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import Membership, WorkerApi
-from amco_ray.service.profiles import WorkerProfile, WorkflowInfo
+from amco_ray.service.profiles import ModelInfo, WorkerProfile
 from amco_ray.service.station.catalogue import Catalogue
 from amco_ray.service.station.default_model import DefaultModel
 from amco_ray.service.station.worker_client import WorkerClient, WorkerObserver
@@ -51,6 +51,10 @@ class WorkerPool:
     @property
     def any_emulated(self) -> bool:
         return any(client.profile and client.profile.emulated for client in self.clients)
+
+    @property
+    def may_have_workflows(self) -> bool:
+        return bool(self._config.workflows_dir)
 
     def apply_membership(self, membership: Membership) -> None:
         """Connect to the nodes that are new, and take up the roster's default model."""
@@ -94,12 +98,11 @@ class WorkerPool:
         await asyncio.shield(self._rescanning)
         return self.catalogue
 
-    async def workflow_named(self, model: str | None) -> WorkflowInfo | None:
-        """None if that model is not a saved workflow. Raises as `look_up` does, or NotFound."""
-        if not self._config.workflows_dir:
-            return None
-        catalogue = await self.look_up(model)
-        return catalogue.models[catalogue.model(model)[0]].workflow
+    async def look_up_model(self, name: str | None) -> ModelInfo:
+        """The model that a caller means by this name. Raises as `look_up` does, or NotFound."""
+        catalogue = await self.look_up(name)
+        listed_name, _ = catalogue.model(name)
+        return catalogue.models[listed_name]
 
     def is_untimed_on_servers(self, shape: Shape) -> bool:
         """Whether a remote server could draw the shape, and no worker has timed its model."""

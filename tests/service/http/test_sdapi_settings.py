@@ -1,5 +1,6 @@
 """AUTOMATIC1111's and Forge's settings, menus and replies."""
 
+import base64
 import json
 
 import numpy as np
@@ -10,10 +11,10 @@ from PIL import Image
 from amco_ray.service.http.sdapi.choices import CallerChoices
 from amco_ray.service.http.sdapi.images import _steps_done
 from amco_ray.service.messages import DrawRequest, HiresPass
-from tests.builders import box_mask, difference, noise
+from tests.builders import box_mask, difference, noise, saved
 from tests.service.harness import Local
 from tests.service.http.test_sdapi import SIZE, client
-from tests.service.stocked import Stocked, arrived
+from tests.service.stocked import Stocked, arrived, model
 
 FLUX = {"override_settings": {"sd_model_checkpoint": "flux"}}
 HIRES = {"enable_hr": True}
@@ -143,6 +144,22 @@ def test_settings_reach_the_worker(local, body, field, value, warning):
 )
 def test_a_bad_setting_is_refused_by_name(local, body, param):
     assert txt2img(local, **body).json()["error"]["param"] == param
+
+
+@pytest.mark.parametrize("route", ["txt2img", "img2img"])
+@pytest.mark.parametrize("guidance", [{}, {"cfg_scale": 1}])
+def test_reading_a_body_looks_for_an_unlisted_model_once(tmp_path, monkeypatch, route, guidance):
+    """A service with one model takes any name for it, but scans its disks at each look."""
+    nodes = [{"name": "w0", "remote": "http://127.0.0.1:9"}]  # the harness never calls it
+    body = overriding(sd_model_checkpoint="unlisted") | guidance
+    if route == "img2img":
+        body["init_images"] = [base64.b64encode(saved(noise())).decode()]
+    with Local(Stocked({"only": model("only")}), workflows_dir=tmp_path, nodes=nodes) as local:
+        scans = []
+        rescan = local.station.workers.rescan
+        monkeypatch.setattr(local.station.workers, "rescan", lambda: scans.append(1) or rescan())
+        assert local.http.post(f"/sdapi/v1/{route}", json=body).status_code == 200
+    assert len(scans) == 2  # one for the body, and one when the station prepares the request
 
 
 def test_hires_fix_through_the_client_and_its_info(local):

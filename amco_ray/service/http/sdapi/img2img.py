@@ -11,12 +11,11 @@ from amco_ray.pictures.decoding import open_picture
 from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.service.config import Limits
 from amco_ray.service.http.bodies import decode_data
-from amco_ray.service.http.sdapi.choices import Choices
 from amco_ray.service.http.sdapi.requests import DrawingBody
+from amco_ray.service.profiles import WorkflowInfo
 from amco_ray.service.station.image_spec import ImageSpec, Upload
 from amco_ray.service.station.limits import check_at_most, checked_spec
 from amco_ray.service.station.picture_threads import measure_work, on_picture_thread
-from amco_ray.service.station.worker_pool import WorkerPool
 
 
 class Img2Img(DrawingBody):
@@ -30,22 +29,22 @@ class Img2Img(DrawingBody):
     inpainting_fill: int = Field(1, ge=0, le=3)
     inpaint_full_res: bool = Field(True, description="With a mask, keep the picture's own size.")
 
-    async def to_spec(self, chosen: Choices, workers: WorkerPool, limits: Limits) -> ImageSpec:
-        spec = await super().to_spec(chosen, workers, limits)
+    async def _with_route_fields(
+        self, spec: ImageSpec, workflow: WorkflowInfo | None, limits: Limits
+    ) -> ImageSpec:
         given = len(self.init_images)
         check_at_most("init_images", given, limits.images, "images")
         if given > 1 and (self.n_iter > 1 or self.batch_size < given):
             message = f"{given} init_images need a batch_size of {given}, and an n_iter of 1"
             raise FieldError(message, "init_images")
         images = [await _upload(text, "init_images") for text in self.init_images]
-        workflow = await workers.workflow_named(spec.model)
-        is_named = "denoising_strength" in self.model_fields_set
-        keeps_own_strength = workflow and workflow.needs_picture and not is_named
+        names_a_strength = "denoising_strength" in self.model_fields_set
+        workflow_sets_strength = workflow and workflow.needs_picture and not names_a_strength
         spec = replace(
             spec,
             count=given if given > 1 else spec.count,
             images=tuple(images),
-            strength=None if keeps_own_strength else self.denoising_strength,
+            strength=None if workflow_sets_strength else self.denoising_strength,
             forgiving=True,
         )
         return await self._with_mask(spec, limits) if self.mask else spec

@@ -20,7 +20,7 @@ _UNET_FAMILIES = ("sd", "sdxl")
 
 
 def sampling_named(
-    sampler_name: str, scheduler: str, for_workflow: bool = False, on_comfyui: bool = False
+    sampler_name: str, scheduler: str, for_workflow: bool, on_comfyui: bool
 ) -> Sampling:
     """Their usual spellings. Forks have many more schedules, so an unknown one is no error."""
     sampler, schedule, warnings = None, None, []

@@ -9,15 +9,14 @@ from pydantic import Field
 from amco_ray.errors import FieldError
 from amco_ray.pictures.upscalers import Upscaler, upscaler_named
 from amco_ray.service.config import Limits
-from amco_ray.service.http.sdapi.choices import Choices
 from amco_ray.service.http.sdapi.requests import LONGEST_SIDE, DrawingBody
+from amco_ray.service.profiles import WorkflowInfo
 from amco_ray.service.station.image_spec import (
     LEAST_HIRES_STRENGTH,
     MAX_HIRES_SCALE,
     Hires,
     ImageSpec,
 )
-from amco_ray.service.station.worker_pool import WorkerPool
 
 _OF_HIRES = re.compile(r"enable_hr|hr_.*|denoising_strength")
 _MAX_WARNINGS = 20
@@ -42,8 +41,9 @@ class Txt2Img(DrawingBody):
             return fields
         return {name: value for name, value in fields.items() if not _OF_HIRES.fullmatch(name)}
 
-    async def to_spec(self, chosen: Choices, workers: WorkerPool, limits: Limits) -> ImageSpec:
-        spec = await super().to_spec(chosen, workers, limits)
+    async def _with_route_fields(
+        self, spec: ImageSpec, workflow: WorkflowInfo | None, limits: Limits
+    ) -> ImageSpec:
         if not self.enable_hr:
             return spec
         size = (
