@@ -3,6 +3,7 @@
 import pytest
 from PIL import Image
 
+from amco_ray.service.comfy.node_classes import NodeClasses
 from tests.builders import box_mask, opened, saved
 from tests.commands import eventually
 from tests.service.comfy import graphs
@@ -124,6 +125,33 @@ def test_files_count_as_they_come_and_go_and_classes_after_a_restart(tmp_path):
         eventually_lists("sd15", "other", "qwen")
         server.installed.models["unet_name"].clear()
         eventually_lists("sd15", "other")
+
+
+def test_a_workflow_is_checked_again_only_once_it_or_one_of_its_menus_changes(
+    tmp_path, monkeypatch
+):
+    lacks = NodeClasses.lacks
+    checked_graphs = []
+
+    def note_check(classes, graph, *menus):
+        checked_graphs.append(graph)
+        return lacks(classes, graph, *menus)
+
+    def checks_after_two_scans():
+        rescan(local)
+        rescan(local)
+        return len(checked_graphs)
+
+    monkeypatch.setattr(NodeClasses, "lacks", note_check)
+    folder = folder_of(tmp_path, saved=graphs.classic())
+    with ComfyStandIn().start() as server, pooling(server, workflows_dir=folder) as local:
+        assert checks_after_two_scans() == 1
+        server.installed.models["loras"].append("unused.safetensors")
+        assert checks_after_two_scans() == 1
+        server.installed.models["checkpoints"].append("other.safetensors")
+        assert checks_after_two_scans() == 2
+        (folder / "saved.yaml").write_text("steps: none")
+        assert checks_after_two_scans() == 3
 
 
 def test_an_upgraded_server_is_known_by_its_new_version():

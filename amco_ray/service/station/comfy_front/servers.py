@@ -15,6 +15,7 @@ from amco_ray.service.comfy.front.definitions import NodeDefinitions
 from amco_ray.service.comfy.front.errors import ComfyError
 from amco_ray.service.comfy.front.needs import GraphNeeds
 from amco_ray.service.comfy.front.plain_json import read_json
+from amco_ray.service.comfy.node_classes import listed_lacks
 from amco_ray.service.config import NodeConfig
 from amco_ray.service.notifier import wait_for
 from amco_ray.service.profiles import WorkerProfile
@@ -32,7 +33,6 @@ _REST_FACTOR = 10  # it draws more slowly while it lists, so it rests for this m
 _OUT_OF_MEMORY_S = 3600.0  # for which a server is spared a graph that did not fit
 _RESTART_S = 180.0  # for which a prompt waits for a server that has gone, if no other will do
 _MAX_REMEMBERED = 4096
-_SHOWN_LACKS = 12
 _OTHER_LISTS = ("embeddings", "node_replacements")
 
 
@@ -269,10 +269,7 @@ def no_server_answers() -> ComfyError:
 
 
 def no_server_can_run(lacks: dict[str, list[str]]) -> ComfyError:
-    lines = []
-    for name, missing in lacks.items():
-        more = [f"{len(missing) - _SHOWN_LACKS} more"] if len(missing) > _SHOWN_LACKS else []
-        lines.append(f"{name} lacks {', '.join([*missing[:_SHOWN_LACKS], *more])}")
+    lines = [f"{name} lacks {listed_lacks(missing)}" for name, missing in lacks.items()]
     message = "No one server has all that this graph needs"
     return ComfyError("no_server_can_run", message, "\n".join(lines), lacks=lacks)
 

@@ -31,8 +31,9 @@ class RemoteBackend:
         client = ServerClient(node.remote, node.remote_key_file)
         self.run_step: RunStep = run_alone
         self.on_activity: Callable[[], None] = lambda: None
-        self._sdapi = SdApiBackend(config, node, client)
-        self._comfy = ComfyBackend(config, node, client, lambda: self.on_activity())
+        server_name = f"{node.name}'s server"  # as warnings and errors name it
+        self._sdapi = SdApiBackend(config, server_name, client)
+        self._comfy = ComfyBackend(config, server_name, client, lambda: self.on_activity())
         self._kind: ServerKind = self._sdapi
 
     @property
@@ -42,7 +43,8 @@ class RemoteBackend:
     def rescan(self) -> None:
         """The kind that it last was is tried first, since another may have taken its port."""
         causes = {}
-        for kind in (self._kind, self._comfy if self._kind is self._sdapi else self._sdapi):
+        other_kind = self._comfy if self._kind is self._sdapi else self._sdapi
+        for kind in (self._kind, other_kind):
             try:
                 kind.rescan()
             except OtherKindOfServer as error:
@@ -79,7 +81,7 @@ class RemoteBackend:
     ) -> PromptOutcome:
         if self._kind is not self._comfy:
             raise CannotLoad("its server is no longer a ComfyUI")
-        return self._comfy.run_prompt(request, on_step, on_event)
+        return self._comfy.prompts.run(request, on_step, on_event)
 
     def read_ahead(
         self, shape: Shape, keep: MemoryState, on_progress: Callable[[], None]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from amco_ray.service.worker.sendable import sendable_text
+from amco_ray.service.worker.backends.remote.model_info import public_path
 
 _SUFFIX_AND_HASH = re.compile(r"(\.(safetensors|ckpt|pt|gguf|sft))?( \[\w+\])?$", re.IGNORECASE)
 
@@ -36,7 +36,7 @@ def titles_by_name(titles: Iterable[str]) -> dict[str, str]:
     """A file is named by its stem, or by its path if that name is taken."""
     by_name: dict[str, str] = {}
     for title in titles:
-        path = sendable_text(_without_suffix(title)).replace("\\", "/")
+        path = public_path(_without_suffix(title))
         stem = path.rpartition("/")[2]
         name = path if stem in by_name else stem
         by_name[name] = title

@@ -7,6 +7,12 @@ from typing import Any
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.profiles import ModelInfo
 from amco_ray.service.worker.library import families
+from amco_ray.service.worker.sendable import sendable_text
+
+
+def public_path(file: str) -> str:
+    """A server's name for a file, as callers see it: with forward slashes, and fit to send."""
+    return sendable_text(file).replace("\\", "/")
 
 
 def configured_model(config: ServiceConfig, names: Container[str]) -> str:

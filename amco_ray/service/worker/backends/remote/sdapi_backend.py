@@ -8,7 +8,7 @@ from PIL import ImageOps
 
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.picture import Size, format_size
-from amco_ray.service.config import NodeConfig, ServiceConfig
+from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.profiles import FileInfo, LoraInfo
 from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
@@ -36,9 +36,9 @@ _MIN_SCALE = 0.5  # an image with a side below this share of the asked one is no
 class SdApiBackend:
     """The ServerKind for AUTOMATIC1111's API, which several programs speak in dialects."""
 
-    def __init__(self, config: ServiceConfig, node: NodeConfig, client: ServerClient) -> None:
+    def __init__(self, config: ServiceConfig, server_name: str, client: ServerClient) -> None:
         self._config = config
-        self._server_name = f"{node.name}'s server"
+        self._server_name = server_name
         self._client = SdApiClient(client)
         self._dialect: Dialect = Automatic1111(self._client)  # until a rescan finds out
         self._inventory = RemoteInventory()

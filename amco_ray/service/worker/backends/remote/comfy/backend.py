@@ -10,28 +10,27 @@ from amco_ray.service.comfy.checkpoint_graph import checkpoint_graph
 from amco_ray.service.comfy.parts import BuiltGraph, blank_graph, lora_node
 from amco_ray.service.comfy.server import ComfyServer
 from amco_ray.service.comfy.workflows.filling import workflow_graph
-from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.messages import DrawRequest, PromptEvent, PromptRequest
+from amco_ray.service.config import ServiceConfig
+from amco_ray.service.messages import DrawRequest
 from amco_ray.service.profiles import NO_MODEL, FileInfo, LoraInfo, WorkerProfile, changed_workflows
 from amco_ray.service.server_client import BadServerReply, ServerClient, ServerUnavailable
 from amco_ray.service.worker.backends.protocol import (
     CannotLoad,
     Drawing,
     LoadTimes,
-    PromptOutcome,
     ServerActivity,
 )
 from amco_ray.service.worker.backends.remote.comfy.history import DrawingHistory
 from amco_ray.service.worker.backends.remote.comfy.inventory import (
     ComfyInventory,
-    public_path,
     take_inventory,
 )
 from amco_ray.service.worker.backends.remote.comfy.pictures import drawing_of, source_to_upload
 from amco_ray.service.worker.backends.remote.comfy.progress import PromptProgress
 from amco_ray.service.worker.backends.remote.comfy.prompts import PromptRunner
+from amco_ray.service.worker.backends.remote.comfy.workflow_checker import WorkflowChecker
 from amco_ray.service.worker.backends.remote.comfy.workflow_folder import WorkflowFolder
-from amco_ray.service.worker.backends.remote.model_info import configured_model
+from amco_ray.service.worker.backends.remote.model_info import configured_model, public_path
 from amco_ray.service.worker.backends.remote.server_kind import UNKNOWN_SERVER
 from amco_ray.service.worker.library import families
 
@@ -42,28 +41,32 @@ class ComfyBackend:
     def __init__(
         self,
         config: ServiceConfig,
-        node: NodeConfig,
+        server_name: str,
         client: ServerClient,
         on_change: Callable[[], None],
     ) -> None:
         self._config = config
-        self._server_name = f"{node.name}'s server"
+        self._server_name = server_name
         self._on_change = on_change
         self._server = ComfyServer(client, on_change)
         config.check_workflows_dir()
         self._folder = WorkflowFolder(config.workflows_dir)
+        self._checker = WorkflowChecker(self._server.classes, config)
         self._inventory = ComfyInventory()
         self._history = DrawingHistory()
         self._progress: PromptProgress | None = None
-        self._prompts = PromptRunner(self._server, self._server_name, self._history, on_change)
+        self.prompts = PromptRunner(self._server, self._server_name, self._history, on_change)
+        """Runs the graphs that callers queue at the ComfyUI port."""
         self.profile = UNKNOWN_SERVER
 
     def rescan(self) -> None:
         try:
             self._server.refresh()
-            self._inventory = take_inventory(self._server, self._folder.scan(), self._config)
+            files = self._folder.scan()
+            self._inventory = take_inventory(self._server, files, self._checker, self._config)
         except BadServerReply as error:
             raise ServerUnavailable(f"it cannot list its files: {error}") from None
+        # An edited workflow counts as never drawn. The ProfilePublisher drops its timings.
         changed = changed_workflows(self.profile.models, self._inventory.models)
         self._history.forget_drawings_of(changed)
         self.profile = self._describe(self._inventory)
@@ -75,7 +78,7 @@ class ComfyBackend:
         return memory if all(map(self._could_be_loaded, memory.models)) else MemoryState(())
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
-        progress = self._progress or self._prompts.progress
+        progress = self._progress or self.prompts.progress
         return ServerActivity(
             others_s=self._server.others_backlog_s(prompt_guess_s),
             share_drawn=progress.share_done if progress else None,
@@ -96,14 +99,6 @@ class ComfyBackend:
             raise CannotLoad(problem) from None
         finally:
             self._progress = None
-
-    def run_prompt(
-        self,
-        request: PromptRequest,
-        on_step: Callable[[], None],
-        on_event: Callable[[PromptEvent], None],
-    ) -> PromptOutcome:
-        return self._prompts.run(request, on_step, on_event)
 
     def _could_be_loaded(self, model: str) -> bool:
         """Its file may have gone since it drew, or its workflow may have been edited."""

@@ -1,26 +1,23 @@
 """What one ComfyUI server can draw: its checkpoints, and the workflows for which it has all."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from amco_ray.pictures.picture import Size
 from amco_ray.service.comfy.node_classes import NodeClasses
 from amco_ray.service.comfy.parts import ServerChoices
 from amco_ray.service.comfy.server import ComfyServer
-from amco_ray.service.comfy.workflows.filling import graph_to_check
 from amco_ray.service.comfy.workflows.workflow import Workflow
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.profiles import ModelInfo, WorkflowInfo
+from amco_ray.service.profiles import ModelInfo
+from amco_ray.service.worker.backends.remote.comfy.workflow_checker import (
+    WorkflowChecker,
+    with_lacks,
+)
 from amco_ray.service.worker.backends.remote.comfy.workflow_folder import WorkflowFile
-from amco_ray.service.worker.backends.remote.model_info import remote_model_info
+from amco_ray.service.worker.backends.remote.model_info import public_path, remote_model_info
 from amco_ray.service.worker.library import families
 from amco_ray.service.worker.library.finding import Found, with_names
-from amco_ray.service.worker.sendable import sendable_text
-
-_SHOWN_LACKS = 12
-_USUAL_WORKFLOW_SIZE = (1024, 1024)
 
 
 class ComfyInventory(NamedTuple):
@@ -34,7 +31,10 @@ class ComfyInventory(NamedTuple):
 
 
 def take_inventory(
-    server: ComfyServer, workflow_files: Mapping[str, WorkflowFile], config: ServiceConfig
+    server: ComfyServer,
+    workflow_files: Mapping[str, WorkflowFile],
+    checker: WorkflowChecker,
+    config: ServiceConfig,
 ) -> ComfyInventory:
     classes = server.classes
     checkpoints = {}
@@ -54,27 +54,17 @@ def take_inventory(
         schedules=classes.choices("KSampler", "scheduler"),
     )
     workflows = {}
+    checked = checker.check(workflow_files)
     for name, saved in workflow_files.items():
-        if not saved.workflow:  # it may be only a checkpoint's preview, and takes no name from that
+        if name in checked:
+            models[name] = checked[name].info
+            if runnable := checked[name].runnable:
+                workflows[name] = runnable
+        else:
+            # The file may be only a checkpoint's preview, so it does not take that one's name.
             info = ModelInfo(saved.public_path, "workflow", problem=saved.problem)
             models[saved.public_path if name in checkpoints else name] = info
-            continue
-        models[name] = _workflow_info(name, saved, saved.workflow, config)
-        if lacks := classes.lacks(graph_to_check(saved.workflow)):
-            models[name] = _lacking(models[name], lacks)
-        else:
-            workflows[name] = replace(saved.workflow, graph=classes.respelt(saved.workflow.graph))
     return ComfyInventory(choices, workflows, models)
-
-
-def _lacking(info: ModelInfo, lacks: list[str]) -> ModelInfo:
-    more = [f"{len(lacks) - _SHOWN_LACKS} more"] if len(lacks) > _SHOWN_LACKS else []
-    problem = f"its server lacks {', '.join([*lacks[:_SHOWN_LACKS], *more])}"
-    return info._replace(problem=problem, problem_may_pass=True)
-
-
-def public_path(file: str) -> str:
-    return sendable_text(file).replace("\\", "/")
 
 
 def _by_name(files: Iterable[str], missing_ending: str = "") -> dict[str, str]:
@@ -97,59 +87,5 @@ def _checkpoint_info(
         fallback_sampling=(sampler, "simple" if is_flow else schedule),
     )
     if not (info.takes_negative or classes.has("FluxGuidance")):
-        return _lacking(info, ["the node FluxGuidance"])
+        return with_lacks(info, ["the node FluxGuidance"])
     return info
-
-
-def _workflow_info(
-    name: str, file: WorkflowFile, workflow: Workflow, config: ServiceConfig
-) -> ModelInfo:
-    """Its defaults are its own, and the service's do not change them, but `model_settings` does."""
-    settings = {setting for setting, places in workflow.inputs.items() if places}
-    if workflow.inputs["width"] or workflow.needs_picture:
-        settings.add("size")
-    if workflow.can_start_from_picture:
-        settings |= {"image", "strength"}
-    settings |= {key for key, link in (("loras", workflow.model), ("vae", workflow.vae)) if link}
-    overrides: dict[str, Any] = {}
-    if own_settings := config.model_settings.get(name):
-        overrides = own_settings.model_dump(include=settings, exclude_none=True)
-
-    size = workflow.own_size or _guessed_size(workflow, config)
-    has_fine_grid = any(
-        workflow.graph.nodes[place.node].class_type == "EmptyLatentImage"
-        for place in workflow.inputs["width"]
-    )
-    own_values: dict[str, Any] = {
-        "size": workflow.own_size,
-        "steps": int(workflow.own_number("steps") or 0) or None,
-        "guidance_scale": workflow.own_number("guidance_scale"),
-    }
-    info = ModelInfo(
-        path=file.public_path,
-        family="workflow",
-        size=size,
-        size_is_guessed=True,
-        grid=8 if has_fine_grid or size[0] % 16 or size[1] % 16 else 16,
-        takes_negative="negative_prompt" in settings,
-        takes_clip_skip="clip_skip" in settings,
-        workflow=WorkflowInfo(
-            settings=tuple(sorted(settings)),
-            needs_picture=workflow.needs_picture,
-            overridden=tuple(overrides),
-            unknown=tuple(setting for setting, value in own_values.items() if value is None),
-            has_built_in_guidance=workflow.has_built_in_guidance,
-            version=hash(file.stamp),
-        ),
-    )
-    known = {setting: value for setting, value in own_values.items() if value is not None}
-    return info._replace(**known | overrides)
-
-
-def _guessed_size(workflow: Workflow, config: ServiceConfig) -> Size:
-    """For one that has no size of its own. The crops around a mask are drawn at this."""
-    loader = workflow.graph.nodes[workflow.model.node] if workflow.model else None
-    checkpoint = loader.inputs.get("ckpt_name") if loader else None
-    if not isinstance(checkpoint, str):
-        return _USUAL_WORKFLOW_SIZE
-    return remote_model_info(Path(public_path(checkpoint)).stem, config).size

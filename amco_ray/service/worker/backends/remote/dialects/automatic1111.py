@@ -8,7 +8,6 @@ from amco_ray.service.worker.backends.remote.dialects.base import (
     EVEN_SCHEDULES,
     DrawCall,
     hires_fields,
-    plain_sampler,
 )
 from amco_ray.service.worker.backends.remote.dialects.web_ui import WebUiDialect
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
@@ -50,7 +49,8 @@ class Automatic1111(WebUiDialect):
         request = call.request
         _keep_hash_signs(call)
         call.body["prompt"] += lora_tags(self._loras(call))
-        _write_sampler(call)
+        if call.sampler:
+            _write_sampler(call, call.sampler)
         if request.scheduler:
             _write_schedule(call, request.scheduler)
         if request.clip_skip:
@@ -86,10 +86,7 @@ def _keep_hash_signs(call: DrawCall) -> None:
         call.shortfalls.append("may have read # and the rest of its line as a comment.")
 
 
-def _write_sampler(call: DrawCall) -> None:
-    if not call.request.sampler:
-        return
-    sampler = plain_sampler(call.request.sampler)
+def _write_sampler(call: DrawCall, sampler: str) -> None:
     if sampler in call.inventory.samplers:
         call.body["sampler_name"] = sampler
     elif sampler == "UniPC BH2" and "UniPC" in call.inventory.samplers:

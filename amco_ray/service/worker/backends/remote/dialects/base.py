@@ -37,6 +37,15 @@ class DrawCall:
         """A guess, from the model's name."""
         return family_of_name(self.request.model)
 
+    @property
+    def sampler(self) -> str:
+        """The sampler to ask for, or "" if the request names none.
+
+        ComfyUI's "GPU" samplers differ from the plain ones only in where their noise is made, and
+        a server decides that for itself.
+        """
+        return (self.request.sampler or "").removesuffix(" GPU")
+
     def lacks(self, feature: str) -> None:
         self.shortfalls.append(f"has no {feature}, and used its default.")
 
@@ -95,11 +104,6 @@ class Dialect(ABC):
     def _send(self, call: DrawCall) -> Any:
         route = "img2img" if call.request.sources else "txt2img"
         return self._client.call(route, call.body, WORK_TIMEOUT_S)
-
-
-def plain_sampler(sampler: str) -> str:
-    """ComfyUI's "GPU" samplers differ only in where their noise is made, which a server decides."""
-    return sampler.removesuffix(" GPU")
 
 
 def hires_fields(hires: HiresPass) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from amco_ray.service.worker.backends.remote.dialects.base import (
     Dialect,
     DrawCall,
     hires_fields,
-    plain_sampler,
 )
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
 from amco_ray.service.worker.backends.remote.sizes import size_to_ask
@@ -57,7 +56,8 @@ class SdCpp(Dialect):
         request = call.request
         _write_prompts(call)
         _write_loras(call)
-        _write_sampler(call)
+        if call.sampler:
+            _write_sampler(call, call.sampler)
         if request.scheduler:
             _write_schedule(call, request.scheduler)
         if request.clip_skip:
@@ -115,10 +115,7 @@ def _write_loras(call: DrawCall) -> None:
             )
 
 
-def _write_sampler(call: DrawCall) -> None:
-    if not call.request.sampler:
-        return
-    sampler = plain_sampler(call.request.sampler)
+def _write_sampler(call: DrawCall, sampler: str) -> None:
     if sampler in _UNLISTED_SAMPLERS:
         call.body["sampler_name"] = sampler
     elif _SAMPLER_NAMES.get(sampler) in call.inventory.samplers:

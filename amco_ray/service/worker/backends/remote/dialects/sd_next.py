@@ -1,7 +1,7 @@
 """SD.Next's dialect. It draws with diffusers, whose names and limits show through."""
 
 from amco_ray.service.messages import DrawRequest, lora_tags
-from amco_ray.service.worker.backends.remote.dialects.base import DrawCall, plain_sampler
+from amco_ray.service.worker.backends.remote.dialects.base import DrawCall
 from amco_ray.service.worker.backends.remote.dialects.web_ui import WebUiDialect
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
 
@@ -46,7 +46,8 @@ class SdNext(WebUiDialect):
     def _write(self, call: DrawCall) -> None:
         request = call.request
         self._write_loras(call)
-        _write_sampler(call)
+        if call.sampler:
+            _write_sampler(call, call.sampler)
         if request.scheduler:
             _write_schedule(call, request.scheduler)
         if request.clip_skip:
@@ -70,10 +71,7 @@ class SdNext(WebUiDialect):
                 call.body["lora_apply_te"] = True
 
 
-def _write_sampler(call: DrawCall) -> None:
-    if not call.request.sampler:
-        return
-    sampler = plain_sampler(call.request.sampler)
+def _write_sampler(call: DrawCall, sampler: str) -> None:
     if call.family.denoiser == "unet":
         name: str | None = _SAMPLER_NAMES.get(sampler, sampler)
     else:
