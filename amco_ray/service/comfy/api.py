@@ -54,9 +54,11 @@ class ComfyApi:
 
     def identify(self) -> None:
         try:
-            with _expecting_its_form():
+            with _reading_reply():
                 stats = self.server.call("system_stats")
-                version, _ = stats["system"].get("comfyui_version", ""), stats["devices"]
+                version = stats["system"].get("comfyui_version", "")
+                if "devices" not in stats:
+                    raise KeyError("devices")
         except BadServerReply as error:
             raise OtherKindOfServer(f"it has no /system_stats ({error})") from None
         self.version = self.server.excerpt(str(version), length=20)
@@ -67,7 +69,7 @@ class ComfyApi:
         reply = self.server.fetch(path)
         if reply.status == 404:
             return None
-        with _expecting_its_form():
+        with _reading_reply():
             if not (found := self.server.checked(reply).json().get(name)):
                 return None
             inputs = found["input"]
@@ -75,7 +77,7 @@ class ComfyApi:
 
     def embeddings(self) -> list[str]:
         """Their paths, without their endings."""
-        with _expecting_its_form():
+        with _reading_reply():
             return [name for name in self.server.call("embeddings") if isinstance(name, str)]
 
     def upload(self, name: str, png: bytes) -> str:
@@ -86,12 +88,12 @@ class ComfyApi:
             files={"image": (name, png, "image/png")},
             data={"type": "temp", "overwrite": "true"},
         )
-        with _expecting_its_form():
+        with _reading_reply():
             return f"{self.server.checked(reply).json()['name']} [temp]"
 
     def download(self, file: Any) -> bytes:
         """A file as a node's output names it."""
-        with _expecting_its_form():
+        with _reading_reply():
             query = {key: str(file[key]) for key in ("filename", "subfolder", "type")}
         reply = self.server.fetch("view", timeout_s=_TRANSFER_TIMEOUT_S, params=query)
         return self.server.checked(reply).data
@@ -116,40 +118,37 @@ class ComfyApi:
         reply = self.server.fetch("prompt", body)
         if reply.status not in (200, 400):
             raise BadServerReply(self.error_text(graph, f"it answered {reply.status}", reply.data))
-        with _expecting_its_form():
+        with _reading_reply():
             answer = reply.json()
             node_errors = answer.get("node_errors") or {}
-            problem = self._node_errors(graph, node_errors)
+            problem = self._describe_first_refusal(graph, node_errors)
             if reply.status == 400:
                 error = answer["error"]
                 cause = error["message"] if isinstance(error, dict) else error
                 raise PromptRefused(problem or self.error_text(graph, "it was refused", cause))
-            lacks_weights = any(
-                node.loads_weights and error["type"] == "value_not_in_list"
-                for node_id, entry in node_errors.items()
-                if (node := graph.nodes.get(node_id))
-                for error in entry["errors"]
+            return AcceptedPrompt(
+                prompt_id=str(answer["prompt_id"]),
+                number=float(answer["number"]),
+                problem=problem,
+                lacks_weights=_lacks_weights(graph, node_errors),
             )
-            prompt_id = str(answer["prompt_id"])
-            return AcceptedPrompt(prompt_id, float(answer["number"]), problem, lacks_weights)
 
     def error_text(self, graph: Graph, subject: str, cause: object) -> str:
         """With no key in it, neither the server's nor one of the graph's."""
         text = cause.decode(errors="replace") if isinstance(cause, bytes) else str(cause)
         return f"{subject}: {self.server.excerpt(text, graph.secrets(), _ERROR_LENGTH)}"
 
-    def _node_errors(self, graph: Graph, node_errors: dict[str, Any]) -> str:
+    def _describe_first_refusal(self, graph: Graph, node_errors: dict[str, Any]) -> str:
         """The first node that it refused, and why."""
-        for node_id, entry in node_errors.items():
-            causes = [f"{each['message']} ({each.get('details', '')})" for each in entry["errors"]]
-            return self.error_text(
-                graph, f"{graph.describe(node_id)} was refused", "; ".join(causes)
-            )
-        return ""
+        if not node_errors:
+            return ""
+        node_id, entry = next(iter(node_errors.items()))
+        causes = [f"{error['message']} ({error.get('details', '')})" for error in entry["errors"]]
+        return self.error_text(graph, f"{graph.describe(node_id)} was refused", "; ".join(causes))
 
     def our_queue(self) -> dict[str, QueuedPrompt]:
         """The prompts that any such client has waiting or running, by their tokens."""
-        with _expecting_its_form():
+        with _reading_reply():
             queue = self.server.call("queue")
             return {
                 token: QueuedPrompt(str(row[1]), is_running=key == "queue_running")
@@ -160,13 +159,13 @@ class ComfyApi:
 
     def our_recent_history(self) -> dict[str, str]:
         """The ids of such prompts that have lately ended, by their tokens."""
-        with _expecting_its_form():
+        with _reading_reply():
             history = self.server.call(f"history?max_items={_RECENT_HISTORY}")
-            tokens = {prompt_id: _token_in(each["prompt"]) for prompt_id, each in history.items()}
+            tokens = {prompt_id: _token_in(entry["prompt"]) for prompt_id, entry in history.items()}
             return {token: prompt_id for prompt_id, token in tokens.items() if token}
 
     def history_of(self, prompt_id: str) -> dict[str, Any] | None:
-        with _expecting_its_form():
+        with _reading_reply():
             return self.server.call(f"history/{quote(prompt_id, safe='')}").get(prompt_id)
 
     def stop(self, prompt: QueuedPrompt) -> None:
@@ -188,6 +187,16 @@ class ComfyApi:
         self.server.checked(self.server.fetch(path, body))
 
 
+def _lacks_weights(graph: Graph, node_errors: dict[str, Any]) -> bool:
+    """Whether the server refused a loader for naming a file that it does not list."""
+    return any(
+        node.loads_weights and error["type"] == "value_not_in_list"
+        for node_id, entry in node_errors.items()
+        if (node := graph.nodes.get(node_id))
+        for error in entry["errors"]
+    )
+
+
 def _token_in(row: list[Any]) -> str | None:
     """A row is a prompt's number, id, graph, extra data and outputs."""
     token = row[3].get(_TOKEN_KEY) if isinstance(row[3], dict) else None
@@ -195,7 +204,7 @@ def _token_in(row: list[Any]) -> str | None:
 
 
 @contextmanager
-def _expecting_its_form() -> Iterator[None]:
+def _reading_reply() -> Iterator[None]:
     try:
         yield
     except (TypeError, LookupError, AttributeError, ValueError, OverflowError):

@@ -25,7 +25,8 @@ class OthersBacklog:
 
     @property
     def prompts(self) -> int:
-        return max(0, self._length - self.ours_is_queued)
+        our_prompts = 1 if self.ours_is_queued else 0
+        return max(0, self._length - our_prompts)
 
     def on_queue_length(self, length: int, now: float) -> None:
         """The length counts the running prompt too."""
@@ -55,7 +56,8 @@ class OthersBacklog:
 
     def backlog_s(self, guess_s: float, now: float) -> float:
         """`guess_s` stands for a prompt's time until one has been seen to end."""
-        prompts, typical_s = self.prompts, self._typical_s or guess_s
+        prompts = self.prompts
+        typical_s = self._typical_s or guess_s
         if not prompts or (self._ours_is_running and self.ours_is_queued):
             return prompts * typical_s
         # As in a worker's own queue, one that is overdue needs as long again as it has overrun.

@@ -40,7 +40,8 @@ class _CheckpointGraph:
         self._request = request
         self._choices = choices
         self._warnings: list[str] = []
-        self._graph = graph = Graph()
+        graph = Graph()
+        self._graph = graph
 
         file = choices.checkpoints[request.model]
         loader = graph.add("checkpoint", "CheckpointLoaderSimple", ckpt_name=file)
@@ -96,7 +97,8 @@ class _CheckpointGraph:
         return joined
 
     def _first_latent(self, uploads: Uploads | None) -> Link:
-        graph, request = self._graph, self._request
+        graph = self._graph
+        request = self._request
         if not uploads:
             size = {"width": request.width, "height": request.height}
             return graph.add("empty", "EmptyLatentImage", batch_size=1, **size)

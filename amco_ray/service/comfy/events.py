@@ -65,7 +65,7 @@ class EventStream:
         try:
             connection = self._connect(server)
             # Once it has greeted us, it has our id, and no event for that can be missed.
-            self._take(connection.recv(LISTING_TIMEOUT_S))
+            self._handle_message(connection.recv(LISTING_TIMEOUT_S))
         except (OSError, ValueError, WebSocketException) as error:
             self.close()
             raise _why_unavailable(error) from None
@@ -94,13 +94,13 @@ class EventStream:
         address = urlsplit(server.url)
         is_secure = address.scheme == "https"
         port = address.port or (443 if is_secure else 80)
-        own_socket = socket.create_connection((address.hostname, port), CONNECT_TIMEOUT_S)
-        self._closing.enter_context(own_socket)
-        own_socket.settimeout(None)
+        tcp_socket = socket.create_connection((address.hostname, port), CONNECT_TIMEOUT_S)
+        self._closing.enter_context(tcp_socket)
+        tcp_socket.settimeout(None)
         connecting = connect(
             f"{'wss' if is_secure else 'ws'}://{address.netloc}{address.path}"
             f"/ws?clientId={self.client_id}",
-            sock=own_socket,
+            sock=tcp_socket,
             ssl=server.tls,
             additional_headers=server.headers,
             compression=None,
@@ -118,13 +118,13 @@ class EventStream:
         try:
             with contextlib.suppress(WebSocketException):
                 for message in connection:
-                    self._take(message)
+                    self._handle_message(message)
         finally:
             self.is_open = False
             self._pass_on(CLOSED, {})
             self.close()
 
-    def _take(self, message: str | bytes) -> None:
+    def _handle_message(self, message: str | bytes) -> None:
         if isinstance(message, bytes):
             # A frame names neither its prompt nor its node.
             self._pass_on(FRAME, self._executing | {"frame": message})

@@ -59,9 +59,9 @@ class Node:
 
     @property
     def loads_lora(self) -> bool:
-        return any("lora" in f"{self.class_type} {name}".lower() for name in self.weights) and (
-            "ckpt_name" not in self.inputs
-        )
+        if "ckpt_name" in self.inputs:  # a checkpoint's loader may take a LoRA too
+            return False
+        return any("lora" in f"{self.class_type} {name}".lower() for name in self.weights)
 
     @property
     def is_sampler(self) -> bool:
@@ -137,15 +137,15 @@ class Graph:
         """
         needed = self.ancestors(node_id) | {node_id}
         sources = {}
-        for each, node in self.nodes.items():
-            if each in needed:
-                self._check_node(each)
-                sources[each] = [link.node for link in node.links.values()]
+        for needed_id, node in self.nodes.items():
+            if needed_id in needed:
+                self._check_node(needed_id)
+                sources[needed_id] = [link.node for link in node.links.values()]
         try:
             order = list(graphlib.TopologicalSorter(sources).static_order())
         except graphlib.CycleError as error:
             raise UserError(f"its links go in a circle, at node {error.args[1][0]}") from None
-        return Graph({each: self.nodes[each] for each in order}).copy()
+        return Graph({needed_id: self.nodes[needed_id] for needed_id in order}).copy()
 
     def _check_node(self, node_id: str) -> None:
         node = self.nodes[node_id]
@@ -175,7 +175,7 @@ class Graph:
                 values = [value]
                 if isinstance(value, Link) and value.node in self.nodes:
                     values = list(self.nodes[value.node].inputs.values())
-                yield from (each for each in values if isinstance(each, str) and each)
+                yield from (text for text in values if isinstance(text, str) and text)
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -14,7 +14,8 @@ from amco_ray.service.messages import FRAME, GraphResult, PromptEvent, PromptReq
 from amco_ray.service.server_client import ServerBusy, ServerSilent, ServerUnavailable
 
 _STOPS = ("execution_error", "execution_interrupted")
-_NOT_PASSED_ON = (*_STOPS, "execution_success", "progress_state")  # the station makes its own
+# The station writes these events for its clients itself.
+_NOT_PASSED_ON = (*_STOPS, "execution_success", "progress_state")
 _POLL_S = 0.5
 # A node that holds Python's lock, as some that encode a video do, makes its server deaf meanwhile.
 _LONGEST_SILENCE_S = 120.0
@@ -60,10 +61,14 @@ class GraphRun(PromptRun):
         """Raises BadServerReply or ServerUnavailable."""
         try:
             self._queue_and_follow(stream, None, json.loads(self._request.extra_data))
-        except ConnectionLost:  # no other connection gets its events, so it is asked after
+        except ConnectionLost:
+            # A new connection would not get its events, so the queue is polled instead. Without
+            # the events, its time cannot be learned from.
             self.timer.is_repeat = True
         self._take_history(self._wait_for_history())
-        stop = self.stop and PromptEvent(self.stop.kind, self._as_json(self.stop.data).encode())
+        stop = None
+        if self.stop:
+            stop = PromptEvent(self.stop.kind, self._as_json(self.stop.data).encode())
         return GraphResult(self._as_json(self._outputs), stop)
 
     def _can_go_on(self, accepted: AcceptedPrompt) -> bool:
@@ -132,9 +137,9 @@ class GraphRun(PromptRun):
         if isinstance(value, str):
             return self._api.server.without_secrets(value, self._request.secrets)
         if isinstance(value, list):
-            return [self._without_keys(each) for each in value]
+            return [self._without_keys(item) for item in value]
         if isinstance(value, dict) and {"filename", "type"} <= value.keys():
             return value  # a short password may be a word of its name, by which it is fetched
         if isinstance(value, dict):
-            return {name: self._without_keys(each) for name, each in value.items()}
+            return {name: self._without_keys(item) for name, item in value.items()}
         return value

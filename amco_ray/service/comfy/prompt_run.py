@@ -105,9 +105,9 @@ class PromptRun:
                 if not self.timer.has_started:
                     self._observer.on_queue(is_next=not stream.backlog.prompts)
             elif event.data.get("prompt_id") == self.sent.prompt_id:
-                self._take(event, stream)
+                self._handle_our_event(event, stream)
             elif "prompt_id" not in event.data and self.timer.has_started:
-                self._on_event(event)  # a custom node's own
+                self._on_event(event)  # a custom node's message, which names no prompt
 
     def _check_still_queued(self) -> None:
         """Someone may clear the server's queue, and no event says whose prompts went with it."""
@@ -115,7 +115,7 @@ class PromptRun:
             self.sent.has_ended = True
             raise ServerUnavailable("someone removed our prompt from its queue")
 
-    def _take(self, event: Event, stream: EventStream) -> None:
+    def _handle_our_event(self, event: Event, stream: EventStream) -> None:
         self.timer.note(event)
         node_id = event.data.get("node")
         match event.kind:

@@ -35,7 +35,7 @@ def server_schedule(name: str, choices: ServerChoices, warnings: list[str]) -> s
 
 def _listed_sampler(name: str, choices: ServerChoices) -> str | None:
     if name in SAMPLERS:
-        return next((each for each in SAMPLERS[name].aliases if each in choices.samplers), None)
+        return next((alias for alias in SAMPLERS[name].aliases if alias in choices.samplers), None)
     for listed in choices.samplers:
         with contextlib.suppress(ValueError):
             if sampler_named(listed) == name:

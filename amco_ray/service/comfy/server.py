@@ -1,9 +1,10 @@
 """One ComfyUI server, as a place where graphs are run."""
 
+import contextlib
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from amco_ray.pictures.recipes import Source
@@ -81,7 +82,8 @@ class ComfyServer:
         """
         runs: list[PictureRun] = []
         needs_file = False
-        drops_while_waiting = drops_in_mid_run = 0
+        drops_while_waiting = 0
+        drops_in_mid_run = 0
         try:
             while max(drops_while_waiting, drops_in_mid_run) < _MAX_DROPS:
                 stream = self._open_stream()
@@ -94,9 +96,12 @@ class ComfyServer:
                     png = run.run(stream, number)
                 except ConnectionLost:
                     had_begun = self._reconnect_after(run)
-                    drops_in_mid_run += had_begun
-                    drops_while_waiting += not had_begun
-                    needs_file = needs_file or drops_in_mid_run >= _DROPS_BEFORE_FILE
+                    if had_begun:
+                        drops_in_mid_run += 1
+                    else:
+                        drops_while_waiting += 1
+                    if drops_in_mid_run >= _DROPS_BEFORE_FILE:
+                        needs_file = True
                     continue
                 if png:
                     if needs_file:  # a proxy may not pass binary frames, or large ones
@@ -118,23 +123,16 @@ class ComfyServer:
         """A caller's graph is never queued twice, since its nodes may charge or write files."""
         stream = self._open_stream()
         try:
-            return run.run(stream)
-        except ServerUnavailable as error:
-            if run.timer.has_started:
-                raise ServerDied(str(error)) from None
-            raise
+            with _outage_as_death_if_started(run):
+                return run.run(stream)
         finally:
             self._cleaner.discard(run.sent)
 
     def _reconnect_after(self, run: PromptRun) -> bool:
         """Whether it had begun. The server is asked, since a drop can lose the last events."""
-        try:
+        with _outage_as_death_if_started(run):
             self._open_stream()
             return not self._remove_if_waiting(run)
-        except ServerUnavailable as error:
-            if run.timer.has_started:
-                raise ServerDied(str(error)) from None
-            raise
 
     def _remove_if_waiting(self, run: PromptRun) -> bool:
         """Whether it was. Its place in the queue is then free for the next try."""
@@ -160,3 +158,14 @@ class ComfyServer:
                 self.classes.forget_all()
                 self._can_send_pictures = True
             return self._stream
+
+
+@contextlib.contextmanager
+def _outage_as_death_if_started(run: PromptRun) -> Iterator[None]:
+    """Raise ServerDied for an outage under a running prompt, since that may have caused it."""
+    try:
+        yield
+    except ServerUnavailable as error:
+        if run.timer.has_started:
+            raise ServerDied(str(error)) from None
+        raise

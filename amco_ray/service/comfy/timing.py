@@ -10,6 +10,9 @@ from amco_ray.service.comfy.graph import Graph, Node
 if TYPE_CHECKING:  # every worker imports this file, and few need a websocket
     from amco_ray.service.comfy.events import Event
 
+_Span = tuple[float, float]
+"""When a node began and ended."""
+
 
 class PromptTimes(NamedTuple):
     """The parts of one prompt's time on a server that were not drawing."""
@@ -28,10 +31,10 @@ def combined_times(times: Sequence[PromptTimes]) -> PromptTimes | None:
     if not times:
         return None
     return PromptTimes(
-        waited_s=sum(each.waited_s for each in times),
-        model_s=sum(each.model_s or 0.0 for each in times) or None,
-        loras_s=tuple(lora_s for each in times for lora_s in each.loras_s),
-        is_typical=all(each.is_typical for each in times),
+        waited_s=sum(part.waited_s for part in times),
+        model_s=sum(part.model_s or 0.0 for part in times) or None,
+        loras_s=tuple(lora_s for part in times for lora_s in part.loras_s),
+        is_typical=all(part.is_typical for part in times),
     )
 
 
@@ -102,15 +105,7 @@ class PromptTimer:
         model_s = None
         may_have_moved = is_switch or may_be_displaced or self.follows_others
         if loaders or (may_have_moved and not was_cached):
-            drawing_at = self._drawing_began_at(spans) or started_at
-            load_s = drawing_at - started_at
-            load_s += sum(end - start for start, end in loaders if start >= drawing_at)
-            others = [
-                span
-                for node_id, span in spans.items()
-                if node_id in lora_nodes or not _may_load_a_model(self._graph.nodes[node_id])
-            ]
-            load_s -= sum(end - start for start, end in others if start < drawing_at)
+            load_s = self._load_s(spans, loaders, lora_nodes, started_at)
             if is_switch or (loaders and not loader_nodes & self._cached):
                 model_s = load_s
             else:  # only a part was loaded, such as a VAE, or perhaps nothing
@@ -122,15 +117,36 @@ class PromptTimer:
             is_typical=not (was_cached or self.is_repeat),
         )
 
+    def _load_s(
+        self,
+        spans: dict[str, _Span],
+        loaders: list[_Span],
+        lora_nodes: Collection[str],
+        started_at: float,
+    ) -> float:
+        """The time before the drawing began, less the nodes that load no model.
+
+        Loaders that ran after that moment, as a VAE's may, count too.
+        """
+        drawing_at = self._drawing_began_at(spans) or started_at
+        load_s = drawing_at - started_at
+        load_s += sum(end - start for start, end in loaders if start >= drawing_at)
+        other_nodes = [
+            span
+            for node_id, span in spans.items()
+            if node_id in lora_nodes or not _may_load_a_model(self._graph.nodes[node_id])
+        ]
+        return load_s - sum(end - start for start, end in other_nodes if start < drawing_at)
+
     def _was_cached(self, run_nodes: Collection[str]) -> bool:
         """A sampler that neither ran nor was cached is behind a switch that is off."""
         main_nodes = self._samplers or [self._result_node]
         has_drawn = any(node_id in run_nodes for node_id in main_nodes)
         return not has_drawn or not self._cached.isdisjoint(main_nodes)
 
-    def _drawing_began_at(self, spans: dict[str, tuple[float, float]]) -> float | None:
+    def _drawing_began_at(self, spans: dict[str, _Span]) -> float | None:
         """Weights reach the device only as they are first used, which lengthens the first step."""
-        if not (sampler := next((each for each in spans if each in self._samplers), None)):
+        if not (sampler := next((node_id for node_id in spans if node_id in self._samplers), None)):
             return None
         sampler_started_at = spans[sampler][0]
         step_ends = self._step_ends.get(sampler, [])

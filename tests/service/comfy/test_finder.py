@@ -194,9 +194,9 @@ def test_the_graph_that_was_read_is_left_as_it_is():
 
 def test_a_workflow_knows_its_own_values():
     workflow = find(graphs.flux2())
-    assert workflow.own_size == (1024, 768)
-    assert (workflow.own_number("steps"), workflow.own_value("prompt")) == (20, PROMPT)
-    assert find(graphs.flux2_edit()).own_size is None
+    assert workflow.saved_size == (1024, 768)
+    assert (workflow.saved_number("steps"), workflow.saved_value("prompt")) == (20, PROMPT)
+    assert find(graphs.flux2_edit()).saved_size is None
 
 
 # Prompts.
@@ -373,7 +373,7 @@ EMPTY, PHOTO = link("empty"), link("latent")
 def test_a_picture_that_is_switched_off_is_not_needed(switch):
     graph = changed(graphs.img2img(), "sampler", latent_image=link("which"))
     workflow = find(graph | {"which": switch, "empty": graphs.classic()["latent"]})
-    assert (workflow.needs_picture, workflow.own_size) == (False, (512, 768))
+    assert (workflow.needs_picture, workflow.saved_size) == (False, (512, 768))
 
 
 def test_a_switch_may_choose_the_output():
@@ -631,6 +631,6 @@ def test_a_damaged_graph_is_either_read_or_refused_with_a_message():
         with contextlib.suppress(UserError):
             workflow = find(graph)
             for setting in workflow.inputs:
-                workflow.own_number(setting)
+                workflow.saved_number(setting)
             read += 1
     assert 100 < read < 600

@@ -53,7 +53,7 @@ class InputDefinition:
         choices = self.options.get("options")
         if "DYNAMICCOMBO" not in self.type or not isinstance(choices, list):
             return {}
-        return {str(each.get("key")): each for each in choices if isinstance(each, dict)}
+        return {str(choice.get("key")): choice for choice in choices if isinstance(choice, dict)}
 
     @property
     def upload_kind(self) -> str | None:
@@ -90,8 +90,10 @@ class ClassDefinition:
         given_names = {*given, *(name.partition(".")[0] for name in given)}
         return [
             name
-            for name, each in self.inputs.items()
-            if each.is_required and name not in given_names and not each.type.startswith("COMFY_")
+            for name, definition in self.inputs.items()
+            if definition.is_required
+            and name not in given_names
+            and not definition.type.startswith("COMFY_")
         ]
 
 
@@ -119,10 +121,16 @@ class NodeDefinitions:
         self.input_files: set[str] = set()
         """Its own, at the top of its input folder."""
         for entry in self.object_info.values():
-            for each in inputs_of(entry).values():
-                self.weights |= {k: name for k, name in (each.menu or {}).items() if is_weights(k)}
-                if each.upload_kind:
-                    self.input_files.update(n for n in each.menu or () if not is_staged_name(n))
+            for definition in inputs_of(entry).values():
+                self._note_files_of(definition)
+
+    def _note_files_of(self, definition: InputDefinition) -> None:
+        is_upload = bool(definition.upload_kind)
+        for name, spelling in (definition.menu or {}).items():
+            if is_weights(name):
+                self.weights[name] = spelling
+            if is_upload and not is_staged_name(name):
+                self.input_files.add(name)
 
     def get(self, class_type: str) -> ClassDefinition | None:
         if class_type not in self._classes and class_type in self.object_info:
@@ -142,7 +150,9 @@ class NodeDefinitions:
         new_class = self.replacements.get(class_type, "")
         if not (new_class in self.object_info and (new := self.get(new_class))):
             return None
-        inputs = {name: replace(each, is_required=False) for name, each in new.inputs.items()}
+        inputs = {
+            name: replace(definition, is_required=False) for name, definition in new.inputs.items()
+        }
         return replace(new, inputs=inputs, is_stock=False)
 
 

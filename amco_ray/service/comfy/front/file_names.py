@@ -104,7 +104,7 @@ def is_staged_name(value: object) -> bool:
 def with_files_replaced(output: Any, replace: Callable[[FileRef], FileRef]) -> Any:
     """A copy of what nodes have shown, in which each file has another name."""
     if isinstance(output, list):
-        return [with_files_replaced(each, replace) for each in output]
+        return [with_files_replaced(item, replace) for item in output]
     if not isinstance(output, dict):
         return output
     if ref := _file_of(output):

@@ -66,13 +66,13 @@ def _mention_in(
 ) -> Iterator[FileMention]:
     node = graph.nodes[place.node]
     versions = versions_of(node.class_type, servers)
-    inputs = [each.inputs[place.name] for each in versions if place.name in each.inputs]
-    is_output = any(each.is_output for each in versions)
+    inputs = [version.inputs[place.name] for version in versions if place.name in version.inputs]
+    is_output = any(version.is_output for version in versions)
     is_saver = _SAVER.search(node.class_type) or (is_output and _is_destination(node, place.name))
-    is_free_text = not any(each.menu is not None for each in inputs)
-    if any(each.upload_kind is not None for each in inputs):
+    is_free_text = not any(definition.menu is not None for definition in inputs)
+    if any(definition.upload_kind is not None for definition in inputs):
         ref = FileRef.of_input(value)
-        is_listed = any(each.spelling_of(value) for each in inputs)
+        is_listed = any(definition.spelling_of(value) for definition in inputs)
         is_stock = all(version.is_stock for version in versions)
         must_exist = not is_listed and (is_stock or not ref)
         yield FileMention(place, value, ref, is_likely=True, must_exist=must_exist)

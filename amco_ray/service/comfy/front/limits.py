@@ -9,7 +9,11 @@ from amco_ray.service.config import Limits
 def check_limits(graph: Graph, canvas: Canvas, limits: Limits) -> None:
     """Only those that the operator has set: their defaults would refuse many a video."""
     nodes = graph.nodes.values()
-    texts = [v for place, v in graph.inputs() if isinstance(v, str) and is_text_input(place.name)]
+    texts = [
+        value
+        for place, value in graph.inputs()
+        if isinstance(value, str) and is_text_input(place.name)
+    ]
     found = {
         "steps": max(number_of(graph, node, "steps") or 0 for node in nodes),
         "images": canvas.batch,

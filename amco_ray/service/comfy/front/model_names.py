@@ -33,7 +33,7 @@ def respell(nodes: dict[str, Any], server: NodeDefinitions) -> None:
         definition = server.get(node["class_type"])
         for name, value in node["inputs"].items():
             menu = definition.inputs.get(name) if definition else None
-            on_menu = menu and isinstance(value, str) and menu.spelling_of(value)
+            on_menu = menu.spelling_of(value) if menu and isinstance(value, str) else None
             node["inputs"][name] = on_menu or _respelt(name, value, server)
 
 

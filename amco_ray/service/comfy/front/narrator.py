@@ -34,8 +34,7 @@ class Narrator:
         self._prompt_id = prompt_id
         self._send = send
         self._states: dict[str, dict[str, Any]] = {}
-        self.node: str | None = None
-        """The one that is running."""
+        self._running_node: str | None = None
         self._shown: dict[str, Any] = {}
 
     def start(self) -> None:
@@ -50,7 +49,7 @@ class Narrator:
                 if node != PART_NODE:
                     self._on_node(node, str(data.get("display_node") or node))
             case "progress":
-                self._on_progress(node if isinstance(node, str) else self.node, data)
+                self._on_progress(node if isinstance(node, str) else self._running_node, data)
             case _ if "prompt_id" in data:
                 self._send(text_message(kind, data | {"prompt_id": self._prompt_id}))
             case _:
@@ -60,7 +59,7 @@ class Narrator:
         if not frame.startswith(frames.PREVIEW):
             self._send(Message(frame))
             return
-        metadata = self._place(self.node or "")
+        metadata = self._ids_of(self._running_node or "")
         replaces = "preview" if frame.startswith(frames.JPEG_PREVIEW) else ""
         self._send(Message(frame, metadata, replaces))
 
@@ -68,12 +67,12 @@ class Narrator:
         """What a node has made, with its files under our names. It is told only once."""
         if self._shown.get(node) != output:
             self._shown[node] = output
-            shown_as = self._place(node)["display_node_id"]
+            shown_as = self._ids_of(node)["display_node_id"]
             self._tell("executed", node=node, display_node=shown_as, output=output)
 
     def stop(self, kind: str, data: dict[str, Any]) -> None:
         """With `execution_success`, `execution_error` or `execution_interrupted`."""
-        if kind == "execution_success" and self.node:
+        if kind == "execution_success" and self._running_node:
             self._finish_node()
             self._tell_states()
         self._send(text_message(kind, data))
@@ -84,8 +83,8 @@ class Narrator:
 
     def _on_node(self, node: str, shown_as: str) -> None:
         self._finish_node()
-        self.node = node
-        place = self._place(node) | {"display_node_id": shown_as, "real_node_id": shown_as}
+        self._running_node = node
+        place = self._ids_of(node) | {"display_node_id": shown_as, "real_node_id": shown_as}
         self._states[node] = {"value": 0, "max": 1, "state": "running", **place}
         self._tell_states()
         self._tell("executing", node=node, display_node=shown_as)
@@ -99,11 +98,11 @@ class Narrator:
         self._send(text_message("progress", progress, replaces=f"progress of {node}"))
 
     def _finish_node(self) -> None:
-        if self.node:
-            state = self._states[self.node]
+        if self._running_node:
+            state = self._states[self._running_node]
             state |= {"state": "finished", "value": state["max"]}
 
-    def _place(self, node: str) -> dict[str, Any]:
+    def _ids_of(self, node: str) -> dict[str, Any]:
         shown_as = self._states.get(node, {}).get("display_node_id", node)
         return {
             "node_id": node,

@@ -61,33 +61,35 @@ class GraphNeeds:
         on_menus = {value for need in nodes for _, value in need.choices}
         weights = {file for name, value in values for file in weights_in(name, value)} - on_menus
         embeddings = {name for _, value in values for name in embeddings_in(value)}
+        # A name that no server lists may be no file at all, so it is left to its node.
+        listed_weights = {name for server in servers for name in weights & server.weights.keys()}
+        listed_embeddings = {
+            name for server in servers for name in embeddings & server.embeddings.keys()
+        }
         return cls(
             nodes=tuple(sorted(nodes, key=repr)),
             server_files=tuple(sorted(files)),
-            weights=tuple(
-                sorted({name for each in servers for name in weights & each.weights.keys()})
-            ),
-            embeddings=tuple(
-                sorted({name for each in servers for name in embeddings & each.embeddings.keys()})
-            ),
+            weights=tuple(sorted(listed_weights)),
+            embeddings=tuple(sorted(listed_embeddings)),
         )
 
     @classmethod
     def from_json(cls, text: str) -> "GraphNeeds":
         nodes, files, weights, embeddings = json.loads(text)
+        node_needs = (
+            NodeNeed(
+                class_type=class_type,
+                inputs=None if inputs is None else tuple(inputs),
+                choices=tuple(map(tuple, choices)),
+                newer_inputs=tuple(newer_inputs),
+            )
+            for class_type, inputs, choices, newer_inputs in nodes
+        )
         return cls(
-            tuple(
-                NodeNeed(
-                    name,
-                    None if inputs is None else tuple(inputs),
-                    tuple(map(tuple, choices)),
-                    tuple(newer),
-                )
-                for name, inputs, choices, newer in nodes
-            ),
-            tuple((name, tuple(holders)) for name, holders in files),
-            tuple(weights),
-            tuple(embeddings),
+            nodes=tuple(node_needs),
+            server_files=tuple((name, tuple(holders)) for name, holders in files),
+            weights=tuple(weights),
+            embeddings=tuple(embeddings),
         )
 
     def as_json(self) -> str:
@@ -108,22 +110,30 @@ class GraphNeeds:
             for name in self.embeddings
             if name not in definitions.embeddings
         ]
-        for class_type, inputs, choices, newer_inputs in self.nodes:
-            if not (definition := definitions.get(class_type)):
-                lacks.append(f"the node {class_type}")
-                continue
-            for name in definition.missing_inputs(inputs) if inputs is not None else ():
-                lacks.append(f"a version of {class_type} that needs no {name}")
-            is_replaced = class_type not in definitions.object_info  # its inputs are then renamed
-            for name in () if is_replaced else newer_inputs:
-                if name not in definition.inputs:
-                    lacks.append(f"a version of {class_type} that takes {name}")
-            for name, value in choices:
-                menu = definition.inputs.get(name)
-                if menu and menu.offers(value) is False:
-                    kind = "file" if is_file_name(value) else name
-                    lacks.append(f"the {kind} {value} for {class_type}")
+        for need in self.nodes:
+            lacks += _lacks_for_node(need, definitions)
         return list(dict.fromkeys(lacks))
+
+
+def _lacks_for_node(need: NodeNeed, definitions: NodeDefinitions) -> list[str]:
+    class_type = need.class_type
+    if not (definition := definitions.get(class_type)):
+        return [f"the node {class_type}"]
+    lacks = []
+    if need.inputs is not None:
+        for name in definition.missing_inputs(need.inputs):
+            lacks.append(f"a version of {class_type} that needs no {name}")
+    is_replaced = class_type not in definitions.object_info  # its inputs are then renamed
+    if not is_replaced:
+        for name in need.newer_inputs:
+            if name not in definition.inputs:
+                lacks.append(f"a version of {class_type} that takes {name}")
+    for name, value in need.choices:
+        menu = definition.inputs.get(name)
+        if menu and menu.offers(value) is False:
+            kind = "file" if is_file_name(value) else name
+            lacks.append(f"the {kind} {value} for {class_type}")
+    return lacks
 
 
 def _need_of(
@@ -135,13 +145,18 @@ def _need_of(
         (name, comparable_name(value))
         for name, value in node.inputs.items()
         if isinstance(value, str) and Input(node_id, name) not in file_inputs
-        if any(name in each.inputs and each.inputs[name].offers(value) for each in versions)
+        if any(
+            name in version.inputs and version.inputs[name].offers(value) for version in versions
+        )
     ]
     newer_inputs = []
     for name, value in sorted(node.inputs.items()):
-        declared = [each.inputs[name] for each in versions if name in each.inputs]
+        declared = [version.inputs[name] for version in versions if name in version.inputs]
         if 0 < len(declared) < len(versions) and value != declared[0].default:
             newer_inputs.append(name)
     return NodeNeed(
-        node.class_type, tuple(sorted(node.inputs)), tuple(sorted(choices)), tuple(newer_inputs)
+        class_type=node.class_type,
+        inputs=tuple(sorted(node.inputs)),
+        choices=tuple(sorted(choices)),
+        newer_inputs=tuple(newer_inputs),
     )

@@ -14,10 +14,11 @@ _FORMATS = ("PNG", "JPEG", "WEBP", "GIF", "BMP", "TIFF")
 _USUAL_QUALITY = 90
 
 
-def with_alpha_of(original: Path | bytes, mask: BinaryIO, most_pixels: int) -> bytes:
+def with_alpha_of(original: Path | bytes, mask: BinaryIO, max_pixels: int) -> bytes:
     """A PNG of the original, with its texts, and with the mask's transparency."""
     with _reading():
-        picture, mask_picture = _open(original, most_pixels), _open(mask, most_pixels)
+        picture = _open(original, max_pixels)
+        mask_picture = _open(mask, max_pixels)
         if picture.size != mask_picture.size:
             raise UserError("the mask must have the size of its picture")
         texts = PngImagePlugin.PngInfo()
@@ -29,11 +30,11 @@ def with_alpha_of(original: Path | bytes, mask: BinaryIO, most_pixels: int) -> b
 
 
 def as_viewed(
-    original: Path | bytes, preview: str | None, channel: str, most_pixels: int
+    original: Path | bytes, preview: str | None, channel: str, max_pixels: int
 ) -> tuple[bytes, str]:
     """With its media type. `preview` is a format and a quality, as in "webp;90"."""
     with _reading():
-        picture = _open(original, most_pixels)
+        picture = _open(original, max_pixels)
         if preview is not None:
             kind, _, quality = preview.partition(";")
             kind = "jpeg" if kind == "jpeg" and channel != "a" else "webp"
@@ -48,12 +49,12 @@ def as_viewed(
         return _encoded(shown, "png", compress_level=1), "image/png"
 
 
-def _open(source: Path | bytes | BinaryIO, most_pixels: int) -> Image.Image:
+def _open(source: Path | bytes | BinaryIO, max_pixels: int) -> Image.Image:
     picture = Image.open(
         io.BytesIO(source) if isinstance(source, bytes) else source, formats=_FORMATS
     )
-    if picture.width * picture.height > most_pixels:
-        raise UserError(f"the picture is above the limit of {most_pixels} pixels")
+    if picture.width * picture.height > max_pixels:
+        raise UserError(f"the picture is above the limit of {max_pixels} pixels")
     return picture
 
 

@@ -43,7 +43,9 @@ class SplittableBatch(NamedTuple):
 
 def splittable_batch(graph: Graph) -> SplittableBatch | None:
     """None if the graph must run whole. It has only the nodes that will run, and no circle."""
-    latents = [each for each, node in graph.nodes.items() if node.class_type in _LATENT_CHANNELS]
+    latents = [
+        node_id for node_id, node in graph.nodes.items() if node.class_type in _LATENT_CHANNELS
+    ]
     if len(latents) != 1 or PART_NODE in graph.nodes:
         return None
     (latent,) = latents
@@ -53,24 +55,26 @@ def splittable_batch(graph: Graph) -> SplittableBatch | None:
     after_latent = graph.descendants(latent)
     for node_id, node in graph.nodes.items():
         known = _IMAGE_BY_IMAGE if node_id in after_latent else _SAME_FOR_EVERY_IMAGE
-        if node_id != latent and not (node.class_type in known and _allows_it(graph, node)):
+        if node_id != latent and not (node.class_type in known and _allows_splitting(graph, node)):
             return None
     return SplittableBatch(latent, images)
 
 
 def with_only_images(nodes: dict[str, Any], latent_node: str, images: range) -> dict[str, Any]:
     """The nodes, as /prompt takes them, changed to draw only some of the batch."""
-    whole, part = [latent_node, 0], [PART_NODE, 0]
-    changed = {
-        node_id: node
-        | {"inputs": {name: part if v == whole else v for name, v in node["inputs"].items()}}
-        for node_id, node in nodes.items()
-    }
+    whole = [latent_node, 0]
+    part = [PART_NODE, 0]
+    changed = {}
+    for node_id, node in nodes.items():
+        relinked = {
+            name: part if value == whole else value for name, value in node["inputs"].items()
+        }
+        changed[node_id] = node | {"inputs": relinked}
     inputs = {"samples": whole, "batch_index": images.start, "length": len(images)}
     return changed | {PART_NODE: {"class_type": PART_CLASS, "inputs": inputs}}
 
 
-def _allows_it(graph: Graph, node: Node) -> bool:
+def _allows_splitting(graph: Graph, node: Node) -> bool:
     if node.inputs.get("sampler_name", "euler") not in SPLITTABLE_SAMPLERS:
         return False
     if node.class_type in _SAMPLERS:
@@ -89,7 +93,7 @@ def _values_in_one_image(graph: Graph, latent: object) -> int | None:
         elif size is None and "scale_by" in node.inputs:
             scales.insert(0, node.inputs["scale_by"])
         if node.class_type in _LATENT_CHANNELS:
-            if not size or not all(_is_usable_number(each) for each in (*size, *scales)):
+            if not size or not all(_is_usable_number(number) for number in (*size, *scales)):
                 return None
             # An upscale takes a side of less than 64 to be 64.
             if min(size) < 64 and size != [node.inputs["width"], node.inputs.get("height")]:

@@ -67,6 +67,11 @@ def read_submission(data: bytes) -> Submission:
         extra_data["client_id"] = body["client_id"]
     secrets: list[str] = []
     public = _without_keys(extra_data, secrets)
+    keys = {
+        name: value
+        for name, value in extra_data.items()
+        if name not in public or public[name] != value
+    }
     targets = _field(body, "partial_execution_targets", list, "a list")
     return Submission(
         prompt_id=prompt_id,
@@ -74,7 +79,7 @@ def read_submission(data: bytes) -> Submission:
         graph=_graph_of(nodes),
         client_id=checked_client_id(extra_data.get("client_id")),
         extra_data=public,
-        keys={k: v for k, v in extra_data.items() if k not in public or public[k] != v},
+        keys=keys,
         secrets=tuple(secrets),
         number=_number(body, "number", -_MAX_NUMBER, _MAX_NUMBER),
         is_front=bool(body.get("front")),
@@ -135,15 +140,15 @@ def _field(body: dict[str, Any], name: str, kind: type, description: str) -> Any
     return body.get(name)
 
 
-def _number(body: dict[str, Any], name: str, least: float, most: float) -> float | None:
+def _number(body: dict[str, Any], name: str, minimum: float, maximum: float) -> float | None:
     if body.get(name) is None:
         return None
     try:
-        if least <= (number := float(body[name])) <= most:
+        if minimum <= (number := float(body[name])) <= maximum:
             return number
     except (TypeError, ValueError, OverflowError):
         pass
-    raise _invalid(f"{name} must be a number from {least:g} to {most:g}")
+    raise _invalid(f"{name} must be a number from {minimum:g} to {maximum:g}")
 
 
 def _check_depth(value: object) -> None:
@@ -151,9 +156,9 @@ def _check_depth(value: object) -> None:
     for _ in range(_MAX_DEPTH):
         level = [
             inner
-            for each in level
-            if isinstance(each, dict | list)
-            for inner in (each.values() if isinstance(each, dict) else each)
+            for container in level
+            if isinstance(container, dict | list)
+            for inner in (container.values() if isinstance(container, dict) else container)
         ]
     if level:
         raise _invalid(f"The body is nested more than {_MAX_DEPTH} deep")
@@ -162,7 +167,7 @@ def _check_depth(value: object) -> None:
 def _without_keys(value: Any, secrets: list[str]) -> Any:
     """Entries that are named like a key or a token are left out, and noted in `secrets`."""
     if isinstance(value, list):
-        return [_without_keys(each, secrets) for each in value]
+        return [_without_keys(item, secrets) for item in value]
     if not isinstance(value, dict):
         return value
     public = {}
@@ -179,7 +184,7 @@ def _without_keys(value: Any, secrets: list[str]) -> Any:
 def _texts_in(value: Any) -> list[str]:
     if isinstance(value, dict | list):
         inner = value.values() if isinstance(value, dict) else value
-        return [text for each in inner for text in _texts_in(each)]
+        return [text for item in inner for text in _texts_in(item)]
     is_secret = isinstance(value, str) and len(value) >= _SHORTEST_SECRET and value.isprintable()
     return [value] if is_secret else []
 

@@ -30,7 +30,9 @@ def united_object_info(
 def united_class(
     class_type: str, servers: Sequence[NodeDefinitions], uploads: Sequence[FileRef]
 ) -> dict[str, Any] | None:
-    entries = [each.object_info[class_type] for each in servers if class_type in each.object_info]
+    entries = [
+        server.object_info[class_type] for server in servers if class_type in server.object_info
+    ]
     if not entries:
         return None
     versions = [inputs_of(entry) for entry in entries]
@@ -81,21 +83,24 @@ def _with_uploads(
     choices: list[Any], class_type: str, menu: InputDefinition, uploads: Sequence[FileRef]
 ) -> list[Any]:
     """Custom loaders of videos and sound add their own button, and so have no upload option."""
-    is_loader, kind = "Load" in class_type, menu.upload_kind
+    is_loader = "Load" in class_type
+    kind = menu.upload_kind
     if kind is None and is_loader and menu.name in ("video", "audio"):
         kind = menu.name
     if kind is not None and class_type.startswith("Load3D"):
-        ours = {ref.path for ref in uploads if ref.path.startswith(f"{_MODELS_3D_FOLDER}/")}
+        uploaded = {ref.path for ref in uploads if ref.path.startswith(f"{_MODELS_3D_FOLDER}/")}
     elif kind is not None:
-        ours = {ref.filename for ref in uploads if not ref.subfolder and _is_of_kind(ref, kind)}
-        return sorted({*ours, *(choice for choice in choices if isinstance(choice, str))})
+        uploaded = {ref.filename for ref in uploads if not ref.subfolder and _is_of_kind(ref, kind)}
+        return sorted({*uploaded, *(choice for choice in choices if isinstance(choice, str))})
     elif is_loader and menu.name in FOLDER_INPUTS:
-        ours = {ref.subfolder for ref in uploads if ref.subfolder}
+        uploaded = {ref.subfolder for ref in uploads if ref.subfolder}
     else:
         return choices
-    return [*choices, *sorted(name for name in ours if name not in choices)]
+    return [*choices, *sorted(name for name in uploaded if name not in choices)]
 
 
 def _is_of_kind(ref: FileRef, kind: str) -> bool:
     media_type, _ = mimetypes.guess_type(ref.filename)
-    return not (kind and media_type) or str(media_type).startswith(kind)
+    if not kind or not media_type:  # the menu takes any file, or this one could be anything
+        return True
+    return media_type.startswith(kind)

@@ -20,7 +20,7 @@ from amco_ray.service.comfy.graph import Graph, Input, Link, Node, is_weights
 
 _LONGEST_QUOTED_MENU = 20
 _MAX_LISTED_NODES = 50  # in an error
-_OWN_MENU_CLASS = "CustomCombo"  # each such node has choices that its user typed
+_USER_MENU_CLASS = "CustomCombo"  # each such node has choices that its user typed
 _NUMBER_TYPES = {"INT": int, "FLOAT": float}
 
 
@@ -48,10 +48,10 @@ def check_graph(
     if not wanted:
         raise ComfyError("prompt_no_outputs", "Prompt has no outputs")
     faulty = sorted(
-        each for each in {*wanted, *graph.ancestors(*wanted)} if checker.errors_of(each)
+        node_id for node_id in {*wanted, *graph.ancestors(*wanted)} if checker.errors_of(node_id)
     )
-    spoilt = {*faulty, *graph.descendants(*faulty)}
-    valid = [output for output in wanted if output not in spoilt]
+    cannot_run = {*faulty, *graph.descendants(*faulty)}
+    valid = [output for output in wanted if output not in cannot_run]
     running = {*valid, *graph.ancestors(*valid)}
     node_errors = {
         node_id: {
@@ -62,11 +62,11 @@ def check_graph(
         for node_id in faulty[:_MAX_LISTED_NODES]
     }
     if not valid:
-        own_errors = [error for output in wanted for error in checker.errors_of(output)]
+        output_errors = [error for output in wanted for error in checker.errors_of(output)]
         raise ComfyError(
             "prompt_outputs_failed_validation",
             "Prompt outputs failed validation",
-            "\n".join(f"{error['message']}: {error['details']}" for error in own_errors),
+            "\n".join(f"{error['message']}: {error['details']}" for error in output_errors),
             node_errors=node_errors,
         )
     part = Graph({node_id: node for node_id, node in graph.nodes.items() if node_id in running})
@@ -112,7 +112,9 @@ class _NodeChecker:
 
     def errors_of(self, node_id: str) -> list[ErrorJson]:
         if node_id not in self._errors:
-            by_version = [list(self._check(node_id, each)) for each in self._versions[node_id]]
+            by_version = [
+                list(self._check(node_id, version)) for version in self._versions[node_id]
+            ]
             self._errors[node_id] = min(by_version, key=len)
         return self._errors[node_id]
 
@@ -170,10 +172,10 @@ class _NodeChecker:
 
     def _menu_error(self, place: Input, value: str, is_stock: bool) -> ErrorJson | None:
         versions = self._versions[place.node]
-        menus = [each.inputs[place.name] for each in versions if place.name in each.inputs]
+        menus = [version.inputs[place.name] for version in versions if place.name in version.inputs]
         if any(menu.spelling_of(value) is not None for menu in menus):
             return None
-        if self._graph.nodes[place.node].class_type == _OWN_MENU_CLASS:
+        if self._graph.nodes[place.node].class_type == _USER_MENU_CLASS:
             return None
         choices = united_menu(menus)
         if not (is_weights(value) or (is_stock and choices)):  # the editor fills some menus itself
@@ -193,7 +195,8 @@ class _NodeChecker:
 def _number_error(value: Any, definition: InputDefinition) -> ErrorJson | None:
     if definition.type not in _NUMBER_TYPES or isinstance(value, dict):
         return None
-    name, options = definition.name, definition.options
+    name = definition.name
+    options = definition.options
     about = {"input_name": name, "input_config": definition.description, "received_value": value}
     try:
         number = _NUMBER_TYPES[definition.type](value)
@@ -204,11 +207,11 @@ def _number_error(value: Any, definition: InputDefinition) -> ErrorJson | None:
             "invalid_input_type", message, details, **about, exception_message=str(error)
         )
     about["received_value"] = number
-    if isinstance(least := options.get("min"), int | float) and number < least:
-        message = f"Value {number} smaller than min of {least}"
+    if isinstance(minimum := options.get("min"), int | float) and number < minimum:
+        message = f"Value {number} smaller than min of {minimum}"
         return error_json("value_smaller_than_min", message, name, **about)
-    if isinstance(most := options.get("max"), int | float) and number > most:
-        message = f"Value {number} bigger than max of {most}"
+    if isinstance(maximum := options.get("max"), int | float) and number > maximum:
+        message = f"Value {number} bigger than max of {maximum}"
         return error_json("value_bigger_than_max", message, name, **about)
     return None
 

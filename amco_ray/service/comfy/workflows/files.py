@@ -143,7 +143,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _cause(error: json.JSONDecodeError) -> str:
     """In plain words, for the mistakes that editing and pasting leave."""
-    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    before = error.doc[: error.pos].rstrip()
+    after = error.doc[error.pos :].strip()
     if not after or error.msg.startswith("Unterminated"):
         return "it ends too soon"
     if after.startswith("```"):

@@ -51,13 +51,16 @@ class _Filling:
         self.warnings: list[str] = []
 
     def fill(self, uploads: Uploads | None) -> None:
-        workflow, request = self._workflow, self._request
+        workflow = self._workflow
+        request = self._request
         self._set("seed", request.seeds[0])
         for place in workflow.batch_sizes:
             self.graph.set(place, 1)
         self._set_prompts()
         self._set_sampling()
-        if self._is_named("size") or (uploads and (uploads.mask or not workflow.needs_picture)):
+        # A workflow with a picture of its own decides what size to give that, unless it is a crop.
+        has_size_of_upload = uploads and (uploads.mask or not workflow.needs_picture)
+        if self._is_named("size") or has_size_of_upload:
             self._set_size((request.width, request.height))
         if uploads and workflow.needs_picture:
             self._replace_picture(uploads)
@@ -81,12 +84,13 @@ class _Filling:
                 self._set(setting, plain_text(text) if request.prompt_syntax == "plain" else text)
 
     def _set_sampling(self) -> None:
-        request, choices = self._request, self._choices
+        request = self._request
+        choices = self._choices
         if self._is_named("steps"):
             self._set_steps(request.steps)
         if self._is_named("guidance_scale"):
-            least = 0.0 if self._workflow.has_built_in_guidance else 1.0  # a CFG of 1 is none
-            self._set("guidance_scale", max(request.guidance_scale, least))
+            minimum = 0.0 if self._workflow.has_built_in_guidance else 1.0  # a CFG of 1 is none
+            self._set("guidance_scale", max(request.guidance_scale, minimum))
         if request.sampler:
             self._set("sampler", server_sampler(request.sampler, choices, self.warnings))
         if request.scheduler:
@@ -97,26 +101,26 @@ class _Filling:
     def _set_steps(self, steps: int) -> None:
         """Each sampler keeps its share of the steps, and one at least if there are enough."""
         self._set("steps", steps)
-        if not (own_steps := self._workflow.own_number("steps")):
+        if not (saved_steps := self._workflow.saved_number("steps")):
             return
         for place in self._workflow.step_marks:
             mark = self._workflow.graph.get(place)
-            if mark >= own_steps:
+            if mark >= saved_steps:
                 self.graph.set(place, max(mark, steps))
             elif mark > 0:
-                self.graph.set(place, max(1, min(round(mark * steps / own_steps), steps - 1)))
+                self.graph.set(place, max(1, min(round(mark * steps / saved_steps), steps - 1)))
 
     def _set_size(self, size: Size) -> None:
         """A later pass with a size of its own keeps its enlargement."""
         self._set("width", size[0])
         self._set("height", size[1])
-        own_size = self._workflow.own_size
-        if not own_size or own_size == size:
+        saved_size = self._workflow.saved_size
+        if not saved_size or saved_size == size:
             return
         for node_id in self._workflow.later_sizes:
-            for name, side, own_side in zip(("width", "height"), size, own_size, strict=True):
+            for name, side, saved_side in zip(("width", "height"), size, saved_size, strict=True):
                 later_side = value_of(self._workflow.graph, Input(node_id, name))
-                scaled = round(later_side * side / own_side / _GRID) * _GRID
+                scaled = round(later_side * side / saved_side / _GRID) * _GRID
                 self.graph.set(Input(node_id, name), scaled)
 
     def _replace_picture(self, uploads: Uploads) -> None:
@@ -129,7 +133,9 @@ class _Filling:
 
     def _start_from_picture(self, uploads: Uploads) -> None:
         """As with any model, it then runs only the last `strength` of its steps."""
-        graph, workflow, request = self.graph, self._workflow, self._request
+        graph = self.graph
+        workflow = self._workflow
+        request = self._request
         assert workflow.first_sampler
         picture = parts.add_picture(graph, uploads.image)
         latent = graph.add("amco-encode", "VAEEncode", pixels=picture, vae=workflow.vae)
@@ -139,7 +145,7 @@ class _Filling:
         steps_run = int(request.steps * request.strength)
         if workflow.inputs["strength"]:
             self._set("strength", request.strength)
-            if workflow.own_number("steps") or self._is_named("steps"):
+            if workflow.saved_number("steps") or self._is_named("steps"):
                 self._set_steps(steps_run)
         else:
             sigmas = Input(workflow.first_sampler, "sigmas")
@@ -150,7 +156,8 @@ class _Filling:
     def _mask_latent(self, mask_name: str) -> None:
         """A detailer takes no latent. It redraws all of a crop, of which the masked part stays."""
         assert self._workflow.first_sampler
-        graph, latent = self.graph, Input(self._workflow.first_sampler, "latent_image")
+        graph = self.graph
+        latent = Input(self._workflow.first_sampler, "latent_image")
         if latent.name not in graph.nodes[latent.node].inputs:
             return
         mask = parts.add_mask(graph, mask_name)
@@ -161,7 +168,9 @@ class _Filling:
 
     def _add_files(self) -> None:
         """The request's LoRAs come before the workflow's own, and its VAE replaces that one."""
-        graph, workflow, request = self.graph, self._workflow, self._request
+        graph = self.graph
+        workflow = self._workflow
+        request = self._request
         if request.vae and workflow.vae:
             users = graph.users_of(workflow.vae)
             self._connect(users, parts.add_vae(graph, request.vae, self._choices))

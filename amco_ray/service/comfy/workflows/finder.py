@@ -47,12 +47,14 @@ class _Finder:
         self._graph = graph
         self._found = sidecar.inputs_in(graph)
         samplers = tracing.samplers_in(graph)
-        self._samplers = [each for each in samplers if self._draws(each)] or samplers
+        self._samplers = [sampler for sampler in samplers if self._draws(sampler)] or samplers
         self._first_sampler = next(iter(self._samplers), None)
 
     def workflow(self, output: Link) -> Workflow:
-        graph, found = self._graph, self._found
-        samplers, first = self._samplers, self._first_sampler
+        graph = self._graph
+        found = self._found
+        samplers = self._samplers
+        first = self._first_sampler
         searches: dict[str, Callable[[], Iterable[Input]]] = {
             "image": self._picture,
             "prompt": lambda: prompts.find_prompt(graph, samplers, bool(found["image"])),
@@ -109,33 +111,43 @@ class _Finder:
 
     # The samplers' own settings.
 
-    def _like_the_first(self, places: Sequence[Input | None]) -> list[Input]:
+    def _sources_equal_to_first(self, places: Sequence[Input | None]) -> list[Input]:
         """Where the first of these is written, and any others that have its value."""
         if not (places and places[0]):
             return []
         sources = [source_of(self._graph, place) for place in places if place]
-        return [each for each in sources if self._graph.get(each) == self._graph.get(sources[0])]
+        return [
+            source for source in sources if self._graph.get(source) == self._graph.get(sources[0])
+        ]
 
     def _sampler_input(self, sampler: str, *names: str) -> Input | None:
         return first_input(self._graph, tracing.sampler_parts(self._graph, sampler), *names)
 
     def _sampler_setting(self, *names: str) -> list[Input]:
-        return self._like_the_first([self._sampler_input(each, *names) for each in self._samplers])
+        return self._sources_equal_to_first(
+            [self._sampler_input(sampler, *names) for sampler in self._samplers]
+        )
 
     def _seed(self) -> list[Input]:
         """Without a sampler's, the last: a hosted model's comes after that of a prompt's writer."""
         others = inputs_named(self._graph, *_SEEDS)
-        return self._sampler_setting(*_SEEDS) or self._like_the_first(others[::-1])
+        return self._sampler_setting(*_SEEDS) or self._sources_equal_to_first(others[::-1])
 
     def _guidance(self) -> list[Input]:
         """A model with guidance built in takes it with its prompt, and runs with a CFG of 1."""
         graph = self._graph
-        paths = [tracing.conditioning_path(graph, each, "positive") for each in self._samplers]
-        built_in = self._like_the_first([first_input(graph, path, "guidance") for path in paths])
+        paths = [
+            tracing.conditioning_path(graph, sampler, "positive") for sampler in self._samplers
+        ]
+        built_in = self._sources_equal_to_first(
+            [first_input(graph, path, "guidance") for path in paths]
+        )
         cfg = self._sampler_setting("cfg", "cfg_conds")
-        own_cfg = value_of(graph, cfg[0]) if cfg else None
-        uses_cfg = isinstance(own_cfg, int | float) and own_cfg > 1
-        return cfg if uses_cfg else built_in or cfg
+        saved_cfg = value_of(graph, cfg[0]) if cfg else None
+        uses_cfg = isinstance(saved_cfg, int | float) and saved_cfg > 1
+        if built_in and not uses_cfg:
+            return built_in
+        return cfg
 
     def _strength(self) -> list[Input]:
         """Not where a picture only guides a latent that starts empty, as with ControlNet."""
@@ -147,7 +159,7 @@ class _Finder:
         encodes_picture = "pixels" in self._graph.nodes[origin].links
         if self._found["image"] and origin in encoders and not encodes_picture:
             return []
-        return self._like_the_first([self._sampler_input(self._first_sampler, "denoise")])
+        return self._sources_equal_to_first([self._sampler_input(self._first_sampler, "denoise")])
 
     def _step_marks(self) -> tuple[Input, ...]:
         graph = self._graph
@@ -177,7 +189,7 @@ class _Finder:
         if len({str(self._graph.get(place)) for place in loaders}) > 1:
             problem = "it loads several pictures, and a request's can replace any of them"
             main = self._latent_sources()
-            raise Doubt("image", problem, sorted(loaders, key=lambda each: each.node not in main))
+            raise Doubt("image", problem, sorted(loaders, key=lambda place: place.node not in main))
         return loaders
 
     def _masks(self) -> tuple[Input, ...]:
@@ -185,7 +197,9 @@ class _Finder:
         if not self._found["image"]:
             return ()
         links = [Link(place.node, _MASK_OUTPUT) for place in self._found["image"]]
-        loaders = [each for each, n in self._graph.nodes.items() if n.class_type == _LOADS_MASK]
+        loaders = [
+            node_id for node_id, node in self._graph.nodes.items() if node.class_type == _LOADS_MASK
+        ]
         if len(loaders) == 1:
             links.append(Link(loaders[0]))
         users = [place for link in links for place in self._graph.users_of(link)]

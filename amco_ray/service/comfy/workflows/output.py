@@ -39,7 +39,7 @@ def find_output(graph: Graph, named_node: str | None, sidecar_name: str) -> Link
             f"no node saves or previews a picture; add a Save Image node, or write 'output: NODE' "
             f"in {sidecar_name}"
         )
-    drafts = {each for link in set(candidates.values()) for each in _drafts_of(graph, link.node)}
+    drafts = {draft for link in set(candidates.values()) for draft in _drafts_of(graph, link.node)}
     drafts |= {  # the decoder of a first pass whose latent goes on to a second
         node_id
         for node_id, node in graph.nodes.items()
@@ -48,7 +48,7 @@ def find_output(graph: Graph, named_node: str | None, sidecar_name: str) -> Link
     last = {link: node_id for node_id, link in candidates.items() if link.node not in drafts}
     if len(last) > 1:
         choices = " or ".join(
-            f"'output: {each}' for {graph.describe(each)}" for each in last.values()
+            f"'output: {node_id}' for {graph.describe(node_id)}" for node_id in last.values()
         )
         raise UserError(f"it makes several pictures; in {sidecar_name}, write {choices}")
     return next(iter(last or candidates.values()))
@@ -71,11 +71,11 @@ def _drafts_of(graph: Graph, node_id: str) -> set[str]:
     if _SIDE_BY_SIDE.search(graph.nodes[node_id].class_type):
         return set()
     drafts: set[str] = set()
-    for each in graph.ancestors(node_id) | {node_id}:
-        node = graph.nodes[each]
+    for earlier_id in graph.ancestors(node_id) | {node_id}:
+        node = graph.nodes[earlier_id]
         redraws = node.is_sampler or {"prompt", "seed"} <= node.inputs.keys()
-        if each not in drafts and (redraws or _FINISHES.search(node.class_type)):
-            drafts |= graph.ancestors(each)
+        if earlier_id not in drafts and (redraws or _FINISHES.search(node.class_type)):
+            drafts |= graph.ancestors(earlier_id)
     return drafts
 
 

@@ -33,10 +33,14 @@ _TITLED_OTHERWISE = re.compile(r"prefix|suffix|template|style|instruction|trigge
 def find_prompt(graph: Graph, samplers: Sequence[str], has_picture: bool) -> list[Input]:
     """Raises Doubt, unless all the samplers have one text. A later detailer may keep its own."""
     if samplers and not encoders_of(graph, samplers[:1], "positive"):
-        texts = [place for each in graph.nodes for place in _encoder_at(graph, each, "positive")]
+        texts = [
+            place for node_id in graph.nodes for place in _encoder_at(graph, node_id, "positive")
+        ]
         if texts or not has_picture:
             raise Doubt("prompt", "no text was found that leads to its first sampler", texts)
-    later = [each for each in samplers[1:] if not _DETAILER.search(graph.nodes[each].class_type)]
+    later = [
+        sampler for sampler in samplers[1:] if not _DETAILER.search(graph.nodes[sampler].class_type)
+    ]
     encoders = encoders_of(graph, [*samplers[:1], *later], "positive")
     written = [_written(graph, encoder, "positive") for encoder in encoders]
     if not all(written) or len({_texts(graph, places) for places in written}) > 1:
@@ -47,7 +51,7 @@ def find_prompt(graph: Graph, samplers: Sequence[str], has_picture: bool) -> lis
             for text in _candidates(graph, place, "positive") or [place]
         ]
         raise Doubt("prompt", "its prompt could be any of several texts", choices)
-    return _like_the_first(graph, encoders_of(graph, samplers, "positive"), "positive")
+    return _texts_equal_to_first(graph, encoders_of(graph, samplers, "positive"), "positive")
 
 
 def find_negative_prompt(
@@ -60,9 +64,11 @@ def find_negative_prompt(
         for encoder in encoders_of(graph, samplers, "negative")
         if not positive.issuperset(encoder)
     ]
-    if not any(each in encoders for each in encoders_of(graph, samplers[:1], "negative")):
+    if not any(encoder in encoders for encoder in encoders_of(graph, samplers[:1], "negative")):
         return []  # only a later pass has one
-    return [place for place in _like_the_first(graph, encoders, "negative") if place not in prompt]
+    return [
+        place for place in _texts_equal_to_first(graph, encoders, "negative") if place not in prompt
+    ]
 
 
 def encoders_of(graph: Graph, samplers: Sequence[str], side: Side) -> list[Encoder]:
@@ -91,7 +97,7 @@ def _named_after(side: Side, names: Iterable[str]) -> list[str]:
     return [name for name in names if re.fullmatch(_SIDE_TEXT.format(side=side), name)]
 
 
-def _like_the_first(graph: Graph, encoders: Sequence[Encoder], side: Side) -> list[Input]:
+def _texts_equal_to_first(graph: Graph, encoders: Sequence[Encoder], side: Side) -> list[Input]:
     """Where the first encoder's text is written, and that of each other that has the same."""
     written = [_written(graph, encoder, side) for encoder in encoders]
     same = [places for places in written if _texts(graph, places) == _texts(graph, written[0])]

@@ -18,7 +18,7 @@ def _listed(value: Any) -> Any:
     if value is None or value is False or str(value).strip().lower() in ("none", "no", "off"):
         return ()
     values = value if isinstance(value, list) else str(value).split(",")
-    return tuple(str(each).strip() for each in values)
+    return tuple(str(item).strip() for item in values)
 
 
 Inputs = Annotated[tuple[str, ...] | None, BeforeValidator(_listed)]

@@ -33,7 +33,9 @@ def first_size(graph: Graph, first_sampler: str | None, has_picture: bool) -> Si
         nodes = []
     else:
         nodes = [place.node for place in tracing.inputs_named(graph, "prompt")][-1:]
-        nodes = [each for each in nodes or graph.nodes if not _has_preset(graph.nodes[each])]
+        nodes = [
+            node_id for node_id in nodes or graph.nodes if not _has_preset(graph.nodes[node_id])
+        ]
     return next((size for node_id in nodes for size in _sizes_at(graph, node_id)), None)
 
 
@@ -43,8 +45,8 @@ def find_later_sizes(
     """The nodes that enlarge the first sampler's result, or make a larger latent to redraw it."""
     if not samplers:
         return ()
-    after = {each for each in graph.nodes if samplers[0] in graph.ancestors(each)}
-    latents = {tracing.latent_path(graph, each)[-1] for each in samplers if each in after}
+    after = {node_id for node_id in graph.nodes if samplers[0] in graph.ancestors(node_id)}
+    latents = {tracing.latent_path(graph, sampler)[-1] for sampler in samplers if sampler in after}
     later = (after | latents) - {place.node for place in widths}
     return tuple(
         node_id
@@ -60,7 +62,7 @@ def find_batch_sizes(graph: Graph, first_sampler: str | None) -> tuple[Input, ..
     if not first_sampler or tracing.inputs_named(graph, "batch_index"):
         return ()
     path = tracing.latent_path(graph, first_sampler)[1:]
-    places = [tracing.first_input(graph, [each], "batch_size", "amount") for each in path]
+    places = [tracing.first_input(graph, [node_id], "batch_size", "amount") for node_id in path]
     return tuple(place for place in places if place)
 
 

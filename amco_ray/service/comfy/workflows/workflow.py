@@ -34,24 +34,24 @@ class Workflow:
     vae: Link | None = None
     """The one that decodes the first sampler's latent."""
 
-    def own_value(self, setting: str) -> Any:
+    def saved_value(self, setting: str) -> Any:
         """What the file has for a setting. None if it has none, or computes it."""
         if not (places := self.inputs[setting]):
             return None
         value = value_of(self.graph, places[0])
         return None if isinstance(value, Link) else value
 
-    def own_number(self, setting: str) -> float | None:
+    def saved_number(self, setting: str) -> float | None:
         """Servers take numbers that are written as text, too."""
         try:
-            number = float(self.own_value(setting))
+            number = float(self.saved_value(setting))
         except (TypeError, ValueError, OverflowError):
             return None
         return number if 0 <= number < 10**6 else None
 
     @property
-    def own_size(self) -> Size | None:
-        width, height = (int(self.own_number(side) or 0) for side in ("width", "height"))
+    def saved_size(self) -> Size | None:
+        width, height = (int(self.saved_number(side) or 0) for side in ("width", "height"))
         return (width, height) if width and height else None
 
     @property
@@ -72,6 +72,6 @@ class Workflow:
             return False
         sampler = self.graph.nodes[self.first_sampler]
         can_skip_steps = self.inputs["strength"] or (
-            "sigmas" in sampler.links and self.own_number("steps") and not self.step_marks
+            "sigmas" in sampler.links and self.saved_number("steps") and not self.step_marks
         )
         return "latent_image" in sampler.links and bool(can_skip_steps)

@@ -48,7 +48,8 @@ class ComfyAccess:
 
     def check(self, connection: HTTPConnection) -> None:
         """Raises ApiError."""
-        headers, path = connection.headers, connection.scope["path"]
+        headers = connection.headers
+        path = connection.scope["path"]
         check_path(path)
         authorization = Authorization.of(headers)
         has_key = self._rules.is_the_key(authorization.key)
@@ -86,11 +87,9 @@ class ComfyAccess:
         is_ours = hmac.compare_digest(signature.encode(), self._signature(expires).encode())
         return is_ours and time.time() < int(expires)
 
-    def _signature(self, expires: str) -> str:
+    def _signature(self, text: str) -> str:
         assert self._key_digest
-        return hmac.digest(
-            self._key_digest.encode(), f"{_COOKIE} {expires}".encode(), "sha256"
-        ).hex()
+        return hmac.digest(self._key_digest.encode(), f"{_COOKIE} {text}".encode(), "sha256").hex()
 
 
 def sign_in_page(message: str = "This service needs its API key.") -> Response:

@@ -17,7 +17,7 @@ from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.station.comfy_front.front import ComfyFront
 from amco_ray.service.station.comfy_front.servers import no_server_answers
 
-_USERS_OWN = re.compile(r"/(settings|userdata|v2/userdata|users)(/.*)?")
+_USER_DATA = re.compile(r"/(settings|userdata|v2/userdata|users)(/.*)?")
 _LISTS = re.compile(
     r"/(extensions|i18n|node_replacements|global_subgraphs(/[^/]+)?|workflow_templates"
     r"|experiment/models/preview/.+|view_metadata/[^/]+)"
@@ -34,36 +34,47 @@ _URL_CHARACTERS = "/%:@!$&'()*+,;=?~"
 
 def editor_route(front: ComfyFront) -> Route:
     async def pass_to_editor(request: Request) -> Response:
-        path: str = request.scope["path"]
         only_reads = request.method in ("GET", "HEAD")
-        is_users_own = bool(_USERS_OWN.fullmatch(path))
-        # A server has its routes under /api too, where an upload could pass for a page.
-        is_plain = not (is_users_own or path.startswith(("/api/", "//")))
-        is_page = is_plain and bool(_PAGE_FILES.fullmatch(path))
-        is_users_own = is_users_own and request.method not in ("PATCH", "OPTIONS")
-        if not (is_users_own or (only_reads and (is_page or _LISTS.fullmatch(path)))):
-            message = "This route is not passed on to the servers; use a server's own address"
-            raise ComfyError("not_found", message, status=404)
-        if is_users_own and any(map(_MANAGERS_FOLDER.search, _paths_in(request))):
-            raise ComfyError("forbidden", "A manager's files are not passed on", status=403)
+        _check_is_passed_on(request, only_reads)
         target = _target_of(request)
-        # While the editor's server is down, another shows its pages. But nothing is saved there.
-        editor = front.servers.editor
+        if only_reads:  # while the editor's server is down, another shows its pages
+            servers = front.servers.answering()
+        else:  # but nothing is saved on another
+            servers = [front.servers.editor] if front.servers.editor else []
         problem = no_server_answers()
-        for server in front.servers.answering() if only_reads else filter(None, [editor]):
+        for server in servers:
             try:
                 reply = await pass_on(request, server, target)
             except ServerUnavailable as error:
                 message = f"{server.name} has the editor's files, and {error}"
                 problem = ComfyError("no_servers", message, status=503)
                 continue
-            if not is_page:
+            if not _is_page(request.scope["path"]):
                 reply.headers["Content-Security-Policy"] = NOT_A_PAGE
             return reply
         raise problem
 
     methods = ["GET", "POST", "PUT", "DELETE", "PATCH", "OPTIONS"]
     return Route("/{path:path}", pass_to_editor, methods=methods)
+
+
+def _check_is_passed_on(request: Request, only_reads: bool) -> None:
+    """Raise ComfyError, unless the request reads a page or a list, or is for a user's data."""
+    path: str = request.scope["path"]
+    if _USER_DATA.fullmatch(path) and request.method not in ("PATCH", "OPTIONS"):
+        if any(map(_MANAGERS_FOLDER.search, _paths_in(request))):
+            raise ComfyError("forbidden", "A manager's files are not passed on", status=403)
+    elif not (only_reads and (_is_page(path) or _LISTS.fullmatch(path))):
+        message = "This route is not passed on to the servers; use a server's own address"
+        raise ComfyError("not_found", message, status=404)
+
+
+def _is_page(path: str) -> bool:
+    """Whether it is a file of the editor or of an extension, whose scripts may run."""
+    # A server has its routes under /api too, where an upload could pass for a page.
+    if _USER_DATA.fullmatch(path) or path.startswith(("/api/", "//")):
+        return False
+    return bool(_PAGE_FILES.fullmatch(path))
 
 
 def _paths_in(request: Request) -> list[str]:

@@ -26,7 +26,7 @@ from amco_ray.service.http.comfy.stored_file import (
 )
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.station.comfy_front.front import ComfyFront
-from amco_ray.service.station.comfy_front.servers import FrontServer
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 from amco_ray.service.station.picture_threads import on_picture_thread
 
 _PIECE_BYTES = 2**20
@@ -57,14 +57,18 @@ def file_routes(front: ComfyFront) -> list[Route]:
     limits = front.station.config.limits
 
     def path_of(ref: FileRef) -> Path | None:
-        results = front.index.result_files
-        if result := results.get(ref) or (ref.is_3d and results.get(ref._replace(folder="output"))):
+        result = front.index.result_files.get(ref)
+        if not result and ref.is_3d:
+            result = front.index.result_files.get(ref._replace(folder="output"))
+        if result:
             return result.path
         return front.uploads.path_of(digest) if (digest := front.uploads.find(ref)) else None
 
     async def server_with(ref: FileRef) -> FrontServer | None:
         """Its own input files are in the editor's menus. Its outputs are its own users'."""
-        for server in front.servers.answering() if ref.folder == "input" else ():
+        if ref.folder != "input":
+            return None
+        for server in front.servers.answering():
             with contextlib.suppress(ServerUnavailable, BadServerReply):
                 if await server.files.size_of(ref) is not None:
                     return server
@@ -75,11 +79,12 @@ def file_routes(front: ComfyFront) -> list[Route]:
         overwrite = form.get("overwrite") in ("true", "1")
         on_servers = set() if overwrite else front.servers.input_files()
 
-        def is_taken(each: FileRef) -> bool:
-            is_a_servers = each.folder == "input" and each.path in on_servers
-            return each in front.index.result_files or (
-                is_a_servers and not front.uploads.find(each)
-            )
+        def is_taken(candidate: FileRef) -> bool:
+            """An upload may hide neither a result nor, unless it has already, a server's file."""
+            if candidate in front.index.result_files:
+                return True
+            is_on_a_server = candidate.folder == "input" and candidate.path in on_servers
+            return is_on_a_server and not front.uploads.find(candidate)
 
         ref = await front.uploads.add(ref, pieces, overwrite, is_taken)
         return json_reply({"name": ref.filename, "subfolder": ref.subfolder, "type": ref.folder})
@@ -116,7 +121,8 @@ def file_routes(front: ComfyFront) -> list[Route]:
         ref = FileRef.checked(
             query.get("type") or "output", query.get("subfolder"), query["filename"]
         )
-        preview, channel = query.get("preview"), query.get("channel", "rgba")
+        preview = query.get("preview")
+        channel = query.get("channel", "rgba")
         is_changed = preview is not None or channel in ("rgb", "a")
         path = path_of(ref)
         with not_found_if_expired():

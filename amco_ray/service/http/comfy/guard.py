@@ -5,14 +5,15 @@ import logging
 from collections.abc import Callable
 
 from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocket
 
-from amco_ray.errors import Outcome, TaskError
+from amco_ray.errors import Outcome, TaskError, UserError
 from amco_ray.service.http.comfy.access import ComfyAccess, sign_in_page
-from amco_ray.service.http.comfy.replies import EXPECTED_ERRORS, error_reply
+from amco_ray.service.http.comfy.replies import error_reply
 from amco_ray.service.http.errors import ApiError
 from amco_ray.service.http.guard import SMALL_BODY_BYTES, BodyMeter, outcome_of
 from amco_ray.service.station.comfy_front.front import ComfyFront
@@ -21,6 +22,7 @@ from amco_ray.service.station.live_task import new_task_id
 logger = logging.getLogger("ray.serve")
 
 _API_PREFIX = "/api"
+_EXPECTED_ERRORS = (HTTPException, TaskError, UserError)  # any other is logged
 _LARGE_BODY_PATHS = ("/prompt", "/upload/", "/userdata/", "/settings")
 _MAX_JSON_VALUES = 500_000  # the editor's form of a workflow has a few hundred for each node
 
@@ -68,7 +70,7 @@ class ComfyGuard:
         except Exception as error:
             if status:
                 raise
-            if not isinstance(error, EXPECTED_ERRORS):
+            if not isinstance(error, _EXPECTED_ERRORS):
                 logger.exception("request %s failed", connection.state.id)
             outcome = error.outcome if isinstance(error, TaskError) else None
             await _refuse(_reply_for(error, scope), scope, receive, send_with_headers)

@@ -49,7 +49,8 @@ def job_routes(front: ComfyFront) -> list[Route]:
         return _error("Job not found", 404)
 
     async def cancel(prompt_ids: set[str]) -> Response:
-        stopped = await front.cancel(p for p in index.queued() if p.spec.prompt_id in prompt_ids)
+        named = [prompt for prompt in index.queued() if prompt.spec.prompt_id in prompt_ids]
+        stopped = await front.cancel(named)
         return json_reply({"cancelled": stopped})
 
     async def cancel_job(request: Request) -> Response:
@@ -62,7 +63,7 @@ def job_routes(front: ComfyFront) -> list[Route]:
             return _error("Request body must be valid JSON")
         if not isinstance(prompt_ids, list):
             return _error("job_ids must be a list")
-        if invalid := [str(each) for each in prompt_ids if not is_prompt_id(each)]:
+        if invalid := [str(prompt_id) for prompt_id in prompt_ids if not is_prompt_id(prompt_id)]:
             return _error("job_ids contains invalid id(s)", invalid_ids=invalid)
         return await cancel(set(prompt_ids))
 
@@ -76,7 +77,9 @@ def job_routes(front: ComfyFront) -> list[Route]:
 
 def _page_of(jobs: list[Json], request: Request) -> Json:
     query = request.query_params
-    statuses = [each.strip().lower() for each in query.get("status", "").split(",") if each.strip()]
+    statuses = [
+        status.strip().lower() for status in query.get("status", "").split(",") if status.strip()
+    ]
     sort_by = query.get("sort_by", "created_at").lower()
     sort_order = query.get("sort_order", "desc").lower()
     limit = whole_number(request, "limit")

@@ -18,7 +18,8 @@ from amco_ray.service.comfy.graph import comparable_name
 from amco_ray.service.http.comfy.replies import JSON, json_reply
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
 from amco_ray.service.station.comfy_front.front import ComfyFront
-from amco_ray.service.station.comfy_front.servers import FrontServer, no_server_answers
+from amco_ray.service.station.comfy_front.front_server import FrontServer
+from amco_ray.service.station.comfy_front.servers import no_server_answers
 
 _PATIENCE_S = 5.0  # a server that is slower is left out
 
@@ -72,7 +73,8 @@ def list_routes(front: ComfyFront) -> list[Route]:
         if folder and not lists:
             raise ComfyError("not_found", "No server has such a folder of models", status=404)
         entries: dict[str, Any] = {}
-        for entry in (entry for each in lists if isinstance(each, list) for entry in each):
+        all_entries = [entry for names in lists if isinstance(names, list) for entry in names]
+        for entry in all_entries:
             name = entry.get("name") if isinstance(entry, dict) else entry
             entries.setdefault(comparable_name(str(name)), entry)
         return json_reply(list(entries.values()))

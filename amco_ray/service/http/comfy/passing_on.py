@@ -9,7 +9,7 @@ from starlette.responses import Response, StreamingResponse
 from starlette.types import Receive, Scope, Send
 
 from amco_ray.service.server_client import CONNECT_TIMEOUT_S, check_available, unanswered
-from amco_ray.service.station.comfy_front.servers import FrontServer
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 
 _TIMEOUT = httpx.Timeout(30.0, connect=CONNECT_TIMEOUT_S)
 # No others go either way, so that neither side sees the other's keys or cookies.

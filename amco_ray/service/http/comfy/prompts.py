@@ -24,9 +24,10 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
 
     def caller_of(request: Request) -> Caller:
         user = Authorization.of(request.headers).user or request.headers.get("comfy-user", "")
-        name, user_id = caller_name(request, user), front.station.user_id
+        name = caller_name(request, user)
+        user_id = front.station.user_id
         program = request.headers.get("user-agent", "")
-        return Caller(user_id(name), program=user_id(f"{name} with {program}"))
+        return Caller(user=user_id(name), program=user_id(f"{name} with {program}"))
 
     async def post_prompt(request: Request) -> Response:
         body = await request.body()
@@ -47,7 +48,11 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
         body = read_object(await request.body())
         named = _ids_to_delete(body)
         await front.cancel(
-            (each for each in index.queued() if body.get("clear") or each.spec.prompt_id in named),
+            (
+                prompt
+                for prompt in index.queued()
+                if body.get("clear") or prompt.spec.prompt_id in named
+            ),
             only_waiting=True,
         )
         return Response()
@@ -66,7 +71,9 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
                 return bool(prompt.spec.client_id == body["client_id"])
             return prompt.spec.caller == program
 
-        await front.cancel(each for each in index.queued() if each.has_started and is_meant(each))
+        await front.cancel(
+            prompt for prompt in index.queued() if prompt.has_started and is_meant(prompt)
+        )
         return Response()
 
     async def get_history(request: Request) -> Response:
@@ -116,7 +123,7 @@ def whole_number(request: Request, name: str) -> int | None:
 def _ids_to_delete(body: dict[str, Any]) -> set[str]:
     if not isinstance(ids := body.get("delete", []), list):
         raise ComfyError("invalid_request", "delete must be a list of prompts' ids")
-    return {each for each in ids if isinstance(each, str)}
+    return {prompt_id for prompt_id in ids if isinstance(prompt_id, str)}
 
 
 def _rows(prompts: Iterable[OpenPrompt]) -> bytes:

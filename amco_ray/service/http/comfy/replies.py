@@ -2,10 +2,9 @@
 
 import math
 
-from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from amco_ray.errors import TaskError, UserError
+from amco_ray.errors import TaskError
 from amco_ray.service.comfy.front.errors import ComfyError
 from amco_ray.service.comfy.front.plain_json import write_json
 from amco_ray.service.http.errors import ApiError
@@ -30,6 +29,3 @@ def error_reply(error: Exception) -> Response:
     if isinstance(error, TaskError) and api_error.status_code in (429, 503):
         reply.headers["Retry-After"] = str(max(1, math.ceil(error.retry_after_s)))
     return reply
-
-
-EXPECTED_ERRORS = (HTTPException, TaskError, UserError)

@@ -43,8 +43,9 @@ _RETRY_S = 1.0
 _TIDY_S = 10.0
 _START_S = 10.0  # the longest that a caller waits for the stored prompts to be read
 _CANCEL_S = 5.0
-_UNRUNNABLE_S = 60.0  # a share that holds models may be away for a moment
-_FORGOTTEN_S = 600.0  # for which files outlast their history, since clients may yet fetch them
+# A prompt fails once no server could run it for this long. A network disk may be briefly away.
+_UNRUNNABLE_S = 60.0
+_FORGOTTEN_S = 600.0  # files outlast their history by this long, as clients may still fetch them
 _BYTES_PER_PIXEL = 2  # set aside for a prompt's pictures; they claim more if they need it
 
 
@@ -62,7 +63,8 @@ class ComfyFront:
     def __init__(self, station: Station, jobs: LocalJobs) -> None:
         self.station = station
         self._jobs = jobs
-        self._store = store = jobs.store
+        store = jobs.store
+        self._store = store
         self.clients = Clients()
         self.servers = FrontServers(station)
         self.index = PromptIndex(store, self.clients)
@@ -80,7 +82,7 @@ class ComfyFront:
         self._is_loaded = asyncio.Event()
         self._problem = "the stored prompts are still being read"
         self._accepting: set[asyncio.Task[dict[str, Any]]] = set()
-        self._keeping = asyncio.create_task(self._load_and_keep_tidy())
+        self._upkeep = asyncio.create_task(self._load_and_keep_tidy())
 
     async def wait_until_loaded(self) -> None:
         """Call this before anything else. Raises TaskError."""
@@ -88,7 +90,7 @@ class ComfyFront:
             raise TaskError("unavailable", self._problem)
 
     async def close(self) -> None:
-        self._keeping.cancel()
+        self._upkeep.cancel()
         await self.servers.close()
 
     # Queueing.
@@ -138,13 +140,17 @@ class ComfyFront:
     def _new_job(self, submission: Submission, examined: ExaminedPrompt, caller: Caller) -> Job:
         created = created_now()
         number = self._number_for(submission)
-        checked, canvas, batch = examined.checked, examined.canvas, examined.batch
+        checked = examined.checked
+        canvas = examined.canvas
+        batch = examined.batch
         extra_data = submission.extra_data | {"create_time": timestamp(created)}
         row = write_json(
             [number, submission.prompt_id, submission.nodes, extra_data, checked.outputs]
         )
-        own = [each for each in self.index.open.values() if each.spec.user == caller.user]
-        waiting = [each.spec.number for each in own if not each.is_running]
+        users_prompts = [
+            prompt for prompt in self.index.open.values() if prompt.spec.user == caller.user
+        ]
+        waiting = [prompt.spec.number for prompt in users_prompts if not prompt.is_running]
         is_placed = submission.is_front or submission.number is not None
         spec = PromptSpec(
             prompt_id=submission.prompt_id,
@@ -180,8 +186,9 @@ class ComfyFront:
     def _number_for(self, submission: Submission) -> int | float:
         if submission.number is not None:
             return submission.number
+        number = self._next_number
         self._next_number += 1
-        return (self._next_number - 1) * (-1 if submission.is_front else 1)
+        return -number if submission.is_front else number
 
     def _open(self, job: Job, row: bytes, needs: GraphNeeds) -> OpenPrompt:
         room = self._store.claim_room(reserved_bytes=job.size_bytes - RECORD_BYTES - len(row))
@@ -194,7 +201,8 @@ class ComfyFront:
         """The dispatcher calls this too, for each later try."""
         if not (prompt := self.index.open.get(spec_of(job).prompt_id)):
             raise TaskError("unavailable", "it has been deleted")
-        self._tasks[job.id] = task = PromptTask(task_id, prompt, arrived_at, self._context)
+        task = PromptTask(task_id, prompt, arrived_at, self._context)
+        self._tasks[job.id] = task
         return task
 
     # Cancelling.
@@ -206,14 +214,15 @@ class ComfyFront:
         gone. Those go first, or each would start as the one before it stopped.
         """
         has_stopped_any = False
-        for prompt in sorted(prompts, key=lambda each: (each.is_running, each.job.created)):
+        for prompt in sorted(prompts, key=lambda prompt: (prompt.is_running, prompt.job.created)):
             if not (only_waiting and prompt.is_running):
                 has_stopped_any |= await self._cancel(prompt)
         return has_stopped_any
 
     async def _cancel(self, prompt: OpenPrompt) -> bool:
         task = self._tasks.get(prompt.job.id)
-        if prompt.has_ended.is_set() or (task and task.outcome and prompt.is_running):
+        is_already_ending = task and task.outcome and prompt.is_running
+        if prompt.has_ended.is_set() or is_already_ending:
             return False
         if not prompt.has_started:
             return bool(await self._jobs.delete(prompt.job.id))
@@ -269,8 +278,11 @@ class ComfyFront:
             lacks = {}
             if not prompt.is_running:
                 lacks = self.servers.what_all_lack(prompt.needs, prompt.spec.able_servers)
-            prompt.unrunnable_since = (prompt.unrunnable_since or now) if lacks else None
-            if not prompt.unrunnable_since or prompt.has_ended.is_set():
+            if not lacks:
+                prompt.unrunnable_since = None
+                continue
+            prompt.unrunnable_since = prompt.unrunnable_since or now
+            if prompt.has_ended.is_set():
                 continue
             for server in self.servers.known:
                 server.suspect_change()

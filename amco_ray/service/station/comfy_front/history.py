@@ -40,7 +40,8 @@ class HistoryCache:
 
     def add(self, prompt_id: str, entry: bytes) -> None:
         self.remove(prompt_id)
-        self._members[prompt_id] = member = as_member(prompt_id, entry)
+        member = as_member(prompt_id, entry)
+        self._members[prompt_id] = member
         self._size_bytes += len(member)
         self._page = None
         while len(self._members) > 1 and (
@@ -60,10 +61,10 @@ class HistoryCache:
     def page(self, max_items: int | None, offset: int) -> HistoryPage:
         """As in ComfyUI, a negative offset asks for the newest."""
         count = len(self._members)
-        most = count if max_items is None else max(max_items, 0)
-        start = offset if offset >= 0 else max(count - most, 0)
-        if start or most < count:
-            return HistoryPage(list(self._members.values())[start : start + most])
+        limit = count if max_items is None else max(max_items, 0)
+        start = offset if offset >= 0 else max(count - limit, 0)
+        if start or limit < count:
+            return HistoryPage(list(self._members.values())[start : start + limit])
         self._page = self._page or HistoryPage(list(self._members.values()))
         return self._page
 

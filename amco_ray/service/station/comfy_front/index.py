@@ -56,7 +56,7 @@ class PromptIndex:
 
     def summaries(self) -> list[Json]:
         ended = [prompt.summary for prompt in self.ended.values()]
-        return [*(job_summary(each.job, each.is_running) for each in self.queued()), *ended]
+        return [*(job_summary(prompt.job, prompt.is_running) for prompt in self.queued()), *ended]
 
     async def history_entry(self, prompt_id: str) -> bytes | None:
         if entry := self.history.entry(prompt_id):
@@ -115,7 +115,8 @@ class PromptIndex:
         files = [file for result in job.prompt_results for file in result.files]
         self._files_of_job[job.id] = files
         folder = self._store.folder_of(job.id)
-        self.result_files.update({f.ref: StoredFile(f, folder / f.stored_as) for f in files})
+        for file in files:
+            self.result_files[file.ref] = StoredFile(file, folder / file.stored_as)
 
     def _add_to_history(self, job: Job, row: bytes | None) -> None:
         prompt_id = spec_of(job).prompt_id

@@ -22,9 +22,9 @@ from amco_ray.service.comfy.front.submission import Submission
 from amco_ray.service.comfy.front.validation import CheckedGraph, check_graph
 from amco_ray.service.comfy.graph import Graph, Input, comparable_name
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 from amco_ray.service.station.comfy_front.results import ResultFiles
 from amco_ray.service.station.comfy_front.servers import (
-    FrontServer,
     FrontServers,
     no_server_answers,
     no_server_can_run,
@@ -33,7 +33,7 @@ from amco_ray.service.station.comfy_front.uploads import UploadStore
 from amco_ray.service.station.jobs.prompt_job import InputFile
 from amco_ray.service.station.station import Station
 
-_MAX_OWN_FILES = 5000  # in one graph, with those in its folders
+_MAX_STORED_FILES = 5000  # in one graph, with those in its folders
 _MAX_SERVER_FILES = 100  # in one graph; every server is asked for each
 _MAX_PIXELS = 2**50  # far above any real graph, and within what a message can hold
 _LONGEST_MODEL_NAME = 300
@@ -56,7 +56,7 @@ class ExaminedPrompt(NamedTuple):
 class _FoundFiles:
     """Where the files are that a graph names."""
 
-    ours: list[InputFile] = field(default_factory=list)
+    stored: list[InputFile] = field(default_factory=list)
     on_servers: dict[Input, tuple[str, list[str]]] = field(default_factory=dict)
     """Each one's name, and the servers that have it."""
     exists: dict[Input, bool] = field(default_factory=dict)
@@ -95,7 +95,9 @@ class Intake:
             return error
 
     async def _examine(self, submission: Submission) -> ExaminedPrompt:
-        servers = {each.name: each.definitions for each in self._servers.known if each.definitions}
+        servers = {
+            server.name: server.definitions for server in self._servers.known if server.definitions
+        }
         if not servers:
             raise no_server_answers()
         mentions = file_mentions(submission.graph, list(servers.values()))
@@ -105,19 +107,26 @@ class Intake:
     def _check(
         self, submission: Submission, servers: dict[str, NodeDefinitions], files: _FoundFiles
     ) -> ExaminedPrompt:
-        graph, definitions = submission.graph, list(servers.values())
+        graph = submission.graph
+        definitions = list(servers.values())
         checked = check_graph(graph, definitions, submission.targets, files.exists)
         running = checked.running
         server_files = dict(
-            v for place, v in files.on_servers.items() if place.node in running.nodes
+            file for place, file in files.on_servers.items() if place.node in running.nodes
         )
-        sent = Graph({k: v for k, v in graph.nodes.items() if k not in checked.left_out})
+        sent = Graph(
+            {
+                node_id: node
+                for node_id, node in graph.nodes.items()
+                if node_id not in checked.left_out
+            }
+        )
         needs = GraphNeeds.of(sent, running.nodes, definitions, files.exists, server_files)
-        lacks = {name: needs.lacks(name, each) for name, each in servers.items()}
+        lacks = {name: needs.lacks(name, classes) for name, classes in servers.items()}
         if not (able := tuple(name for name in servers if not lacks[name])):
             raise no_server_can_run(lacks)
 
-        inputs = tuple(file for file in dict.fromkeys(files.ours) if file.node in running.nodes)
+        inputs = tuple(file for file in dict.fromkeys(files.stored) if file.node in running.nodes)
         canvas = graph_cost.canvas_of(running, self._picture_size(inputs))
         check_limits(running, canvas, self._station.config.limits)
         can_split = all(servers[name].get(PART_CLASS) for name in able)
@@ -129,7 +138,15 @@ class Intake:
             other_files=(needs.name,),
             graph=graph_cost.timing_digest(running),
         )
-        return ExaminedPrompt(checked, needs, able, inputs, canvas, batch, shape)
+        return ExaminedPrompt(
+            checked=checked,
+            needs=needs,
+            able_servers=able,
+            inputs=inputs,
+            canvas=canvas,
+            batch=batch,
+            shape=shape,
+        )
 
     async def _find_files(self, mentions: Sequence[FileMention]) -> _FoundFiles:
         found = _FoundFiles()
@@ -137,40 +154,61 @@ class Intake:
         has_folders = any(mention.is_folder for mention in mentions)
         folders = self._uploads.names_by_subfolder("input") if has_folders else {}
         for mention in mentions:
-            place, ref = mention.place, mention.ref
+            place = mention.place
+            ref = mention.ref
             if mention.must_exist:
                 found.exists[place] = False
-            if ours := await self._our_files(mention, folders):
-                found.ours += ours
+            if stored := await self._stored_files(mention, folders):
+                found.stored += stored
                 found.exists[place] = True
             elif ref and mention.is_likely:
                 elsewhere.setdefault(ref, []).append(mention)
-            if len(found.ours) > _MAX_OWN_FILES:
-                raise ComfyError("above_limit", f"The graph has over {_MAX_OWN_FILES} input files")
+            if len(found.stored) > _MAX_STORED_FILES:
+                raise ComfyError(
+                    "above_limit", f"The graph has over {_MAX_STORED_FILES} input files"
+                )
         if len(elsewhere) > _MAX_SERVER_FILES:
             message = f"The graph names more than {_MAX_SERVER_FILES} files that were not uploaded"
             raise ComfyError("above_limit", message)
         for ref, same_file in elsewhere.items():
-            for mention in same_file if (holders := await self._holders_of(ref)) else ():
+            if not (holders := await self._holders_of(ref)):
+                continue
+            for mention in same_file:
                 found.on_servers[mention.place] = (mention.value, holders)
                 found.exists[mention.place] = True
         return found
 
-    async def _our_files(
+    async def _stored_files(
         self, mention: FileMention, folders: dict[str, list[FileRef]]
     ) -> list[InputFile]:
-        place, value, ref = mention.place, mention.value, mention.ref
+        place = mention.place
+        ref = mention.ref
         if ref and mention.is_folder:
             return [
-                InputFile(*place, value, digest, each.ending, each.path[len(ref.path) + 1 :])
-                for each in folders.get(ref.path, ())
-                if (digest := self._uploads.use(each))
+                InputFile(
+                    node=place.node,
+                    input=place.name,
+                    named_as=mention.value,
+                    digest=digest,
+                    ending=member.ending,
+                    name_in_folder=member.path[len(ref.path) + 1 :],
+                )
+                for member in folders.get(ref.path, ())
+                if (digest := self._uploads.use(member))
             ]
-        if ref and (digest := await self._our_digest(ref)):
-            return [InputFile(*place, value, digest, ref.ending)]
+        if ref and (digest := await self._stored_digest(ref)):
+            return [
+                InputFile(
+                    node=place.node,
+                    input=place.name,
+                    named_as=mention.value,
+                    digest=digest,
+                    ending=ref.ending,
+                )
+            ]
         return []
 
-    async def _our_digest(self, ref: FileRef) -> str | None:
+    async def _stored_digest(self, ref: FileRef) -> str | None:
         result = self._results.get(ref)
         if result and await self._uploads.adopt(result.file, result.path):
             return result.file.digest

@@ -1,12 +1,12 @@
 """A prompt as ComfyUI's /history and /api/jobs show it, from its job's record."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from amco_ray.service.comfy.front.narrator import timestamp
 from amco_ray.service.comfy.front.plain_json import read_json, write_json
-from amco_ray.service.station.comfy_front.results import merged_outputs
 from amco_ray.service.station.jobs.job import Job
-from amco_ray.service.station.jobs.prompt_job import PromptSpec
+from amco_ray.service.station.jobs.prompt_job import PromptResult, PromptSpec
 
 Json = dict[str, Any]
 JOB_STATUSES = ("pending", "in_progress", "completed", "failed", "cancelled")
@@ -20,8 +20,12 @@ def spec_of(job: Job) -> PromptSpec:
 
 
 def outputs_of(job: Job) -> Json:
-    results = sorted(job.prompt_results, key=lambda result: result.images[:1] or (job.spec.count,))
-    return merged_outputs(read_json(result.outputs) for result in results)
+    def first_image(result: PromptResult) -> int:
+        """A part that was stopped has no images, and comes last."""
+        return result.images[0] if result.images else job.spec.count
+
+    results = sorted(job.prompt_results, key=first_image)
+    return _merged_outputs(read_json(result.outputs) for result in results)
 
 
 def ending_of(job: Job) -> tuple[str, Json]:
@@ -44,7 +48,7 @@ def ending_of(job: Job) -> tuple[str, Json]:
     return "execution_error", place | error | told | about
 
 
-def status_of(job: Job) -> Json:
+def _status_of(job: Job) -> Json:
     first = min(job.prompt_results, key=lambda result: result.started, default=None)
     about = {"prompt_id": spec_of(job).prompt_id, "timestamp": timestamp(_started(job))}
     return {
@@ -65,7 +69,7 @@ def history_entry(job: Job, row: bytes) -> bytes:
         node: {"node_id": node, "display_node": node, "parent_node": None, "real_node_id": node}
         for node in outputs
     }
-    rest = write_json({"outputs": outputs, "status": status_of(job), "meta": meta})
+    rest = write_json({"outputs": outputs, "status": _status_of(job), "meta": meta})
     return b'{"prompt":' + row + b"," + rest[1:]
 
 
@@ -102,6 +106,23 @@ def job_details(summary: Json, entry: bytes) -> Json:
         "execution_status": history["status"],
         "workflow": workflow,
     }
+
+
+def _merged_outputs(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """Those of a split batch's parts, in their order, as if one server had made them all."""
+    merged: dict[str, Any] = {}
+    for outputs in parts:
+        for node_id, output in outputs.items():
+            if not (isinstance(output, dict) and isinstance(merged.get(node_id), dict)):
+                merged[node_id] = output
+                continue
+            earlier = merged[node_id]
+            merged[node_id] = earlier | {
+                kind: [*earlier.get(kind, ()), *items]
+                for kind, items in output.items()
+                if isinstance(items, list)
+            }
+    return merged
 
 
 def _started(job: Job) -> float:

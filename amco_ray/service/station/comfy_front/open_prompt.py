@@ -54,7 +54,7 @@ class OpenPrompt:
     @functools.cached_property
     def node_names(self) -> dict[str, tuple[str, str]]:
         """Each node's class and title, by its id."""
-        return node_names_in(read_json(self.row)[2])
+        return _node_names_in(read_json(self.row)[2])
 
     def begin_run(self) -> Narrator:
         """Its client is told that it starts, unless it is already running."""
@@ -76,10 +76,11 @@ class OpenPrompt:
             self._clients.tell(self.spec.client_id, self._run_key, message)
 
 
-def node_names_in(nodes: dict[str, Any]) -> dict[str, tuple[str, str]]:
+def _node_names_in(nodes: dict[str, Any]) -> dict[str, tuple[str, str]]:
     names = {}
     for node_id, node in nodes.items():
-        class_type, meta = str(node.get("class_type")), node.get("_meta")
+        class_type = str(node.get("class_type"))
+        meta = node.get("_meta")
         title = meta.get("title") if isinstance(meta, dict) else None
         is_plain = isinstance(title, str) and title.isprintable()
         names[node_id] = (class_type, str(title)[:100] if title and is_plain else class_type)

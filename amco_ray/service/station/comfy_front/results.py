@@ -6,16 +6,15 @@ import logging
 import re
 import secrets
 import time
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from amco_ray.errors import Outcome, TaskError
 from amco_ray.service.comfy.front.file_names import FileRef, files_in, with_files_replaced
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 from amco_ray.service.station.comfy_front.new_file import NewFile
 from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
-from amco_ray.service.station.comfy_front.servers import FrontServer
 from amco_ray.service.station.jobs.files import OUTPUT_PREFIX
 from amco_ray.service.station.jobs.prompt_job import OutputFile
 from amco_ray.service.station.jobs.quota import NoRoom
@@ -64,11 +63,11 @@ class OutputCopier:
 
     async def copy(self, outputs: Any) -> Any:
         """The outputs with our names for their files. Raises TaskError."""
-        for theirs in files_in(outputs):
-            if theirs not in self._names:
-                ours = self._new_name(theirs)
-                await self._copy_file(theirs, ours)
-                self._names[theirs] = ours
+        for server_ref in files_in(outputs):
+            if server_ref not in self._names:
+                our_ref = self._new_name(server_ref)
+                await self._copy_file(server_ref, our_ref)
+                self._names[server_ref] = our_ref
         return with_files_replaced(outputs, self._names.__getitem__)
 
     def hand_over(self, outputs: Any) -> tuple[OutputFile, ...]:
@@ -83,23 +82,23 @@ class OutputCopier:
             (self._folder / file.stored_as).unlink(missing_ok=True)
         self._held.clear()
 
-    def _new_name(self, theirs: FileRef) -> FileRef:
+    def _new_name(self, server_ref: FileRef) -> FileRef:
         """Every server counts from 1. Ours never come again, so a browser may keep their files."""
-        stem = _SERVERS_COUNTER.sub("", theirs.stem)[:_LONGEST_STEM]
+        stem = _SERVERS_COUNTER.sub("", server_ref.stem)[:_LONGEST_STEM]
         unique = f"{self._stamp}_{next(self._numbers):02}_{secrets.token_hex(4)}"
-        return theirs._replace(filename=f"{stem}_{unique}{theirs.ending}")
+        return server_ref._replace(filename=f"{stem}_{unique}{server_ref.ending}")
 
-    async def _copy_file(self, theirs: FileRef, ours: FileRef) -> None:
+    async def _copy_file(self, server_ref: FileRef, our_ref: FileRef) -> None:
         """A node may name a file that it never wrote. Then ours is missing too."""
         path = self._folder / f"{OUTPUT_PREFIX}{secrets.token_hex(8)}"
-        about = f"{theirs.path}, on {self._server.name},"
+        about = f"{server_ref.path}, on {self._server.name},"
         download = self._server.files.download
         for pause_s in (*_RETRY_PAUSES_S, None):
             try:
                 async with NewFile(path, self._room) as copy:
-                    exists = await download(theirs, copy.write)
-                    if theirs.is_3d and not exists:
-                        exists = await download(theirs._replace(folder="temp"), copy.write)
+                    exists = await download(server_ref, copy.write)
+                    if server_ref.is_3d and not exists:
+                        exists = await download(server_ref._replace(folder="temp"), copy.write)
                 break
             except NoRoom as error:
                 raise NoRoom(f"{about} was made and could not be kept: {error}") from None
@@ -114,9 +113,9 @@ class OutputCopier:
             )
             copy.discard()
             return
-        self._held[ours] = OutputFile(ours, path.name, copy.size_bytes, copy.digest)
-        self._viewable[ours] = StoredFile(self._held[ours], path)
-        self._prompt.copied_files.add(ours)
+        self._held[our_ref] = OutputFile(our_ref, path.name, copy.size_bytes, copy.digest)
+        self._viewable[our_ref] = StoredFile(self._held[our_ref], path)
+        self._prompt.copied_files.add(our_ref)
 
     def _outcome_of(self, error: Exception) -> Outcome:
         """A server that goes away is no fault of the prompt, which then runs again."""
@@ -124,20 +123,3 @@ class OutputCopier:
             return "failed"
         self._prompt.lost_fetches += 1
         return "unavailable" if self._prompt.lost_fetches <= _MAX_LOST_FETCHES else "failed"
-
-
-def merged_outputs(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
-    """Those of a split batch's parts, in their order, as if one server had made them all."""
-    merged: dict[str, Any] = {}
-    for outputs in parts:
-        for node_id, output in outputs.items():
-            if not (isinstance(output, dict) and isinstance(merged.get(node_id), dict)):
-                merged[node_id] = output
-                continue
-            earlier = merged[node_id]
-            merged[node_id] = earlier | {
-                kind: [*earlier.get(kind, ()), *items]
-                for kind, items in output.items()
-                if isinstance(items, list)
-            }
-    return merged

@@ -14,8 +14,8 @@ from amco_ray.service.comfy.front.plain_json import read_json, write_json
 from amco_ray.service.comfy.front.splitting import with_only_images
 from amco_ray.service.messages import PromptRequest
 from amco_ray.service.server_client import BadServerReply, ServerUnavailable
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
-from amco_ray.service.station.comfy_front.servers import FrontServer
 from amco_ray.service.station.comfy_front.uploads import UploadStore
 from amco_ray.service.station.jobs.prompt_job import InputFile
 
@@ -39,7 +39,14 @@ async def stage(
     except Exception as error:  # or else it would pass for the loss of the worker
         logger.exception("job %s: cannot write its graph", prompt.job.id)
         problem = f"its graph could not be written: {type(error).__name__}"
-        return PromptRequest((), "{}", (), prompt.job.shape, "", problem)
+        return PromptRequest(
+            graphs=(),
+            extra_data="{}",
+            secrets=(),
+            shape=prompt.job.shape,
+            output_node="",
+            problem=problem,
+        )
     files = {ref: file for file, ref in _places_on_server(prompt.spec.inputs).items()}
     for ref, file in files.items():
         try:
@@ -85,8 +92,8 @@ def _places_on_server(files: Sequence[InputFile]) -> dict[InputFile, FileRef]:
         if file.name_in_folder:
             members.setdefault(file.named_as, set()).add((file.name_in_folder, file.digest))
     folders = {
-        name: staged_name(hashlib.sha256(write_json(sorted(each))).hexdigest(), "")
-        for name, each in members.items()
+        name: staged_name(hashlib.sha256(write_json(sorted(contents))).hexdigest(), "")
+        for name, contents in members.items()
     }
     places = {}
     for file in files:

@@ -13,9 +13,10 @@ from amco_ray.errors import Outcome, TaskError
 from amco_ray.service.comfy.front.narrator import cached_nodes
 from amco_ray.service.comfy.front.plain_json import read_json, write_json
 from amco_ray.service.messages import FRAME, BatchReply, Node, PromptEvent
+from amco_ray.service.station.comfy_front.front_server import FrontServer
 from amco_ray.service.station.comfy_front.open_prompt import OpenPrompt
 from amco_ray.service.station.comfy_front.results import OutputCopier, ResultFiles
-from amco_ray.service.station.comfy_front.servers import FrontServer, FrontServers
+from amco_ray.service.station.comfy_front.servers import FrontServers
 from amco_ray.service.station.comfy_front.staging import stage, unbroken_ranges
 from amco_ray.service.station.comfy_front.uploads import UploadStore
 from amco_ray.service.station.jobs.prompt_job import PromptResult
@@ -64,7 +65,8 @@ class PromptTask(LiveTask[PromptResult]):
     def __init__(
         self, task_id: str, prompt: OpenPrompt, arrived_at: float, context: TaskContext
     ) -> None:
-        job, spec = prompt.job, prompt.spec
+        job = prompt.job
+        spec = prompt.spec
         done = {image for result in job.prompt_results for image in result.images}
         self._images = [image for image in range(spec.count) if image not in done]
         self._prompt = prompt
@@ -96,20 +98,26 @@ class PromptTask(LiveTask[PromptResult]):
     @property
     def can_wait_for_a_worker(self) -> bool:
         """Or whether one that it has spared so far is left to try."""
-        servers, shape, failed_on = self._context.servers, self.demand.shape, self._prompt.failed_on
-        is_any_untried = any(each.name not in failed_on for each in servers.able(shape))
-        return is_any_untried or bool(servers.hopeful(shape, self.demand.images, failed_on))
+        servers = self._context.servers
+        shape = self.demand.shape
+        failed_on = self._prompt.failed_on
+        is_any_untried = any(server.name not in failed_on for server in servers.able_now(shape))
+        return is_any_untried or bool(
+            servers.likely_to_succeed(shape, self.demand.images, failed_on)
+        )
 
     def stop_sparing_if_stranded(self) -> None:
         """Once all the other servers have stayed away, those that it has spared are worth a try."""
-        servers, shape = self._context.servers, self.demand.shape
+        servers = self._context.servers
+        shape = self.demand.shape
         if self.open_task.unable and not self._runs:
             spared = servers.workers_to_spare(shape, self.demand.images, self._prompt.failed_on)
             self.open_task.unable.intersection_update(spared)
 
     def note_interruption(self) -> None:
         """Before it is cancelled for its caller, so that its history says where it had got to."""
-        for run in self._started_runs()[:1]:
+        if started_runs := self._started_runs():
+            run = started_runs[0]
             node = run.node or ""
             class_type, _ = self._prompt.node_names.get(node, ("", ""))
             data = {"node_id": node, "node_type": class_type, "executed": run.finished_nodes}
@@ -118,7 +126,8 @@ class PromptTask(LiveTask[PromptResult]):
     # What the station calls.
 
     def send(self, batch: SentBatch, worker: WorkerClient, helpers: dict[int, Node]) -> None:
-        prompt, context = self._prompt, self._context
+        prompt = self._prompt
+        context = self._context
         server = context.servers.by_name[worker.name]
         ranges = unbroken_ranges([self._images[position] for position in batch.images])
         folder = context.folder_of(prompt.job.id)
@@ -190,7 +199,9 @@ class PromptTask(LiveTask[PromptResult]):
                     run.finished_nodes.append(run.node)
                 run.node = str(data.get("display_node") or node)
             case "executed", {"node": str(node), "output": output}:
-                if len(run.ranges[0]) == self._prompt.spec.count:
+                # A split batch's outputs are shown together, once the whole prompt has ended.
+                is_whole_batch = len(run.ranges[0]) == self._prompt.spec.count
+                if is_whole_batch:
                     run.outputs[node] = await run.copier.copy(output)
                     narrator.show(node, run.outputs[node])
                 return

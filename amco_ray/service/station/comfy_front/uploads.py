@@ -26,7 +26,7 @@ logger = logging.getLogger("ray.serve")
 
 _NAME_BYTES = 2**14  # counted for each name, which bounds how many there are
 _LASTING_SHARE = 0.25  # of the store, which uploads may keep beyond `limits.stored_s`
-_GRACE_S = 60.0  # for which contents outlast their last use, while a prompt is being taken in
+_GRACE_S = 60.0  # contents outlast their last use by this long, while a prompt is being taken in
 
 
 class _NameRecord(msgspec.Struct):
@@ -87,7 +87,8 @@ class UploadStore:
         """As `find`, for a prompt. The file's lifetime begins again."""
         if not (name := self._names.get(ref)):
             return None
-        name.used = self._contents[name.digest].used = time.time()
+        name.used = time.time()
+        self._contents[name.digest].used = name.used
         with contextlib.suppress(OSError):
             os.utime(self._record_path(ref))
         return name.digest
@@ -156,9 +157,9 @@ class UploadStore:
             ref._replace(filename=f"{ref.stem} ({n}){ref.ending}") for n in itertools.count(1)
         )
         return next(
-            each
-            for each in itertools.chain([ref], copies)
-            if not is_taken(each) and (overwrite or self.find(each) in (None, digest))
+            candidate
+            for candidate in itertools.chain([ref], copies)
+            if not is_taken(candidate) and (overwrite or self.find(candidate) in (None, digest))
         )
 
     async def _write_name(self, ref: FileRef, digest: str) -> None:
@@ -197,7 +198,9 @@ class UploadStore:
         return paths
 
     def _size_bytes(self) -> int:
-        return sum(each.size_bytes for each in (*self._names.values(), *self._contents.values()))
+        return sum(
+            stored.size_bytes for stored in (*self._names.values(), *self._contents.values())
+        )
 
     def _record_path(self, ref: FileRef) -> Path:
         return self._folder / f"name-{hashlib.sha256(msgspec.json.encode(ref)).hexdigest()}"
@@ -219,7 +222,8 @@ class UploadStore:
         _remove_all(list(self._folder.glob("incoming-*")))
         contents = {}
         for path in self._folder.glob("contents-*"):
-            digest, status = path.name.removeprefix("contents-"), path.stat()
+            digest = path.name.removeprefix("contents-")
+            status = path.stat()
             contents[digest] = _Stored(digest, status.st_size, status.st_mtime)
         names = {}
         for path in self._folder.glob("name-*"):

@@ -251,7 +251,7 @@ def test_a_list_that_a_busy_server_did_not_give_is_soon_asked_for_again(monkeypa
         return await get(self, path, *timeout_s)
 
     monkeypatch.setattr(ServerFiles, "get", busy_at_first)
-    monkeypatch.setattr(f"{FRONT}.servers._RETRY_S", 0.05)
+    monkeypatch.setattr(f"{FRONT}.front_server._RETRY_S", 0.05)
     with stand_ins(1) as (server,), fronting(server):
         assert eventually(lambda: len(refusals) == 3, 20)
 
@@ -270,7 +270,7 @@ def test_the_place_where_an_output_node_saves_is_not_taken_for_an_upload(server,
 
 
 def test_one_folder_cannot_pass_the_limit_on_input_files(server, monkeypatch):
-    monkeypatch.setattr(f"{FRONT}.intake._MAX_OWN_FILES", 2)
+    monkeypatch.setattr(f"{FRONT}.intake._MAX_STORED_FILES", 2)
     define(server, "LoadImages", {"directory": ["STRING"]}, module=CUSTOM)
     with fronting(server) as local:
         for number in range(3):

@@ -41,11 +41,11 @@ def _decode_image(encoded: str, asked_size: Size) -> Drawing:
     if image.width > _MAX_ENLARGEMENT * width or image.height > _MAX_ENLARGEMENT * height:
         raise ValueError("the image is far too large")
     if image.format == "PNG" and data[_PNG_DEPTH_AND_COLOUR] == _EIGHT_BIT_RGB:
-        return passed_on(image, data)
+        return drawing_with_png(image, data)
     return Drawing(image.convert("RGB"))
 
 
-def passed_on(image: Image.Image, png: bytes) -> Drawing:
+def drawing_with_png(image: Image.Image, png: bytes) -> Drawing:
     """A PNG that need not be encoded again, without its text. `image` is it, just opened."""
     image.verify()
     png = pixels_only(png)

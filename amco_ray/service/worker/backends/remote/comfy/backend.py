@@ -105,8 +105,11 @@ class ComfyBackend:
         if model == self._history.prompt_model:
             return True
         inventory = self._inventory
-        info, workflow = inventory.models.get(model), inventory.workflows.get(model)
-        return bool(info and not info.problem and (not workflow or workflow.graph.loads_weights))
+        info = inventory.models.get(model)
+        if not info or info.problem:
+            return False
+        workflow = inventory.workflows.get(model)
+        return not workflow or workflow.graph.loads_weights
 
     def _draw_one(self, request: DrawRequest, on_step: Callable[[], None]) -> Drawing:
         is_switch = request.model not in self._history.memory.models
@@ -152,7 +155,9 @@ class ComfyBackend:
         request = request._replace(
             sampler=request.sampler or sampler, scheduler=request.scheduler or schedule
         )
-        return checkpoint_graph(request, uploads, inventory.choices, not info.takes_negative)
+        return checkpoint_graph(
+            request, uploads, inventory.choices, embedded_guidance=not info.takes_negative
+        )
 
     def _check_still_has(self, request: DrawRequest, inventory: ComfyInventory) -> None:
         """A rescan may have found a file gone, or a workflow changed, since this was planned."""
@@ -162,7 +167,8 @@ class ComfyBackend:
         needs: list[tuple[str, Container[str]]] = [(request.model, models)]
         needs += [(lora.name, choices.loras) for lora in request.loras]
         needs += [(name, choices.embeddings) for name in request.embeddings]
-        needs += [(request.vae, choices.vaes)] if request.vae else []
+        if request.vae:
+            needs.append((request.vae, choices.vaes))
         for name, listed in needs:
             if name not in listed:
                 raise CannotLoad(f"{self._server_name} no longer has {name!r}")
@@ -202,5 +208,7 @@ class ComfyBackend:
                 for name, file in choices.loras.items()
             },
             vaes={name: FileInfo(public_path(file)) for name, file in choices.vaes.items()},
-            embeddings={name: FileInfo(public_path(f)) for name, f in choices.embeddings.items()},
+            embeddings={
+                name: FileInfo(public_path(file)) for name, file in choices.embeddings.items()
+            },
         )

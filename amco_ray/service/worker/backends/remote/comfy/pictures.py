@@ -10,7 +10,7 @@ from amco_ray.service.comfy.workflows.workflow import Workflow
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.server_client import BadServerReply
 from amco_ray.service.worker.backends.protocol import Drawing
-from amco_ray.service.worker.backends.remote.reply_images import passed_on
+from amco_ray.service.worker.backends.remote.reply_images import drawing_with_png
 
 _MAX_PIXELS = 8192 * 8192
 
@@ -36,7 +36,7 @@ def drawing_of(png: bytes) -> Drawing:
             raise BadServerReply(f"its picture has more than {_MAX_PIXELS} pixels")
         if image.mode not in ("RGB", "RGBA"):
             return Drawing(image.convert("RGB"))
-        return passed_on(image, png)
+        return drawing_with_png(image, png)
     except BadServerReply:
         raise
     except Exception:  # Pillow raises many kinds

@@ -91,15 +91,15 @@ def _workflow_info(
     if model_settings := config.model_settings.get(name):
         overrides = model_settings.model_dump(include=settings, exclude_none=True)
 
-    size = workflow.own_size or _guessed_size(workflow, config)
+    size = workflow.saved_size or _guessed_size(workflow, config)
     has_fine_grid = any(
         workflow.graph.nodes[place.node].class_type == "EmptyLatentImage"
         for place in workflow.inputs["width"]
     )
     saved_values: dict[str, Any] = {
-        "size": workflow.own_size,
-        "steps": int(workflow.own_number("steps") or 0) or None,
-        "guidance_scale": workflow.own_number("guidance_scale"),
+        "size": workflow.saved_size,
+        "steps": int(workflow.saved_number("steps") or 0) or None,
+        "guidance_scale": workflow.saved_number("guidance_scale"),
     }
     info = ModelInfo(
         path=file.public_path,

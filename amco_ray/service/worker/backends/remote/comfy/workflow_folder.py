@@ -50,7 +50,7 @@ class WorkflowFolder:
 
 
 def _read(path: Path, sidecar_path: Path) -> Workflow:
-    if not all(os.path.isfile(each) or not os.path.exists(each) for each in (path, sidecar_path)):
+    if not all(os.path.isfile(file) or not os.path.exists(file) for file in (path, sidecar_path)):
         raise UserError("it or its sidecar is not a regular file")  # reading a pipe never ends
     graph = read_graph(path)
     sidecar = read_sidecar(sidecar_path) if stamp_of(sidecar_path) else Sidecar()

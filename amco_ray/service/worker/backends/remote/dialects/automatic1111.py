@@ -18,7 +18,7 @@ _SCHEDULE_NAMES = {
     "uniform": ("uniform", "normal"),
 }
 """The names that will do for a schedule, where ours is not the only one."""
-_OWN_TIMESTEPS = ("DDIM", "UniPC")  # these samplers ignore any schedule
+_SAMPLERS_WITHOUT_SCHEDULES = ("DDIM", "UniPC")  # they choose their timesteps themselves
 _OLD_SCHEDULE_SETTING = "k_sched_type"
 _OLD_SCHEDULES = ("karras", "exponential", "polyexponential")
 _COMMENTS_SETTING = "enable_prompt_comments"
@@ -98,7 +98,7 @@ def _write_sampler(call: DrawCall, sampler: str) -> None:
 
 def _write_schedule(call: DrawCall, schedule: str) -> None:
     sampler = call.body.get("sampler_name")
-    if sampler in _OWN_TIMESTEPS:
+    if sampler in _SAMPLERS_WITHOUT_SCHEDULES:
         if schedule != "ddim_uniform":  # which is what their own timesteps are
             call.lacks_schedule(for_sampler=sampler)
     elif call.inventory.schedules:

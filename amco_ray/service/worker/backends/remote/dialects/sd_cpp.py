@@ -62,8 +62,8 @@ class SdCpp(Dialect):
             _write_schedule(call, request.scheduler)
         if request.clip_skip:
             # SDXL and SD3 were trained without the last layer, which this server would use for 1.
-            least = 1 if call.family.name == "sd" else 2
-            call.body["clip_skip"] = max(request.clip_skip, least)
+            minimum = 1 if call.family.name == "sd" else 2
+            call.body["clip_skip"] = max(request.clip_skip, minimum)
         if request.hires:
             call.body |= hires_fields(request.hires)
             call.body["hr_steps"] = request.hires.steps

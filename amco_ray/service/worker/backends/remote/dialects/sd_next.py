@@ -29,7 +29,16 @@ _SIGMAS = {
     "exponential": "exponential",
     "beta": "betas",
 }
-_OWN_SIGMAS = (None, "Euler a", "DDIM", "DDPM", "IPNDM", "LCM", "Heun FlowMatch", "LCM FlowMatch")
+_SAMPLERS_WITHOUT_SCHEDULES = (
+    None,
+    "Euler a",
+    "DDIM",
+    "DDPM",
+    "IPNDM",
+    "LCM",
+    "Heun FlowMatch",
+    "LCM FlowMatch",
+)
 """The samplers that ignore `schedulers_sigma`. None is the model's own."""
 
 
@@ -86,7 +95,7 @@ def _write_schedule(call: DrawCall, schedule: str) -> None:
     sampler = call.body.get("sampler_name")
     if schedule not in _SIGMAS:
         call.lacks_schedule()
-    elif sampler in _OWN_SIGMAS and _SIGMAS[schedule] != "default":
+    elif sampler in _SAMPLERS_WITHOUT_SCHEDULES and _SIGMAS[schedule] != "default":
         call.lacks_schedule(for_sampler=sampler or "the model's own sampler")
     else:
         call.settings["schedulers_sigma"] = _SIGMAS[schedule]
