@@ -18,7 +18,7 @@ _TARGETED_INTERRUPTS = (0, 3, 64)
 
 
 class PromptRefused(BadServerReply):
-    """The server did not queue a prompt. After any other bad reply, it may have."""
+    """The server said that it did not queue a prompt. After any other bad reply, it may have."""
 
 
 class AcceptedPrompt(NamedTuple):
@@ -28,9 +28,9 @@ class AcceptedPrompt(NamedTuple):
     number: float
     """Its place in the queue."""
     problem: str
-    """Why it will run only a part of the graph."""
+    """Why the server will run only a part of the graph, or "" if it will run all of it."""
     lacks_weights: bool
-    """That part is left out for a model which the server does not have."""
+    """Whether that part is left out because the server does not have one of its models."""
 
 
 class QueuedPrompt(NamedTuple):
@@ -50,9 +50,10 @@ class ComfyApi:
     def __init__(self, server: ServerClient) -> None:
         self.server = server
         self.version = ""
-        """Empty until `identify`, and for a server that is too old to say."""
+        """It is empty until `identify` is called, and if the server is too old to say."""
 
     def identify(self) -> None:
+        """Note the server's version. Raises OtherKindOfServer if it is not a ComfyUI."""
         try:
             with _reading_reply():
                 stats = self.server.call("system_stats")
@@ -64,7 +65,7 @@ class ComfyApi:
         self.version = self.server.excerpt(str(version), length=20)
 
     def node_class(self, name: str) -> dict[str, Any] | None:
-        """The description of each of its inputs. None if the server has no such class."""
+        """The description of each input of a class, or None if the server has no such class."""
         path = f"object_info/{quote(name, safe='', errors='replace')}"
         reply = self.server.fetch(path)
         if reply.status == 404:
@@ -76,12 +77,15 @@ class ComfyApi:
             return {**(inputs.get("required") or {}), **(inputs.get("optional") or {})}
 
     def embeddings(self) -> list[str]:
-        """Their paths, without their endings."""
+        """The paths of the server's embeddings, without their endings."""
         with _reading_reply():
             return [name for name in self.server.call("embeddings") if isinstance(name, str)]
 
     def upload(self, name: str, png: bytes) -> str:
-        """Into its temporary folder, over any file of that name. Returns what LoadImage takes."""
+        """Put a picture in the server's temporary folder, and return the name for LoadImage.
+
+        It replaces any file of the same name.
+        """
         reply = self.server.fetch(
             "upload/image",
             timeout_s=_TRANSFER_TIMEOUT_S,
@@ -92,7 +96,7 @@ class ComfyApi:
             return f"{self.server.checked(reply).json()['name']} [temp]"
 
     def download(self, file: Any) -> bytes:
-        """A file as a node's output names it."""
+        """Fetch a file. `file` is its entry in a node's output."""
         with _reading_reply():
             query = {key: str(file[key]) for key in ("filename", "subfolder", "type")}
         reply = self.server.fetch("view", timeout_s=_TRANSFER_TIMEOUT_S, params=query)
@@ -106,7 +110,10 @@ class ComfyApi:
         number: float | None = None,
         extra_data: dict[str, Any] | None = None,
     ) -> AcceptedPrompt:
-        """The token is a lower-case UUID. With `number`, it takes that place in the queue."""
+        """Add a graph to the server's queue.
+
+        `token` is a lower-case UUID. With `number`, the prompt takes that place in the queue.
+        """
         body: dict[str, Any] = {
             "prompt": graph.as_json(),
             "client_id": client_id,
@@ -134,12 +141,12 @@ class ComfyApi:
             )
 
     def error_text(self, graph: Graph, subject: str, cause: object) -> str:
-        """With no key in it, neither the server's nor one of the graph's."""
+        """A short message that quotes a cause, without the server's key or any of the graph's."""
         text = cause.decode(errors="replace") if isinstance(cause, bytes) else str(cause)
         return f"{subject}: {self.server.excerpt(text, graph.secrets(), _ERROR_LENGTH)}"
 
     def _describe_first_refusal(self, graph: Graph, node_errors: dict[str, Any]) -> str:
-        """The first node that it refused, and why."""
+        """Say which node the server refused first, and why. It is "" if none was refused."""
         if not node_errors:
             return ""
         node_id, entry = next(iter(node_errors.items()))
@@ -147,7 +154,7 @@ class ComfyApi:
         return self.error_text(graph, f"{graph.describe(node_id)} was refused", "; ".join(causes))
 
     def our_queue(self) -> dict[str, QueuedPrompt]:
-        """The prompts that any such client has waiting or running, by their tokens."""
+        """The waiting and running prompts that any worker of ours has sent, by their tokens."""
         with _reading_reply():
             queue = self.server.call("queue")
             return {
@@ -158,7 +165,7 @@ class ComfyApi:
             }
 
     def our_recent_history(self) -> dict[str, str]:
-        """The ids of such prompts that have lately ended, by their tokens."""
+        """The ids of our prompts that have lately ended, by their tokens."""
         with _reading_reply():
             history = self.server.call(f"history?max_items={_RECENT_HISTORY}")
             tokens = {prompt_id: _token_in(entry["prompt"]) for prompt_id, entry in history.items()}
@@ -169,7 +176,11 @@ class ComfyApi:
             return self.server.call(f"history/{quote(prompt_id, safe='')}").get(prompt_id)
 
     def stop(self, prompt: QueuedPrompt) -> None:
-        """An older server's running prompt is left to end, since another's might be stopped."""
+        """Delete a prompt that waits, or interrupt one that runs.
+
+        On an older server a running prompt is left to end, since an interruption might stop someone
+        else's.
+        """
         version = tuple(map(int, re.findall(r"\d+", self.version)[:3]))
         if not prompt.is_running:
             self.delete_from_queue(prompt.prompt_id)
@@ -198,13 +209,17 @@ def _lacks_weights(graph: Graph, node_errors: dict[str, Any]) -> bool:
 
 
 def _token_in(row: list[Any]) -> str | None:
-    """A row is a prompt's number, id, graph, extra data and outputs."""
+    """Our token in a row of the queue.
+
+    A row is a number, an id, a graph, extra data and outputs.
+    """
     token = row[3].get(_TOKEN_KEY) if isinstance(row[3], dict) else None
     return token if isinstance(token, str) else None
 
 
 @contextmanager
 def _reading_reply() -> Iterator[None]:
+    """Raise BadServerReply for any error that comes of a reply in an unexpected form."""
     try:
         yield
     except (TypeError, LookupError, AttributeError, ValueError, OverflowError):

@@ -25,11 +25,12 @@ class OthersBacklog:
 
     @property
     def prompts(self) -> int:
+        """How many of the prompts in the queue are other people's."""
         our_prompts = 1 if self.ours_is_queued else 0
         return max(0, self._length - our_prompts)
 
     def on_queue_length(self, length: int, now: float) -> None:
-        """The length counts the running prompt too."""
+        """Take in the queue's new length, which counts the running prompt too."""
         gone = self._length - length
         if gone > 0 and self.ours_is_leaving:
             self.ours_is_leaving = False
@@ -50,12 +51,12 @@ class OthersBacklog:
         self._running_since = now
 
     def on_ours_ended(self, now: float) -> None:
-        """A server says this just after it tells of the shorter queue."""
+        """A server tells of a prompt's end just after it tells of the shorter queue."""
         self._ours_is_running = False
         self._running_since = now
 
     def backlog_s(self, guess_s: float, now: float) -> float:
-        """`guess_s` stands for a prompt's time until one has been seen to end."""
+        """How long others' prompts will take. Until one is seen to end, each takes `guess_s`."""
         prompts = self.prompts
         typical_s = self._typical_s or guess_s
         if not prompts or (self._ours_is_running and self.ours_is_queued):

@@ -24,7 +24,7 @@ _INEXACT_UPSCALERS = ("Latent (bicubic antialiased)", "Latent (nearest)")
 def checkpoint_graph(
     request: DrawRequest, uploads: Uploads | None, choices: ServerChoices, embedded_guidance: bool
 ) -> BuiltGraph:
-    """For a request of one image, which names its sampler and its schedule.
+    """Build the graph for a request of one image, which must name its sampler and its schedule.
 
     `embedded_guidance` says that the model takes its guidance with its prompt, as Flux does.
     """

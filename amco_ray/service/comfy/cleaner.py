@@ -20,7 +20,7 @@ class SentPrompt:
     prompt_id: str | None = None
     has_ended: bool = False
     missing_since: float | None = None
-    """When the server was first seen not to have it, if it never said that it had."""
+    """When the server was first seen not to have it. This matters only while it has no id."""
 
 
 class PromptCleaner:
@@ -40,7 +40,10 @@ class PromptCleaner:
         self._thread.submit(self.clean)
 
     def clean(self) -> None:
-        """What cannot be removed now is left for the next call."""
+        """Remove the unwanted prompts.
+
+        Any that cannot be removed now are left for the next call.
+        """
         with self._lock, contextlib.suppress(ServerUnavailable, BadServerReply):
             unwanted = list(self._unwanted.values())
             if open_prompts := [prompt for prompt in unwanted if not prompt.has_ended]:
@@ -52,6 +55,10 @@ class PromptCleaner:
                 del self._unwanted[prompt.token]
 
     def _stop(self, prompts: list[SentPrompt]) -> None:
+        """Stop those that are in the queue, and mark those that have left it as ended.
+
+        One that the server knows nothing of counts as ended only after `_LATE_ACCEPTANCE_S`.
+        """
         queue = self._api.our_queue()
         if in_queue := [prompt for prompt in prompts if prompt.token in queue]:
             for prompt in in_queue:

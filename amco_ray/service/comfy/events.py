@@ -27,7 +27,10 @@ from amco_ray.service.server_client import (
 )
 
 CLOSED = "closed"
-"""This kind of event is ours, as FRAME is. The others are named as the server names them."""
+"""The kind of event that says the connection has closed.
+
+All other kinds but FRAME are the server's.
+"""
 
 _PING_S = 5.0
 _PING_TIMEOUT_S = 20.0  # a server that is loading a model can be deaf for several seconds
@@ -47,9 +50,9 @@ class Event(NamedTuple):
 
 
 class EventStream:
-    """One connection, with a thread that reads it until it closes.
+    """One websocket to a server, with a thread that reads it until it closes.
 
-    Each has a client id of its own. With a reused id, the server would forget the new connection
+    Every stream has a new client id. With a reused id, the server would forget the new connection
     when it noticed that the old one had gone.
     """
 
@@ -77,7 +80,7 @@ class EventStream:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["SimpleQueue[Event]"]:
-        """The events from now on, for the time that one prompt of ours is on the server."""
+        """Give a queue of all events from now on, while one prompt of ours is on the server."""
         events: SimpleQueue[Event] = SimpleQueue()
         self._listener = events
         self.backlog.ours_is_queued = True
@@ -90,7 +93,7 @@ class EventStream:
             self.backlog.ours_is_queued = False
 
     def _connect(self, server: ServerClient) -> ClientConnection:
-        """With a socket of our own, the library neither uses a proxy nor follows a redirect."""
+        """We open the socket ourselves, so that the library follows no proxy and no redirect."""
         address = urlsplit(server.url)
         is_secure = address.scheme == "https"
         port = address.port or (443 if is_secure else 80)

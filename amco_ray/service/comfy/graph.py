@@ -65,7 +65,7 @@ class Node:
 
     @property
     def is_sampler(self) -> bool:
-        """Also detailers and tiled upscalers, which sample within themselves."""
+        """Whether it samples. Detailers and tiled upscalers do so too, within themselves."""
         has_seed = "seed" in self.inputs or "noise_seed" in self.inputs
         return "latent_image" in self.links or (has_seed and "steps" in self.inputs)
 
@@ -81,7 +81,7 @@ class Graph:
         return any(node.loads_weights for node in self.nodes.values())
 
     def add(self, node_id: str, class_type: str, /, **inputs: Any) -> Link:
-        """Returns the link to the new node's first output."""
+        """Add a node, and return the link to its first output."""
         self.nodes[node_id] = Node(class_type, inputs)
         return Link(node_id)
 
@@ -106,7 +106,7 @@ class Graph:
         return Graph({node_id: replace(node, inputs=dict(node.inputs)) for node_id, node in nodes})
 
     def ancestors(self, *node_ids: str) -> frozenset[str]:
-        """The ids of all the nodes that these need, without their own."""
+        """The ids of all the nodes that these nodes need, directly or through others."""
         found = set()
         to_visit = list(node_ids)
         while to_visit:
@@ -117,7 +117,7 @@ class Graph:
         return frozenset(found)
 
     def descendants(self, *node_ids: str) -> frozenset[str]:
-        """The ids of all the nodes that need any of these, without their own."""
+        """The ids of all the nodes that need any of these, directly or through others."""
         users: dict[str, set[str]] = {}
         for node_id, node in self.nodes.items():
             for link in node.links.values():
@@ -131,7 +131,7 @@ class Graph:
         return frozenset(found)
 
     def needed_for(self, node_id: str) -> "Graph":
-        """That node and its ancestors, each after those that it needs.
+        """A copy with only that node and its ancestors, each after those that it needs.
 
         Raises UserError if they cannot run.
         """
@@ -185,7 +185,7 @@ class Graph:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Graph":
-        """Entries that are not nodes are left out, as is all that a server noted in a node."""
+        """Read a graph, leaving out entries that are not nodes, and any notes within a node."""
         nodes = {}
         for node_id, entry in values.items():
             if isinstance(entry, dict) and isinstance(entry.get("inputs"), dict):
@@ -211,7 +211,10 @@ def is_text_input(name: str) -> bool:
 
 
 def comparable_name(name: str) -> str:
-    """Windows has its own separator, and macOS its own way of writing accents."""
+    """A file's name in the same form on every system.
+
+    Windows has another separator, and macOS another way of writing accents.
+    """
     return unicodedata.normalize("NFC", name).replace("\\", "/")
 
 

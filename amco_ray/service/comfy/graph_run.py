@@ -1,4 +1,4 @@
-"""Running a caller's own graph, for whatever its nodes show."""
+"""Running a graph that a caller queued at the ComfyUI port, and collecting its nodes' outputs."""
 
 import json
 import time
@@ -23,7 +23,7 @@ _LONGEST_BUSY_S = 15.0  # a proxy says the same of a moment's trouble and of a s
 
 
 class _CallersGraph(Graph):
-    """A graph that goes to its server just as it came, and whose caller has keys of their own."""
+    """A graph that goes to its server just as it came. Its secrets include its caller's keys."""
 
     def __init__(self, text: str, secrets: Iterable[str]) -> None:
         self._as_sent: dict[str, Any] = json.loads(text)
@@ -52,7 +52,7 @@ class GraphRun(PromptRun):
         timer = PromptTimer(self.graph, request.output_node, time.monotonic())
         super().__init__(api, self.graph, timer, observer)
         self.stop: Event | None = None
-        """Its error or its interruption."""
+        """The event of its error or its interruption, if it had either."""
         self._request = request
         self._pass_on = on_event
         self._outputs: dict[str, Any] = {}
@@ -72,7 +72,10 @@ class GraphRun(PromptRun):
         return GraphResult(self._as_json(self._outputs), stop)
 
     def _can_go_on(self, accepted: AcceptedPrompt) -> bool:
-        """As in ComfyUI, the valid outputs run. But another server may have a missing model."""
+        """As in ComfyUI, the valid outputs run, unless one is left out for a missing model.
+
+        Another server may have that model, and could then run the whole graph.
+        """
         return not accepted.lacks_weights
 
     def _on_event(self, event: Event) -> None:
@@ -87,7 +90,11 @@ class GraphRun(PromptRun):
             self._pass_on(PromptEvent(event.kind, self._as_json(event.data).encode()))
 
     def _wait_for_history(self) -> dict[str, Any] | None:
-        """None if it is known to have ended, and someone has already cleared the history."""
+        """Wait until the prompt has left the queue, and return its entry in the history.
+
+        That is None if the prompt is known to have ended, and someone has already cleared the
+        history.
+        """
         answered_at = time.monotonic()
         while True:
             try:
@@ -104,6 +111,7 @@ class GraphRun(PromptRun):
                 time.sleep(WAKE_S)
 
     def _is_in_queue(self) -> bool:
+        """Ask whether it still waits or runs. If its start was missed, that is noted now."""
         queued = self._api.our_queue().get(self.sent.token)
         if queued and queued.is_running and not self.timer.has_started:
             start = Event("execution_start", {}, time.monotonic())
@@ -121,7 +129,10 @@ class GraphRun(PromptRun):
         return entry
 
     def _take_history(self, entry: dict[str, Any] | None) -> None:
-        """It has what the events may lack: an older server tells of no output that was cached."""
+        """Complete the result from the history, which has what the events may lack.
+
+        An older server, for one, sends no event for an output that was cached.
+        """
         match entry:
             case {"outputs": dict(outputs)}:
                 self._outputs = outputs
@@ -130,7 +141,7 @@ class GraphRun(PromptRun):
                 self.stop = Event(kind, data, time.monotonic())
 
     def _as_json(self, value: object) -> str:
-        """With no key in it. An error lists its node's inputs, and the keys are among them."""
+        """JSON with no key in it. An error lists its node's inputs, and keys are among them."""
         return json.dumps(self._without_keys(value))
 
     def _without_keys(self, value: object) -> object:

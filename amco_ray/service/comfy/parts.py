@@ -16,7 +16,10 @@ class Uploads(NamedTuple):
 
 
 class ServerChoices(NamedTuple):
-    """What one server offers. Each mapping gives its name for a file, by the service's."""
+    """What one server offers.
+
+    Each mapping gives the server's name for a file, by our name for it.
+    """
 
     checkpoints: Mapping[str, str] = {}
     loras: Mapping[str, str] = {}
@@ -32,11 +35,11 @@ class BuiltGraph(NamedTuple):
     graph: Graph
     picture: Link
     warnings: list[str]
-    """Each goes on from the server's name."""
+    """Each is a sentence without its subject, which is the server."""
 
 
 def blank_graph(size: Size, seed: int) -> BuiltGraph:
-    """One that needs no model, and shows only that a server runs graphs."""
+    """A graph that needs no model. Running it shows only that the server works."""
     graph = Graph()
     inputs = {"width": size[0], "height": size[1], "batch_size": 1, "color": seed % 2**24}
     return BuiltGraph(graph, graph.add("blank", "EmptyImage", **inputs), [])
@@ -49,7 +52,7 @@ def lora_node(index: int) -> str:
 def add_loras(
     graph: Graph, model: Link, clip: Link | None, loras: Sequence[Lora], choices: ServerChoices
 ) -> tuple[Link, Link | None]:
-    """Returns the model and the text encoder with all of them applied."""
+    """Add a node for each LoRA, and return the model and the text encoder with all applied."""
     for index, lora in enumerate(loras):
         node_id = lora_node(index)
         inputs = {

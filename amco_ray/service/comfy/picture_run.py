@@ -36,9 +36,10 @@ class PictureRun(PromptRun):
         self._failure: Exception | None = None
 
     def run(self, stream: EventStream, number: float | None) -> bytes | None:
-        """The first of its pictures, if it gave any. `number` is a place in the server's queue.
+        """Run the graph, and return its first picture, or None if it gave none.
 
-        Raises BadServerReply, ServerUnavailable or ConnectionLost.
+        `number` is a place in the server's queue. Raises BadServerReply, ServerUnavailable or
+        ConnectionLost.
         """
         self._queue_and_follow(stream, number)
         if self._failure:

@@ -21,16 +21,16 @@ class ConnectionLost(Exception):
 
 
 class RunObserver(Protocol):
-    """Whoever waits for a prompt. Any of these may raise, to give it up."""
+    """The one who waits for a prompt. Any of its methods may raise, to give the prompt up."""
 
     def on_wait(self) -> None:
-        """It is called often, and is no sign of progress."""
+        """This is called many times a second, and is no sign of progress."""
 
     def on_queue(self, is_next: bool) -> None:
         """The server's queue has changed. With `is_next`, it holds nobody else's prompt."""
 
     def on_start(self, follows_others: bool) -> None:
-        """Other people's prompts, if it follows any, may have pushed its model off the device."""
+        """The prompt has started. With `follows_others`, its model may have left the device."""
 
     def on_node(self, loads_weights: bool) -> None: ...
 
@@ -54,15 +54,16 @@ class PromptRun:
         raise NotImplementedError
 
     def _can_go_on(self, accepted: AcceptedPrompt) -> bool:
-        """For a prompt of which the server will run only a part."""
+        """Whether to let a prompt run, though the server has accepted only a part of it."""
         return False
 
     def _queue_and_follow(
         self, stream: EventStream, number: float | None, extra_data: dict[str, Any] | None = None
     ) -> None:
-        """`number` is a place in the server's queue.
+        """Queue the prompt, and handle its events until it has ended.
 
-        Raises BadServerReply, ServerUnavailable or ConnectionLost.
+        `number` is a place in the server's queue. Raises BadServerReply, ServerUnavailable or
+        ConnectionLost.
         """
         with stream.listening() as events:
             try:
@@ -133,14 +134,17 @@ class PromptRun:
         self._on_event(event)
 
     def describe_error(self, error: dict[str, Any]) -> str:
-        """The event's traceback and inputs are left out, since they may hold paths and keys."""
+        """A message for an `execution_error`.
+
+        The event's traceback and inputs are left out, since they may hold paths and keys.
+        """
         node = self._graph.describe(str(error.get("node_id")))
         subject = f"{node} {'ran out of memory' if is_out_of_memory(error) else 'failed'}"
         return self._api.error_text(self._graph, subject, _cause_of(error))
 
 
 def is_out_of_memory(error: dict[str, Any]) -> bool:
-    """From the data of an `execution_error`."""
+    """Whether the data of an `execution_error` say that the server ran out of memory."""
     return "outofmemory" in _cause_of(error).lower().replace(" ", "")
 
 

@@ -10,14 +10,14 @@ from amco_ray.prompts.weights import Fragment, parse_weights
 
 
 def plain_text(text: str) -> str:
-    """The prompt in which ComfyUI finds no weight and no embedding."""
+    """Escape a prompt, so that ComfyUI finds no weight and no embedding in it."""
     return re.sub(r"[()]", r"\\\g<0>", text).replace("embedding:", "embedding :")
 
 
 def translated_sections(
     text: str, steps: int, embeddings: Mapping[str, str], warnings: list[str]
 ) -> list[str]:
-    """From AUTOMATIC1111's language: a text for each section between `BREAK`s.
+    """Translate from AUTOMATIC1111's language, into a text for each section between `BREAK`s.
 
     `embeddings` has the server's path for each name. This adds to `warnings`.
     """

@@ -16,7 +16,7 @@ _NEAREST_SCHEDULES = {
 
 
 def server_sampler(name: str, choices: ServerChoices, warnings: list[str]) -> str:
-    """It adds to `warnings` if another must stand in."""
+    """The server's name for a sampler. If it has none, the nearest is used, with a warning."""
     if listed := _listed_sampler(name, choices):
         return listed
     nearest = _listed_sampler(STAND_INS.get(name, name.removesuffix(" Heun")), choices) or "euler"
@@ -25,7 +25,7 @@ def server_sampler(name: str, choices: ServerChoices, warnings: list[str]) -> st
 
 
 def server_schedule(name: str, choices: ServerChoices, warnings: list[str]) -> str:
-    """It adds to `warnings` if another must stand in."""
+    """The server's name for a schedule. If it has none, the nearest is used, with a warning."""
     if name in choices.schedules:
         return name
     nearest = _NEAREST_SCHEDULES.get(name, "normal")

@@ -35,7 +35,7 @@ class RunResult(NamedTuple):
 
     png: bytes
     picture_count: int
-    """How many it made, of which that is the first."""
+    """How many pictures it made. `png` is the first of them."""
     timer: PromptTimer
 
 
@@ -69,16 +69,21 @@ class ComfyServer:
         return stream.backlog.backlog_s(guess_s, time.monotonic())
 
     def upload(self, source: Source) -> Uploads:
-        """Each upload replaces the last, since no route deletes a file."""
+        """Send a picture and any mask.
+
+        They replace the last ones, since no route deletes a file.
+        """
         image = self.api.upload(f"{self._upload_stem}-image.png", source.image)
         if not source.mask:
             return Uploads(image, None)
         return Uploads(image, self.api.upload(f"{self._upload_stem}-mask.png", source.mask))
 
     def run(self, graph: Graph, picture: Link, observer: RunObserver) -> RunResult:
-        """If the picture is lost on its way, the graph is queued again in the same place.
+        """Run a graph of our own making, and return its picture.
 
-        The server then has it cached, and does not draw it again.
+        If the websocket drops, the graph is queued again in the same place. A server that has drawn
+        it has it cached, and does not draw it again. If the picture does not come through the
+        websocket, it is asked for as a file.
         """
         runs: list[PictureRun] = []
         needs_file = False
@@ -120,7 +125,10 @@ class ComfyServer:
                 self._cleaner.discard(run.sent)
 
     def run_graph(self, run: GraphRun) -> GraphResult:
-        """A caller's graph is never queued twice, since its nodes may charge or write files."""
+        """Run a caller's graph.
+
+        It is never queued twice, as its nodes may charge or write files.
+        """
         stream = self._open_stream()
         try:
             with _outage_as_death_if_started(run):
@@ -129,13 +137,19 @@ class ComfyServer:
             self._cleaner.discard(run.sent)
 
     def _reconnect_after(self, run: PromptRun) -> bool:
-        """Whether it had begun. The server is asked, since a drop can lose the last events."""
+        """Connect again after a drop, and return whether the prompt had begun.
+
+        The server is asked for that, since a drop can lose the last events.
+        """
         with _outage_as_death_if_started(run):
             self._open_stream()
             return not self._remove_if_waiting(run)
 
     def _remove_if_waiting(self, run: PromptRun) -> bool:
-        """Whether it was. Its place in the queue is then free for the next try."""
+        """Delete the prompt if it still waits, and return whether it did.
+
+        Its place in the queue is then free for the next try.
+        """
         assert run.sent.prompt_id
         queued = self.api.our_queue().get(run.sent.token)
         if queued and not queued.is_running:
@@ -150,7 +164,11 @@ class ComfyServer:
         return SENDS_PICTURE if can_send else PREVIEWS_PICTURE
 
     def _open_stream(self) -> EventStream:
-        """A server whose connection closed may have restarted, as another version."""
+        """The websocket, opened again if it has closed.
+
+        The server may then have restarted as another version, so all that we knew of it is
+        forgotten.
+        """
         with self._connecting:
             if not (self._stream and self._stream.is_open):
                 self.api.identify()

@@ -18,16 +18,16 @@ class PromptTimes(NamedTuple):
     """The parts of one prompt's time on a server that were not drawing."""
 
     waited_s: float
-    """Behind other people's prompts, and for loads that say nothing of its model's."""
+    """The time behind other people's prompts, and in loads that were not its model's."""
     model_s: float | None
-    """None if its model was in memory."""
+    """Its model's load, or None if that was in memory."""
     loras_s: tuple[float, ...]
     is_typical: bool
-    """If not, its time says nothing of the next one's: a result was cached, or it ran twice."""
+    """Whether its time predicts the next one's. It does not if it was cached, or ran twice."""
 
 
 def combined_times(times: Sequence[PromptTimes]) -> PromptTimes | None:
-    """Those of a batch's prompts together."""
+    """The times of a batch's prompts together, or None if there were none."""
     if not times:
         return None
     return PromptTimes(
@@ -48,9 +48,9 @@ class PromptTimer:
         self._result_node = result_node
         self._sent_at = sent_at
         self.is_repeat = False
-        """An earlier try at the same picture was lost."""
+        """Whether an earlier try at the same picture was lost, or this one's events were."""
         self.follows_others = False
-        """Other people's prompts may have run since our last."""
+        """Whether other people's prompts may have run since our last."""
         self._started_at: float | None = None
         self._cached: set[str] = set()
         self._node_starts: list[tuple[str | None, float]] = []  # the last has no node
@@ -63,7 +63,7 @@ class PromptTimer:
 
     @property
     def share_done(self) -> float:
-        """Of the steps of those samplers that are not cached."""
+        """The share of the steps that are done, among the samplers that are not cached."""
         return sum(self._shares.values()) / max(1, len(set(self._samplers) - self._cached))
 
     def note(self, event: "Event") -> None:
@@ -82,10 +82,11 @@ class PromptTimer:
     def times(
         self, is_switch: bool, lora_nodes: Collection[str], may_be_displaced: bool = False
     ) -> PromptTimes:
-        """Once it has ended. With `is_switch`, the last prompt had another model.
+        """Split up the prompt's time, once it has ended.
 
-        A server that has that model's loader cached must then still move it to its device. It
-        may have to with `may_be_displaced` too, as after a prompt that failed or was cancelled.
+        `is_switch` says that the last prompt had another model. The server must then move this one
+        to its device, even if its loader is cached. With `may_be_displaced` it may have to as well,
+        as after a prompt that failed or was cancelled.
         """
         started_at = self._started_at or self._sent_at
         spans = {
@@ -139,13 +140,19 @@ class PromptTimer:
         return load_s - sum(end - start for start, end in other_nodes if start < drawing_at)
 
     def _was_cached(self, run_nodes: Collection[str]) -> bool:
-        """A sampler that neither ran nor was cached is behind a switch that is off."""
+        """Whether any of the drawing came from the server's cache.
+
+        A sampler that neither ran nor was cached is behind a switch that is off.
+        """
         main_nodes = self._samplers or [self._result_node]
         has_drawn = any(node_id in run_nodes for node_id in main_nodes)
         return not has_drawn or not self._cached.isdisjoint(main_nodes)
 
     def _drawing_began_at(self, spans: dict[str, _Span]) -> float | None:
-        """Weights reach the device only as they are first used, which lengthens the first step."""
+        """When the first step would have begun, had it been as quick as the later ones.
+
+        Weights reach the device only as they are first used, which lengthens the first step.
+        """
         if not (sampler := next((node_id for node_id in spans if node_id in self._samplers), None)):
             return None
         sampler_started_at = spans[sampler][0]

@@ -12,7 +12,7 @@ _MAX_UNSENT_BYTES = 2**27  # for one websocket, and for one run that waits to be
 
 
 class _Outbox:
-    """Messages that wait to be sent. Of those that replace each other, it keeps the latest."""
+    """Messages that wait to be sent. Of those that replace one another, it keeps the latest."""
 
     def __init__(self) -> None:
         self._messages: dict[Hashable, Message] = {}
@@ -51,7 +51,11 @@ class Connection:
             self._has_messages.set()
 
     async def next_message(self) -> str | bytes | None:
-        """None once it has fallen so far behind that messages were lost. It must then be closed."""
+        """Wait for the next message to send.
+
+        Returns None once the client has fallen so far behind that messages were lost. Its websocket
+        must then be closed.
+        """
         while not self._outbox:
             self._has_messages.clear()
             await self._has_messages.wait()
@@ -72,9 +76,11 @@ class _Run:
 
 
 class Clients:
-    """Everyone who listens. A client hears its prompts' runs one after another, each unbroken.
+    """All the connected clients, and the messages that are held back for them.
 
-    They overlap on the workers, but clients follow only one at a time, and a preview names none.
+    One client's prompts may run on several workers at once. But a client follows only one run at a
+    time, and a preview does not name its prompt. So it hears one run from start to end, and the
+    messages of its other runs are held until then.
     """
 
     def __init__(self) -> None:
@@ -99,7 +105,10 @@ class Clients:
             self._send(client_id, message)
 
     def tell(self, client_id: str, run_key: Hashable, message: Message) -> None:
-        """Nothing is kept for a client that is away: as in ComfyUI, it has the history."""
+        """Send a message of one run, or hold it while the client is hearing of another.
+
+        Nothing is held for a client that is not connected. As in ComfyUI, it can read the history.
+        """
         runs = self._runs.setdefault(client_id, {})
         run = runs.setdefault(run_key, _Run())
         if next(iter(runs)) == run_key:
@@ -110,7 +119,11 @@ class Clients:
             run.held.put(message, may_replace=True)
 
     def end_run(self, client_id: str, run_key: Hashable) -> None:
-        """If it was being told, those that have ended meanwhile follow, and then the oldest."""
+        """Mark a run as ended.
+
+        If the client was hearing of it, the client now gets the other runs that have ended, and
+        then starts to follow the oldest that has not.
+        """
         runs = self._runs.get(client_id, {})
         if run_key not in runs:
             return

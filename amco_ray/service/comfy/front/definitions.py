@@ -25,7 +25,7 @@ class InputDefinition:
 
     @property
     def type(self) -> str:
-        """Empty for a menu."""
+        """The name of its type, such as INT. It is empty for a menu."""
         kind = self.description[0]
         return kind if isinstance(kind, str) and kind != "COMBO" else ""
 
@@ -36,20 +36,20 @@ class InputDefinition:
 
     @property
     def default(self) -> Any:
-        """What the editor gives it at first. None if it must be linked."""
+        """The value that the editor gives it at first, or None if it must be linked."""
         first_choice = next(iter(menu_of(self.description) or self.unfolding_choices), None)
         return self.options.get("default", _DEFAULTS.get(self.type, first_choice))
 
     @functools.cached_property
     def menu(self) -> dict[str, str] | None:
-        """Its choices as its server spells them, by their comparable names."""
+        """Its choices as its server spells them, by their comparable names. None is no menu."""
         if (entries := menu_of(self.description)) is None:
             return None
         return {comparable_name(entry): entry for entry in entries if isinstance(entry, str)}
 
     @property
     def unfolding_choices(self) -> dict[str, Any]:
-        """By their keys, if it is a menu whose every choice brings inputs of its own."""
+        """Its choices by their keys, if it is a menu whose every choice brings further inputs."""
         choices = self.options.get("options")
         if "DYNAMICCOMBO" not in self.type or not isinstance(choices, list):
             return {}
@@ -57,7 +57,10 @@ class InputDefinition:
 
     @property
     def upload_kind(self) -> str | None:
-        """If it names a file that callers upload: image, video or audio, or else "" for any."""
+        """The kind of uploaded file that it names: image, video, audio, or "" for any kind.
+
+        It is None if this input names no upload.
+        """
         for option, value in self.options.items():
             if value and option.endswith("upload"):
                 kind = option.removesuffix("_upload")
@@ -65,11 +68,11 @@ class InputDefinition:
         return None
 
     def spelling_of(self, value: str) -> str | None:
-        """None if that is not on its menu."""
+        """The value as its menu spells it, or None if that is not on the menu."""
         return (self.menu or {}).get(comparable_name(value))
 
     def offers(self, value: str) -> bool | None:
-        """None if it is no menu of either kind."""
+        """Whether a value is among its choices. It is None if this input has no choices."""
         if choices := self.unfolding_choices:
             return value in choices
         return None if self.menu is None else self.spelling_of(value) is not None
@@ -83,10 +86,14 @@ class ClassDefinition:
     output_types: list[Any]
     is_output: bool
     is_stock: bool
-    """If not, it may check its inputs in a way of its own, and accept what its menus lack."""
+    """Whether it comes with ComfyUI. A custom class may accept values that its menus lack."""
 
     def missing_inputs(self, given: Sequence[str]) -> list[str]:
-        """An input that grows or unfolds is given under the names of its parts, or not at all."""
+        """The required inputs that are not among those given.
+
+        An input that grows or unfolds is given under the names of its parts, as in "model.prompt",
+        or not at all.
+        """
         given_names = {*given, *(name.partition(".")[0] for name in given)}
         return [
             name
@@ -108,7 +115,7 @@ class NodeDefinitions:
     ) -> None:
         """`replacements` has the class that the server puts in place of each retired one."""
         self.embeddings = {comparable_name(name): name for name in embeddings}
-        """As it spells them, by their comparable names. They have no endings."""
+        """The server's spelling of each, without its ending, by its comparable name."""
         self.replacements = replacements or {}
         self.object_info = {
             name: entry
@@ -117,9 +124,9 @@ class NodeDefinitions:
         }
         self._classes: dict[str, ClassDefinition] = {}
         self.weights: dict[str, str] = {}
-        """The files of weights on any of its menus, in the same form."""
+        """The server's spelling of each file of weights on any menu, by its comparable name."""
         self.input_files: set[str] = set()
-        """Its own, at the top of its input folder."""
+        """The files at the top of its input folder, apart from those that we sent there."""
         for entry in self.object_info.values():
             for definition in inputs_of(entry).values():
                 self._note_files_of(definition)
@@ -146,7 +153,10 @@ class NodeDefinitions:
         return self._classes.get(class_type) or self._replacement_of(class_type)
 
     def _replacement_of(self, class_type: str) -> ClassDefinition | None:
-        """The server renames its inputs and outputs too, so little can be checked."""
+        """The class that the server runs in place of a retired one, if there is one.
+
+        The server renames the inputs and outputs too, so little of such a node can be checked.
+        """
         new_class = self.replacements.get(class_type, "")
         if not (new_class in self.object_info and (new := self.get(new_class))):
             return None

@@ -38,7 +38,11 @@ class FileRef(NamedTuple):
 
     @classmethod
     def checked(cls, folder: object, subfolder: object, filename: object) -> "FileRef":
-        """The name may have a path before it, and its folder after it. Raises UserError."""
+        """Make one from a caller's or a server's values.
+
+        Raises UserError. `filename` may have a path before it, and its folder after it, as in
+        "set/a.png [temp]".
+        """
         if not (isinstance(filename, str) and filename and isinstance(subfolder, str | None)):
             raise UserError("a file needs a name")
         if annotated := _ANNOTATED.fullmatch(filename):
@@ -57,7 +61,7 @@ class FileRef(NamedTuple):
 
     @classmethod
     def of_input(cls, value: str) -> "FileRef | None":
-        """The file that a node such as LoadImage would read. None if no file can be so named."""
+        """The file that a node such as LoadImage would read, or None if the name is invalid."""
         try:
             return cls.checked("input", "", value)
         except UserError:
@@ -69,7 +73,7 @@ class FileRef(NamedTuple):
 
     @property
     def ending(self) -> str:
-        """With its dot. Empty if it has none that is plain."""
+        """The name's ending, with its dot. It is empty unless it is a few letters or digits."""
         ending = PurePosixPath(self.filename).suffix
         return ending if _ENDING.fullmatch(ending) else ""
 
@@ -79,11 +83,14 @@ class FileRef(NamedTuple):
 
     @property
     def is_3d(self) -> bool:
-        """A node that shows such a file does not say if it is in the output or the temp folder."""
+        """Whether it is a 3D model.
+
+        A node that shows one does not say whether it is in the output or the temp folder.
+        """
         return self.ending.lower() in _ENDINGS_3D
 
     def as_json(self) -> dict[str, str]:
-        """As a node's output names it, and as /view is asked for it."""
+        """The form in which a node's output names a file, and in which /view is asked for it."""
         return {"filename": self.filename, "subfolder": self.subfolder, "type": self.folder}
 
 
@@ -102,7 +109,7 @@ def is_staged_name(value: object) -> bool:
 
 
 def with_files_replaced(output: Any, replace: Callable[[FileRef], FileRef]) -> Any:
-    """A copy of what nodes have shown, in which each file has another name."""
+    """A copy of nodes' outputs, in which each file has the name that `replace` gives it."""
     if isinstance(output, list):
         return [with_files_replaced(item, replace) for item in output]
     if not isinstance(output, dict):
@@ -118,7 +125,7 @@ def with_files_replaced(output: Any, replace: Callable[[FileRef], FileRef]) -> A
 
 
 def files_in(output: Any) -> list[FileRef]:
-    """Each once, in their order."""
+    """The files that nodes' outputs name, in their order and without repeats."""
     found: dict[FileRef, FileRef] = {}
     with_files_replaced(output, lambda ref: found.setdefault(ref, ref))
     return list(found)

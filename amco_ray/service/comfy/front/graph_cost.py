@@ -18,7 +18,7 @@ _MAX_NUMBER = 10**5
 
 
 class Canvas(NamedTuple):
-    """What a graph draws on."""
+    """The size of what a graph draws: its pictures' sides, and how many frames and images."""
 
     width: int
     height: int
@@ -31,7 +31,7 @@ class Canvas(NamedTuple):
 
 
 def number_of(graph: Graph, node: Node, name: str) -> float | None:
-    """An input's number, also if it comes from a node that only holds one."""
+    """An input's number, even if it comes from a node that only holds one."""
     value = node.inputs.get(name)
     if isinstance(value, Link) and (source := graph.nodes.get(value.node)):
         only_input = next(iter(source.inputs.values())) if len(source.inputs) == 1 else None
@@ -56,7 +56,10 @@ def main_weights(graph: Graph) -> list[str]:
 
 
 def canvas_of(graph: Graph, picture_size: tuple[int, int] | None = None) -> Canvas:
-    """Its largest latent, or else its largest picture. `picture_size` is that of an upload."""
+    """The graph's largest latent, or else its largest picture.
+
+    If it sets no size, it is taken to draw at `picture_size`, which is that of its upload.
+    """
     latents = [
         canvas
         for node in graph.nodes.values()
@@ -69,7 +72,7 @@ def canvas_of(graph: Graph, picture_size: tuple[int, int] | None = None) -> Canv
 
 
 def steps_of(graph: Graph) -> float:
-    """Of all its samplers together."""
+    """The steps of all the graph's samplers together."""
     total = 0.0
     for node in graph.nodes.values():
         steps = number_of(graph, node, "steps") or 0
@@ -80,7 +83,10 @@ def steps_of(graph: Graph) -> float:
 
 
 def timing_digest(graph: Graph) -> str:
-    """The same for graphs that differ only in their seeds, texts, LoRAs, steps and canvas."""
+    """The key under which a graph's times are kept.
+
+    It is the same for graphs that differ only in their seeds, texts, LoRAs, steps and canvas.
+    """
     nodes = sorted(
         ascii((node.class_type, _costly_settings(graph, node)))
         for node in graph.nodes.values()

@@ -28,11 +28,11 @@ class FileMention(NamedTuple):
     value: str
     """The input's value, one of the texts within it, or that of the primitive that it links to."""
     ref: FileRef | None
-    """None if it would lead out of its folder."""
+    """It is None if the name would lead out of its folder."""
     is_likely: bool
-    """If it is none of ours, it is worth asking the servers for."""
+    """Whether the servers are worth asking for the file, if we do not have it."""
     must_exist: bool = False
-    """If nobody has it, its node is sure to be refused."""
+    """Whether its node is sure to be refused, if neither we nor a server have the file."""
     is_folder: bool = False
 
 
@@ -49,7 +49,7 @@ def file_mentions(graph: Graph, servers: Sequence[NodeDefinitions]) -> Iterator[
 
 
 def with_texts_replaced(value: Any, new_texts: dict[str, str]) -> Any:
-    """An input's value, once the texts of its FileMentions have others in their place."""
+    """An input's value, with new names in place of the texts of its FileMentions."""
     if isinstance(value, list):  # a link to a primitive, which other nodes may use as it is
         return next(iter(new_texts.values()))
     return _with_texts_replaced(value, new_texts)
@@ -87,7 +87,10 @@ def _mention_in(
 
 
 def _is_destination(output_node: Node, input_name: str) -> bool:
-    """A loader may be an output node too, but it is given nothing that it could save."""
+    """Whether an input of an output node says where it saves, and not what it loads.
+
+    A loader may be an output node too, but no link brings it anything that it could save.
+    """
     has_data_to_save = any(name != input_name for name in output_node.links)
     is_place = has_data_to_save and _PLACE_TO_SAVE_IN.search(input_name)
     return bool(is_place or _NAME_TO_SAVE_UNDER.search(input_name))
@@ -101,6 +104,6 @@ def _text_of_primitive(graph: Graph, link: Link) -> str:
 
 
 def _may_name_a_file(input_name: str, value: str) -> bool:
-    """A prompt may read as a file's name does, and so may the name under which a node saves."""
+    """Whether a value looks like a file's name, and is no prompt, model or name to save under."""
     is_other_text = is_text_input(input_name) or "prefix" in input_name or "save" in input_name
     return is_file_name(value) and not (is_other_text or is_weights(value))

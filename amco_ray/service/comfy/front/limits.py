@@ -7,7 +7,10 @@ from amco_ray.service.config import Limits
 
 
 def check_limits(graph: Graph, canvas: Canvas, limits: Limits) -> None:
-    """Only those that the operator has set: their defaults would refuse many a video."""
+    """Raise ComfyError if the graph is above a limit that the operator has set.
+
+    The default limits do not apply, since they would refuse many videos.
+    """
     nodes = graph.nodes.values()
     texts = [
         value

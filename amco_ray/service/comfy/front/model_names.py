@@ -11,7 +11,10 @@ _EMBEDDING = re.compile(r"(?<=\bembedding:)[^\s,:()]{1,300}")
 
 
 def weights_in(name: str, value: Any) -> Iterator[str]:
-    """Loaders of several LoRAs have an object for each, which may be switched off."""
+    """The files of weights in an input's value.
+
+    A loader of several LoRAs has an object for each, and those that are switched off do not count.
+    """
     if isinstance(value, dict) and value.get("on") is not False:
         for inner_name, inner in value.items():
             yield from weights_in(inner_name, inner)
@@ -28,7 +31,7 @@ def embeddings_in(value: Any) -> Iterator[str]:
 
 
 def respell(nodes: dict[str, Any], server: NodeDefinitions) -> None:
-    """Write each name as this server does. Windows has other separators, for one."""
+    """Rewrite each model's name in place as this server spells it, as with Windows's separator."""
     for node in nodes.values():
         definition = server.get(node["class_type"])
         for name, value in node["inputs"].items():
@@ -54,5 +57,5 @@ def _respelt(name: str, value: Any, server: NodeDefinitions) -> Any:
 
 
 def _without_ending(name: str) -> str:
-    """As /embeddings lists it."""
+    """An embedding's name as /embeddings lists it."""
     return name.rpartition(".")[0] if is_weights(name) else name

@@ -14,9 +14,9 @@ class Message(NamedTuple):
 
     data: str | bytes
     metadata: dict[str, Any] | None = None
-    """For a preview. Clients that ask for it get this in the frame."""
+    """What a preview is of. It goes into the frame for clients that have asked for that."""
     replaces: str = ""
-    """A later message with the same text here makes this one needless, if it is still unsent."""
+    """A key. If a later message has the same one, this message need no longer be sent."""
 
 
 def text_message(kind: str, data: object, replaces: str = "") -> Message:
@@ -64,21 +64,24 @@ class Narrator:
         self._send(Message(frame, metadata, replaces))
 
     def show(self, node: str, output: Any) -> None:
-        """What a node has made, with its files under our names. It is told only once."""
+        """Tell of a node's output, whose files have our names.
+
+        The same output is told only once.
+        """
         if self._shown.get(node) != output:
             self._shown[node] = output
             shown_as = self._ids_of(node)["display_node_id"]
             self._tell("executed", node=node, display_node=shown_as, output=output)
 
     def stop(self, kind: str, data: dict[str, Any]) -> None:
-        """With `execution_success`, `execution_error` or `execution_interrupted`."""
+        """Tell how it ended: `execution_success`, `execution_error` or `execution_interrupted`."""
         if kind == "execution_success" and self._running_node:
             self._finish_node()
             self._tell_states()
         self._send(text_message(kind, data))
 
     def end(self) -> None:
-        """Clients take this to mean that the history has it."""
+        """Send a run's last message. Clients take it to mean that the history has the prompt."""
         self._tell("executing", node=None)
 
     def _on_node(self, node: str, shown_as: str) -> None:
@@ -121,7 +124,7 @@ class Narrator:
 
 
 def cached_nodes(data: dict[str, Any]) -> list[str]:
-    """From an `execution_cached`, without any node that we added."""
+    """The nodes that an `execution_cached` event lists, without any that we added."""
     nodes = data.get("nodes")
     if not isinstance(nodes, list):
         return []

@@ -23,11 +23,14 @@ class NodeNeed(NamedTuple):
 
     class_type: str
     inputs: tuple[str, ...] | None
-    """The names of those that it is given. None if it will not run, and need only be known."""
+    """The names of the node's inputs.
+
+    It is None if the node will not run, in which case the server need only know its class.
+    """
     choices: tuple[tuple[str, str], ...] = ()
     """Each input that is a menu, with its value."""
     newer_inputs: tuple[str, ...] = ()
-    """Those that it uses, and that some servers' version of the class would silently drop."""
+    """The inputs that the node uses, and that some server's version of the class would drop."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class GraphNeeds:
     server_files: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """Each input file that is not ours, with the servers that have it."""
     weights: tuple[str, ...] = ()
-    """Files that it names outside any menu. Such a node may pass over one that is missing."""
+    """Files that it names outside any menu. Their nodes may silently skip one that is missing."""
     embeddings: tuple[str, ...] = ()
 
     @classmethod
@@ -98,7 +101,7 @@ class GraphNeeds:
 
     @functools.cached_property
     def name(self) -> str:
-        """As a Shape names these needs."""
+        """The name by which a Shape refers to these needs."""
         return f"graph {hashlib.sha256(self.as_json().encode()).hexdigest()[:16]}"
 
     def lacks(self, server: str, definitions: NodeDefinitions) -> list[str]:

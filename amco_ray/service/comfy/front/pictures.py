@@ -32,7 +32,10 @@ def with_alpha_of(original: Path | bytes, mask: BinaryIO, max_pixels: int) -> by
 def as_viewed(
     original: Path | bytes, preview: str | None, channel: str, max_pixels: int
 ) -> tuple[bytes, str]:
-    """With its media type. `preview` is a format and a quality, as in "webp;90"."""
+    """A picture as /view converts it, and its media type.
+
+    `preview` is a format and a quality, as in "webp;90".
+    """
     with _reading():
         picture = _open(original, max_pixels)
         if preview is not None:

@@ -10,7 +10,7 @@ from typing import Any
 
 
 def read_json(data: bytes | str) -> Any:
-    """With null for what is not a finite number. Raises ValueError."""
+    """Parse JSON, with None for each number that is not finite. Raises ValueError."""
     try:
         return json.loads(data, parse_constant=lambda name: None, parse_float=_finite_or_none)
     except RecursionError:
@@ -18,7 +18,7 @@ def read_json(data: bytes | str) -> Any:
 
 
 def write_json(value: object) -> bytes:
-    """In ASCII, which can hold any text, even half a surrogate pair."""
+    """Write JSON in ASCII, whose escapes can hold any text, even half a surrogate pair."""
     return json.dumps(value, separators=(",", ":")).encode()
 
 

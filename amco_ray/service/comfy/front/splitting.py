@@ -42,7 +42,10 @@ class SplittableBatch(NamedTuple):
 
 
 def splittable_batch(graph: Graph) -> SplittableBatch | None:
-    """None if the graph must run whole. It has only the nodes that will run, and no circle."""
+    """The graph's batch, or None if it must run whole.
+
+    The graph must hold only the nodes that will run, and have no cycle.
+    """
     latents = [
         node_id for node_id, node in graph.nodes.items() if node.class_type in _LATENT_CHANNELS
     ]
@@ -84,7 +87,7 @@ def _allows_splitting(graph: Graph, node: Node) -> bool:
 
 
 def _values_in_one_image(graph: Graph, latent: object) -> int | None:
-    """None if its size is not known."""
+    """How many numbers one image's latent has here, or None if its size is not known."""
     scales: list[Any] = []
     size: list[Any] | None = None
     while isinstance(latent, Link) and (node := graph.nodes.get(latent.node)):

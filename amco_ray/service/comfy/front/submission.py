@@ -30,17 +30,18 @@ class Submission(NamedTuple):
     prompt_id: str
     nodes: dict[str, Any]
     graph: Graph
-    """The same nodes, to be read."""
+    """The same nodes, in the form that is easier to examine."""
     client_id: str
     extra_data: dict[str, Any]
-    """Without its keys."""
+    """It has had its keys and tokens taken out, and may be stored and shown."""
     keys: dict[str, Any]
     """The entries of `extra_data` that had keys in them, as they came."""
     secrets: tuple[str, ...]
+    """The keys themselves, which no message may quote."""
     number: float | None
     is_front: bool
     targets: frozenset[str] | None
-    """The only output nodes to run."""
+    """The only output nodes to run. None runs all of them."""
     deadline_s: float | None
 
 
@@ -89,7 +90,7 @@ def read_submission(data: bytes) -> Submission:
 
 
 def read_object(data: bytes) -> dict[str, Any]:
-    """Any route's JSON body. Raises ComfyError."""
+    """Parse the body of any route, which must be a JSON object. Raises ComfyError."""
     try:
         body = read_json(data)
     except ValueError as error:
@@ -126,7 +127,7 @@ def _checked_nodes(nodes: object) -> dict[str, Any]:
 
 
 def _graph_of(nodes: dict[str, Any]) -> Graph:
-    """A value may come wrapped, so that a list does not pass for a link."""
+    """A client may wrap a value in `__value__`, so that a list does not pass for a link."""
     graph = Graph.from_json(nodes)
     for place, value in graph.inputs():
         if isinstance(value, dict) and "__value__" in value:
@@ -165,7 +166,7 @@ def _check_depth(value: object) -> None:
 
 
 def _without_keys(value: Any, secrets: list[str]) -> Any:
-    """Entries that are named like a key or a token are left out, and noted in `secrets`."""
+    """A copy without the entries that are named like a key. Their texts are added to `secrets`."""
     if isinstance(value, list):
         return [_without_keys(item, secrets) for item in value]
     if not isinstance(value, dict):

@@ -54,7 +54,7 @@ def united_class(
 
 
 def united_menu(versions: Sequence[InputDefinition]) -> list[Any]:
-    """Without the files that we sent there, under names of our own."""
+    """The choices of all these versions of a menu, apart from the input files that we sent."""
     choices: dict[str, Any] = {}
     for version in versions:
         for entry in menu_of(version.description) or ():
@@ -65,7 +65,7 @@ def united_menu(versions: Sequence[InputDefinition]) -> list[Any]:
 
 
 def with_menu(definition: InputDefinition, choices: list[Any]) -> list[Any]:
-    """Its description, in the same form, with these choices."""
+    """An input's description, in the form that it had, but with these choices."""
     if isinstance(definition.description[0], list):
         return [choices, *definition.description[1:]]
     return ["COMBO", definition.options | {"options": choices}]
@@ -82,7 +82,11 @@ def _united_unfolding_menu(versions: Sequence[InputDefinition]) -> list[Any]:
 def _with_uploads(
     choices: list[Any], class_type: str, menu: InputDefinition, uploads: Sequence[FileRef]
 ) -> list[Any]:
-    """Custom loaders of videos and sound add their own button, and so have no upload option."""
+    """A menu's choices, with those of our uploads that its node could load.
+
+    Custom loaders of videos and sound add a button of their own, and so have no upload option. They
+    are known by their names.
+    """
     is_loader = "Load" in class_type
     kind = menu.upload_kind
     if kind is None and is_loader and menu.name in ("video", "audio"):

@@ -30,9 +30,9 @@ class CheckedGraph(NamedTuple):
     outputs: list[str]
     node_errors: dict[str, Any]
     running: Graph
-    """Those outputs, and the nodes that they need."""
+    """The valid outputs, and the nodes that they need."""
     left_out: frozenset[str]
-    """The other output nodes."""
+    """The output nodes that will not run."""
 
 
 def check_graph(
@@ -41,7 +41,11 @@ def check_graph(
     targets: frozenset[str] | None,
     files: Mapping[Input, bool],
 ) -> CheckedGraph:
-    """`files` says whether each file that an input names was found. Raises ComfyError."""
+    """Find what will run of a graph.
+
+    Raises ComfyError if nothing can. `files` says, for each input that names a file, whether that
+    was found.
+    """
     checker = _NodeChecker(graph, servers, files)
     outputs = [node_id for node_id in graph.nodes if checker.is_output(node_id)]
     wanted = [node_id for node_id in outputs if targets is None or node_id in targets]
@@ -92,7 +96,7 @@ def _check_has_no_circle(graph: Graph) -> None:
 
 
 class _NodeChecker:
-    """Finds the errors of a graph's nodes. One that any server would accept has none."""
+    """Finds the errors of a graph's nodes. A node that any one server would accept has none."""
 
     def __init__(
         self, graph: Graph, servers: Sequence[NodeDefinitions], files: Mapping[Input, bool]
@@ -226,7 +230,7 @@ def _file_error(value: Any, definition: InputDefinition) -> ErrorJson:
 
 
 def _is_plain_type(name: object) -> bool:
-    """Not a menu, a union, a wildcard, or a type that takes after another input's."""
+    """Whether a type is not a menu, a union, a wildcard, or one that follows another input's."""
     return isinstance(name, str) and name.isidentifier() and not name.startswith("COMFY_")
 
 

@@ -23,7 +23,10 @@ _HOW_TO_EXPORT = (
 
 
 def read_graph(path: Path) -> Graph:
-    """Raises UserError. Callers see the message, so it does not say where the file is."""
+    """Read a workflow's file.
+
+    Raises UserError. Callers see the message, so it does not say where the file is.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_MB * 2**20 + 1)
@@ -66,7 +69,7 @@ def _text_in_png(data: bytes) -> str:
 
 
 def _png_text_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """The kind and body of each. Pillow would decode all the pixels to reach those after them."""
+    """Each text chunk's kind and body. Pillow would decode the pixels to reach any after them."""
     start = len(_PNG_SIGNATURE)
     while (kind := data[start + 4 : start + 8]) != b"IEND":
         end = start + 8 + int.from_bytes(data[start : start + 4], "big")
@@ -132,7 +135,7 @@ def _parse(text: str) -> Any:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A node that was copied by hand, and kept its id, would silently replace the first."""
+    """Refuse two nodes with one id. A node copied by hand would silently replace the first."""
     values: dict[str, Any] = {}
     for key, value in pairs:
         if key in values and isinstance(value, dict) and "class_type" in value:
@@ -142,7 +145,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _cause(error: json.JSONDecodeError) -> str:
-    """In plain words, for the mistakes that editing and pasting leave."""
+    """A JSON error in plain words, for the mistakes that editing and pasting leave."""
     before = error.doc[: error.pos].rstrip()
     after = error.doc[error.pos :].strip()
     if not after or error.msg.startswith("Unterminated"):

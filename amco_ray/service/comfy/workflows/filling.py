@@ -18,7 +18,7 @@ _GRID = 8
 def workflow_graph(
     workflow: Workflow, request: DrawRequest, uploads: Uploads | None, choices: ServerChoices
 ) -> BuiltGraph:
-    """For a request of one image, which has nothing that the workflow cannot take."""
+    """Build the graph for a request of one image, which the workflow must be able to take."""
     filling = _Filling(workflow, request, choices)
     filling.fill(uploads)
     graph = filling.graph.needed_for(workflow.output.node)
@@ -26,7 +26,10 @@ def workflow_graph(
 
 
 def graph_to_check(workflow: Workflow) -> Graph:
-    """What a server needs for every request: the graph without the pictures that those replace."""
+    """The graph that a server must be able to run.
+
+    The workflow's input pictures are left out, since every request replaces them.
+    """
     graph = workflow.graph.copy()
     _put_uploads(graph, workflow, Uploads("image.png [temp]", "mask.png [temp]"))
     return graph.needed_for(workflow.output.node)
@@ -76,7 +79,7 @@ class _Filling:
             self.graph.set(place, value)
 
     def _set_prompts(self) -> None:
-        """They are in ComfyUI's own language, as the workflow's own prompts are."""
+        """A workflow's prompts are in ComfyUI's language, so a request's are not translated."""
         request = self._request
         prompts = {"prompt": request.prompt, "negative_prompt": request.negative_prompt}
         for setting, text in prompts.items():
@@ -99,7 +102,10 @@ class _Filling:
             self._set("clip_skip", -request.clip_skip)
 
     def _set_steps(self, steps: int) -> None:
-        """Each sampler keeps its share of the steps, and one at least if there are enough."""
+        """Set the steps.
+
+        Each sampler keeps its share, and at least one step if there are enough.
+        """
         self._set("steps", steps)
         if not (saved_steps := self._workflow.saved_number("steps")):
             return
@@ -111,7 +117,7 @@ class _Filling:
                 self.graph.set(place, max(1, min(round(mark * steps / saved_steps), steps - 1)))
 
     def _set_size(self, size: Size) -> None:
-        """A later pass with a size of its own keeps its enlargement."""
+        """Set the size. A later pass that has a size of its own is scaled by the same factor."""
         self._set("width", size[0])
         self._set("height", size[1])
         saved_size = self._workflow.saved_size
@@ -132,7 +138,10 @@ class _Filling:
             self._mask_latent(uploads.mask)
 
     def _start_from_picture(self, uploads: Uploads) -> None:
-        """As with any model, it then runs only the last `strength` of its steps."""
+        """Replace the empty latent with a picture.
+
+        Only the last `strength` of the steps then run.
+        """
         graph = self.graph
         workflow = self._workflow
         request = self._request
@@ -154,7 +163,11 @@ class _Filling:
             graph.set(sigmas, Link(split.node, 1))
 
     def _mask_latent(self, mask_name: str) -> None:
-        """A detailer takes no latent. It redraws all of a crop, of which the masked part stays."""
+        """Have the first sampler redraw only what is masked.
+
+        A detailer takes no latent, and so gets no mask. It redraws the whole crop, of which only
+        the masked part is kept.
+        """
         assert self._workflow.first_sampler
         graph = self.graph
         latent = Input(self._workflow.first_sampler, "latent_image")
@@ -167,7 +180,7 @@ class _Filling:
         graph.set(latent, masked)
 
     def _add_files(self) -> None:
-        """The request's LoRAs come before the workflow's own, and its VAE replaces that one."""
+        """Add the request's LoRAs before the workflow's. Its VAE replaces the workflow's."""
         graph = self.graph
         workflow = self._workflow
         request = self._request

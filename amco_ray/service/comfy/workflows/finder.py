@@ -24,7 +24,10 @@ _STEP_MARKS = ("start_at_step", "end_at_step", "step")
 
 
 def find_workflow(graph: Graph, sidecar: Sidecar, sidecar_name: str) -> Workflow:
-    """Raises UserError. If something is in doubt, that says what to write in the sidecar."""
+    """Find a graph's output, and the inputs for each setting.
+
+    Raises UserError. If something is in doubt, the message says what to write in the sidecar.
+    """
     graph = graph.copy()
     bypass_savers(graph)
     output = find_output(graph, sidecar.output, sidecar_name)
@@ -93,12 +96,15 @@ class _Finder:
         )
 
     def _draws(self, sampler: str) -> bool:
-        """One with neither seed nor prompt only prepares a picture, such as a map of its depth."""
+        """Whether a sampler draws.
+
+        One with neither seed nor prompt only makes a depth map or the like.
+        """
         has_seed = self._sampler_input(sampler, *_SEEDS)
         return bool(has_seed or prompts.encoders_of(self._graph, [sampler], "positive"))
 
     def _decoders(self) -> list[str]:
-        """Those of the first sampler's latent. A later stage may have another kind of VAE."""
+        """The nodes that decode the first sampler's latent. A later stage may have another VAE."""
         return [
             node_id
             for node_id, node in self._graph.nodes.items()
@@ -112,7 +118,7 @@ class _Finder:
     # The samplers' own settings.
 
     def _sources_equal_to_first(self, places: Sequence[Input | None]) -> list[Input]:
-        """Where the first of these is written, and any others that have its value."""
+        """Where these inputs' values are written, for the first and any others with its value."""
         if not (places and places[0]):
             return []
         sources = [source_of(self._graph, place) for place in places if place]
@@ -129,12 +135,18 @@ class _Finder:
         )
 
     def _seed(self) -> list[Input]:
-        """Without a sampler's, the last: a hosted model's comes after that of a prompt's writer."""
+        """The samplers' seed, or else the graph's last seed.
+
+        A hosted model comes after a node that writes its prompt, which may have a seed too.
+        """
         others = inputs_named(self._graph, *_SEEDS)
         return self._sampler_setting(*_SEEDS) or self._sources_equal_to_first(others[::-1])
 
     def _guidance(self) -> list[Input]:
-        """A model with guidance built in takes it with its prompt, and runs with a CFG of 1."""
+        """The inputs for the guidance scale.
+
+        A model with guidance built in takes it with its prompt, and runs with a CFG of 1.
+        """
         graph = self._graph
         paths = [
             tracing.conditioning_path(graph, sampler, "positive") for sampler in self._samplers
@@ -150,7 +162,7 @@ class _Finder:
         return cfg
 
     def _strength(self) -> list[Input]:
-        """Not where a picture only guides a latent that starts empty, as with ControlNet."""
+        """The first sampler's `denoise`, unless a picture only guides it, as with ControlNet."""
         if not self._first_sampler or (self._found["image"] and not self._starts_from_picture()):
             return []
         # An encoder for edits may make the latent too: an empty one, of its picture's size.
@@ -193,7 +205,7 @@ class _Finder:
         return loaders
 
     def _masks(self) -> tuple[Input, ...]:
-        """Not an input that only gives a picture its own transparency back."""
+        """The inputs that take the picture's mask, apart from any that only restore its alpha."""
         if not self._found["image"]:
             return ()
         links = [Link(place.node, _MASK_OUTPUT) for place in self._found["image"]]

@@ -55,7 +55,7 @@ def find_output(graph: Graph, named_node: str | None, sidecar_name: str) -> Link
 
 
 def bypass_savers(graph: Graph) -> None:
-    """Some nodes save a picture and pass it on. Their users get it directly, so none is saved."""
+    """Link around the nodes that save a picture and pass it on, so that nothing is saved."""
     for node_id, node in graph.nodes.items():
         is_saver = _SAVES.search(node.class_type) or node.class_type == "PreviewImage"
         if is_saver and (picture := _picture_shown_by(graph, node_id)):
@@ -64,9 +64,10 @@ def bypass_savers(graph: Graph) -> None:
 
 
 def _drafts_of(graph: Graph, node_id: str) -> set[str]:
-    """The nodes before a picture is last redrawn, enlarged or pasted. Drafts are often saved too.
+    """The nodes that come before this picture is last redrawn, enlarged or pasted.
 
-    A comparison or a depth map is made from the finished picture, so that is no draft of it.
+    Workflows often save such drafts too. A comparison or a depth map is made from the finished
+    picture, so that picture does not count as a draft of either.
     """
     if _SIDE_BY_SIDE.search(graph.nodes[node_id].class_type):
         return set()

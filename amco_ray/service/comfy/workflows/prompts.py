@@ -31,7 +31,11 @@ _TITLED_OTHERWISE = re.compile(r"prefix|suffix|template|style|instruction|trigge
 
 
 def find_prompt(graph: Graph, samplers: Sequence[str], has_picture: bool) -> list[Input]:
-    """Raises Doubt, unless all the samplers have one text. A later detailer may keep its own."""
+    """Where the prompt is written.
+
+    Raises Doubt, unless all the samplers have one text. A later detailer may keep a text of its
+    own.
+    """
     if samplers and not encoders_of(graph, samplers[:1], "positive"):
         texts = [
             place for node_id in graph.nodes for place in _encoder_at(graph, node_id, "positive")
@@ -57,7 +61,10 @@ def find_prompt(graph: Graph, samplers: Sequence[str], has_picture: bool) -> lis
 def find_negative_prompt(
     graph: Graph, samplers: Sequence[str], prompt: Sequence[Input]
 ) -> list[Input]:
-    """Few requests name one, so a doubt about it does not keep the workflow from being used."""
+    """Where the negative prompt is written, or nowhere if that is in doubt.
+
+    Few requests name one, so a doubt about it does not keep the workflow from being used.
+    """
     positive = {place for encoder in encoders_of(graph, samplers, "positive") for place in encoder}
     encoders = [
         encoder
@@ -72,7 +79,10 @@ def find_negative_prompt(
 
 
 def encoders_of(graph: Graph, samplers: Sequence[str], side: Side) -> list[Encoder]:
-    """With no sampler, these are the nodes that call a hosted model."""
+    """The encoders of one of these samplers' two prompts.
+
+    With no sampler, they are the nodes that call a hosted model.
+    """
     if not samplers:
         name = "prompt" if side == "positive" else "negative_prompt"
         return [[place] for place in tracing.inputs_named(graph, name)]
@@ -82,7 +92,7 @@ def encoders_of(graph: Graph, samplers: Sequence[str], side: Side) -> list[Encod
 
 
 def _encoder_at(graph: Graph, node_id: str, side: Side) -> Encoder:
-    """Empty, unless the node takes that side's prompt as text."""
+    """The inputs by which a node takes that side's prompt as text. Most nodes have none."""
     texts = []
     for name in graph.nodes[node_id].inputs:
         value = tracing.value_of(graph, Input(node_id, name))

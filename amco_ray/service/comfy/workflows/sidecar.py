@@ -26,7 +26,7 @@ Inputs = Annotated[tuple[str, ...] | None, BeforeValidator(_listed)]
 
 
 class Sidecar(Settings):
-    """For each setting of a request, the inputs that it goes into; and the output's node."""
+    """A sidecar's contents: the output's node, and the inputs that each setting goes into."""
 
     output: str | None = None
     prompt: Inputs = None
@@ -43,7 +43,7 @@ class Sidecar(Settings):
     strength: Inputs = None
 
     def inputs_in(self, graph: Graph) -> dict[str, tuple[Input, ...]]:
-        """For the settings that it names. Raises UserError if the graph has no such input."""
+        """The inputs of each setting that it names. Raises UserError if the graph lacks one."""
         named = self.model_dump(exclude={"output"}, exclude_none=True)
         return {
             setting: tuple(_input_named(text, setting, graph) for text in texts)
@@ -60,7 +60,10 @@ class Doubt(Exception):
         self._choices = list(dict.fromkeys(choices))[:_SHOWN_CHOICES]
 
     def explain(self, graph: Graph, sidecar_name: str) -> str:
-        """It quotes no value, since callers see it, and the workflow is the operator's."""
+        """Say what to write in the sidecar.
+
+        It quotes no value, since callers see the message, and the workflow is the operator's.
+        """
         listed = ", ".join(f"{place} in {graph.describe(place.node)}" for place in self._choices)
         example = self._choices[0] if self._choices else "NODE.INPUT"
         return (
@@ -70,7 +73,10 @@ class Doubt(Exception):
 
 
 def read_sidecar(path: Path) -> Sidecar:
-    """Raises UserError. Callers see the message, so it does not say where the file is."""
+    """Read a sidecar's file.
+
+    Raises UserError. Callers see the message, so it does not say where the file is.
+    """
     try:
         values = read_settings(path, "workflow sidecar")
         sidecar = validate(Sidecar, values, path)

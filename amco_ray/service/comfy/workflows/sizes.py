@@ -26,7 +26,10 @@ def find_sizes(graph: Graph, first_sampler: str | None, has_picture: bool) -> li
 
 
 def first_size(graph: Graph, first_sampler: str | None, has_picture: bool) -> SizeInputs | None:
-    """That of the empty latent. With no sampler, that of a hosted model, or else the first."""
+    """The inputs for the empty latent's size.
+
+    With no sampler, they are those of a hosted model, or else of the first node that has a size.
+    """
     if first_sampler:
         nodes = tracing.latent_path(graph, first_sampler)[-1:]
     elif has_picture:
@@ -58,7 +61,11 @@ def find_later_sizes(
 
 
 def find_batch_sizes(graph: Graph, first_sampler: str | None) -> tuple[Input, ...]:
-    """A graph that picks one latent from its batch needs all of that batch."""
+    """The inputs that set how many images are drawn at once.
+
+    None is returned for a graph that picks one latent from its batch, since that needs the whole
+    batch.
+    """
     if not first_sampler or tracing.inputs_named(graph, "batch_index"):
         return ()
     path = tracing.latent_path(graph, first_sampler)[1:]
@@ -67,7 +74,7 @@ def find_batch_sizes(graph: Graph, first_sampler: str | None) -> tuple[Input, ..
 
 
 def _has_preset(node: Node) -> bool:
-    """A hosted model with a list of sizes ignores its width and height, unless told otherwise."""
+    """Whether a hosted model has a size chosen from a list, and so ignores width and height."""
     presets = [value for name, value in node.inputs.items() if _PRESET.search(name)]
     return any(isinstance(value, str) and "custom" not in value.lower() for value in presets)
 

@@ -31,7 +31,10 @@ def bypass_switches(graph: Graph, output: Link) -> Link:
 
 
 def _chosen_input(graph: Graph, node_id: str) -> str | None:
-    """None unless the node is a switch whose position is written in the file."""
+    """The input that a switch passes on.
+
+    It is None for any other node, and for a switch whose position is computed.
+    """
     node = graph.nodes[node_id]
     for name, when_true, when_false in _TWO_WAY:
         if name in node.inputs:

@@ -45,7 +45,7 @@ def source_of(graph: Graph, place: Input) -> Input:
 
 
 def value_of(graph: Graph, place: Input) -> Any:
-    """A Link, if the value is computed."""
+    """An input's value, wherever that is written. It is a Link if the value is computed."""
     return graph.get(source_of(graph, place))
 
 
@@ -59,12 +59,12 @@ def first_input(graph: Graph, nodes: Iterable[str], *names: str) -> Input | None
 
 
 def inputs_named(graph: Graph, *names: str) -> list[Input]:
-    """Also those that belong to a choice, which are named like model.prompt."""
+    """All inputs with one of these names, also those within a choice, such as "model.prompt"."""
     return [place for place, _ in graph.inputs() if place.name.rpartition(".")[2] in names]
 
 
 def samplers_in(graph: Graph) -> list[str]:
-    """Not the nodes that only hand a seed and steps on to one."""
+    """The graph's samplers, without the nodes that only hand a seed and steps on to one."""
     steps = [graph.get(place) for place in inputs_named(graph, "steps")]
     holders = {link.node for link in steps if isinstance(link, Link)}
     return [

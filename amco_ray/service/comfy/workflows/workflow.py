@@ -17,7 +17,10 @@ class Workflow:
     """It has no node that saves or shows the picture."""
     output: Link
     inputs: Mapping[str, tuple[Input, ...]]
-    """By the sidecar's name of each setting. The first is the first sampler's. It may be empty."""
+    """The inputs of each setting, by its name in a sidecar.
+
+    The first sampler's comes first, and a setting may have none.
+    """
     first_sampler: str | None = None
     step_marks: tuple[Input, ...] = ()
     """The steps at which one sampler hands over to the next. They follow the number of steps."""
@@ -27,22 +30,22 @@ class Workflow:
     masks: tuple[Input, ...] = ()
     """The inputs that take the mask of its input picture."""
     starts_from_picture: bool = False
-    """The first sampler's latent is made from its input picture."""
+    """Whether the first sampler's latent is made from its input picture."""
     model: Link | None = None
     clip: Link | None = None
-    """These two are straight from their loaders, where a request's LoRAs go in."""
+    """This and `model` come straight from their loaders. A request's LoRAs go in there."""
     vae: Link | None = None
-    """The one that decodes the first sampler's latent."""
+    """The VAE that decodes the first sampler's latent."""
 
     def saved_value(self, setting: str) -> Any:
-        """What the file has for a setting. None if it has none, or computes it."""
+        """What the file has for a setting, or None if it has nothing or computes it."""
         if not (places := self.inputs[setting]):
             return None
         value = value_of(self.graph, places[0])
         return None if isinstance(value, Link) else value
 
     def saved_number(self, setting: str) -> float | None:
-        """Servers take numbers that are written as text, too."""
+        """The same as a number. Servers take numbers that are written as text, too."""
         try:
             number = float(self.saved_value(setting))
         except (TypeError, ValueError, OverflowError):

@@ -63,7 +63,11 @@ class ComfyAccess:
             check_same_site(headers)
 
     async def sign_in(self, request: Request) -> Response:
-        """Browsers send a cookie to every port of its host. So it is no key, and opens no other."""
+        """Set a cookie for a browser that has posted the right key.
+
+        Browsers send a cookie to every port of its host. So this one does not hold the key, and
+        opens no other port.
+        """
         reply = RedirectResponse("./", 303)
         if request.method == "GET" or not self._key_digest:
             return reply

@@ -78,7 +78,7 @@ def _is_page(path: str) -> bool:
 
 
 def _paths_in(request: Request) -> list[str]:
-    """As a server reads them: it unescapes a file's name once more."""
+    """The paths in a request, also as a server reads them: it unescapes a name once more."""
     query = request.query_params
     texts = [request.scope["path"], *query.getlist("dir"), *query.getlist("path")]
     return [*texts, *map(unquote, texts)]

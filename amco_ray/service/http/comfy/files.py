@@ -48,7 +48,7 @@ _MEDIA_TYPES = {
 
 
 class _SpoolingParser(MultiPartParser):
-    """It keeps a large upload in a temporary file, which the station's other port never does."""
+    """A form parser that keeps a large upload in a temporary file, and not in memory."""
 
     spool_max_size = _PIECE_BYTES
 
@@ -65,7 +65,10 @@ def file_routes(front: ComfyFront) -> list[Route]:
         return front.uploads.path_of(digest) if (digest := front.uploads.find(ref)) else None
 
     async def server_with(ref: FileRef) -> FrontServer | None:
-        """Its own input files are in the editor's menus. Its outputs are its own users'."""
+        """A server that has this file in its input folder, which the editor's menus list.
+
+        A server's outputs are never shown, since they belong to its other users.
+        """
         if ref.folder != "input":
             return None
         for server in front.servers.answering():
@@ -197,7 +200,11 @@ def _original_ref(form: FormData) -> FileRef:
 
 
 def _media_type(ref: FileRef) -> str:
-    """Only what a browser shows without running it. An SVG is made harmless by NOT_A_PAGE."""
+    """The type to serve a file as.
+
+    Only types that a browser shows without running them are given. An SVG is made harmless by
+    NOT_A_PAGE.
+    """
     if known := _MEDIA_TYPES.get(ref.ending.lower()):
         return known
     guessed = mimetypes.types_map.get(ref.ending.lower(), "")

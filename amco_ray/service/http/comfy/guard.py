@@ -79,7 +79,7 @@ class ComfyGuard:
                 self._record_outcome(outcome or outcome_of(status))
 
     def _metered(self, connection: HTTPConnection, receive: Receive) -> Receive:
-        """Only JSON that is parsed here has its values counted."""
+        """Wrap `receive` in the limits on a body. Only /prompt has its JSON values counted too."""
         path: str = connection.scope["path"]
         max_bytes = int(self._front.station.config.limits.body_mb * 2**20)
         if not path.startswith(_LARGE_BODY_PATHS):

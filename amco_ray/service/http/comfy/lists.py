@@ -100,7 +100,7 @@ def list_routes(front: ComfyFront) -> list[Route]:
         return json_reply(features(front))
 
     async def list_files(request: Request) -> Response:
-        """Newest first, for the editor's lists of inputs and outputs."""
+        """List a folder's files, newest first, for the editor's lists of inputs and outputs."""
         folder = request.path_params["folder"]
         if folder not in FOLDERS:
             return json_reply({"error": "Invalid directory type"}, 400)
@@ -111,7 +111,7 @@ def list_routes(front: ComfyFront) -> list[Route]:
         return json_reply([f"{path} [{folder}]" for path in paths])
 
     async def free(request: Request) -> Response:
-        """It does nothing: others may be about to use those models."""
+        """Unload nothing, since other callers may be about to use those models."""
         return Response()
 
     return [

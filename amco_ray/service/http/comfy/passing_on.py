@@ -45,7 +45,10 @@ class _PassedOn(StreamingResponse):
 
 
 async def pass_on(request: Request, server: FrontServer, target: bytes) -> Response:
-    """`target` is a path and any query, as they are to be sent. Raises ServerUnavailable."""
+    """Send a request on to a server.
+
+    Raises ServerUnavailable. `target` is the path and any query, exactly as they are to be sent.
+    """
     http = server.files.http
     headers = {b"accept-encoding": b"identity"}
     headers |= {name: value for name, value in request.headers.raw if name in _REQUEST_HEADERS}

@@ -11,7 +11,11 @@ _STOP_S = 10  # its prompts are jobs, so only a transfer is cut short by a stop
 
 
 class ComfyPort:
-    """The front, and the server before it. Make it before the station has heard of any worker."""
+    """The ComfyUI port: its listener, and the front behind that.
+
+    It must be made before the station has heard of any worker, or the front would miss that
+    worker's profile.
+    """
 
     def __init__(self, listener: Listener, station: Station, jobs: LocalJobs) -> None:
         self.listener = listener

@@ -58,7 +58,7 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
         return Response()
 
     async def interrupt(request: Request) -> Response:
-        """With no prompt named, it stops only those that its own caller has running."""
+        """Stop a running prompt. With none named, this stops those of the calling program."""
         body: dict[str, Any] = {}
         with contextlib.suppress(ComfyError):
             body = read_object(await request.body())
@@ -111,7 +111,7 @@ def prompt_routes(front: ComfyFront) -> list[Route]:
 
 
 def whole_number(request: Request, name: str) -> int | None:
-    """From the query. Raises ComfyError."""
+    """An integer from the query, or None if it is not there. Raises ComfyError."""
     if (text := request.query_params.get(name)) is None:
         return None
     with contextlib.suppress(ValueError):

@@ -11,7 +11,7 @@ from amco_ray.service.http.errors import ApiError
 
 JSON = "application/json; charset=utf-8"
 NOT_A_PAGE = "sandbox; default-src 'none'; style-src 'unsafe-inline'; media-src 'self'"
-"""The Content-Security-Policy of all that a caller may have written. No script of its own runs."""
+"""The Content-Security-Policy of all that a caller may have written. No script in it runs."""
 
 
 def json_reply(value: object, status: int = 200) -> Response:

@@ -37,7 +37,10 @@ def websocket_route(front: ComfyFront) -> WebSocketRoute:
             front.clients.disconnect(client_id, connection)
 
     async def listen(websocket: WebSocket, connection: Connection) -> None:
-        """Until it closes. As in ComfyUI, only its first message counts."""
+        """Read until the websocket closes.
+
+        As in ComfyUI, only the client's first message counts.
+        """
         first = await websocket.receive()
         with contextlib.suppress(ValueError):
             match read_json(first.get("text") or ""):

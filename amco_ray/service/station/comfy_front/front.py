@@ -54,7 +54,7 @@ class Caller(NamedTuple):
 
     user: str
     program: str
-    """The same, with the program that they use."""
+    """The user together with the program that they use."""
 
 
 class ComfyFront:
@@ -131,6 +131,10 @@ class ComfyFront:
         }
 
     def _check_queue_room(self, images: int) -> None:
+        """Raise TaskError if so many more images would overfill the queue.
+
+        An empty one takes any.
+        """
         queued = sum(prompt.spec.count for prompt in self.index.open.values())
         if queued and queued + images > (limit := self.station.config.limits.queued_images):
             raise TaskError(
@@ -198,7 +202,7 @@ class ComfyFront:
         return prompt
 
     def _new_task(self, job: Job, task_id: str, arrived_at: float) -> PromptTask:
-        """The dispatcher calls this too, for each later try."""
+        """Make the task for one try at a prompt. The dispatcher calls this for each later try."""
         if not (prompt := self.index.open.get(spec_of(job).prompt_id)):
             raise TaskError("unavailable", "it has been deleted")
         task = PromptTask(task_id, prompt, arrived_at, self._context)
@@ -208,10 +212,10 @@ class ComfyFront:
     # Cancelling.
 
     async def cancel(self, prompts: Iterable[OpenPrompt], only_waiting: bool = False) -> bool:
-        """Whether it stopped any.
+        """Cancel these prompts, and return whether any was stopped.
 
         As in ComfyUI, one that runs goes into the history as interrupted, and one that waits is
-        gone. Those go first, or each would start as the one before it stopped.
+        gone. The waiting ones go first, or each would start as the one before it stopped.
         """
         has_stopped_any = False
         for prompt in sorted(prompts, key=lambda prompt: (prompt.is_running, prompt.job.created)):
@@ -235,7 +239,7 @@ class ComfyFront:
         return True
 
     async def forget(self, prompt_ids: Iterable[str]) -> None:
-        """Take them out of the history. Their files soon follow, which makes room in the store."""
+        """Take prompts out of the history. Their files expire soon after, which frees the store."""
         forgotten = [self.index.forget(prompt_id) for prompt_id in list(prompt_ids)]
         for ended in filter(None, forgotten):
             await self._store.forget_prompt(ended.job_id, expires=time.time() + _FORGOTTEN_S)
@@ -264,7 +268,10 @@ class ComfyFront:
             await asyncio.sleep(_TIDY_S)
 
     async def _fail_late_prompts(self) -> None:
-        """The dispatcher would see one that waits in the store only when its turn came."""
+        """End the prompts whose deadlines pass while they wait in the store.
+
+        The dispatcher would notice that only when their turns came.
+        """
         for prompt in self.index.queued():
             task = self._tasks.get(prompt.job.id)
             is_in_the_store = not (task and self.station.is_working_on(task))
@@ -272,7 +279,7 @@ class ComfyFront:
                 await self._jobs.end(prompt.job, error)
 
     async def _fail_unrunnable_prompts(self) -> None:
-        """Such as those whose model has been deleted since they were queued."""
+        """End the waiting prompts that no server can run any longer, as when a model is deleted."""
         now = time.monotonic()
         for prompt in self.index.queued():
             lacks = {}
@@ -321,6 +328,7 @@ class ComfyFront:
             self.index.on_stored(job)
 
     def _needed_contents(self) -> set[str]:
+        """The digests of the input files that unfinished prompts have."""
         return {file.digest for prompt in self.index.open.values() for file in prompt.spec.inputs}
 
 

@@ -32,7 +32,11 @@ _OTHER_LISTS = ("embeddings", "node_replacements")
 
 
 class FrontServer:
-    """One remote server. As a container, it holds the names of the GraphNeeds that it meets."""
+    """One remote server, with the classes of nodes that it last listed.
+
+    `needs.name in server` says whether it has all of those GraphNeeds. The scheduler asks in that
+    way, as it asks whether a worker has a file.
+    """
 
     def __init__(self, node: NodeConfig, needs: Mapping[str, GraphNeeds]) -> None:
         assert node.remote
@@ -40,7 +44,7 @@ class FrontServer:
         self.files = ServerFiles(ServerClient(node.remote, node.remote_key_file))
         self.profile: WorkerProfile | None = None
         self.definitions: NodeDefinitions | None = None
-        """The last that it gave. They are kept while it is down, so that its prompts can wait."""
+        """Its last list. This is kept while it is down, so that its prompts can wait for it."""
         self.seen_up_at = -math.inf
         self._needs = needs
         self._meets: dict[str, bool] = {}
@@ -64,22 +68,27 @@ class FrontServer:
 
     @property
     def is_other_kind(self) -> bool:
+        """Whether it is known to run another program than ComfyUI."""
         kind = self.profile.server if self.profile else ""
         return bool(kind) and not kind.startswith("ComfyUI")
 
     @property
     def is_comfyui(self) -> bool:
-        """False too until it has first answered."""
+        """Whether it is known to be a ComfyUI, which it is not until it has first answered."""
         return bool(self.profile and self.profile.server) and not self.is_other_kind
 
     def on_profile(self, profile: WorkerProfile) -> None:
-        """Its worker tells of a restart, and of most new files, in this way."""
+        """Take in its worker's new profile.
+
+        That is how we hear of a restart, and of most new files.
+        """
         self.profile = profile
         if self.is_other_kind:
             self._set_definitions(None, b"")
         self.suspect_change()
 
     def suspect_change(self) -> None:
+        """Have its lists fetched again soon."""
         self._may_have_changed.set()
 
     def note_out_of_memory(self, shape: Shape, images: int) -> None:
@@ -97,7 +106,11 @@ class FrontServer:
         return images * shape.pixels >= pixels and time.monotonic() < at + _OUT_OF_MEMORY_S
 
     async def refresh(self) -> None:
-        """For a caller who waits. Callers share one listing."""
+        """Fetch its lists now, unless it is resting.
+
+        Callers share one fetch. A caller waits only briefly, unless the server is up and has never
+        given a list.
+        """
         if self.is_comfyui and (time.monotonic() > self._rests_until or not self.definitions):
             is_down = self.profile and self.profile.problem
             needs_first_list = not (self.definitions or is_down)
@@ -129,12 +142,13 @@ class FrontServer:
                 retry_s = _RETRY_S
 
     def _list(self) -> "asyncio.Task[bool]":
+        """The fetch that is under way, or else a new one."""
         if not self._listing or self._listing.done():
             self._listing = asyncio.create_task(self._fetch_definitions())
         return self._listing
 
     async def _fetch_definitions(self) -> bool:
-        """Returns whether it answered for every list."""
+        """Fetch all its lists, and return whether it answered for every one."""
         started_at = time.monotonic()
         try:
             data = await self.files.get("object_info", _LISTING_S)
@@ -151,7 +165,10 @@ class FrontServer:
         return all(has_answered)
 
     async def _fetch_other_list(self, path: str) -> bool:
-        """Older servers lack some routes, and a proxy may refuse them. Both are still used."""
+        """Fetch a list that the server can be used without, and return whether it answered.
+
+        Older servers lack some of these routes, and a proxy may refuse them.
+        """
         try:
             with contextlib.suppress(BadServerReply):
                 self._other_lists[path] = await self.files.get(path, _LISTING_S)
@@ -177,7 +194,7 @@ def _definitions_in(object_info: bytes, embeddings: bytes, replacements: bytes) 
 
 
 def _json_of_kind(data: bytes, kind: type) -> Any:
-    """Empty if it is anything else."""
+    """Parse a dict or a list. Anything else gives an empty one of that kind."""
     with contextlib.suppress(ValueError):
         if isinstance(value := read_json(data), kind):
             return value

@@ -11,7 +11,7 @@ _GZIP = 16 + zlib.MAX_WBITS
 
 
 class HistoryPage:
-    """The whole history at one moment."""
+    """A reply of /history: some or all of its entries, as they were at one moment."""
 
     def __init__(self, members: list[bytes]) -> None:
         self.etag = f'W/"{secrets.token_hex(8)}"'
@@ -19,7 +19,7 @@ class HistoryPage:
         self._bodies: dict[bool, asyncio.Future[bytes]] = {}
 
     async def body(self, is_gzipped: bool) -> bytes:
-        """It is made once, on a thread, however many ask."""
+        """The reply's bytes. They are made once, on a thread, however many ask for them."""
         if is_gzipped not in self._bodies:
             making = asyncio.to_thread(self._make_body, is_gzipped)
             self._bodies[is_gzipped] = asyncio.ensure_future(making)
@@ -31,7 +31,10 @@ class HistoryPage:
 
 
 class HistoryCache:
-    """Each entry as JSON, oldest first. Past its limits, the oldest are left to the job store."""
+    """The history's entries as JSON, oldest first.
+
+    Past its limits, the oldest are dropped, and can be read only from the job store.
+    """
 
     def __init__(self) -> None:
         self._members: dict[str, bytes] = {}
@@ -59,7 +62,7 @@ class HistoryCache:
         return member.partition(b":")[2] if member else None
 
     def page(self, max_items: int | None, offset: int) -> HistoryPage:
-        """As in ComfyUI, a negative offset asks for the newest."""
+        """The entries that a query asks for. As in ComfyUI, a negative offset means the newest."""
         count = len(self._members)
         limit = count if max_items is None else max(max_items, 0)
         start = offset if offset >= 0 else max(count - limit, 0)
@@ -70,7 +73,7 @@ class HistoryCache:
 
 
 def as_member(prompt_id: str, entry: bytes) -> bytes:
-    """A prompt's id is a UUID, and so needs no escaping."""
+    """An entry with its key, as a JSON object holds it. The id is a UUID, and needs no escaping."""
     return b'"' + prompt_id.encode() + b'":' + entry
 
 

@@ -28,7 +28,7 @@ class EndedPrompt(NamedTuple):
 
     job_id: str
     summary: Json
-    """As /api/jobs lists it."""
+    """The prompt as /api/jobs lists it."""
 
 
 class PromptIndex:
@@ -39,7 +39,7 @@ class PromptIndex:
 
     def __init__(self, store: JobStore, clients: Clients) -> None:
         self.open: dict[str, OpenPrompt] = {}
-        """With those that are still being stored."""
+        """The unfinished prompts, including those that are still being stored."""
         self.ended: dict[str, EndedPrompt] = {}
         self.history = history.HistoryCache()
         self.result_files: ResultFiles = {}
@@ -68,12 +68,12 @@ class PromptIndex:
         return history_entry(progress.job, row) if row else None
 
     def forget(self, prompt_id: str) -> EndedPrompt | None:
-        """Take it out of the history. Its files stay for as long as its job does."""
+        """Take a prompt out of the history. Its files stay for as long as its job does."""
         self.history.remove(prompt_id)
         return self.ended.pop(prompt_id, None)
 
     def tell_status_soon(self) -> None:
-        """Changes that come together share one message."""
+        """Tell all clients the queue's length. Changes that come together share one message."""
         if not self._will_tell_status:
             self._will_tell_status = True
             asyncio.get_running_loop().call_soon(self._tell_status)
@@ -81,7 +81,11 @@ class PromptIndex:
     # Following the store.
 
     def restore(self, job: Job, row: bytes | None, is_listed: bool) -> None:
-        """A job that was in the store at the start, oldest first. An old one needs no row."""
+        """Take in a job that was in the store at the start.
+
+        They must come oldest first. One that is too old for the cached history comes without its
+        row.
+        """
         self._add_files(job)
         if not job.unfinished and is_listed:
             self._add_to_history(job, row)
@@ -125,7 +129,11 @@ class PromptIndex:
             self.history.add(prompt_id, history_entry(job, row))
 
     def _close(self, prompt: OpenPrompt, ended: Job | None) -> None:
-        """As in ComfyUI, nothing is told of one that is deleted while it waits."""
+        """Take a prompt out of the queue, and tell its client how it ended.
+
+        `ended` is None for one that was deleted before it started. As in ComfyUI, only the queue's
+        new length is then told.
+        """
         del self.open[prompt.spec.prompt_id]
         self._drop_unstored_files(prompt)
         prompt.room.release()
@@ -136,7 +144,7 @@ class PromptIndex:
         prompt.has_ended.set()
 
     def _tell_end(self, prompt: OpenPrompt, ended: Job) -> None:
-        """In ComfyUI's order."""
+        """Send a prompt's last messages, in the order in which ComfyUI sends them."""
         narrator = prompt.begin_run()
         for node, output in outputs_of(ended).items():
             narrator.show(node, output)
@@ -146,7 +154,7 @@ class PromptIndex:
         prompt.end_run()
 
     def _drop_unstored_files(self, prompt: OpenPrompt) -> None:
-        """It may have been stopped between copying some and recording them."""
+        """Delete the files that were copied but never recorded, as when a prompt is cancelled."""
         stored = {file.ref for file in self._files_of_job.get(prompt.job.id, ())}
         for ref in prompt.copied_files - stored:
             if result := self.result_files.pop(ref, None):

@@ -58,7 +58,7 @@ class _FoundFiles:
 
     stored: list[InputFile] = field(default_factory=list)
     on_servers: dict[Input, tuple[str, list[str]]] = field(default_factory=dict)
-    """Each one's name, and the servers that have it."""
+    """For each file that we do not have, its name and the servers that have it."""
     exists: dict[Input, bool] = field(default_factory=dict)
 
 
@@ -74,7 +74,11 @@ class Intake:
         self._results = results
 
     async def examine(self, submission: Submission) -> ExaminedPrompt:
-        """Before it finds fault with a graph, the servers list their files again."""
+        """Examine a prompt against the servers' lists.
+
+        If that finds any fault, the lists may be out of date. They are then fetched again, and if
+        they have changed, the prompt is examined once more.
+        """
         definitions = self._servers.definitions
         verdict = await self._verdict_on(submission)
         if isinstance(verdict, ComfyError) or verdict.checked.node_errors:
@@ -215,7 +219,11 @@ class Intake:
         return self._uploads.use(ref)
 
     async def _holders_of(self, ref: FileRef) -> list[str]:
-        """Servers may have different files under one name. The one that /view shows counts."""
+        """The servers that have this input file.
+
+        They may have different files under one name. The one that /view shows is meant, and the
+        others are told from it by their sizes.
+        """
 
         async def size_on(server: FrontServer) -> int | None:
             with contextlib.suppress(ServerUnavailable, BadServerReply):
@@ -234,7 +242,11 @@ class Intake:
         return next(filter(None, sizes), None)
 
     def _model_name(self, files: Sequence[str]) -> str:
-        """A checkpoint has its name as a model, so that other requests for it find it loaded."""
+        """The name under which a graph's weights count as a model.
+
+        A checkpoint keeps the name that it has in the catalogue, so that other requests for it find
+        it loaded.
+        """
         for name, info in self._station.workers.catalogue.models.items():
             if [comparable_name(info.path)] == files and not info.workflow:
                 return name

@@ -63,7 +63,7 @@ def _status_of(job: Job) -> Json:
 
 
 def history_entry(job: Job, row: bytes) -> bytes:
-    """As JSON. The row is already that, and may be large."""
+    """A prompt's entry in /history, as JSON. Its row may be large, and is not parsed again."""
     outputs = outputs_of(job)
     meta = {
         node: {"node_id": node, "display_node": node, "parent_node": None, "real_node_id": node}
@@ -109,7 +109,7 @@ def job_details(summary: Json, entry: bytes) -> Json:
 
 
 def _merged_outputs(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
-    """Those of a split batch's parts, in their order, as if one server had made them all."""
+    """The outputs of a split batch's parts, in their order, as if one server had made them all."""
     merged: dict[str, Any] = {}
     for outputs in parts:
         for node_id, output in outputs.items():
@@ -130,7 +130,7 @@ def _started(job: Job) -> float:
 
 
 def _describe_outputs(outputs: Json) -> Json:
-    """How many there are, and the one to show: a saved file, before a preview or a text."""
+    """Count the outputs, and pick the one to show. A saved file goes before a preview or a text."""
     items = [
         {"mediaType": kind, **(item if isinstance(item, dict) else _text(item)), "nodeId": node}
         for node, output in outputs.items()

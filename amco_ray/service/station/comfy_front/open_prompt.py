@@ -22,21 +22,25 @@ class OpenPrompt:
     ) -> None:
         assert isinstance(job.spec, PromptSpec)
         self.job = job
-        """As the store last had it."""
+        """Its job, as the store last had it."""
         self.spec = job.spec
         self.row = row
+        """Its number, id, graph, extra data and outputs, as the JSON list that /queue shows."""
         self.needs = needs
         self.room = room
-        """For the files that it makes."""
+        """Its claim on the store, for the files that it makes."""
         self.keys: dict[str, Any] = {}
         """The entries of its `extra_data` that are never stored. A restart loses them."""
         self.secrets: tuple[str, ...] = ()
         self.is_stored = asyncio.Event()
         self.has_ended = asyncio.Event()
         self.narrator: Narrator | None = None
-        """It has one while it counts as running."""
+        """It has a narrator only while it counts as running."""
         self.has_started = False
-        """Its client has heard a start, and so must hear an end, even if it waits again."""
+        """Whether its client has heard a start.
+
+        It must then hear an end, even if it waits again.
+        """
         self.failed_on: set[str] = set()
         """The servers that could not load it, or had too little memory."""
         self.lost_fetches = 0
@@ -57,7 +61,7 @@ class OpenPrompt:
         return _node_names_in(read_json(self.row)[2])
 
     def begin_run(self) -> Narrator:
-        """Its client is told that it starts, unless it is already running."""
+        """Count it as running, and tell its client that it starts, unless it runs already."""
         if not self.narrator:
             self.has_started = True
             self._run_key = object()
@@ -66,12 +70,18 @@ class OpenPrompt:
         return self.narrator
 
     def end_run(self) -> None:
-        """It has ended, or waits again. Either way, its client may now hear of other prompts."""
+        """Stop counting it as running, as it has ended or waits again.
+
+        Its client may now hear of its other prompts.
+        """
         self.narrator = None
         self._clients.end_run(self.spec.client_id, self._run_key)
 
     def _tell(self, message: Message) -> None:
-        """Its task may outlast it by a moment, and would then begin a run that never ends."""
+        """Send a message to its client, unless the prompt has ended.
+
+        Its task may outlast it by a moment, and would otherwise begin a run that never ends.
+        """
         if self.spec.client_id and not self.has_ended.is_set():
             self._clients.tell(self.spec.client_id, self._run_key, message)
 

@@ -62,7 +62,7 @@ class OutputCopier:
         self._held: dict[FileRef, OutputFile] = {}
 
     async def copy(self, outputs: Any) -> Any:
-        """The outputs with our names for their files. Raises TaskError."""
+        """Copy any new files, and return the outputs with our names for them. Raises TaskError."""
         for server_ref in files_in(outputs):
             if server_ref not in self._names:
                 our_ref = self._new_name(server_ref)
@@ -71,11 +71,12 @@ class OutputCopier:
         return with_files_replaced(outputs, self._names.__getitem__)
 
     def hand_over(self, outputs: Any) -> tuple[OutputFile, ...]:
-        """The files of outputs that `copy` gave. They are now the job's, and stay with it."""
+        """Give the job the files of outputs that `copy` returned. They are no longer discarded."""
         files = (self._held.pop(ref, None) for ref in files_in(outputs))
         return tuple(file for file in files if file)
 
     def discard_the_rest(self) -> None:
+        """Delete the copied files that were not handed over."""
         for file in self._held.values():
             self._viewable.pop(file.ref, None)
             self._room.shrink(file.size_bytes)
@@ -83,13 +84,16 @@ class OutputCopier:
         self._held.clear()
 
     def _new_name(self, server_ref: FileRef) -> FileRef:
-        """Every server counts from 1. Ours never come again, so a browser may keep their files."""
+        """A name that is never used again, so that a browser may cache its file.
+
+        A server's name would not do, since every server counts from 1.
+        """
         stem = _SERVERS_COUNTER.sub("", server_ref.stem)[:_LONGEST_STEM]
         unique = f"{self._stamp}_{next(self._numbers):02}_{secrets.token_hex(4)}"
         return server_ref._replace(filename=f"{stem}_{unique}{server_ref.ending}")
 
     async def _copy_file(self, server_ref: FileRef, our_ref: FileRef) -> None:
-        """A node may name a file that it never wrote. Then ours is missing too."""
+        """Copy one file, with a few tries. If its node never wrote it, ours is missing too."""
         path = self._folder / f"{OUTPUT_PREFIX}{secrets.token_hex(8)}"
         about = f"{server_ref.path}, on {self._server.name},"
         download = self._server.files.download
@@ -118,7 +122,11 @@ class OutputCopier:
         self._prompt.copied_files.add(our_ref)
 
     def _outcome_of(self, error: Exception) -> Outcome:
-        """A server that goes away is no fault of the prompt, which then runs again."""
+        """How a failed copy ends the task.
+
+        A server that goes away is no fault of the prompt, which then runs again, up to
+        `_MAX_LOST_FETCHES` times.
+        """
         if not isinstance(error, ServerUnavailable):
             return "failed"
         self._prompt.lost_fetches += 1

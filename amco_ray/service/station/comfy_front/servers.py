@@ -36,7 +36,7 @@ class FrontServers:
 
     @property
     def known(self) -> list[FrontServer]:
-        """Those whose classes are known, with the editor's first."""
+        """The servers whose classes are known, with the editor's first."""
         return [server for server in self.by_name.values() if server.definitions]
 
     @property
@@ -45,31 +45,34 @@ class FrontServers:
 
     @property
     def unheard(self) -> list[FrontServer]:
-        """Those that may be ComfyUI, and have not yet listed their classes."""
+        """The servers that may be ComfyUI, and have not yet listed their classes."""
         servers = self.by_name.values()
         return [server for server in servers if not (server.definitions or server.is_other_kind)]
 
     @property
     def editor(self) -> FrontServer | None:
-        """The one that keeps the editor's settings and saved workflows, even while it is down."""
+        """The server that keeps the editor's settings and workflows, even while it is down."""
         return next((server for server in self.by_name.values() if not server.is_other_kind), None)
 
     def answering(self) -> list[FrontServer]:
-        """Those that are worth asking for a page or a file, with the editor's first."""
+        """The servers to ask for a page or a file, with the editor's first.
+
+        They are the ones that are up, or all of them if none is.
+        """
         comfyuis = [server for server in self.by_name.values() if server.is_comfyui]
         usable = [server for server in comfyuis if server.profile and not server.profile.problem]
         return usable or comfyuis
 
     def input_files(self) -> set[str]:
-        """The names at the top of their own input folders."""
+        """The names of the files at the top of the servers' input folders."""
         return {name for definitions in self.definitions for name in definitions.input_files}
 
     def register(self, needs: GraphNeeds) -> GraphNeeds:
-        """Keep what this returns, for as long as the scheduler may ask about it."""
+        """Let the scheduler ask about these needs, for as long as the returned object is kept."""
         return self._needs.setdefault(needs.name, needs)
 
     def able_now(self, shape: Shape) -> list[FrontServer]:
-        """Those that are up, and have all that a graph needs."""
+        """The servers that are up, and have all that a graph needs."""
         workers = self._station.workers
         names = (workers.clients[index].name for index in workers.cluster.able_workers(shape))
         return [self.by_name[name] for name in names]
@@ -77,7 +80,10 @@ class FrontServers:
     def likely_to_succeed(
         self, shape: Shape, images: int, failed_on: Collection[str]
     ) -> list[FrontServer]:
-        """Those that may well run a prompt: now, or once they have restarted."""
+        """The servers that have all that a prompt needs, and are not known to fail at it.
+
+        One that is down counts for `_RESTART_S`, since it may only be restarting.
+        """
         self.note_which_are_up()
         return [
             server
@@ -88,7 +94,10 @@ class FrontServers:
         ]
 
     def workers_to_spare(self, shape: Shape, images: int, failed_on: Collection[str]) -> list[int]:
-        """Those that are known to fail at a prompt, while there is hope of any other."""
+        """The workers that a prompt is kept from, since their servers are known to fail at it.
+
+        If no server is likely to succeed, none is spared.
+        """
         if not self.likely_to_succeed(shape, images, failed_on):
             return []
         return [
@@ -105,7 +114,11 @@ class FrontServers:
                 self.by_name[client.name].seen_up_at = time.monotonic()
 
     def what_all_lack(self, needs: GraphNeeds, once_able: Collection[str]) -> dict[str, list[str]]:
-        """By server. It is empty if any of them, up or down, may have all that is needed."""
+        """What each server lacks for a prompt. It is empty if any, up or down, may have it all.
+
+        A server that has not listed its classes may have it all if it was able when the prompt was
+        queued, or if the station has only just started.
+        """
         has_just_started = time.monotonic() < self._started_at + _RESTART_S
         may_yet_answer = any(
             has_just_started or server.name in once_able for server in self.unheard

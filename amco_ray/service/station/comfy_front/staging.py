@@ -33,7 +33,11 @@ def unbroken_ranges(images: Sequence[int]) -> list[range]:
 async def stage(
     prompt: OpenPrompt, ranges: Sequence[range], server: FrontServer, uploads: UploadStore
 ) -> PromptRequest:
-    """The worker reports a file that does not get there, since it knows if its server is up."""
+    """Send a prompt's input files to a server, and return the request for its worker.
+
+    A failure goes into the request's `problem`. The worker reports it, since the worker knows
+    whether its server is up.
+    """
     try:
         request = await asyncio.to_thread(_request_for, prompt, ranges, server.definitions)
     except Exception as error:  # or else it would pass for the loss of the worker
@@ -86,7 +90,10 @@ def _request_for(
 
 
 def _places_on_server(files: Sequence[InputFile]) -> dict[InputFile, FileRef]:
-    """A file is named by its contents, and a folder by all its files' names and contents."""
+    """Where each input file goes on a server.
+
+    A file is named by its contents, and a folder by all its files' names and contents.
+    """
     members: dict[str, set[tuple[str, str]]] = {}
     for file in files:
         if file.name_in_folder:

@@ -35,7 +35,7 @@ class TaskContext(NamedTuple):
     uploads: UploadStore
     result_files: ResultFiles
     folder_of: Callable[[str], Path]
-    """A job's, by its id."""
+    """Gives a job's folder, by the job's id."""
     on_queue_change: Callable[[], None]
 
 
@@ -45,14 +45,14 @@ class _Run:
 
     server: FrontServer
     ranges: list[range]
-    """Of the job's images. There is a graph for each."""
+    """The job's images that it draws. There is a graph for each range."""
     copier: OutputCopier
     started: float | None = None
     node: str | None = None
     finished_nodes: list[str] = field(default_factory=list)
     cached_nodes: list[str] = field(default_factory=list)
     outputs: dict[str, Any] = field(default_factory=dict)
-    """Those that have been copied so far."""
+    """The outputs whose files have been copied so far."""
 
 
 class PromptTask(LiveTask[PromptResult]):
@@ -97,7 +97,7 @@ class PromptTask(LiveTask[PromptResult]):
 
     @property
     def can_wait_for_a_worker(self) -> bool:
-        """Or whether one that it has spared so far is left to try."""
+        """Whether a server is left that it has not failed on, or one may yet come back."""
         servers = self._context.servers
         shape = self.demand.shape
         failed_on = self._prompt.failed_on
@@ -107,7 +107,7 @@ class PromptTask(LiveTask[PromptResult]):
         )
 
     def stop_sparing_if_stranded(self) -> None:
-        """Once all the other servers have stayed away, those that it has spared are worth a try."""
+        """Let it try the servers that it was kept from, once all the others have stayed away."""
         servers = self._context.servers
         shape = self.demand.shape
         if self.open_task.unable and not self._runs:
@@ -115,7 +115,7 @@ class PromptTask(LiveTask[PromptResult]):
             self.open_task.unable.intersection_update(spared)
 
     def note_interruption(self) -> None:
-        """Before it is cancelled for its caller, so that its history says where it had got to."""
+        """Note the node that it has reached, for its history. Call this before cancelling it."""
         if started_runs := self._started_runs():
             run = started_runs[0]
             node = run.node or ""
@@ -144,7 +144,7 @@ class PromptTask(LiveTask[PromptResult]):
         self._inbox.put_nowait((batch.id, reply))
 
     def note_failure(self, batch: SentBatch, reply: BatchReply) -> None:
-        """If no other server can run it either, its history has this one's error."""
+        """Note that it failed on a server. If no other can run it, its history has this error."""
         run = self._runs[batch.id]
         stop = reply.graph_results[-1].stop if reply.graph_results else None
         self._stopped = (run, stop) if stop else None
@@ -183,7 +183,7 @@ class PromptTask(LiveTask[PromptResult]):
     # The inbox.
 
     async def _pass_on(self, run: _Run, event: PromptEvent) -> None:
-        """Of a split batch, the client follows the part that started first."""
+        """Tell the client of an event. Of a split batch, it follows the part that started first."""
         data = {} if event.kind == FRAME else read_json(event.data)
         run.started = run.started or time.time()
         if not self._prompt.is_running:
@@ -212,7 +212,7 @@ class PromptTask(LiveTask[PromptResult]):
                 narrator.on_event(event.kind, data)
 
     async def _collect(self, run: _Run, reply: BatchReply) -> None:
-        """Raises TaskError if one of its graphs stopped."""
+        """Copy a batch's files, and give out its results. Raises TaskError if a graph stopped."""
         for images, (outputs_json, stop) in zip(run.ranges, reply.graph_results, strict=False):
             run.outputs = await run.copier.copy(read_json(outputs_json))
             if stop:
@@ -224,12 +224,14 @@ class PromptTask(LiveTask[PromptResult]):
             self.finished_images += len(images)
 
     def _forget(self, batch_id: str, is_lost: bool) -> None:
+        """Drop a batch that has ended. `is_lost` says that it had started, and gave no result."""
         self._runs.pop(batch_id).copier.discard_the_rest()
         has_no_server = self.unfinished_images and not self._runs
         if (is_lost or has_no_server) and not self._started_runs():
             self._wait_again()
 
     def _wait_again(self) -> None:
+        """Show the prompt as waiting, if it counted as running."""
         if self._prompt.is_running:
             self._prompt.end_run()
             self._context.on_queue_change()

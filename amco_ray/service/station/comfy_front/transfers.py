@@ -50,14 +50,14 @@ class ServerFiles:
             raise BadServerReply("its reply is not JSON") from None
 
     async def size_of(self, ref: FileRef) -> int | None:
-        """None if it has no such file, and -1 if it does not say how large that is."""
+        """A file's size. It is None if the server has no such file, and -1 if it does not say."""
         options = {"params": ref.as_json(), "headers": _AS_IT_IS}
         async with self._call("HEAD", "view", LISTING_TIMEOUT_S, **options) as response:
             length = response.headers.get("content-length", "")
             return (int(length) if length.isdecimal() else -1) if response.is_success else None
 
     async def put_input(self, ref: FileRef, path: Path) -> None:
-        """The name follows from the contents, so a file that is already there is not sent."""
+        """Upload a file, unless it is there already. Its name must follow from its contents."""
         async with self._uploading.setdefault(ref, asyncio.Lock()):
             if await self.size_of(ref) == path.stat().st_size:
                 return
@@ -70,7 +70,7 @@ class ServerFiles:
                     _check(reply)
 
     async def download(self, ref: FileRef, write: Callable[[bytes], Awaitable[None]]) -> bool:
-        """False if it has no such file."""
+        """Pass a file to `write` in pieces. Returns False if the server has no such file."""
         async with self._call("GET", "view", _TRANSFER_SILENCE_S, params=ref.as_json()) as response:
             if response.status_code in (400, 404):
                 return False

@@ -30,7 +30,7 @@ _GRACE_S = 60.0  # contents outlast their last use by this long, while a prompt 
 
 
 class _NameRecord(msgspec.Struct):
-    """What the file for one name holds. Its time is that of the name's last use."""
+    """The contents of one name's file. The file's modification time is the name's last use."""
 
     ref: FileRef
     digest: str
@@ -72,7 +72,7 @@ class UploadStore:
         return [ref for ref in self._names if ref.folder == folder]
 
     def names_by_subfolder(self, folder: str) -> dict[str, list[FileRef]]:
-        """Each has those in its own subfolders too."""
+        """The files under each subfolder, including those in the subfolders within it."""
         names: dict[str, list[FileRef]] = {}
         for ref in self.names_in(folder):
             for parent in PurePosixPath(ref.path).parents[:-1]:
@@ -80,11 +80,11 @@ class UploadStore:
         return names
 
     def find(self, ref: FileRef) -> str | None:
-        """The digest of its contents."""
+        """The digest of a file's contents, or None if there is no such name."""
         return name.digest if (name := self._names.get(ref)) else None
 
     def use(self, ref: FileRef) -> str | None:
-        """As `find`, for a prompt. The file's lifetime begins again."""
+        """The same as `find`, for a prompt that takes the file. Its lifetime begins again."""
         if not (name := self._names.get(ref)):
             return None
         name.used = time.time()
@@ -100,7 +100,10 @@ class UploadStore:
         overwrite: bool,
         is_taken: Callable[[FileRef], bool],
     ) -> FileRef:
-        """Returns its name, which is another if that is taken by other contents. Raises NoRoom."""
+        """Store an upload, and return its name.
+
+        Raises NoRoom. The name is a new one if other contents have the one that was asked for.
+        """
         incoming = self._folder / f"incoming-{secrets.token_hex(8)}"
         async with NewFile(incoming, self._room) as file:
             async for piece in pieces:
@@ -117,7 +120,7 @@ class UploadStore:
     async def adopt(self, result: OutputFile, path: Path) -> bool:
         """Keep a job's result as a prompt's input, so that it outlasts that job.
 
-        False if it has just expired. Raises NoRoom.
+        Returns False if the result has just expired. Raises NoRoom.
         """
         async with self._changing:
             if result.digest not in self._contents:
@@ -174,7 +177,11 @@ class UploadStore:
         self._names[ref] = _Stored(digest, _NAME_BYTES, time.time())
 
     def _drop_old_names(self) -> list[Path]:
-        """People come back to their inputs after weeks, so those stay while they take little."""
+        """Drop expired names, oldest first, and return their files.
+
+        People come back to their inputs after weeks. So only temporary files go at once, and the
+        others stay while all uploads take no more than `_LASTING_SHARE` of the store.
+        """
         surplus_bytes = self._size_bytes() - _LASTING_SHARE * self._limits.stored_mb * 2**20
         expired_before = time.time() - self._limits.stored_s
         paths = []

@@ -41,7 +41,11 @@ class RemoteBackend:
         return self._kind.profile
 
     def rescan(self) -> None:
-        """The kind that it last was is tried first, since another may have taken its port."""
+        """Find which API the server has, and list its files.
+
+        The API that it last had is tried first. The other is tried next, since another program may
+        have taken its port.
+        """
         causes = {}
         other_kind = self._comfy if self._kind is self._sdapi else self._sdapi
         for kind in (self._kind, other_kind):

@@ -20,8 +20,9 @@ _CPP_HASH = "8888888888"  # which stable-diffusion.cpp gives every model
 
 
 def discover(client: SdApiClient, known: Dialect) -> tuple[Dialect, RemoteInventory]:
-    """The known dialect is kept, with all that it remembers, unless the server is of another kind.
+    """Find the server's dialect, and list what it has.
 
+    The known dialect is kept, with all that it remembers, unless the server is of another kind.
     Raises ServerUnavailable if the server cannot list its models, or has none.
     """
     try:
@@ -49,7 +50,10 @@ def discover(client: SdApiClient, known: Dialect) -> tuple[Dialect, RemoteInvent
 
 
 def _kind_of_server(client: SdApiClient, model_hashes: list[Any]) -> type[Dialect]:
-    """By its routes. Its settings would mislead: one kind's file is often copied to another."""
+    """Tell the kind by the server's routes.
+
+    Its settings would mislead, since one program's settings file is often copied to another.
+    """
     if _CPP_HASH in model_hashes:
         return SdCpp
     with contextlib.suppress(BadServerReply):

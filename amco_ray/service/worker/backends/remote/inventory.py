@@ -23,7 +23,7 @@ class RemoteInventory(NamedTuple):
     vaes: Mapping[str, str] = {}
     embeddings: tuple[str, ...] = ()
     samplers: tuple[str, ...] = ()
-    """By the server's names, as are the schedules."""
+    """These and the schedules have the server's names."""
     schedules: tuple[str, ...] = ()
     option_names: frozenset[str] = frozenset()
     """The settings that it has saved, which may not be all that it knows."""
@@ -33,7 +33,7 @@ class RemoteInventory(NamedTuple):
 
 
 def titles_by_name(titles: Iterable[str]) -> dict[str, str]:
-    """A file is named by its stem, or by its path if that name is taken."""
+    """The server's titles by our names. A name is the file's stem, or its path if that is taken."""
     by_name: dict[str, str] = {}
     for title in titles:
         path = public_path(_without_suffix(title))
@@ -44,7 +44,7 @@ def titles_by_name(titles: Iterable[str]) -> dict[str, str]:
 
 
 def name_of_title(wanted: str, model_titles: Mapping[str, str]) -> str:
-    """If no model has that title, the first by name stands in."""
+    """Our name for the model with this title. If there is none, the first by name stands in."""
     for name, title in model_titles.items():
         if _without_suffix(title) == _without_suffix(wanted):
             return name

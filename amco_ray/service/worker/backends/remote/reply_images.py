@@ -19,7 +19,7 @@ _EIGHT_BIT_RGB = b"\x08\x02"
 
 
 def images_in_reply(reply: Any, asked_size: Size) -> list[Drawing]:
-    """Those that open and are not far too large, without any grid that the reply declares."""
+    """The images that open and are not far too large, without any grid that the reply declares."""
     if not isinstance(reply, dict) or not isinstance(reply.get("images"), list):
         raise BadServerReply("its reply has no images")
     encoded_images = reply["images"]
@@ -34,7 +34,7 @@ def images_in_reply(reply: Any, asked_size: Size) -> list[Drawing]:
 
 
 def _decode_image(encoded: str, asked_size: Size) -> Drawing:
-    """From base64, or from a data URL."""
+    """Decode one image, from base64 or from a data URL."""
     data = base64.b64decode(encoded.rpartition(",")[2])
     image = Image.open(io.BytesIO(data), formats=("PNG", "JPEG", "WEBP"))
     width, height = asked_size
@@ -46,7 +46,10 @@ def _decode_image(encoded: str, asked_size: Size) -> Drawing:
 
 
 def drawing_with_png(image: Image.Image, png: bytes) -> Drawing:
-    """A PNG that need not be encoded again, without its text. `image` is it, just opened."""
+    """A Drawing that keeps its PNG, less any text, so that it need not be encoded again.
+
+    `image` must be that PNG, just opened.
+    """
     image.verify()
     png = pixels_only(png)
     return Drawing(Image.open(io.BytesIO(png)), png=png)

@@ -87,9 +87,10 @@ class SdApiBackend:
         return LoadTimes(time.monotonic() - started_at if had_to_load else None)
 
     def draw(self, request: DrawRequest, on_step: Callable[[], None]) -> list[Drawing]:
-        """A server is never interrupted, since that could stop someone else's work.
+        """Draw a batch.
 
-        So `on_step` comes only between the calls that one batch is split into.
+        `on_step` is called only between the calls that it is split into. A server is never
+        interrupted, since that could stop someone else's work.
         """
         try:
             with self._noting_outages():
@@ -148,7 +149,7 @@ class SdApiBackend:
         return drawings
 
     def _draw_part(self, request: DrawRequest) -> list[Drawing]:
-        """If the reply has any fault, the images are asked for again, one at a time."""
+        """Draw in one call. If the reply has any fault, ask for each image again on its own."""
         with contextlib.suppress(BadServerReply):
             return self._draw_exactly(request)
         return [self._draw_one(request.part([index])) for index in range(len(request.seeds))]
@@ -187,7 +188,7 @@ class SdApiBackend:
 
 
 def _split_into_calls(request: DrawRequest) -> list[DrawRequest]:
-    """One call to a server takes one source, and seeds that count up."""
+    """Split a batch into calls. One call takes one source, and seeds that count up."""
     groups: list[list[int]] = []
     for index in range(len(request.seeds)):
         if groups and _continues_call(request, index):

@@ -21,7 +21,10 @@ class SdApiClient:
         return self._server.call(f"sdapi/v1/{path}", body, timeout_s)
 
     def entries(self, path: str, key: str = "name") -> list[dict[str, Any]]:
-        """Those of a list's entries that have text under the key. A server may lack any list."""
+        """The entries of one of the server's lists that have text under `key`.
+
+        A server may lack any list, which then counts as empty.
+        """
         try:
             entries = [entry for entry in self.call(path) if isinstance(entry, dict)]
         except (BadServerReply, TypeError):
@@ -32,7 +35,7 @@ class SdApiClient:
         return tuple(entry[key] for entry in self.entries(path, key))
 
     def options(self) -> dict[str, Any]:
-        """The server's settings, for a batch. So a server that is slow to answer is waited for."""
+        """The server's settings. These are read for a batch, so a slow server is waited for."""
         options = self.call("options", timeout_s=WORK_TIMEOUT_S)
         if not isinstance(options, dict):
             raise BadServerReply("its settings are in another form")

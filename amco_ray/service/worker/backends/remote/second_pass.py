@@ -12,7 +12,10 @@ from amco_ray.service.worker.backends.protocol import Drawing
 
 
 def second_pass_request(request: DrawRequest, first_pass: Sequence[Drawing]) -> DrawRequest:
-    """Its sources are the first pass's images, enlarged. Lanczos stands in for latent upscalers."""
+    """The request whose sources are the first pass's images, enlarged.
+
+    Lanczos stands in for the latent upscalers.
+    """
     hires = request.hires
     assert hires
     method = Image.Resampling.NEAREST if hires.upscaler == "Nearest" else Image.Resampling.LANCZOS

@@ -101,7 +101,10 @@ class ComfyBackend:
             self._progress = None
 
     def _could_be_loaded(self, model: str) -> bool:
-        """Its file may have gone since it drew, or its workflow may have been edited."""
+        """Whether the server can still hold a model that it drew with.
+
+        Its file may have gone since then, or its workflow may have been edited.
+        """
         if model == self._history.prompt_model:
             return True
         inventory = self._inventory
@@ -160,7 +163,7 @@ class ComfyBackend:
         )
 
     def _check_still_has(self, request: DrawRequest, inventory: ComfyInventory) -> None:
-        """A rescan may have found a file gone, or a workflow changed, since this was planned."""
+        """Raise CannotLoad if a file has gone or a workflow has changed since this was planned."""
         choices = inventory.choices
         is_workflow = request.left_to_workflow is not None
         models = inventory.workflows if is_workflow else choices.checkpoints
@@ -182,7 +185,10 @@ class ComfyBackend:
         default = configured_model(self._config, usable)
 
         def unfitness_for_probes(name: str) -> tuple[object, ...]:
-            """A checkpoints folder often holds files that draw no picture, so those must yield."""
+            """The lowest is the best.
+
+            Checkpoints that draw no picture are common, and must yield.
+            """
             is_workflow = name in inventory.workflows
             return (
                 is_workflow and not inventory.workflows[name].graph.loads_weights,

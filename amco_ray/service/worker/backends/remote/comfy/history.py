@@ -22,7 +22,7 @@ class DrawingHistory:
         self.may_be_displaced = False
         """Whether a prompt of ours has begun since the one that loaded or last used `memory`."""
         self.prompt_model = ""
-        """That of the last graph which a caller queued."""
+        """The model of the last graph that a caller queued."""
         self._last_model = ""
         self._drawn_models: set[str] = set()
         self._failed_probes: Counter[str] = Counter()
@@ -31,7 +31,7 @@ class DrawingHistory:
         return model in self._drawn_models
 
     def failed_probes_of(self, model: str) -> int:
-        """Since the server was last found usable."""
+        """How many probes with this model have failed since the last probe that succeeded."""
         return self._failed_probes[model]
 
     def record_start(self, model: str) -> None:
@@ -39,10 +39,10 @@ class DrawingHistory:
         self.may_be_displaced = True
 
     def record_picture(self, request: DrawRequest, loads_weights: bool) -> None:
-        """A model with no weights never counts as loaded.
+        """Note that a model has drawn, and so is loaded.
 
-        It needs no room. And an idle worker times itself with what is loaded, for which a hosted
-        model would charge.
+        A model with no weights never counts as loaded. It needs no room. And an idle worker times
+        itself with what is loaded, for which a hosted model would charge.
         """
         self._drawn_models.add(request.model)
         if loads_weights:
@@ -51,7 +51,7 @@ class DrawingHistory:
             self.may_be_displaced = False
 
     def record_prompt(self, model: str) -> None:
-        """A caller's graph has run with this model, which may be none that the server lists."""
+        """Note that a caller's graph has run with this model, which the server may not list."""
         if model:
             self.memory = MemoryState((model,))
             self.may_be_displaced = False
@@ -61,7 +61,11 @@ class DrawingHistory:
         return self._failed_probes[model] >= _PROBES_OF_LOADED_MODEL
 
     def record_probe(self, succeeded: bool) -> None:
-        """A loaded model whose probes keep failing is given up, so that the next takes another."""
+        """Count a probe.
+
+        A model whose probes keep failing no longer counts as loaded. The next probe then takes
+        another.
+        """
         if succeeded:
             self._failed_probes.clear()
             return
@@ -70,5 +74,5 @@ class DrawingHistory:
             self.memory = MemoryState(())
 
     def forget_drawings_of(self, models: Iterable[str]) -> None:
-        """For workflows whose files have changed."""
+        """Count these models as never drawn, because their workflows' files have changed."""
         self._drawn_models -= set(models)

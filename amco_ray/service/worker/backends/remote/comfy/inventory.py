@@ -1,4 +1,4 @@
-"""What one ComfyUI server can draw: its checkpoints, and the workflows for which it has all."""
+"""What one ComfyUI server can draw: its checkpoints, and the workflows that it can run."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -25,9 +25,9 @@ class ComfyInventory(NamedTuple):
 
     choices: ServerChoices = ServerChoices()
     workflows: Mapping[str, Workflow] = {}
-    """Those that it can run, with their files named as it names them."""
+    """The workflows that the server can run, with their files named as it names them."""
     models: dict[str, ModelInfo] = {}  # noqa: RUF012
-    """Its checkpoints, and all the workflows."""
+    """Its checkpoints and all the workflows, including those that have a problem."""
 
 
 def take_inventory(
@@ -68,7 +68,7 @@ def take_inventory(
 
 
 def _by_name(files: Iterable[str], missing_ending: str = "") -> dict[str, str]:
-    """Under the names that a folder of the same files would give them."""
+    """The server's files, by the names that a local folder of the same files would give them."""
     by_path = {public_path(file) + missing_ending: file for file in files}
     paths = sorted(by_path, key=lambda path: (path.count("/"), not path.endswith(".safetensors")))
     named = with_names(Found(Path(path), path) for path in paths)

@@ -16,7 +16,11 @@ _MAX_PIXELS = 8192 * 8192
 
 
 def source_to_upload(request: DrawRequest, workflow: Workflow | None) -> Source | None:
-    """A probe has no picture, and gets a grey one. A missing mask repaints everything."""
+    """The picture and the mask to send, if any.
+
+    A workflow that needs a picture gets a grey one from a probe, which has none. One that needs a
+    mask and is given none repaints everything.
+    """
     source = request.sources[0] if request.sources else None
     if not (workflow and workflow.needs_picture):
         return source
@@ -29,7 +33,7 @@ def source_to_upload(request: DrawRequest, workflow: Workflow | None) -> Source 
 
 
 def drawing_of(png: bytes) -> Drawing:
-    """Without the graph that the server wrote into it."""
+    """A server's picture, without the graph that the server wrote into it."""
     try:
         image = Image.open(io.BytesIO(png), formats=("PNG",))
         if image.width * image.height > _MAX_PIXELS:

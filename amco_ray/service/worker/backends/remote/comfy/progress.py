@@ -11,7 +11,10 @@ _JUST_BEGUN = 0.01
 
 
 class PromptProgress:
-    """One prompt's progress, for the watchdog and for reports. A silent load is no stall."""
+    """Tells the watchdog and the reports of one prompt's progress.
+
+    A server is silent while it loads a model, so the watchdog is told when to allow for slow work.
+    """
 
     def __init__(
         self,
@@ -24,7 +27,7 @@ class PromptProgress:
         """`may_load` says that its model may have to be moved to the device first.
 
         `is_untimed` says that nobody knows how long any of this model's nodes should take.
-        `has_silent_nodes` says that for all but its samplers, as in a saved workflow.
+        `has_silent_nodes` says the same of all but its samplers, as in a saved workflow.
         """
         self._on_step = on_step
         self._on_change = on_change
@@ -37,7 +40,7 @@ class PromptProgress:
 
     @property
     def share_done(self) -> float:
-        """It is 0 only while the prompt waits behind others'."""
+        """The share of its steps that are done. It is 0 only while it waits behind others' work."""
         return max(self._share_done, _JUST_BEGUN if self._is_next else 0.0)
 
     def on_wait(self) -> None:
@@ -73,7 +76,7 @@ class PromptProgress:
 
 
 class UnboundedProgress(PromptProgress):
-    """That of a caller's own graph. Any of its nodes may be silent for hours, as a video's are."""
+    """The progress of a caller's graph, whose nodes may be silent for hours, as a video's are."""
 
     def __init__(self, on_step: Callable[[], None], on_change: Callable[[], None]) -> None:
         super().__init__(on_step, on_change, may_load=True, is_untimed=True, has_silent_nodes=True)

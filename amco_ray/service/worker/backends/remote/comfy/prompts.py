@@ -69,7 +69,11 @@ class PromptRunner:
         return result, run.timer.times(is_switch, lora_nodes, may_be_displaced)
 
     def _stopped(self, run: GraphRun, results: tuple[GraphResult, ...]) -> PromptOutcome:
-        """Any other node's error would be the same on every server, and some nodes charge."""
+        """The outcome of a graph that was interrupted or failed.
+
+        Another server is tried only after a lack of memory or a loader's error. Any other node's
+        error would be the same on every server, and some nodes charge.
+        """
         assert run.stop
         if run.stop.kind == "execution_interrupted":
             return PromptOutcome("done", results, f"it was interrupted on {self._server_name}")

@@ -19,7 +19,7 @@ class WorkflowFile(NamedTuple):
 
     public_path: str
     stamp: FileStamp
-    """Of the file and its sidecar."""
+    """It changes whenever the file or its sidecar does."""
     workflow: Workflow | None
     problem: str = ""
 
@@ -32,7 +32,7 @@ class WorkflowFolder:
         self._files: dict[str, WorkflowFile] = {}
 
     def scan(self) -> dict[str, WorkflowFile]:
-        """By their names as models."""
+        """All the folder's workflows, by their names as models."""
         files = {}
         for name, found in find_weights(self._roots, _WORKFLOWS).items():
             sidecar = found.path.with_suffix(".yaml")

@@ -76,7 +76,10 @@ class Automatic1111(WebUiDialect):
 
 
 def _keep_hash_signs(call: DrawCall) -> None:
-    """Since version 1.8, a `#` starts a comment by default. An unknown setting is an error."""
+    """Keep a `#` in a prompt from starting a comment, as it does by default since version 1.8.
+
+    The setting is sent only to a server that lists it, since an unknown setting is an error.
+    """
     if "#" not in call.body["prompt"] + call.body["negative_prompt"]:
         return
     if _COMMENTS_SETTING in call.inventory.option_names:
@@ -112,7 +115,10 @@ def _write_schedule(call: DrawCall, schedule: str) -> None:
 
 
 def _write_old_schedule(call: DrawCall, sampler: str | None, schedule: str) -> None:
-    """Such a server has names for a few pairs, and may have a setting for the others."""
+    """Ask for a schedule on a server that has no field for one.
+
+    It has names for a few pairs of a sampler and a schedule, and may have a setting for the others.
+    """
     pair = f"{sampler} {SCHEDULES[schedule]}"
     if pair in call.inventory.samplers:
         call.body["sampler_name"] = pair

@@ -28,13 +28,13 @@ class DrawCall:
     inventory: RemoteInventory
     body: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
-    """Those of the server's own settings that must differ for this call, and for no other."""
+    """The server's settings that are overridden for this one call."""
     shortfalls: list[str] = field(default_factory=list)
     """What the server does otherwise than asked. Each is a sentence without its subject."""
 
     @property
     def family(self) -> ModelFamily:
-        """A guess, from the model's name."""
+        """The model's family, as guessed from its name."""
         return family_of_name(self.request.model)
 
     @property
@@ -63,7 +63,7 @@ class Dialect(ABC):
     """
 
     program: str
-    """As status and the doctor name it."""
+    """The server's program, as status and the doctor name it."""
 
     def __init__(self, client: SdApiClient) -> None:
         self._client = client
@@ -107,7 +107,7 @@ class Dialect(ABC):
 
 
 def hires_fields(hires: HiresPass) -> dict[str, Any]:
-    """All but the steps, for which servers have different names."""
+    """The fields for hires fix, apart from its steps, for which servers have different names."""
     width, height = size_to_ask((hires.width, hires.height))
     return {
         "enable_hr": True,

@@ -45,7 +45,7 @@ class _Selection(NamedTuple):
 
 
 class Forge(Automatic1111):
-    """The dialect of Forge since it has had Flux. Earlier ones speak AUTOMATIC1111's."""
+    """The dialect of Forge since it gained Flux. Earlier versions speak AUTOMATIC1111's."""
 
     program = "Forge"
     default_options = Automatic1111.default_options | {_MODULES: []}
@@ -89,6 +89,7 @@ class Forge(Automatic1111):
         return True
 
     def _notice_others_choices(self, inventory: RemoteInventory) -> None:
+        """Read what is selected, since the server's user may have changed that."""
         options = self._client.options()
         model = name_of_title(str(options.get("sd_model_checkpoint")), inventory.model_titles)
         listed = options.get(_MODULES)
@@ -104,6 +105,7 @@ class Forge(Automatic1111):
     def _load_with(
         self, modules: Modules, request: DrawRequest, inventory: RemoteInventory
     ) -> None:
+        """Select the model with these modules, and draw a tiny picture to make Forge load them."""
         self._in_memory = None
         options = _selecting(inventory.model_titles[request.model], modules)
         self._client.call("options", options, WORK_TIMEOUT_S)
@@ -144,11 +146,14 @@ class Forge(Automatic1111):
         call.settings[_MODULES] = list(with_vae(self._modules, vae))
 
     def _write_built_in_vae(self, call: DrawCall) -> None:
-        """Only its user knows whether the model has one, or needs the module."""
+        """Keep any VAE module, with a warning. Only its user knows whether the model needs it."""
         if not all(map(is_text_encoder, self._modules)):
             call.shortfalls.append("used the VAE among the model's modules, not a built-in one.")
 
 
 def _selecting(title: str, modules: Modules) -> dict[str, Any]:
-    """Modules come first: after a new model, unchanged ones make some versions skip its load."""
+    """The settings that select a model.
+
+    The modules come first. If unchanged modules follow a new model, some versions skip its load.
+    """
     return {_MODULES: list(modules), "sd_model_checkpoint": title}

@@ -21,7 +21,7 @@ from amco_ray.service.worker.sendable import sendable_text
 _UNLISTED_SAMPLERS = ("Euler", "Euler a", "DPM++ 2M", "DDIM", "LCM")  # it knows these names too
 _SAMPLER_NAMES = {"Heun": "heun", "DPM2": "dpm2", "DPM++ 2S a": "dpm++2s_a", "IPNDM": "ipndm"}
 _SCHEDULE_NAMES = {"normal": "discrete", "uniform": "discrete", "align_your_steps": "ays"}
-"""Where they are not ours."""
+"""The server's names, where they differ from ours."""
 _MAX_STRETCH = 0.02  # its hires fix stretches an image to the new shape, where others crop it
 
 _ESCAPE_OR_BRACKET = re.compile(r"\\[\\()\[\]]|[()\[\]]")
@@ -84,7 +84,11 @@ def _write_prompts(call: DrawCall) -> None:
 
 
 def _with_fewer_escapes(text: str) -> str:
-    """The server takes the backslash off `\\(` alone. But a bracket that closes nothing is text."""
+    """Drop the escapes that this server would leave in the text, where that is safe.
+
+    It takes the backslash off an opening round bracket alone. But it reads a closing bracket as
+    text if no bracket is open, so that one needs no escape.
+    """
     open_brackets = {"(": 0, "[": 0}
 
     def rewrite(match: re.Match[str]) -> str:

@@ -6,7 +6,7 @@ from amco_ray.service.worker.backends.remote.dialects.web_ui import WebUiDialect
 from amco_ray.service.worker.backends.remote.inventory import RemoteInventory
 
 _SAMPLER_NAMES = {"LMS": "LMSD", "DPM2": "KDPM2", "DPM2 a": "KDPM2 a", "UniPC BH2": "UniPC"}
-"""Where they are not ours. Its UniPC is the BH2 variant, unless its user has set another."""
+"""Its names, where they differ from ours. Its UniPC is the BH2 variant, unless set otherwise."""
 _FLOW_SAMPLER_NAMES = {
     "Euler": "Euler FlowMatch",
     "Heun": "Heun FlowMatch",
@@ -21,7 +21,7 @@ _FLOW_SAMPLER_NAMES = {
     "DPM++ 2M SDE": "DPM2++ 2M SDE FlowMatch",
     "DPM++ 3M SDE": "DPM2++ 3M SDE FlowMatch",
 }
-"""For SD3 and Flux, which cannot use the others."""
+"""Its samplers for SD3 and Flux, which cannot use the others."""
 _SIGMAS = {
     "normal": "default",
     "uniform": "default",
@@ -49,7 +49,7 @@ class SdNext(WebUiDialect):
     default_options = {"samples_format": "jpg"}  # noqa: RUF012
 
     def has_hires_fix(self, request: DrawRequest, inventory: RemoteInventory) -> bool:
-        """It has one, but its fields and its upscalers' names change from version to version."""
+        """SD.Next's is never used, since its fields and names change from version to version."""
         return False
 
     def _write(self, call: DrawCall) -> None:

@@ -48,7 +48,7 @@ class WebUiDialect(Dialect):
         )
 
     def _fetch_embeddings(self) -> dict[str, list[str]]:
-        """The names of those that fit the loaded model, and of those that it skipped."""
+        """The embeddings' names: "loaded" fit the current model, and "skipped" do not."""
         groups = ("loaded", "skipped")
         try:
             reply = self._client.call("embeddings")
@@ -57,7 +57,7 @@ class WebUiDialect(Dialect):
             return {group: [] for group in groups}
 
     def _loras(self, call: DrawCall) -> list[Lora]:
-        """The request's, by the server's names."""
+        """The request's LoRAs, under the server's names for them."""
         names = call.inventory.loras
         return [lora._replace(name=names[lora.name]) for lora in call.request.loras]
 
@@ -94,7 +94,7 @@ class WebUiDialect(Dialect):
                 call.shortfalls.append("would not change its image format to PNG.")
 
     def _restore_options(self) -> None:
-        """If this fails, it is tried again after the next call."""
+        """Put back the settings that we changed. If this fails, it is tried after the next call."""
         if self._options_to_restore:
             with contextlib.suppress(BadServerReply, ServerUnavailable):
                 self._client.call("options", self._options_to_restore, WORK_TIMEOUT_S)
