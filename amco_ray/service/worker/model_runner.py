@@ -114,7 +114,9 @@ class ModelRunner:
         self.clear_abort()
         request = simplest_request(self._backend, steps=1)
         request = request._replace(seeds=fresh_seeds(1))
-        await self.load(request, self._backend.memory_state())
+        # Unlike the backend, the queue also counts a model that is still being read.
+        self.sync_memory_state()
+        await self.load(request, keep=self._queue.memory)
         limit_s = self._limits.for_probe(request)
         await self._thread.run(limit_s, self._backend.draw, request, self._thread.note_progress)
 

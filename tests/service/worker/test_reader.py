@@ -13,6 +13,7 @@ from amco_ray.service.worker.backends.emulated import EmulatedBackend
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.calibration import simplest_request
 from amco_ray.service.worker.worker import Worker
+from tests.commands import eventually
 
 
 class Watched(EmulatedBackend):
@@ -158,6 +159,31 @@ def test_a_batch_loads_its_model_itself_if_the_read_failed(error):
     assert [reply.outcome for reply in asyncio.run(replies())] == ["done", "done"]
     assert failed.is_set()
     assert backend.loaded_from_disk == ["b"]
+
+
+def test_the_probe_after_a_failed_batch_keeps_a_model_that_has_just_been_read():
+    backend = Watched()
+    load = backend.load
+
+    async def reply():
+        worker = await started(backend)
+        may_end = await start_held_read(worker, backend, "b")
+
+        def load_once_the_read_has_ended(request, keep):
+            may_end.set()
+            eventually(lambda: backend.read_models == ["b"])
+            return load(request, keep)
+
+        def fail_once():
+            backend.before_draw = lambda: None
+            backend.load = load_once_the_read_has_ended
+            raise RuntimeError("a passing fault")
+
+        backend.before_draw = fail_once
+        return await run(worker, backend, "a")
+
+    assert asyncio.run(reply()).outcome == "pipeline_error"
+    assert backend.memory_state().cached == ("b",)
 
 
 def test_a_model_that_the_backend_drops_for_lack_of_ram_leaves_the_reports():
