@@ -190,6 +190,20 @@ def test_a_vae_that_pushes_its_model_off_the_card_leaves_the_loras_right(tmp_pat
         assert difference(draw(backend, TINY).image, expected[0]) == 0
 
 
+def test_a_vae_whose_weights_do_not_fit_is_offloaded_by_blocks_and_not_tiled(tmp_path, monkeypatch):
+    pipeline = tiny_models.build("plain")
+    pipeline.vae = AutoencoderKL.from_config(pipeline.vae.config, block_out_channels=(32, 64))
+    pipeline.save_pretrained(tmp_path / "a")
+    vae_bytes = sum(parameter.nbytes for parameter in pipeline.vae.parameters())
+    request = TINY._replace(width=48, height=48)
+    expected = draw(backend_with(models_dir=tmp_path), request)
+    with SmallCard(0.9 * vae_bytes, counts_results=False).installed(monkeypatch):
+        backend = backend_with(models_dir=tmp_path)
+        drawn = draw(backend, request)
+        assert savings_of(backend, request) == (MemorySaving((48, 48), False, "blocks"),)
+        assert difference(drawn.image, expected.image) <= OFFLOADED_TOLERANCE
+
+
 def test_a_card_that_the_weights_fill_to_the_last_byte_spoils_no_model(models, monkeypatch):
     with SmallCard().installed(monkeypatch) as card:
         roomy = backend_with(models_dir=models)

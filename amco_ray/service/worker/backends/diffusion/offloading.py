@@ -13,7 +13,12 @@ from accelerate.hooks import CpuOffload, add_hook_to_module, remove_hook_from_mo
 from diffusers.hooks import HookRegistry, ModelHook, apply_group_offloading
 
 from amco_ray.service.profiles import Offload
+from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.placement import Placement
+
+
+class NoRoomForPart(MemoryError):
+    """The device ran out of memory while a part's weights moved to it, before the part ran."""
 
 
 @contextlib.contextmanager
@@ -60,7 +65,12 @@ class _TakeTurns(CpuOffload):
             for part in self._placement.parts():
                 if part is not module:
                     self._placement.return_to_host(part)
-        return super().pre_forward(module, *positional, **named)
+        try:
+            return super().pre_forward(module, *positional, **named)
+        except Exception as error:
+            if devices.is_out_of_memory(error):
+                raise NoRoomForPart from error
+            raise
 
 
 class _ReturnToHostCopy(ModelHook):

@@ -14,6 +14,7 @@ from diffusers.loaders.single_file_utils import convert_ldm_vae_checkpoint
 from amco_ray.pictures.picture import Size
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.building import WithoutWeights
+from amco_ray.service.worker.backends.diffusion.offloading import NoRoomForPart
 from amco_ray.service.worker.backends.diffusion.tensor_files import read_tensors
 from amco_ray.service.worker.library.finding import FileStamp
 
@@ -114,6 +115,8 @@ class GuardedVae:
     def _checked(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
         try:
             return self._finite(run, values_of)
+        except NoRoomForPart:  # tiles would not make its weights any smaller
+            raise
         except Exception as error:
             if devices.is_out_of_memory(error):
                 raise VaeOutOfMemory from error
