@@ -10,23 +10,35 @@ from amco_ray.errors import UserError
 from amco_ray.service.worker.library.checkpoint import Checkpoint
 from amco_ray.service.worker.library.depth import depths_differ
 from amco_ray.service.worker.library.diffusers_folder import USUAL_VAE_CLASS, DiffusersFolder
+from amco_ray.service.worker.library.families import INPAINTING_CHANNELS
 from amco_ray.service.worker.library.file_cache import FileCache
 from amco_ray.service.worker.library.finding import FileStamp
-from amco_ray.service.worker.library.small_files import PartHeader, read_text_encoder, read_vae
+from amco_ray.service.worker.library.small_files import (
+    PartHeader,
+    read_text_encoder_header,
+    read_vae_header,
+)
 
 FindHubConfigs = Callable[[str, bool], Path | None]
 """Takes a repository, and whether to download its configs or only to look in the Hub's cache."""
 
-_INPAINTING_CHANNELS = 9
 _SD35_LARGE_WIDTH = 2432
+
+
+class _VaeNames(NamedTuple):
+    """The names that one family's VAE is shared under."""
+
+    pattern: str
+    in_words: str
+
+
 # SD3's VAE has the same shapes as Flux's, and SDXL's as SD 1's, so only names tell them apart.
 _VAE_NAMES = {
-    "flux": (r"flux|^ae\b", "is ae, or has flux in it"),
-    "sd3": (r"sd[-_ ]?3", "has sd3 in it"),
-    "sdxl": ("xl", "has xl in it"),
-    "sd": ("ft-(mse|ema)", "has ft-mse or ft-ema in it"),
+    "flux": _VaeNames(r"flux|^ae\b", "is ae, or has flux in it"),
+    "sd3": _VaeNames(r"sd[-_ ]?3", "has sd3 in it"),
+    "sdxl": _VaeNames("xl", "has xl in it"),
+    "sd": _VaeNames("ft-(mse|ema)", "has ft-mse or ft-ema in it"),
 }
-"""For each family, the pattern of its VAE's names, and the same in words."""
 
 
 class Borrowed(NamedTuple):
@@ -70,9 +82,9 @@ class Lenders:
         checkpoint: Checkpoint,
         chosen_dir: Path | None,
         last_dir: Path | None,
-        own_vae: Path | None,
+        default_vae: Path | None,
     ) -> Borrowed:
-        """Raises UserError, which says what is lacking.
+        """Find all that a single file lacks. Raises UserError, which says what cannot be found.
 
         `chosen_dir` is the operator's choice. `last_dir` lent its configs in the last scan, and
         goes on doing so, since another folder's default sampler would change the pictures.
@@ -91,12 +103,12 @@ class Lenders:
                 )
             if misfit := _first_misfit(checkpoint, folder, folder.family.denoiser, "vae"):
                 raise UserError(f"its config folder {chosen_dir.name} does not fit it: {misfit}")
-            return self._with_parts(checkpoint, folder, own_vae)._replace(trusted=True)
+            return self._with_parts(checkpoint, folder, default_vae)._replace(trusted=True)
 
         problems = []
         for folder in self._suitable_folders(checkpoint, last_dir):
             try:
-                return self._with_parts(checkpoint, folder, own_vae)
+                return self._with_parts(checkpoint, folder, default_vae)
             except UserError as error:
                 problems.append(str(error))
         raise UserError(problems[0] if problems else self._why_no_configs(checkpoint))
@@ -118,7 +130,7 @@ class Lenders:
             yield from_hub
 
     def _from_hub(self, checkpoint: Checkpoint, download: bool) -> DiffusersFolder | None:
-        repository = hub_repository(checkpoint)
+        repository = _hub_repository(checkpoint)
         # SD 2's first repositories are gone, but may still be in the cache.
         former_repository = repository.replace("sd2-community/", "stabilityai/")
         cached = self._ask_hub(repository, False) or self._ask_hub(former_repository, False)
@@ -139,7 +151,7 @@ class Lenders:
         return None
 
     def _why_no_configs(self, checkpoint: Checkpoint) -> str:
-        repository = hub_repository(checkpoint)
+        repository = _hub_repository(checkpoint)
         if self._from_hub(checkpoint, self._download):
             cause = f"those of {repository} do not fit it"
         else:
@@ -147,7 +159,7 @@ class Lenders:
                 f"those of {repository} are not in the Hub's cache. They are fetched at start-up, "
                 "if the Hub can be reached"
             )
-            if checkpoint.family.denoiser != "unet":
+            if checkpoint.family.is_flow:
                 cause += " and HF_TOKEN is of an account that has accepted the model's terms"
         return (
             f"a single file holds no tokenizer or configs, and {cause}. You can also put a "
@@ -158,7 +170,7 @@ class Lenders:
     # Weights.
 
     def _with_parts(
-        self, checkpoint: Checkpoint, folder: DiffusersFolder, own_vae: Path | None
+        self, checkpoint: Checkpoint, folder: DiffusersFolder, default_vae: Path | None
     ) -> Borrowed:
         part_files = {}
         parameters = 0
@@ -170,7 +182,7 @@ class Lenders:
             if not (weights.problem or weights.pickled):
                 parameters += weights.parameters
                 stamp += weights.stamp
-            elif found := self._part_file(part, folder, own_vae):
+            elif found := self._part_file(part, folder, default_vae):
                 part_files[part], header = found
                 parameters += header.parameters
                 stamp += self._cache.stamp(part_files[part])
@@ -178,22 +190,24 @@ class Lenders:
                 missing.append(folder.family.text_encoder_parts.get(part, "VAE"))
         if missing:
             raise UserError(_why_parts_are_missing(missing, folder))
-        return Borrowed(folder, False, part_files, parameters, stamp)
+        return Borrowed(
+            folder=folder, trusted=False, part_files=part_files, parameters=parameters, stamp=stamp
+        )
 
     def _part_file(
-        self, part: str, folder: DiffusersFolder, own_vae: Path | None
+        self, part: str, folder: DiffusersFolder, default_vae: Path | None
     ) -> tuple[Path, PartHeader] | None:
         """The best file that fits the folder's config for this part."""
         config = folder.configs[part]
         reader: Callable[[Path], PartHeader | None]
         if part == "vae":
-            reader = read_vae
+            reader = read_vae_header
             measures = [config.get("latent_channels", 4)]
-            pattern = re.compile(_VAE_NAMES[folder.family.name][0], re.IGNORECASE)
-            candidates = [own_vae] if own_vae in self._vaes else []
+            pattern = re.compile(_VAE_NAMES[folder.family.name].pattern, re.IGNORECASE)
+            candidates = [default_vae] if default_vae in self._vaes else []
             candidates += [path for path, name in self._vaes.items() if pattern.search(name)]
         else:
-            reader = read_text_encoder
+            reader = read_text_encoder_header
             short_name = folder.family.text_encoder_parts[part]
             keys = (
                 ["d_model"] if "d_model" in config else ["hidden_size", "max_position_embeddings"]
@@ -212,7 +226,7 @@ class Lenders:
         return None
 
     def _rank(self, path: Path, short_name: str) -> tuple[bool, bool, int]:
-        """The usual name comes before a fine-tune's, and then FP16 before FP8."""
+        """A text encoder's sort key. The usual name comes before others, and FP16 before FP8."""
         stem = path.stem.lower()
         size = sum(size for _, size, _ in self._cache.stamp(path))
         return stem != short_name, not stem.startswith(short_name), -size
@@ -249,17 +263,17 @@ def _why_parts_are_missing(missing: list[str], folder: DiffusersFolder) -> str:
         "supplies, in its config folder or in the folders of text encoders and VAEs"
     )
     if "VAE" in missing:
-        _, name_rule = _VAE_NAMES[folder.family.name]
+        name_rule = _VAE_NAMES[folder.family.name].in_words
         problem += (
             f". A VAE is taken if the model's vae setting names it, or if its name {name_rule}"
         )
     return problem
 
 
-def hub_repository(checkpoint: Checkpoint) -> str:
+def _hub_repository(checkpoint: Checkpoint) -> str:
     """The repository whose configs describe such a file."""
     architecture = checkpoint.architecture
-    inpaints = architecture.in_channels == _INPAINTING_CHANNELS
+    inpaints = architecture.in_channels == INPAINTING_CHANNELS
     if architecture.family == "flux":
         return f"black-forest-labs/FLUX.1-{'dev' if architecture.takes_guidance else 'schnell'}"
     if architecture.family == "sd3":

@@ -20,14 +20,14 @@ _TEXT_BLOCK_TENSOR = re.compile(r"\.\d+\.(mlp\.fc1|mlp\.c_fc|layer\.0\.SelfAtten
 
 
 def depth_of_tensors(part: str, names: Iterable[str]) -> int:
-    """`part` is the pipeline's name for it. This is 0 for a layout that is not known here."""
+    """The blocks among a part's tensors, or 0 for a layout that is not known here."""
     pattern = _BLOCK_TENSORS.get(part, _TEXT_BLOCK_TENSOR)
     # Some merges hold a part twice, under two prefixes.
     return len({found[0] for name in names if (found := pattern.search(name))})
 
 
 def depth_of_config(part: str, config: Mapping[str, Any]) -> int:
-    """This is 0 if the config does not say."""
+    """The blocks that a part's config describes, or 0 if it does not say."""
     if part == "unet":
         return _unet_depth(config)
     if part == "vae":
@@ -47,8 +47,8 @@ def _unet_depth(config: Mapping[str, Any]) -> int:
     up_types = config.get("up_block_types")
     if not (down_types and up_types):
         return 0
-    layers = _for_each(config.get("layers_per_block", 2), len(down_types))
-    down_blocks = _for_each(config.get("transformer_layers_per_block", 1), len(down_types))
+    layers = _as_list(config.get("layers_per_block", 2), len(down_types))
+    down_blocks = _as_list(config.get("transformer_layers_per_block", 1), len(down_types))
     up_blocks = config.get("reverse_transformer_layers_per_block") or down_blocks[::-1]
     # For each level: its type, its layers, and the blocks in each of those.
     levels = [
@@ -57,12 +57,12 @@ def _unet_depth(config: Mapping[str, Any]) -> int:
         *zip(up_types, [count + 1 for count in reversed(layers)], up_blocks, strict=False),
     ]
     return sum(
-        sum(_for_each(blocks, layer_count))
+        sum(_as_list(blocks, layer_count))
         for level_type, layer_count, blocks in levels
         if "CrossAttn" in level_type
     )
 
 
-def _for_each(setting: Any, count: int) -> list[Any]:
-    """A config gives one value for all, or a list."""
+def _as_list(setting: Any, count: int) -> list[Any]:
+    """A setting's `count` values. A config gives either a list, or one value for them all."""
     return setting[:count] if isinstance(setting, list) else [setting] * count

@@ -89,7 +89,7 @@ class DiffusersFolder:
 
     @property
     def grid(self) -> int:
-        """A transformer works on patches of two by two latents."""
+        """What a picture's sides must be multiples of. A transformer takes 2 × 2 latents as one."""
         return 8 if self.family.denoiser == "unet" else max(8, 2 * self.pixels_per_latent)
 
     @property

@@ -12,7 +12,7 @@ class ModelFamily(NamedTuple):
     pipeline: str
     """diffusers' class for text-to-image."""
     marker: str
-    """How a denoiser's tensor's name starts in this family's single files, and no earlier one's."""
+    """The start of a tensor's name that tells its single files from those of later families."""
     text_encoders: tuple[str, ...]
     """What single files call its `text_encoder`, `text_encoder_2` and `text_encoder_3`."""
     side: int
@@ -28,6 +28,11 @@ class ModelFamily(NamedTuple):
     """It runs one pass for each step, and so has no negative prompt."""
     latent_scale: float | None = None
     """Its VAE's `scaling_factor`, for the families in which some folders have another."""
+
+    @property
+    def is_flow(self) -> bool:
+        """Whether it is trained by flow matching, as the families with a transformer are."""
+        return self.denoiser != "unet"
 
     @property
     def text_encoder_parts(self) -> dict[str, str]:
@@ -82,6 +87,7 @@ FAMILIES = (
         latent_scale=0.18215,
     ),
 )
+INPAINTING_CHANNELS = 9  # an inpainting UNet's inputs: the latents, the mask and the masked image
 DISTILLED_STEPS = 4
 DEMO_GUIDANCE = 2.0  # the demo model's flat colours overshoot with more
 # Words are often run together, so these ask only that one end is not within a lower-case word.

@@ -37,10 +37,11 @@ class FileCache:
         self._entries = {key: entry for key, entry in self._entries.items() if key[1] != path}
 
     def stamp(self, path: Path) -> FileStamp:
-        """As it was when this scan first looked."""
+        """The file's stamp, as it was when this scan first looked."""
         stamp = self._stamps.get(path)
         if stamp is None:
-            stamp = self._stamps[path] = stamp_of(path)
+            stamp = stamp_of(path)
+            self._stamps[path] = stamp
         return stamp
 
     def read(self, reader: Callable[[Path], T], path: Path) -> T:

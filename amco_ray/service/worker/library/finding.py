@@ -53,6 +53,15 @@ class Found(NamedTuple):
     """Within the folder that was searched. Clients learn no more of the node's disk than this."""
     is_folder: bool = False
 
+    @property
+    def stem(self) -> str:
+        """A file's name without its suffix, or a folder's whole name."""
+        return self.path.name if self.is_folder else self.path.stem
+
+    def beside(self, suffix: str) -> Path:
+        """The path of its neighbour with the same stem and this suffix."""
+        return self.path.parent / (self.stem + suffix)
+
 
 def find_weights(roots: Iterable[Path], kind: FileKind) -> dict[str, Found]:
     """All the weights of one kind under these folders, by name."""
@@ -60,9 +69,10 @@ def find_weights(roots: Iterable[Path], kind: FileKind) -> dict[str, Found]:
 
 
 def walk(roots: Iterable[Path], kind: FileKind, skip: Iterable[Path] = ()) -> Iterator[Found]:
-    """Root by root, and in each the nearest to the top first. It enters no folder in `skip`.
+    """Yield the weights of one kind, root by root, and in each the nearest to the top first.
 
-    What lies within a folder that is itself a LoRA or a VAE comes after all else of its root.
+    What lies within a folder that is itself a LoRA or a VAE comes after all else of its root. No
+    folder in `skip` is entered.
     """
     visited = {os.path.realpath(folder) for folder in skip}
     for root in roots:
@@ -137,7 +147,7 @@ def _is_folder(entry: os.DirEntry[str]) -> bool:
 
 
 def with_names(files: Iterable[Found]) -> dict[str, Found]:
-    """The name is a file's stem, or a folder's name. A LoRA that peft saved has its folder's.
+    """Name each file by its stem. A LoRA that peft saved is named after its folder.
 
     Of several with one name, the first keeps it, and the others go by their paths.
     """
@@ -148,7 +158,7 @@ def with_names(files: Iterable[Found]) -> dict[str, Found]:
 
 
 def _is_named_last(file: Found) -> bool:
-    """Neither takes a name that another file could have.
+    """Whether it is a GGUF file or peft's, which must not take a name that another could have.
 
     A GGUF file is never loaded, and peft's folder often lies beside the LoRA that was made from it.
     """

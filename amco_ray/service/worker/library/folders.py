@@ -48,7 +48,8 @@ _UNUSED = (
     "z123",
 )
 _NOT_MODELS = (*_LORAS, *_VAES, *_EMBEDDINGS, *_TEXT_ENCODERS, *_UNUSED)
-_SUBFOLDERS_AS_PROOF = 3  # so many of those show a program's folder, despite a model at its top
+# A folder with a model at its top is another program's only if it has this many of _NOT_MODELS.
+_SUBFOLDERS_AS_PROOF = 3
 _PROGRAM_FILES = ("webui.py", "launch.py", "folder_paths.py")
 # What these programs keep beside `models`, in a data folder that is apart from their code.
 _BESIDE_MODELS = (
@@ -88,7 +89,7 @@ class NodeFiles(NamedTuple):
 
 
 def folders_of(node: NodeConfig) -> Folders:
-    """This looks at the disk, where a program may make another folder at any time."""
+    """Find a node's folders. Each scan does, since a program may make another at any time."""
     found = Folders()
     if models_dir := node.models_dir:
         found = Folders(models_dir, models=(models_dir,))
@@ -108,7 +109,7 @@ def folders_of(node: NodeConfig) -> Folders:
 def find_files(
     folders: Folders, is_model: Callable[[Found], bool] = lambda file: False
 ) -> NodeFiles:
-    """`is_model` decides on those files whose place and name leave it in doubt."""
+    """List a node's files. `is_model` decides on those whose place and name leave it in doubt."""
     models = []
     vaes = list(finding.walk(folders.vaes, finding.VAES))
     for file in finding.walk(folders.models, finding.MODELS):

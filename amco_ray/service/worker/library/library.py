@@ -2,64 +2,29 @@
 
 import contextlib
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from amco_ray.assets import DEMO_LORAS, DEMO_MODEL
 from amco_ray.errors import UserError
-from amco_ray.files.settings import read_settings, validate
-from amco_ray.service.config import ModelSettings, NodeConfig, ServiceConfig
-from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo
+from amco_ray.service.config import NodeConfig, ServiceConfig
+from amco_ray.service.profiles import FileInfo, LoraInfo
 from amco_ray.service.worker.library import families, finding
 from amco_ray.service.worker.library.borrowing import FindHubConfigs, Lenders
-from amco_ray.service.worker.library.checkpoint import read_checkpoint, read_yaml_prediction_type
+from amco_ray.service.worker.library.checkpoint import read_checkpoint
 from amco_ray.service.worker.library.diffusers_folder import DiffusersFolder
+from amco_ray.service.worker.library.entries import LoraFile, ModelFile, SmallFile
 from amco_ray.service.worker.library.file_cache import FileCache
-from amco_ray.service.worker.library.finding import FileKind, FileStamp, Found
+from amco_ray.service.worker.library.finding import FileKind, Found
 from amco_ray.service.worker.library.folders import Folders, NodeFiles, find_files, folders_of
-from amco_ray.service.worker.library.metadata import ModelMetadata, describe_file, describe_folder
-from amco_ray.service.worker.library.small_files import check_embedding, read_lora, read_vae
+from amco_ray.service.worker.library.load_failures import LoadFailures
+from amco_ray.service.worker.library.model_scan import ModelScan
+from amco_ray.service.worker.library.small_files import (
+    check_embedding,
+    read_lora_header,
+    read_vae_header,
+)
 from amco_ray.service.worker.sendable import sendable_text
-
-SIDECAR_SUFFIX = ".amco.yaml"
-_RETRY_LOAD_S = 120  # after which a file that failed to load gets another try
-
-
-class ModelFile(NamedTuple):
-    """A model on the disk, as a single file or a diffusers folder."""
-
-    stamp: FileStamp
-    """It covers what the model borrows, too."""
-    info: ModelInfo
-    metadata: ModelMetadata | None = None
-    """None if it cannot be used. Then `info.problem` says why."""
-    namesake_vae: str | None = None
-    """The VAE that is its default only for being named after it. It can draw without that one."""
-
-
-class LoraFile(NamedTuple):
-    """A LoRA on the disk."""
-
-    stamp: FileStamp
-    info: LoraInfo
-    path: Path
-
-
-class SmallFile(NamedTuple):
-    """A VAE or an embedding on the disk. It may be a pickle."""
-
-    stamp: FileStamp
-    info: FileInfo
-    path: Path
-
-
-class _LoadFailure(NamedTuple):
-    """Why a file would not load, and when it may be tried again."""
-
-    problem: str
-    retry_at: float
 
 
 class ModelLibrary:
@@ -96,9 +61,7 @@ class ModelLibrary:
         self.loras: dict[str, LoraFile] = {}
         self.vaes: dict[str, SmallFile] = {}
         self.embeddings: dict[str, SmallFile] = {}
-        # By folder and lower-case stem.
-        self._vae_names: dict[tuple[Path | None, str], list[str]] = {}
-        self._load_failures: dict[FileStamp, _LoadFailure] = {}
+        self._load_failures = LoadFailures()
         self._scan_lock = threading.Lock()
         self.scan(download=True)
 
@@ -111,59 +74,50 @@ class ModelLibrary:
             self.loras = {
                 name: self._read_lora(name, files.loras[name]) for name in sorted(files.loras)
             }
-            self.vaes = self._read_small_files(files.vaes, finding.VAES, read_vae)
-            self._index_vaes(folders)
+            self.vaes = self._read_small_files(files.vaes, finding.VAES, read_vae_header)
             self.embeddings = self._read_small_files(
                 files.embeddings, finding.EMBEDDINGS, check_embedding
             )
-            lenders = self._lenders(files, folders, download)
-            self.models = {
-                name: self._read_model(name, files.models[name], lenders)
-                for name in sorted(files.models)
-            }
+            self.models = self._read_models(files, folders, download)
 
     def record_load_failure(self, file: ModelFile | LoraFile | SmallFile, problem: str) -> None:
-        """A problem that a scan found needs no record, and must not outlast its cause."""
+        """Have a file count as unusable for a while.
+
+        A problem that a scan found is not recorded, since it must not outlast its cause.
+        """
         if not file.info.problem:
-            self._record_failure(file.stamp, problem)
+            self._load_failures.record(file.stamp, problem)
 
     def record_vae_mismatch(self, model: ModelFile, vae: SmallFile, problem: str) -> None:
-        """Each of the two may still be sound."""
-        self._record_failure(model.stamp + vae.stamp, problem)
+        """Note that the two do not fit each other. Each of them may still be used apart."""
+        self._load_failures.record(model.stamp + vae.stamp, problem)
 
     def problem_of(self, file: ModelFile | LoraFile | SmallFile) -> str:
-        """Why it cannot be used now. Empty if it can."""
-        return file.info.problem or self._recent_failure(file.stamp)
+        """Why a file cannot be used now. Empty if it can."""
+        return file.info.problem or self._load_failures.problem_of(file.stamp)
 
     def namesake_vae_problem(self, model: ModelFile) -> str:
         """Why the model cannot use the VAE that is named after it. Empty if it can, or has none."""
         vae = self.vaes.get(model.namesake_vae or "")
         if not vae:
             return ""
-        return self.problem_of(vae) or self._recent_failure(model.stamp + vae.stamp)
-
-    def _record_failure(self, stamp: FileStamp, problem: str) -> None:
-        self._load_failures[stamp] = _LoadFailure(problem, time.monotonic() + _RETRY_LOAD_S)
-
-    def _recent_failure(self, stamp: FileStamp) -> str:
-        failure = self._load_failures.get(stamp)
-        if failure and time.monotonic() < failure.retry_at:
-            return failure.problem
-        return ""
+        return self.problem_of(vae) or self._load_failures.problem_of(model.stamp + vae.stamp)
 
     # Finding the files.
 
     def _folders(self) -> Folders:
         folders = folders_of(self._node)
         is_demo = any(file.path == DEMO_MODEL for file in self._outside_model.values())
-        return folders._replace(loras=(DEMO_LORAS,)) if is_demo and not folders.loras else folders
+        if is_demo and not folders.loras:
+            return folders._replace(loras=(DEMO_LORAS,))
+        return folders
 
     def _find_files(self, folders: Folders) -> NodeFiles:
         files = find_files(folders, self._is_model)
         for name, model in self._outside_model.items():
             files.models[name] = model
             for suffix in finding.VAES.suffixes:
-                vae = _beside(model, f".vae{suffix}")
+                vae = model.beside(f".vae{suffix}")
                 if self._cache.stamp(vae):
                     found = Found(vae, sendable_text(vae.name))
                     files.vaes.setdefault(sendable_text(vae.stem), found)
@@ -208,6 +162,23 @@ class ModelLibrary:
 
     # Models.
 
+    def _read_models(
+        self, files: NodeFiles, folders: Folders, download: bool
+    ) -> dict[str, ModelFile]:
+        scan = ModelScan(
+            config=self._config,
+            folders=folders,
+            cache=self._cache,
+            lenders=self._lenders(files, folders, download),
+            vaes=self.vaes,
+            default_model=self.default_model,
+            earlier_models=self.models,
+        )
+        return {
+            name: scan.read_model(name, file, allows_pickles=name in self._outside_model)
+            for name, file in sorted(files.models.items())
+        }
+
     def _lenders(self, files: NodeFiles, folders: Folders, download: bool) -> Lenders:
         paths = [(name, file.path) for name, file in files.models.items() if file.is_folder]
         if self._config.model_config_dir:
@@ -229,95 +200,6 @@ class ModelLibrary:
             download=download,
         )
 
-    def _read_model(self, name: str, file: Found, lenders: Lenders) -> ModelFile:
-        sidecar = _beside(file, SIDECAR_SUFFIX)
-        stamp = self._cache.stamp(file.path) + self._cache.stamp(sidecar)
-        try:
-            settings = self._read_settings(name, sidecar)
-            namesake_vae = None if settings.vae else self._namesake_vae_of(file)
-            vae = self._listed_name_of_vae(settings.vae) if settings.vae else namesake_vae
-            if file.is_folder:
-                folder = self._cache.read(DiffusersFolder, file.path)
-                metadata = describe_folder(folder, name, self._config.safety_checker)
-            else:
-                metadata, others_stamp = self._read_single_file(name, file, settings, vae, lenders)
-                stamp += others_stamp
-            if metadata.pickled and name not in self._outside_model:
-                raise UserError("it has weights that are not .safetensors, and those can run code")
-        except UserError as error:
-            return ModelFile(stamp, ModelInfo(file.public_path, problem=str(error)))
-        info = metadata.info._replace(**self._overrides(metadata, settings))
-        if namesake_vae and self.vaes[namesake_vae].info.problem:
-            vae = None
-        info = info._replace(path=file.public_path, vae=vae)
-        return ModelFile(stamp, info, metadata, namesake_vae)
-
-    def _read_single_file(
-        self, name: str, file: Found, settings: ModelSettings, vae: str | None, lenders: Lenders
-    ) -> tuple[ModelMetadata, FileStamp]:
-        """Its metadata, and the stamp of the other files that it depends on."""
-        checkpoint = self._cache.read(read_checkpoint, file.path)
-        known = self.models.get(name)
-        borrowed = lenders.borrow(
-            checkpoint,
-            chosen_dir=self._chosen_config_dir(name, file, settings),
-            last_dir=known.metadata.config_dir if known and known.metadata else None,
-            own_vae=self.vaes[vae].path if vae and vae in self.vaes else None,
-        )
-        yaml = _beside(file, ".yaml")
-        yaml_stamp = self._cache.stamp(yaml)
-        from_yaml = self._cache.read(read_yaml_prediction_type, yaml) if yaml_stamp else None
-        metadata = describe_file(file.path, checkpoint, borrowed, from_yaml)
-        return metadata, yaml_stamp + borrowed.stamp
-
-    def _chosen_config_dir(self, name: str, file: Found, settings: ModelSettings) -> Path | None:
-        """The folder that the operator named for this very file."""
-        if settings.config_dir:
-            return file.path.parent / Path(settings.config_dir).expanduser()
-        shared_dir = self._config.model_config_dir
-        if shared_dir and name == self.default_model and Path(shared_dir).is_dir():
-            return Path(shared_dir)
-        return None
-
-    def _listed_name_of_vae(self, wanted: str) -> str:
-        """Settings may give a VAE's path, or its name with the ending."""
-        if wanted not in self.vaes:
-            for name, vae in self.vaes.items():
-                if wanted.replace("\\", "/") in (vae.info.path, vae.path.name):
-                    return name
-        return wanted
-
-    def _namesake_vae_of(self, model: Found) -> str | None:
-        """A sound one comes before a damaged one, and then its neighbour before a shared one."""
-        stem = f"{_stem(model)}.vae".lower()
-        places = (model.path.parent, None)
-        names = [name for place in places for name in self._vae_names.get((place, stem), [])]
-        return min(names, key=lambda name: bool(self.vaes[name].info.problem), default=None)
-
-    def _index_vaes(self, folders: Folders) -> None:
-        """A VAE among the models serves only its neighbour. One in a folder of VAEs serves any."""
-        self._vae_names = {}
-        for name, vae in self.vaes.items():
-            is_shared = any(vae.path.is_relative_to(folder) for folder in folders.vaes)
-            place = None if is_shared else vae.path.parent
-            self._vae_names.setdefault((place, vae.path.stem.lower()), []).append(name)
-
-    def _read_settings(self, name: str, sidecar: Path) -> ModelSettings:
-        """One model's settings. Those in the service file override those in its sidecar."""
-        values = self._cache.read(_read_sidecar, sidecar) if self._cache.stamp(sidecar) else {}
-        if from_service_file := self._config.model_settings.get(name):
-            values = values | from_service_file.model_dump(exclude_none=True)
-        return validate(ModelSettings, values, sidecar.name)
-
-    def _overrides(self, metadata: ModelMetadata, settings: ModelSettings) -> dict[str, Any]:
-        """The fields of a model's info that settings replace."""
-        overrides = {}
-        # The service's steps and guidance would ruin a distilled model, unless it is the only one.
-        if not (metadata.distilled and self._node.models_dir):
-            service_wide = self._config.model_fields_set & {"steps", "guidance_scale"}
-            overrides = self._config.model_dump(include=service_wide, exclude_none=True)
-        return overrides | settings.model_dump(exclude={"config_dir"}, exclude_none=True)
-
     # LoRAs, VAEs and embeddings.
 
     def _read_lora(self, name: str, file: Found) -> LoraFile:
@@ -329,7 +211,7 @@ class ModelLibrary:
         if known and known.stamp == stamp and known.path == path:
             return known
         try:
-            header = read_lora(path)
+            header = read_lora_header(path)
         except UserError as error:
             return LoraFile(stamp, LoraInfo(file.public_path, problem=str(error)), path)
         short_name = name.rpartition("/")[2]
@@ -351,15 +233,3 @@ class ModelLibrary:
             info = FileInfo(file.public_path, problem)
             small_files[name] = SmallFile(self._cache.stamp(path), info, path)
         return small_files
-
-
-def _read_sidecar(path: Path) -> dict[str, Any]:
-    return read_settings(path, "model")
-
-
-def _stem(file: Found) -> str:
-    return file.path.name if file.is_folder else file.path.stem
-
-
-def _beside(file: Found, suffix: str) -> Path:
-    return file.path.parent / (_stem(file) + suffix)

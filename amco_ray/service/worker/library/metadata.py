@@ -137,7 +137,7 @@ def _size(name: str, checkpoint: Checkpoint, borrowed: Borrowed, prediction_type
     named_turbo = any(map(families.STABILITY_TURBO_NAME.match, (checkpoint.title, name)))
     if checkpoint.is_stability_turbo or named_turbo:
         return _TURBO_SIDE, _TURBO_SIDE
-    # A UNet of another width is no offspring of the family's own, so only its configs can tell.
+    # A UNet of another width is no fine-tune of the family's base, so only its configs can tell.
     if borrowed.trusted or checkpoint.architecture.width != _USUAL_UNET_WIDTH:
         return borrowed.folder.size
     side = _SD2_V_SIDE if checkpoint.is_sd2 and prediction_type == V_PREDICTION else family.side
@@ -159,5 +159,5 @@ def _default_info(path: Path, folder: DiffusersFolder, distilled: bool) -> Model
         grid=folder.grid,
         takes_negative=not (folder.is_lcm_unet or family.embedded_guidance),
         takes_clip_skip=family.name != "flux",
-        is_flow=family.denoiser != "unet",
+        is_flow=family.is_flow,
     )

@@ -51,7 +51,7 @@ class PartHeader(NamedTuple):
     depth: int
 
 
-def read_lora(path: Path) -> LoraHeader:
+def read_lora_header(path: Path) -> LoraHeader:
     """Raises UserError, which says what else the file is."""
     shapes, metadata = read_header(path)
     if denoiser_prefix(shapes) is not None:
@@ -76,7 +76,7 @@ def _other_adapter(shapes: TensorShapes) -> str | None:
     return None
 
 
-def read_vae(path: Path) -> PartHeader | None:
+def read_vae_header(path: Path) -> PartHeader | None:
     """None for a pickle, which is not opened here. Raises UserError."""
     if not is_safetensors(path):
         _check_not_empty(path)
@@ -101,7 +101,7 @@ def check_embedding(path: Path) -> None:
         raise UserError(f"it is no embedding, since it holds {len(shapes)} tensors")
 
 
-def read_text_encoder(path: Path) -> PartHeader:
+def read_text_encoder_header(path: Path) -> PartHeader:
     """Raises UserError unless it is an unquantised CLIP or T5, in transformers' layout."""
     shapes = read_header(path).shapes
     clip_words, t5_words = WORD_TENSORS

@@ -8,7 +8,7 @@ from amco_ray.service.worker.backends.diffusion.model import LoadedModel
 from amco_ray.service.worker.backends.diffusion.vaes import VaeMismatch
 from amco_ray.service.worker.backends.protocol import CannotLoad, FileMismatch
 from amco_ray.service.worker.library.library import ModelLibrary
-from amco_ray.service.worker.sendable import sendable_text
+from amco_ray.service.worker.library.load_failures import problem_from
 
 
 class NoRoomForFile(CannotLoad):
@@ -16,7 +16,7 @@ class NoRoomForFile(CannotLoad):
 
 
 def attach_lora(library: ModelLibrary, model: LoadedModel, name: str) -> float | None:
-    """How long it took, or None if the LoRA was attached already. No weight changes."""
+    """Read a LoRA, but change no weight. Returns the time, or None if it was attached already."""
     started_at = time.monotonic()
     file = library.loras.get(name)
     if not file:
@@ -34,7 +34,7 @@ def attach_lora(library: ModelLibrary, model: LoadedModel, name: str) -> float |
             f"for another family ({error})"
         ) from None
     except Exception as error:
-        problem = one_line(error)
+        problem = problem_from(error)
         message = f"the LoRA {file.info.path!r} cannot be loaded: {problem}"
         if devices.is_out_of_memory(error):
             raise NoRoomForFile(message) from None
@@ -45,7 +45,7 @@ def attach_lora(library: ModelLibrary, model: LoadedModel, name: str) -> float |
 
 
 def attach_vae_or_fall_back(library: ModelLibrary, model: LoadedModel, name: str) -> None:
-    """A model can do without a VAE that is merely named after it."""
+    """Attach a VAE, or raise CannotLoad. One that is merely named after the model may fail."""
     file = library.models.get(model.name)
     if not file or name != file.namesake_vae:
         _attach_vae(library, model, name)
@@ -70,12 +70,6 @@ def vae_fallback_warning(library: ModelLibrary, model: LoadedModel, vae: str | N
     return f"The model's own VAE was used, and not {file.namesake_vae}: {cause}."
 
 
-def one_line(error: Exception) -> str:
-    """An error as the problem of a file."""
-    message = " ".join(str(error).split())
-    return f"{type(error).__name__}: {message[:200]}"
-
-
 def _attach_vae(library: ModelLibrary, model: LoadedModel, name: str) -> None:
     file = library.vaes.get(name)
     if not file:
@@ -90,7 +84,7 @@ def _attach_vae(library: ModelLibrary, model: LoadedModel, name: str) -> None:
             f"for another family ({error})"
         ) from None
     except Exception as error:
-        problem = sendable_text(one_line(error))
+        problem = problem_from(error)
         if not devices.is_out_of_memory(error):
             library.record_load_failure(file, problem)
         raise CannotLoad(f"the VAE {file.info.path!r} cannot be loaded: {problem}") from None

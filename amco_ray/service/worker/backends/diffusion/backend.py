@@ -33,6 +33,7 @@ from amco_ray.service.worker.backends.protocol import (
     run_alone,
 )
 from amco_ray.service.worker.library.finding import FileStamp
+from amco_ray.service.worker.library.load_failures import problem_from
 
 _MAX_FEW_STEPS = 12  # a request with more has no use for a speed-up LoRA's timesteps
 
@@ -202,7 +203,7 @@ class DiffusionBackend:
             self._compile(self._tiers.loaded(name))
             return moving_s
         except Exception as error:
-            problem = attaching.one_line(error)
+            problem = problem_from(error)
         self._tiers.free([name])
         if file := self._library.models.get(name):
             self._reader.refuse(file, problem)

@@ -7,8 +7,9 @@ from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.profiles import FileInfo, LoraInfo, ModelInfo
 from amco_ray.service.worker.backends.diffusion import devices
 from amco_ray.service.worker.backends.diffusion.loading import download_model, find_hub_configs
+from amco_ray.service.worker.library.entries import ModelFile
 from amco_ray.service.worker.library.finding import FileStamp
-from amco_ray.service.worker.library.library import ModelFile, ModelLibrary
+from amco_ray.service.worker.library.library import ModelLibrary
 
 
 class Catalog:

@@ -17,7 +17,8 @@ from amco_ray.service.worker.backends.diffusion.loading import load_pipeline
 from amco_ray.service.worker.backends.diffusion.model import LoadedModel
 from amco_ray.service.worker.backends.diffusion.tiers import ModelTiers
 from amco_ray.service.worker.backends.protocol import CannotLoad, LoadTimes
-from amco_ray.service.worker.library.library import ModelFile
+from amco_ray.service.worker.library.entries import ModelFile
+from amco_ray.service.worker.library.load_failures import problem_from
 
 _RAM_CHECK_S = 0.2  # between two looks at the free RAM, while a model is read ahead
 
@@ -75,7 +76,7 @@ class ModelReader:
                 return self._build(name, file, lambda: None)
             except Exception as error:
                 out_of_memory = devices.is_out_of_memory(error)
-                problem = attaching.one_line(error)
+                problem = problem_from(error)
             # Only after the `except` block does the error's traceback let go of the tensors.
             devices.release_memory("cpu")
             if not (out_of_memory and self._tiers.free_host_ram(name)):
@@ -141,7 +142,7 @@ class ModelReader:
         except _GivenUp as given_up:
             failure = given_up.reason.with_traceback(None)
         except Exception as error:
-            problem = attaching.one_line(error)
+            problem = problem_from(error)
             failure = MemoryError(problem) if devices.is_out_of_memory(error) else None
         else:
             self._read_vae_ahead(model, shape)
