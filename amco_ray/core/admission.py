@@ -80,7 +80,10 @@ def admit(task: Task, view: View, plan: Plan, image_s: float, priority: UserPrio
 
 
 def _refuse_if_queues_are_full(view: View, plan: Plan, priority: UserPriority) -> None:
-    """A light user's view leaves floods out, so those never keep that user's task from a queue."""
+    """The limit for a task with no deadline. One that its user has put first gets twice the room.
+
+    A light user's view leaves floods out, so those never keep that user's task from a queue.
+    """
     limit = _QUEUED_TASKS_PER_WORKER * len(view.up) * (2 if priority.goes_first else 1)
     if view.tasks[view.up].sum() >= limit:
         raise Refused("the workers' queues are full", retry_after_s=plan.makespan_s / limit)
@@ -89,6 +92,7 @@ def _refuse_if_queues_are_full(view: View, plan: Plan, priority: UserPriority) -
 def _refuse_if_late(
     task: Task, view: View, plan: Plan, usable_s: float, priority: UserPriority
 ) -> None:
+    """Refuse a task that is expected to take longer than `usable_s`."""
     wait_growth = 0.0
     expected_s = plan.makespan_s
     if priority.outranked:

@@ -35,7 +35,7 @@ class Bucket(NamedTuple):
 
     @property
     def shape(self) -> "Shape":
-        """The one in its middle."""
+        """The shape in the middle of the bucket."""
         return Shape(round(2 ** (self.pixels / 2)), 2 ** (self.steps / 2), self.model)
 
 
@@ -175,10 +175,10 @@ class CostModel:
         scale = shape.steps / self.shape.steps * (self.correction(shape) or guessed_ratio)
         setup_s = self.setup_s * scale
         per_image_s = self.per_image_s * scale * shape.pixels / self.shape.pixels
-        batch = _MAX_GRAPH_BATCH if shape.graph else self.max_batch
+        max_batch = _MAX_GRAPH_BATCH if shape.graph else self.max_batch
         if shape.model in self.batch_pixels:
-            batch = min(batch, self.batch_pixels[shape.model] // shape.pixels)
-        return Price(setup_s, per_image_s, max(1, batch))
+            max_batch = min(max_batch, self.batch_pixels[shape.model] // shape.pixels)
+        return Price(setup_s, per_image_s, max(1, max_batch))
 
     def batch_s(self, shape: Shape, images: int, guessed_ratio: float = 1.0) -> float:
         """The predicted time of one batch, without loads."""
@@ -239,19 +239,27 @@ class CostModel:
         return self._with_new_correction(shape.bucket, ratio * (self.correction(shape) or 1.0))
 
     def timed_buckets(self) -> set[Bucket]:
+        """The buckets whose times were measured here, and are not extrapolated."""
         return {self.shape.bucket, *self.corrections}
 
     def _with_new_correction(self, bucket: Bucket, correction: float) -> "CostModel":
-        corrections = [each for each in self.corrections.items() if each[0] != bucket]
-        corrections.append((bucket, correction))
-        return replace(self, corrections=dict(corrections[-_MAX_CORRECTIONS:]))
+        """The bucket becomes the newest, and so the last to be forgotten."""
+        corrections = dict(self.corrections)
+        corrections.pop(bucket, None)
+        corrections[bucket] = correction
+        newest = list(corrections.items())[-_MAX_CORRECTIONS:]
+        return replace(self, corrections=dict(newest))
 
     def without_times_of(self, model: str) -> "CostModel":
-        """For when its name has come to stand for another model.
+        """Forget a model's times, because its name has come to stand for another model.
 
         If it was the reference, its times stay as the worker's speed, but belong to no model.
         """
-        corrections = {bucket: c for bucket, c in self.corrections.items() if bucket.model != model}
+        corrections = {
+            bucket: correction
+            for bucket, correction in self.corrections.items()
+            if bucket.model != model
+        }
         loads_s = {name: load_s for name, load_s in self.loads_s.items() if name != model}
         shape = self.shape._replace(model="") if self.shape.model == model else self.shape
         return replace(self, shape=shape, corrections=corrections, loads_s=loads_s)

@@ -38,7 +38,7 @@ class ModelInventory(NamedTuple):
     room: float = math.inf
     """The most that their sizes may add up to."""
     helper_group: str | None = None
-    """Workers of one kind can be each other's helpers. None takes no part."""
+    """Workers with the same group can be each other's helpers. With None, it takes no part."""
     other_files: frozenset[str] = frozenset()
     """Its VAEs and embeddings."""
     max_cached: float = 0
@@ -46,7 +46,7 @@ class ModelInventory(NamedTuple):
     cache_room: float = math.inf
     """The most that the cached models' sizes may add up to."""
     graph_needs: Container[str] = ()
-    """Those that its server meets, as a graph's shape names them."""
+    """The graphs' needs that its server meets, as they are named in `Shape.other_files`."""
 
     def has(self, shape: Shape) -> bool:
         """Whether it has the shape's model, and all of its LoRAs and other files."""
@@ -88,7 +88,7 @@ class ModelInventory(NamedTuple):
         timed_models = [name for name in times_s if name in self.sizes]
         total_s = sum(times_s[name] for name in timed_models)
         total_size = sum(self.sizes[name] for name in timed_models)
-        # A graph's model may not be listed. A server tells no sizes, and so each of its has 1.
+        # A graph's model may not be listed. It gets a size of 1, as all of a remote server's do.
         size = self.sizes.get(model, 1.0 if model else 0.0)
         return total_s / (total_size or 1) * size
 
@@ -219,7 +219,8 @@ class MemoryState(NamedTuple):
         """The memory once it has the shape's LoRAs. The `needed` pairs are the last to go."""
         loras = [*self.loras, *((shape.model, lora) for lora in self.absent_loras(shape))]
         surplus = max(0, len(loras) - max(KEPT_LORAS, len(needed)))
-        dropped = sorted(loras, key=lambda pair: pair in needed)[:surplus]
+        unneeded_first = sorted(loras, key=lambda pair: pair in needed)
+        dropped = unneeded_first[:surplus]
         return self._replace(loras=tuple(pair for pair in loras if pair not in dropped))
 
     def without(self, model: str, loras: Collection[str]) -> "MemoryState":
@@ -247,7 +248,8 @@ class MemoryState(NamedTuple):
         if inventory.fits_in_cache(models):
             return tuple(models)
         kept = [name for name in models if inventory.fits_in_cache([name])]
-        for name in sorted(kept, key=lambda name: name in needed):
+        unneeded_first = sorted(kept, key=lambda name: name in needed)
+        for name in unneeded_first:
             if inventory.fits_in_cache(kept):
                 break
             kept.remove(name)

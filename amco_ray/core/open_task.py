@@ -72,7 +72,10 @@ class OpenTask:
         self.suspects.add(batch.worker)
 
     def record_success(self, batch: "SentBatch") -> None:
-        """Its images are back. A task that gets on outlasts any number of servers' restarts."""
+        """Note that this batch's images are back.
+
+        Servers' deaths are then forgotten, so a task that makes progress outlasts any number.
+        """
         self.missing.difference_update(batch.images)
         self.server_deaths = 0
 

@@ -99,9 +99,11 @@ class WorkerQueue:
 
     def can_help(self, shape: Shape) -> bool:
         """Whether it could be a helper for that shape right now, without loading anything."""
-        ready = shape.model in self.memory.models and not self.memory.missing_loras(shape)
-        ready = ready and not (self.reading and self.reading.is_needed_by(shape))
-        return ready and self.idle and not self.takes_no_work
+        if not self.idle or self.takes_no_work:
+            return False
+        if self.reading and self.reading.is_needed_by(shape):
+            return False
+        return shape.model in self.memory.models and not self.memory.missing_loras(shape)
 
     def push(self, batch: QueuedBatch, now: float) -> None:
         """Queue a batch whose times count from now, as they do in a message."""
@@ -278,8 +280,10 @@ class WorkerQueue:
         if self.reading and not self.memory.holds(shape.model):
             self.abandon_read()  # the batch needs the disk, and the RAM
         self._tried_reads.clear()
-        self._model_loads += not (shape.model in self.memory.models or shape.loads_nothing)
-        self._cached_loads += shape.model in self.memory.cached
+        if shape.model not in self.memory.models and not shape.loads_nothing:
+            self._model_loads += 1
+        if shape.model in self.memory.cached:
+            self._cached_loads += 1
         load = self.memory.load_time(shape, self.cost, self.inventory)
         self.load_s = HeadStart.at(now, now, self.reading).wait_s(shape, load)
         needed = {waiting.shape.model for waiting in self._waiting}

@@ -43,7 +43,7 @@ class QueuedBatch(NamedTuple):
 
     @property
     def started_at(self) -> float:
-        """Of a running batch."""
+        """When it started, if it is running."""
         return self.turn_s
 
     @property

@@ -1,4 +1,7 @@
-"""Sharing whole images, which cannot be divided."""
+"""Sharing whole images, which cannot be divided.
+
+Arrays have one entry a worker, and `j` is a worker's index.
+"""
 
 import numpy as np
 
@@ -6,9 +9,10 @@ from amco_ray.core.compiled import compiled
 
 
 @compiled
-def shard_s(images: int, setup_s: float, per_image_s: float, batch: int) -> float:
+def shard_s(images: int, setup_s: float, per_image_s: float, max_batch: int) -> float:
     """The time that a shard takes once started: every batch pays the set-up."""
-    return -(-images // batch) * setup_s + images * per_image_s
+    batches = -(-images // max_batch)  # rounded up
+    return batches * setup_s + images * per_image_s
 
 
 @compiled
@@ -35,7 +39,7 @@ def place_images(
     wait_s: np.ndarray,
     setup_s: np.ndarray,
     per_image_s: np.ndarray,
-    batch: np.ndarray,
+    max_batch: np.ndarray,
 ) -> np.ndarray:
     """Give the images, one by one, to whichever of `workers` would finish each first.
 
@@ -45,12 +49,13 @@ def place_images(
     if len(workers) == 1:
         counts[workers[0]] = images
         return counts
+    # When each of `workers` would finish, if it got one more image.
     next_s = wait_s[workers] + setup_s[workers] + per_image_s[workers]
     for _ in range(images):
         first = np.argmin(next_s)
         j = workers[first]
         counts[j] += 1
-        next_s[first] = wait_s[j] + shard_s(counts[j] + 1, setup_s[j], per_image_s[j], batch[j])
+        next_s[first] = wait_s[j] + shard_s(counts[j] + 1, setup_s[j], per_image_s[j], max_batch[j])
     return counts
 
 
@@ -60,9 +65,11 @@ def last_finish_s(
     wait_s: np.ndarray,
     setup_s: np.ndarray,
     per_image_s: np.ndarray,
-    batch: np.ndarray,
+    max_batch: np.ndarray,
 ) -> float:
+    """The time until the last worker is done, if each draws its count of images."""
     last_s = 0.0
     for j in np.flatnonzero(counts):
-        last_s = max(last_s, wait_s[j] + shard_s(counts[j], setup_s[j], per_image_s[j], batch[j]))
+        run_s = shard_s(counts[j], setup_s[j], per_image_s[j], max_batch[j])
+        last_s = max(last_s, wait_s[j] + run_s)
     return last_s

@@ -94,9 +94,9 @@ class Scheduler:
             turn_at += admission.turn_delay_s(images - priority.turn_discount_images, image_s)
         if goes_first:
             priority = priority._replace(goes_first=True)
-            turn_at = self._turn_before_own_tasks(turn_at, user)
+            turn_at = self._turn_before_users_tasks(turn_at, user)
         elif shape.graph:
-            turn_at = self._turn_after_like_graphs(turn_at, user, shape, images)
+            turn_at = self._turn_after_equal_graphs(turn_at, user, shape, images)
         # How long later batches may go first, to spare a model's load. It has no bound until
         # admission sets one. None is for queues that keep strictly to their order.
         max_overtaken_s = math.inf if queueing in QUEUEINGS_WITH_ADMISSION else None
@@ -245,27 +245,36 @@ class Scheduler:
         per_image_s = self.cluster.prices(shape).per_image_s[self.cluster.able_workers(shape)]
         return len(per_image_s) / float((1 / per_image_s).sum())
 
-    def _turn_before_own_tasks(self, turn_at: float, user: str) -> float:
-        """While other users wait, each turn is lent only once, or those might wait for ever."""
+    def _turn_before_users_tasks(self, turn_at: float, user: str) -> float:
+        """A turn just before that of the user's earliest waiting task, which lends its place.
+
+        While other users wait, each task lends its place only once, or those might wait for ever.
+        """
         running = {worker.running.id for worker in self.cluster.workers if worker.running}
         waiting = [batch.task for batch in self.batches() if batch.id not in running]
-        own = [task for task in waiting if task.user == user]
-        if others_wait := len(own) < len(waiting):
-            own = [task for task in own if task.can_lend_turn]
-        if not own:
+        lenders = [task for task in waiting if task.user == user]
+        other_users_wait = len(lenders) < len(waiting)
+        if other_users_wait:
+            lenders = [task for task in lenders if task.can_lend_turn]
+        if not lenders:
             return turn_at
-        lender = min(own, key=lambda task: task.turn_at)
-        if others_wait:
+        lender = min(lenders, key=lambda task: task.turn_at)
+        if other_users_wait:
             lender.can_lend_turn = False
         return min(turn_at, lender.turn_at - _TURN_GAP_S)
 
-    def _turn_after_like_graphs(
+    def _turn_after_equal_graphs(
         self, turn_at: float, user: str, shape: Shape, images: int
     ) -> float:
-        """A user's like graphs keep their order, though the estimate that sets a turn changes."""
-        own = [batch.task for batch in self.batches() if batch.task.user == user]
-        alike = [task for task in own if task.shape == shape and task.policy_task.images == images]
-        return max([turn_at, *(task.turn_at + _TURN_GAP_S for task in alike)])
+        """A turn after those of the user's open graphs of the same shape and size.
+
+        They then keep their order, even if the estimate that sets a turn has changed between them.
+        """
+        for batch in self.batches():
+            task = batch.task
+            if task.user == user and task.shape == shape and task.policy_task.images == images:
+                turn_at = max(turn_at, task.turn_at + _TURN_GAP_S)
+        return turn_at
 
     def _admit(self, task: OpenTask, view: View, plan: Plan) -> Plan:
         """Raise Refused, or else bring the task's turn forward as far as its deadline needs."""
@@ -303,8 +312,10 @@ class Scheduler:
             return Plan((), np.inf)
         if task.suspects:
             preferred = [self._trial_worker(task, view)]
-        if preferred and len(preferred_and_up := np.intersect1d(preferred, workers)):
-            workers = preferred_and_up
+        if preferred:
+            preferred_and_up = np.intersect1d(preferred, workers)
+            if len(preferred_and_up):
+                workers = preferred_and_up
         plan = make_plan(part, view, workers, "exact")
         self._send_plan(task, images, plan, view, now)
         return plan

@@ -12,7 +12,7 @@ from amco_ray.core.compiled import compiled
 from amco_ray.core.task import SplitterName
 
 SPLITTERS: tuple[SplitterName, ...] = get_args(SplitterName)
-CWA, HECWA, EXACT = range(len(SPLITTERS))
+CWA, HECWA, EXACT = range(len(SPLITTERS))  # compiled code knows a splitter by its index
 
 
 @compiled
@@ -25,18 +25,21 @@ def _equal_finish(
     for j in range(len(shares)):
         if selected[j]:
             earliest_s = min(earliest_s, wait_s[j])
-    weighted, speed = 1.0, 0.0
+    # L = (1 + ΣW/T) / Σ(1/T): the task and the waits, as work, over the total speed.
+    work = 1.0
+    speed = 0.0
     for j in range(len(shares)):
         if selected[j]:
-            weighted += (wait_s[j] - earliest_s) / whole_s[j]
+            work += (wait_s[j] - earliest_s) / whole_s[j]
             speed += 1 / whole_s[j]
-    level_s = weighted / speed
+    level_s = work / speed
     for j in range(len(shares)):
         shares[j] = (level_s - (wait_s[j] - earliest_s)) / whole_s[j] if selected[j] else 0.0
 
 
 @compiled
 def _drop_latecomers(selected: np.ndarray, shares: np.ndarray) -> bool:
+    """Deselect the workers that would start too late to get a share. False if there are none."""
     dropped = False
     for j in range(len(shares)):
         if selected[j] and shares[j] <= 0:

@@ -38,6 +38,7 @@ class Takeovers:
         `as_task` gives a batch as a task of its own, with the view to plan it with.
         """
         waiting = self._still_queued(sent)
+        # A batch that has started cannot come back, so its taker is free again.
         self.takers = {
             queued.id: self.takers[queued.id] for queued, _ in waiting if queued.id in self.takers
         }

@@ -79,7 +79,7 @@ class WorkerState:
         return [self.running, *self.queued] if self.running else list(self.queued)
 
     def share_drawn(self, now: float) -> float | None:
-        """Of the running batch: by its steps if they are reported, and else by its time.
+        """The share of the running batch that is done, by its reported steps or else by its time.
 
         None if it waits behind other people's work on a remote server.
         """
@@ -127,7 +127,7 @@ class WorkerState:
         return any(batch.shape.model == model for batch in self.queued)
 
     def _head_start(self, now: float) -> HeadStart:
-        """That of the batch which starts next."""
+        """How far reading is ahead of the batch that starts next."""
         if not self.inventory.max_cached:
             return NO_HEAD_START
         if not self.running:
