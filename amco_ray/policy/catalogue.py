@@ -14,25 +14,33 @@ from amco_ray.files.disk import read_bytes
 from amco_ray.files.settings import as_choice
 from amco_ray.policy.file import METHODS, PolicyFile
 from amco_ray.policy.frugal import Frugal
-from amco_ray.policy.peers import EarliestFinish, Multiplexed, PowerOfTwo, SharedQueue, SpeedShare
+from amco_ray.policy.peers import (
+    EarliestFinish,
+    Multiplexed,
+    PowerOfTwo,
+    SharedQueuePolicy,
+    SpeedShare,
+)
 from amco_ray.policy.planner import Planner
 from amco_ray.policy.protocol import Policy
 from amco_ray.policy.rules import All, Local, Optimal, RandCoEdge
 
 POLICY_FILE_NAME = "policy.safetensors"
-RULES: dict[str, Callable[[], Policy]] = {
+RULE_POLICIES: dict[str, Callable[[], Policy]] = {
     "local": Local,
     "all": All,
     "rand-coedge": RandCoEdge,
     "optimal": Optimal,
     "power-of-two": PowerOfTwo,
-    "shared-queue": SharedQueue,
+    "shared-queue": SharedQueuePolicy,
     "speed-share": SpeedShare,
     "earliest-finish": EarliestFinish,
     "multiplexed": Multiplexed,
     "frugal": Frugal,
 }
-BUILT_IN = (*RULES, "adqn-rank")
+"""The policies that need no training, by name."""
+_SHIPPED_NETWORK = "adqn-rank"  # the name of the trained policy that comes with the package
+BUILT_IN = (*RULE_POLICIES, _SHIPPED_NETWORK)
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,13 @@ class PolicySource:
     data: bytes = b""
     """A policy file's content; empty for a built-in name or a class."""
     split: str | None = None
+    """The splitter to use in place of the policy's own."""
 
     @classmethod
     def find(cls, text: str | Path, split: str | None = None) -> "PolicySource":
-        name, path = str(text), Path(text).expanduser()
+        """The policy that a user means: a built-in name, a folder, a file or `module:Class`."""
+        name = str(text)
+        path = Path(text).expanduser()
         split = as_choice(split, SPLITTERS)
         if not path.exists():
             name = as_choice(name, (*BUILT_IN, *METHODS))
@@ -57,7 +68,7 @@ class PolicySource:
         if path.exists() or path.suffix == ".safetensors":
             label = path.resolve().parent.name if path.name == POLICY_FILE_NAME else path.stem
             data = read_bytes(path)
-            PolicyFile.from_bytes(data, path)
+            PolicyFile.from_bytes(data, path)  # so that an error names the path
             return cls(label, data, split)
         if re.fullmatch(r"[\w.]+:\w+", name):
             return cls(name, split=split)
@@ -71,29 +82,33 @@ class PolicySource:
         )
 
     def load(self) -> Planner:
+        """Build the policy in this process."""
         policy: Policy
-        if self.data or self.name == "adqn-rank":
+        if self.data or self.name == _SHIPPED_NETWORK:
             file = PolicyFile.from_bytes(self.data or read_bytes(DEFAULT_POLICY), self.name)
             policy = file.design.build(file.layers)
-        elif self.name in RULES:
-            policy = RULES[self.name]()
+        elif self.name in RULE_POLICIES:
+            policy = RULE_POLICIES[self.name]()
         else:
-            policy = _import(self.name)
+            policy = _import_policy(self.name)
         return Planner(policy, self.name, self.split)
 
 
 def load_planner(policy: str | Path | Policy, split: str | None = None) -> Planner:
+    """A planner for a policy object, or for anything that `PolicySource.find` takes."""
     if isinstance(policy, str | Path):
         return PolicySource.find(policy, split).load()
     return Planner(policy, split=split)
 
 
-def _import(name: str) -> Policy:
+def _import_policy(name: str) -> Policy:
+    """An instance of the class that `module:Class` names."""
     module_name, _, class_name = name.partition(":")
     # An installed command, unlike `python`, does not look in the current folder.
     if str(Path.cwd()) not in sys.path:
         sys.path.insert(0, str(Path.cwd()))
     try:
-        return getattr(importlib.import_module(module_name.removesuffix(".py")), class_name)()
+        module = importlib.import_module(module_name.removesuffix(".py"))
+        return getattr(module, class_name)()
     except Exception as error:
         raise UserError(f"cannot load policy {name}: {type(error).__name__}: {error}") from error

@@ -18,35 +18,40 @@ class Layer(NamedTuple):
 
 
 class Network(NamedTuple):
-    """Layers packed into flat arrays, which is what compiled code can take."""
+    """Every station's layers, packed into two arrays, since compiled code takes no lists."""
 
     parameters: np.ndarray
+    """A row for each station. Each layer has its biases there, and then each input's weights."""
     widths: np.ndarray
+    """The number of inputs, and then each layer's number of outputs."""
 
     @classmethod
     def pack(cls, layers: Sequence[Layer]) -> "Network":
-        parts = [
-            part.reshape(len(part), -1)
-            for layer in layers
-            for part in (layer.bias, layer.weight.transpose(0, 2, 1))
-        ]
-        widths = [layers[0].weight.shape[2], *(layer.bias.shape[1] for layer in layers)]
+        parts = []
+        widths = [layers[0].weight.shape[2]]
+        for layer in layers:
+            stations, outputs = layer.bias.shape
+            weights_by_input = layer.weight.transpose(0, 2, 1)
+            parts += [layer.bias, weights_by_input.reshape(stations, -1)]
+            widths.append(outputs)
         return cls(np.ascontiguousarray(np.hstack(parts), np.float32), np.array(widths))
 
 
 @compiled
 def forward(parameters: np.ndarray, widths: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """One station's Q-values. ReLU stands between the layers."""
-    values, at = features, 0
+    """The outputs of one station's network, given its row of `Network.parameters`."""
+    inputs = features
+    offset = 0  # into `parameters`
     for layer in range(1, len(widths)):
         width = widths[layer]
-        outputs = parameters[at : at + width].copy()
-        at += width
-        for value in values:
+        outputs = parameters[offset : offset + width].copy()  # the biases
+        offset += width
+        for value in inputs:
+            # Skipping an input that is not positive is the ReLU between two layers.
             if layer == 1 or value > 0:
-                row = parameters[at : at + width]
+                weights = parameters[offset : offset + width]
                 for k in range(width):
-                    outputs[k] += value * row[k]
-            at += width
-        values = outputs
-    return values
+                    outputs[k] += value * weights[k]
+            offset += width
+        inputs = outputs
+    return inputs

@@ -9,7 +9,10 @@ from amco_ray.core.task import Task, View
 
 
 class Policy(Protocol):
-    """Any class with this method. An attribute `split` may name its splitter; `cwa` otherwise."""
+    """An object that picks the workers for each task. Any class with `select` will do.
+
+    It may name its splitter in an attribute `split`, and otherwise gets `cwa`.
+    """
 
     def select(self, task: Task, view: View) -> Sequence[int] | np.ndarray:
         """The indices of the workers that may share the task, or a boolean mask of them."""

@@ -1,6 +1,7 @@
 """What `adqn-rank` sees: a row of features for each candidate.
 
-Times count in images, never in seconds, so that one network fits any cluster.
+Times count in a typical worker's time for one image, never in seconds, so that one network fits
+any cluster. Values with no bound are squashed, by a logarithm or by `arcsinh`.
 """
 
 import numpy as np
@@ -17,7 +18,8 @@ from amco_ray.policy.candidates import (
     ranked_workers,
 )
 
-# Those marked + say how much better the candidate's plan is than the greedy best one.
+# Policy files store these names. A feature marked + compares the candidate's plan with the greedy
+# best one in what its comment names, and is positive where the candidate does better.
 _FEATURES = (
     "offered",  # 0 where the candidate only repeats a later one's plan
     "delay",  # its make-span beyond the best plan's
@@ -27,7 +29,7 @@ _FEATURES = (
     "queued",  # backlog per worker
     "idle",  # the share of the cluster's speed that is idle
     "tasks",  # unfinished tasks per worker
-    "makespan",  # the best plan's
+    "makespan",  # the best plan's make-span
     "scarcity",  # one over the number of workers
     # From version 2:
     "kept",  # + the models that it evicts, by their demand
@@ -43,9 +45,12 @@ _FEATURES = (
     "reloading",  # + `kept`, by what each evicted model takes to come back from cache or disk
     "reload",  # the longest that an evicted model takes to come back
     "in_memory",  # the share of the cluster's speed that has the model loaded or cached
-    "images",
+    "images",  # how many the task has
 )
 FEATURES: dict[RankVersion, tuple[str, ...]] = {1: _FEATURES[:10], 2: _FEATURES[:14], 3: _FEATURES}
+"""Each version's features. A later version only adds to the end."""
+
+# The features' columns.
 OFFERED, _DELAY, _SAVING, _SPARING, _LOAD, _QUEUED, _IDLE, _TASKS, _MAKESPAN, _SCARCITY = range(10)
 _KEPT, _SPREAD, _CROWDING, _SWITCH = range(10, 14)
 _OVERTAKING, _QUEUEING, _BLOCKING, _NEXT, _READING, _RELOADING = range(14, 20)
@@ -54,11 +59,11 @@ _COMPARED = (  # those marked +
     *(_SAVING, _SPARING, _KEPT, _SPREAD, _CROWDING),
     *(_OVERTAKING, _QUEUEING, _BLOCKING, _NEXT, _READING, _RELOADING),
 )
-_DEMAND_TASKS = 10  # scales a share of demand to about one
+_DEMAND_TASKS = 10  # scales a model's share of the demand to about one
 
 
 def describe_candidates(task: Task, view: View, version: RankVersion) -> np.ndarray:
-    """The features, as [candidates, features]."""
+    """The version's features, with a row for each of its rules."""
     images = images_to_rank(task)
     loads = view.loads
     rows = _describe(
@@ -103,28 +108,38 @@ def _describe(
     demand: float,
     sort_all: bool,
 ) -> np.ndarray:
+    """The latest version's features. The arrays are the view's, with one entry a worker."""
+    # First, sums over the whole cluster. A speed is in images a second.
     up = np.flatnonzero(wait_s < np.inf)
     speed = 1 / per_image_s
-    total_speed = held_speed = in_memory_speed = idle_speed = 0.0
-    queued_images = open_tasks = switch_s = longest_reload_s = 0.0
+    total_speed = 0.0
+    holders_speed = 0.0  # of the workers that have the model on their device
+    in_memory_speed = 0.0  # of those that have it there or in their cache
+    idle_speed = 0.0
+    queued_images = 0.0
+    open_tasks = 0.0
+    longest_load_s = 0.0
+    longest_reload_s = 0.0
     for j in up:
         total_speed += speed[j]
-        held_speed += speed[j] * holds[j]
+        holders_speed += speed[j] * holds[j]
         in_memory_speed += speed[j] * (holds[j] or cached[j])
         idle_speed += speed[j] * (backlog_s[j] == 0)
         queued_images += backlog_s[j] * speed[j]
         open_tasks += tasks[j]
-        switch_s = max(switch_s, load_s[j])
+        longest_load_s = max(longest_load_s, load_s[j])
         longest_reload_s = max(longest_reload_s, reload_s[j])
-    image_s = len(up) / total_speed
-    load_weight = _DEMAND_TASKS * switch_s / image_s
+    image_s = len(up) / total_speed  # a typical worker's time for one image
+    load_weight = _DEMAND_TASKS * longest_load_s / image_s
 
+    # Then each rule's plan and its costs. The last rule's comes first, since it is the greedy best
+    # plan, with which the others are compared.
     rows = np.zeros((len(rules), _FEATURE_COUNT), np.float32)
-    costs = np.zeros((len(rules), _FEATURE_COUNT))  # of each plan, by the features that compare it
+    costs = np.zeros((len(rules), _FEATURE_COUNT))  # each in the column of its feature
     plans = np.zeros((len(rules), len(wait_s)), np.int64)  # images for each worker
     best = len(rules) - 1
     for i in range(best, -1, -1):
-        if i != best and not may_differ(rules[i], images, len(up), switch_s > 0):
+        if i != best and not may_differ(rules[i], images, len(up), longest_load_s > 0):
             continue
         workers = ranked_workers(
             rules[i],
@@ -139,45 +154,48 @@ def _describe(
             sort_all,
         )
         counts = place_images(workers, images, wait_s, setup_s, per_image_s, max_batch)
-        if _is_among(counts, plans[i + 1 :]):
+        if _is_among_plans(counts, plans[i + 1 :]):
             continue
         plans[i] = counts
         cost = costs[i]
         cost[_NEXT] = np.inf
-        added_speed = 0.0
+        added_speed = 0.0  # of the workers that the plan gives a new copy of the model
         for j in up:
             busy_s = 0.0
             if counts[j]:
                 run_s = shard_s(counts[j], setup_s[j], per_image_s[j], max_batch[j])
                 busy_s = run_s + load_s[j]
-                work = busy_s * speed[j]
+                work_images = busy_s * speed[j]
                 cost[_DELAY] = max(cost[_DELAY], (wait_s[j] + run_s) / image_s)
-                cost[_SAVING] += work
-                cost[_SPARING] += work * speed[j] * image_s
+                cost[_SAVING] += work_images
+                cost[_SPARING] += work_images * speed[j] * image_s
                 cost[_KEPT] += loss[j] * load_weight
-                cost[_CROWDING] += work * np.log1p(tasks[j])
+                cost[_CROWDING] += work_images * np.log1p(tasks[j])
                 cost[_OVERTAKING] += busy_s * overtaken[j] / image_s
                 cost[_QUEUEING] += (wait_s[j] - load_s[j]) / image_s
-                cost[_BLOCKING] += work * busy_s / image_s / len(up)
+                cost[_BLOCKING] += work_images * busy_s / image_s / len(up)
                 cost[_READING] += speed[j] * image_s * (not (holds[j] or cached[j]))
                 cost[_RELOADING] += _DEMAND_TASKS * loss[j] * reload_s[j] / image_s
                 added_speed += speed[j] * (not holds[j])
-            next_s = wait_s[j] - load_s[j] + busy_s + setup_s[j] + per_image_s[j]
-            cost[_NEXT] = min(cost[_NEXT], next_s / image_s)
-        cost[_SPREAD] = -demand * np.log1p(added_speed / (held_speed + 1 / image_s)) * load_weight
+            next_image_s = wait_s[j] - load_s[j] + busy_s + setup_s[j] + per_image_s[j]
+            cost[_NEXT] = min(cost[_NEXT], next_image_s / image_s)
+        cost[_SPREAD] = (
+            -demand * np.log1p(added_speed / (holders_speed + 1 / image_s)) * load_weight
+        )
         rows[i, OFFERED] = 1
         for column in _COMPARED:
             if cost[column] != costs[best, column]:
                 rows[i, column] = np.arcsinh(costs[best, column] - cost[column])
         rows[i, _DELAY] = np.arcsinh(cost[_DELAY] - costs[best, _DELAY])
 
+    # Last, the features that are the same for every candidate.
     rows[:, _LOAD] = utilisation
     rows[:, _QUEUED] = np.log1p(queued_images / len(up))
     rows[:, _IDLE] = idle_speed / total_speed
     rows[:, _TASKS] = np.log1p(open_tasks / len(up))
     rows[:, _MAKESPAN] = np.log1p(costs[best, _DELAY])
     rows[:, _SCARCITY] = 1 / len(up)
-    rows[:, _SWITCH] = np.log1p(switch_s / image_s)
+    rows[:, _SWITCH] = np.log1p(longest_load_s / image_s)
     rows[:, _RELOAD] = np.log1p(longest_reload_s / image_s)
     rows[:, _IN_MEMORY] = in_memory_speed / total_speed
     rows[:, _IMAGES] = np.log(images)
@@ -185,7 +203,8 @@ def _describe(
 
 
 @compiled
-def _is_among(counts: np.ndarray, plans: np.ndarray) -> bool:
+def _is_among_plans(counts: np.ndarray, plans: np.ndarray) -> bool:
+    """Whether any row of `plans` equals `counts`. Comparing arrays would allocate memory."""
     for i in range(len(plans)):
         j = 0
         while j < len(counts) and plans[i, j] == counts[j]:

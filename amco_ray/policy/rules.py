@@ -6,28 +6,33 @@ from amco_ray.core.task import Task, View
 
 
 class Local:
-    """Everything stays on the station's own worker."""
+    """The policy that keeps every task on the station's own worker."""
 
     def select(self, task: Task, view: View) -> list[int]:
         return [task.station]
 
 
 class All:
-    """Every worker, every time."""
+    """The policy that selects every worker that is up."""
 
     def select(self, task: Task, view: View) -> np.ndarray:
         return view.up
 
 
 class Optimal(All):
-    """The paper's "Optimal": the best subset for this task alone, which `exact` finds."""
+    """The paper's "Optimal": the best subset for this task alone.
+
+    It selects every worker, and the `exact` splitter leaves out those that would not help.
+    """
 
     split = "exact"
 
 
 class RandCoEdge:
-    """The local worker and one drawn at random, which may be the local one again."""
+    """The paper's RandCoEdge: the local worker and a random one, which may be the same."""
 
     def select(self, task: Task, view: View) -> list[int]:
         workers = view.up
-        return [task.station, workers[int(view.rng.random() * len(workers))]]
+        # This draws just as the slotted engine's compiled form does, so that the two agree.
+        partner = workers[int(view.rng.random() * len(workers))]
+        return [task.station, partner]

@@ -11,7 +11,7 @@ from amco_ray.policy.planner import Planner
 from amco_ray.policy.protocol import Policy
 from amco_ray.sim.results import Results
 from amco_ray.sim.scenario import Scenario, SlottedScenario, load_scenario
-from amco_ray.sim.slotted import SlottedEngine, pooled_bound
+from amco_ray.sim.slotted import SlottedEngine, run_on_pooled_worker
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
 
@@ -19,6 +19,7 @@ Engine = SlottedEngine | Twin
 
 
 def start_engine(scenario: Scenario, episode: Episode, planner: Planner) -> Engine:
+    """The scenario's engine, ready to run one episode. The policy must fit its cluster."""
     if isinstance(scenario, SlottedScenario):
         planner.check_fits(scenario.node_count)
         return SlottedEngine(scenario, episode, planner.splitter)
@@ -35,7 +36,10 @@ def simulate(
     episodes: int = 1,
     seed: int = 0,
 ) -> Results:
-    """Run some episodes. One seed gives every policy the same tasks, and none that training saw."""
+    """Run a policy on some episodes of a scenario.
+
+    One seed gives every policy the same tasks, and those are never tasks that training saw.
+    """
     if isinstance(scenario, str | Path):
         scenario = load_scenario(scenario)
     if episodes < 1:
@@ -44,12 +48,14 @@ def simulate(
 
 
 def run_episodes(scenario: Scenario, planner: Planner, episodes: int, seed: int) -> Results:
-    parts = []
+    """As `simulate`, for arguments that have already been loaded and checked."""
+    tables = []  # the columns of each episode
     for number in range(episodes):
         engine = start_engine(scenario, Episode(seed, number), planner)
         engine.run(planner)
-        parts.append({"episode": np.full(len(engine.order), number), **engine.columns()})
-    if not any(len(part["episode"]) for part in parts):
+        tables.append({"episode": np.full(len(engine.order), number), **engine.columns()})
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    if not len(columns["episode"]):
         raise UserError("no task arrived; raise the episodes, slots or arrival_probability")
     details = {
         "policy": planner.name,
@@ -57,18 +63,18 @@ def run_episodes(scenario: Scenario, planner: Planner, episodes: int, seed: int)
         "seed": seed,
         "scenario": scenario.model_dump(mode="json"),
     }
-    return Results({key: np.concatenate([p[key] for p in parts]) for key in parts[0]}, details)
+    return Results(columns, details)
 
 
 def lower_bound_s(scenario: Scenario, episodes: int, seed: int) -> float | None:
-    """The pooled bound on the mean make-span, where it is one.
+    """A mean make-span that no policy can beat (the pooled bound), or None if there is none.
 
     Smallest first is optimal only while tasks arrive together and none is cut off by its
     deadline, so there is no bound once work outlasts a slot or a task fails.
     """
     if not isinstance(scenario, SlottedScenario):
         return None
-    engines = [pooled_bound(scenario, Episode(seed, number)) for number in range(episodes)]
+    engines = [run_on_pooled_worker(scenario, Episode(seed, number)) for number in range(episodes)]
     makespan_s = np.concatenate([engine.makespan_s for engine in engines])
     if makespan_s.max() > scenario.slot_s or any(engine.failed.any() for engine in engines):
         return None

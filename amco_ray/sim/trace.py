@@ -1,4 +1,4 @@
-"""Reading tasks from a trace."""
+"""Reading a trace: a table of recorded requests, with a row for each task."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -10,10 +10,12 @@ from amco_ray.errors import UserError
 from amco_ray.files import cells
 from amco_ray.files.tables import Table, read_table
 
-# Each column that is read, with the names that it has in public traces.
+# The names that each column may have, in our own traces and in public ones.
 _TIME_NAMES = ("arrival_s", "timestamp", "gmt_create", "arrival", "time")
 _STATUS_NAMES = ("status", "predict_status")
-_COLUMNS = {
+_LORA_NAMES = ("loras", "num_lora")  # a blank cell means that there are none
+# If one of these columns is there, a row with a blank cell in it is skipped.
+_NUMBER_COLUMNS = {
     "station": ("station",),
     "size_mbit": ("size_mbit",),
     "cycles_per_bit": ("cycles_per_bit",),
@@ -22,17 +24,19 @@ _COLUMNS = {
     "images": ("images", "num_images_per_prompt"),
     "steps": ("steps", "num_inference_steps"),
 }
-# A task is whole without these.
-_LABELS = {"model": ("model", "checkpoint_model_version_id"), "user": ("user", "group_id")}
-_LORA_NAMES = ("loras", "num_lora")
-_WHOLE = ("station", "images", "loras")
-_UNSUCCESSFUL = {"failed", "pending", "processing", "cancelled", "canceled", "error"}
-_SPREADSHEET_DAYS = (30_000, 60_000)  # 1982 to 2064
-_EARLIEST_UNIX_S = 1e8
+# These hold text, which may be blank.
+_TEXT_COLUMNS = {"model": ("model", "checkpoint_model_version_id"), "user": ("user", "group_id")}
+
+_WHOLE_NUMBER_COLUMNS = ("station", "images", "loras")
+_SKIPPED_STATUSES = {"failed", "pending", "processing", "cancelled", "canceled", "error"}
+_SPREADSHEET_DAYS = (30_000, 60_000)  # the years 1982 to 2064, as spreadsheets count days
+_EARLIEST_UNIX_S = 1e8  # in 1973; a smaller time counts from the start of the trace
 
 
 @dataclass(frozen=True)
 class Trace:
+    """The usable tasks of a trace file or of a service's log."""
+
     source: Path
     columns: dict[str, np.ndarray]
     """In the file's order. `arrival_s` is always there."""
@@ -43,92 +47,114 @@ class Trace:
         return len(self.columns["arrival_s"])
 
     def describe(self) -> str:
+        """One line that tells the user what was read, and what was skipped."""
         reasons = "; ".join(f"{count} {reason}" for reason, count in self.skipped.most_common())
         skipped = f", skipped {self.skipped.total()} rows ({reasons})" if reasons else ""
         columns = ", ".join(sorted(self.columns))
         return f"{self.source.name}: read {len(self)} tasks ({columns}){skipped}"
 
 
+class _RowFilter:
+    """The rows of a table that are still kept, and a count of the others by reason."""
+
+    def __init__(self, rows: int) -> None:
+        self.kept = np.ones(rows, bool)
+        self.skipped = Counter[str]()
+
+    def skip(self, mask: np.ndarray, reason: str) -> None:
+        """Leave these rows out. Each row is counted only under its first reason."""
+        if count := int((self.kept & mask).sum()):
+            self.skipped[reason] += count
+        self.kept[mask] = False
+
+
 def read_trace(
     path: Path, nodes: int, start: str | None = None, duration_s: float | None = None
 ) -> Trace:
-    """The usable rows from `start`, which is a date and time or seconds into the trace."""
+    """Read the usable rows from `start` on, which is a date and time or seconds into the trace."""
     wanted = f"a time column ({', '.join(_TIME_NAMES)})"
     table = read_table(path, lambda names: bool(set(names) & set(_TIME_NAMES)), wanted)
-    if not (time_name := _find(table, _TIME_NAMES)):
+    time_name = _find_column(table, _TIME_NAMES)
+    if not time_name:
         raise UserError(f"{path} lacks {wanted}")
-    found = {key: name for key, names in _COLUMNS.items() if (name := _find(table, names))}
-    mark = cells.decimal_mark(table, [*found.values(), time_name, *table.columns])
-    times, dated = _read_arrivals(table, time_name, mark)
-    columns = {key: cells.read_numbers(table, name, mark) for key, name in found.items()}
+    # A key is our name for a column, and a name is the file's.
+    name_of = {
+        key: name for key, names in _NUMBER_COLUMNS.items() if (name := _find_column(table, names))
+    }
+    decimal_mark = cells.decimal_mark(table, [*name_of.values(), time_name, *table.columns])
+    times_s, has_dates = _read_times_s(table, time_name, decimal_mark)
+    columns = {key: cells.read_numbers(table, name, decimal_mark) for key, name in name_of.items()}
 
-    keep, skipped = np.ones(len(times), bool), Counter[str]()
-
-    def skip(rows: np.ndarray, reason: str) -> None:
-        if count := int((keep & rows).sum()):
-            skipped[reason] += count
-        keep[rows] = False
-
-    skip(np.isnan(times), f"with no {time_name}")
-    first = float(times[keep].min()) if dated and keep.any() else 0.0
-    origin = first if start is None else _window_start(start, first, dated, path)
-    skip((times < origin) | (times >= origin + (duration_s or np.inf)), "outside the time window")
-    if status_name := _find(table, _STATUS_NAMES):
-        statuses = np.array([cell.lower() for cell in table.columns[status_name]])
-        for status in sorted(_UNSUCCESSFUL):
-            skip(statuses == status, f"with status {status}")
+    rows = _RowFilter(len(times_s))
+    rows.skip(np.isnan(times_s), f"with no {time_name}")
+    trace_start_s = float(times_s[rows.kept].min()) if has_dates and rows.kept.any() else 0.0
+    window_start_s = _window_start_s(start, trace_start_s, has_dates, path)
+    window_end_s = window_start_s + (duration_s or np.inf)
+    rows.skip((times_s < window_start_s) | (times_s >= window_end_s), "outside the time window")
+    _skip_unsuccessful(table, rows)
     for key, values in columns.items():
-        skip(np.isnan(values), f"with no {found[key]}")
+        rows.skip(np.isnan(values), f"with no {name_of[key]}")
         if key != "station":
-            skip(values == 0, f"with {found[key]} of 0")
-    if lora_name := _find(table, _LORA_NAMES):
-        found["loras"] = lora_name
-        columns["loras"] = np.nan_to_num(cells.read_numbers(table, lora_name, mark))
+            rows.skip(values == 0, f"with {name_of[key]} of 0")
+
+    if lora_name := _find_column(table, _LORA_NAMES):
+        name_of["loras"] = lora_name
+        columns["loras"] = np.nan_to_num(cells.read_numbers(table, lora_name, decimal_mark))
     for key, values in columns.items():
-        _check(table, found[key], key, values, keep, nodes)
-    for key, names in _LABELS.items():
-        if name := _find(table, names):
-            columns[key] = np.array(["" if cells.is_blank(c) else c for c in table.columns[name]])
-    columns["arrival_s"] = np.round(times - origin, 6) if dated else times - origin
-    trace = Trace(path, {key: values[keep] for key, values in columns.items()}, skipped)
+        _check_numbers(table, name_of[key], key, values, rows.kept, nodes)
+    columns |= _read_text_columns(table)
+    arrival_s = times_s - window_start_s
+    # As a float, a Unix time is exact only to about a microsecond.
+    columns["arrival_s"] = np.round(arrival_s, 6) if has_dates else arrival_s
+
+    trace = Trace(path, {key: values[rows.kept] for key, values in columns.items()}, rows.skipped)
     if not len(trace):
         raise UserError(f"no tasks to run; {trace.describe()}")
     return trace
 
 
-def _find(table: Table, names: tuple[str, ...]) -> str | None:
-    spellings = {name.replace("_", ""): name for name in table.columns}
-    bare = (name.replace("_", "") for name in names)
-    return next((spellings[name] for name in bare if name in spellings), None)
+def _find_column(table: Table, names: tuple[str, ...]) -> str | None:
+    """The table's column with the first of these names that it has. Underscores do not matter."""
+    column_of = {column.replace("_", ""): column for column in table.columns}
+    for name in names:
+        if column := column_of.get(name.replace("_", "")):
+            return column
+    return None
 
 
-def _read_arrivals(table: Table, name: str, mark: str) -> tuple[np.ndarray, bool]:
-    """The times in seconds, and whether they count from 1970."""
-    first = next((cell for cell in table.columns[name] if not cells.is_blank(cell)), "")
-    if not cells.is_number(first):
+def _read_times_s(table: Table, name: str, decimal_mark: str) -> tuple[np.ndarray, bool]:
+    """The column's times in seconds, and whether they are dates, which count from 1970."""
+    first_cell = next((cell for cell in table.columns[name] if not cells.is_blank(cell)), "")
+    if not cells.is_number(first_cell):
         return cells.read_times(table, name), True
-    times = cells.read_numbers(table, name, mark)
-    if len(bad := np.flatnonzero((times < 0) | np.isinf(times))):
-        raise table.problem(bad[0], f"{name} is {times[bad[0]]:g}, but must be 0 or more")
-    row = int(np.nanargmin(times))
-    if name != "arrival_s" and _SPREADSHEET_DAYS[0] < times[row] < _SPREADSHEET_DAYS[1]:
+    times = cells.read_numbers(table, name, decimal_mark)
+    bad_rows = np.flatnonzero((times < 0) | np.isinf(times))
+    if len(bad_rows):
+        row = bad_rows[0]
+        raise table.problem(row, f"{name} is {times[row]:g}, but must be 0 or more")
+    earliest_row = int(np.nanargmin(times))
+    earliest = times[earliest_row]
+    if name != "arrival_s" and _SPREADSHEET_DAYS[0] < earliest < _SPREADSHEET_DAYS[1]:
         raise table.problem(
-            row,
-            f"{name} is {times[row]:g}, which may be a spreadsheet's day count; format the "
+            earliest_row,
+            f"{name} is {earliest:g}, which may be a spreadsheet's day count; format the "
             "column as a date, or name it arrival_s if it is in seconds",
         )
-    if times[row] < _EARLIEST_UNIX_S:
+    if earliest < _EARLIEST_UNIX_S:
         return times, False
-    while times[row] > 1000 * _EARLIEST_UNIX_S:  # milli-, micro- or nanoseconds
+    while times[earliest_row] > 1000 * _EARLIEST_UNIX_S:  # milli-, micro- or nanoseconds
         times /= 1000
     return times, True
 
 
-def _window_start(start: str, first: float, dated: bool, path: Path) -> float:
+def _window_start_s(start: str | None, trace_start_s: float, has_dates: bool, path: Path) -> float:
+    """The time on the trace's own clock that the user's `start` stands for."""
+    if start is None:
+        return trace_start_s
     try:
-        return first + float(start)
+        return trace_start_s + float(start)
     except ValueError:
-        if not dated:
+        if not has_dates:
             raise UserError(f"{path} has no dates, so its start is given in seconds") from None
     try:
         return cells.parse_time(start)
@@ -136,14 +162,35 @@ def _window_start(start: str, first: float, dated: bool, path: Path) -> float:
         raise UserError(f"the start {start!r} is neither seconds nor a date and time") from None
 
 
-def _check(
-    table: Table, name: str, key: str, values: np.ndarray, keep: np.ndarray, nodes: int
+def _skip_unsuccessful(table: Table, rows: _RowFilter) -> None:
+    if status_name := _find_column(table, _STATUS_NAMES):
+        statuses = np.array([cell.lower() for cell in table.columns[status_name]])
+        for status in sorted(_SKIPPED_STATUSES):
+            rows.skip(statuses == status, f"with status {status}")
+
+
+def _read_text_columns(table: Table) -> dict[str, np.ndarray]:
+    columns = {}
+    for key, names in _TEXT_COLUMNS.items():
+        if name := _find_column(table, names):
+            texts = ["" if cells.is_blank(cell) else cell for cell in table.columns[name]]
+            columns[key] = np.array(texts)
+    return columns
+
+
+def _check_numbers(
+    table: Table, name: str, key: str, values: np.ndarray, kept: np.ndarray, nodes: int
 ) -> None:
-    rules = [((values < 0) | np.isinf(values), "must be finite and not negative")]
-    if key in _WHOLE:
-        rules.append((values != np.floor(values), "must be a whole number"))
+    """Raise an error that names the line, if a kept row has a value that this column cannot."""
+
+    def refuse(is_bad: np.ndarray, requirement: str) -> None:
+        bad_rows = np.flatnonzero(is_bad & kept)
+        if len(bad_rows):
+            row = bad_rows[0]
+            raise table.problem(row, f"{name} is {values[row]:g}, but {requirement}")
+
+    refuse((values < 0) | np.isinf(values), "must be finite and not negative")
+    if key in _WHOLE_NUMBER_COLUMNS:
+        refuse(values != np.floor(values), "must be a whole number")
     if key == "station":
-        rules.append((values >= nodes, f"the scenario's stations are 0 to {nodes - 1}"))
-    for broken, rule in rules:
-        if len(rows := np.flatnonzero(broken & keep)):
-            raise table.problem(rows[0], f"{name} is {values[rows[0]]:g}, but {rule}")
+        refuse(values >= nodes, f"the scenario's stations are 0 to {nodes - 1}")

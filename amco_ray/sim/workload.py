@@ -1,4 +1,7 @@
-"""The tasks of one episode, drawn from a scenario or taken from its trace."""
+"""The tasks and the cluster of one episode, drawn from a scenario or taken from its trace.
+
+A seed's results depend on the order of the random draws here, so none may be moved or left out.
+"""
 
 from typing import NamedTuple
 
@@ -7,24 +10,32 @@ import numpy as np
 from amco_ray.sim.quantities import Range
 from amco_ray.sim.scenario import EventScenario, SlottedScenario
 
-_BURST_TASKS = 20  # how many tasks share one arrival rate
-_LABELS = ("model", "loras", "user")  # these break ties last
-_POPULARITY = 1.165  # Zipf's exponent, at which five of twenty models take 70% of tasks
-_RECENT_TASKS = 5
+_BURST_TASKS = 20  # how many tasks in a row share one arrival rate
+_ZIPF_EXPONENT = 1.165  # of the models' popularity; five of twenty then take 70% of the tasks
+_RECENT_TASKS = 5  # a task that repeats a model takes that of one of so many tasks before it
+_MAX_RANDOM_SPEEDS = 3  # in a cluster that is drawn at random
+# In sorting a trace's rows, these columns matter only where all the others are equal.
+_LAST_SORT_KEYS = ("model", "loras", "user")
 
 
 class Episode(NamedTuple):
-    """Names all the randomness of one episode. Training never sees an evaluation episode."""
+    """One run of a scenario, as the source of all its random numbers.
+
+    `training` gives other numbers, so training never sees an episode that is used to evaluate.
+    """
 
     seed: int
     number: int
     training: bool = False
 
     def rng(self, purpose: str) -> np.random.Generator:
+        """A new generator. Each purpose has its own, so that drawing for one changes no other."""
         return np.random.default_rng([self.seed, self.training, self.number, *purpose.encode()])
 
 
 class SlottedTasks(NamedTuple):
+    """An episode's tasks for the slotted engine, as arrays with one entry a task."""
+
     arrival_s: np.ndarray
     station: np.ndarray
     size_mbit: np.ndarray
@@ -33,6 +44,8 @@ class SlottedTasks(NamedTuple):
 
 
 class ImageTasks(NamedTuple):
+    """An episode's tasks for the twin, as arrays with one entry a task."""
+
     arrival_s: np.ndarray
     station: np.ndarray
     images: np.ndarray
@@ -41,147 +54,224 @@ class ImageTasks(NamedTuple):
     """0 where the task names none."""
     model: np.ndarray
     loras: np.ndarray
-    """How many. Any count stands for one load of a LoRA that no worker has."""
+    """How many it uses. Any count above 0 stands for one load of a LoRA that no worker has."""
     user: np.ndarray
 
 
 class Cluster(NamedTuple):
-    """The workers' true times at the scenario's step count."""
+    """An episode's workers for the twin: their true times, and how many models each can hold.
+
+    The two arrays have one entry a worker, and hold at the scenario's step count.
+    """
 
     per_image_s: np.ndarray
     setup_s: np.ndarray
     load_s: float
     lora_load_s: float
     max_loaded: int
-    max_cached: int = 0
-    cached_load_s: float = 0.0
+    max_cached: int
+    cached_load_s: float
 
 
-class _Columns:
-    """A trace's columns. Missing ones are drawn in time order, so row order changes nothing."""
+class _TaskColumns:
+    """The columns of an episode's tasks that are given, to which drawn ones are added.
 
-    def __init__(self, given: dict[str, np.ndarray], speedup: float | None) -> None:
+    Drawn values go to the tasks in order of time, so the order of a trace's rows changes nothing.
+    """
+
+    def __init__(
+        self, given: dict[str, np.ndarray], speedup: float | None = None, is_sorted: bool = False
+    ) -> None:
         self.given = given
         self.arrival_s = given["arrival_s"] / (speedup or 1.0)
         self.count = len(self.arrival_s)
-        keys = sorted(given, key=lambda key: (key in _LABELS, key), reverse=True)
-        self._rank = np.argsort(np.lexsort([given[key] for key in keys]))
+        self._places = None if is_sorted else _places_in_time_order(given)
 
-    def get(self, name: str, drawn: np.ndarray) -> np.ndarray:
-        return self.given[name] if name in self.given else drawn[self._rank]
+    def given_or(self, name: str, drawn: np.ndarray) -> np.ndarray:
+        """The column if it is given, and otherwise the drawn values."""
+        if name in self.given:
+            return self.given[name]
+        return drawn if self._places is None else drawn[self._places]
+
+
+def _places_in_time_order(columns: dict[str, np.ndarray]) -> np.ndarray:
+    """The place that each row has once all are sorted by arrival, and then by the other columns."""
+    # By name, `arrival_s` comes first. `lexsort` wants the most important key last.
+    names = sorted(columns, key=lambda name: (name in _LAST_SORT_KEYS, name), reverse=True)
+    return np.argsort(np.lexsort([columns[name] for name in names]))
 
 
 def slotted_tasks(scenario: SlottedScenario, episode: Episode) -> SlottedTasks:
-    rng, nodes = episode.rng("tasks"), scenario.node_count
+    """The episode's tasks. What the trace does not say, or all if there is none, is drawn."""
+    rng = episode.rng("tasks")
     if trace := scenario.traced:
-        columns = _Columns(trace.columns, scenario.trace_speedup)
-        arrival_s, count, get = columns.arrival_s, columns.count, columns.get
-        station = get("station", rng.integers(nodes, size=count)).astype(np.int64)
-        given = trace.columns
+        columns = _TaskColumns(trace.columns, scenario.trace_speedup)
+        drawn_stations = rng.integers(scenario.node_count, size=columns.count)
+        station = columns.given_or("station", drawn_stations).astype(np.int64)
     else:
-        chances = (scenario.tasks_per_slot, scenario.arrival_probability)
-        arrived = rng.binomial(*chances, scenario.slots * nodes)
-        slot, station = np.divmod(np.repeat(np.arange(len(arrived)), arrived), nodes)
-        arrival_s, count, given = slot * scenario.slot_s, len(slot), {}
-
-        def get(name: str, drawn: np.ndarray) -> np.ndarray:
-            return drawn
-
-    images = given.get("images", 1)
-    size_mbit = get("size_mbit", scenario.size_mbit.draw(rng, count))
-    if "size_mbit" not in given:
-        size_mbit = size_mbit * images
-    layers_gflop = sum(layer.gflop for layer in scenario.conv_layers)
-    gflop = scenario.work_gflop or Range(min=layers_gflop, max=layers_gflop)
-    if "work_gflop" in given or (gflop.max and "cycles_per_bit" not in given):
-        work = get("work_gflop", gflop.draw(rng, count)) / scenario.flops_per_cycle
-        work = work if "work_gflop" in given else work * images
-    else:
-        work = size_mbit * get("cycles_per_bit", scenario.cycles_per_bit.draw(rng, count)) / 1000
-    deadline_s = get("deadline_s", np.full(count, scenario.deadline_s))
-    return SlottedTasks(arrival_s, station, size_mbit, work, deadline_s)
-
-
-def draw_cluster(scenario: EventScenario, episode: Episode) -> Cluster:
-    rng = episode.rng("cluster")
-    if span := scenario.random_nodes:
-        nodes = int(np.exp(rng.uniform(np.log(span.min), np.log(span.max + 1))))
-        times = np.log(scenario.per_image_s)
-        kinds = np.exp(rng.uniform(times.min(), times.max(), rng.integers(1, 4)))
-        per_image_s = rng.choice(kinds, nodes)
-    else:
-        per_image_s = np.resize(scenario.per_image_s, scenario.node_count)
-    setup_s = per_image_s * scenario.setup_images.draw(rng, 1)
-    load_s, lora_load_s = (each.draw(rng, 1)[0] for each in (scenario.load_s, scenario.lora_load_s))
-    max_loaded = rng.integers(int(scenario.max_loaded.min), int(scenario.max_loaded.max) + 1)
-    max_cached = rng.integers(int(scenario.max_cached.min), int(scenario.max_cached.max) + 1)
-    return Cluster(
-        per_image_s=per_image_s,
-        setup_s=setup_s,
-        load_s=float(load_s),
-        lora_load_s=float(lora_load_s),
-        max_loaded=int(max_loaded),
-        max_cached=int(max_cached),
-        cached_load_s=float(min(scenario.cached_load_s.draw(rng, 1)[0], load_s)),
+        arrival_s, station = _draw_slotted_arrivals(scenario, rng)
+        columns = _TaskColumns({"arrival_s": arrival_s}, is_sorted=True)
+    size_mbit = columns.given_or("size_mbit", scenario.size_mbit.draw(rng, columns.count))
+    if "size_mbit" not in columns.given:  # a drawn size is that of one image
+        size_mbit = size_mbit * columns.given.get("images", 1)
+    return SlottedTasks(
+        arrival_s=columns.arrival_s,
+        station=station,
+        size_mbit=size_mbit,
+        work_gcycles=_work_gcycles(scenario, columns, size_mbit, rng),
+        deadline_s=columns.given_or("deadline_s", np.full(columns.count, scenario.deadline_s)),
     )
 
 
+def _draw_slotted_arrivals(
+    scenario: SlottedScenario, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each task's time and station. Every station gets a binomial number of them in each slot."""
+    nodes = scenario.node_count
+    # One count for each pair of a slot and a station, at the index `slot * nodes + station`.
+    counts = rng.binomial(
+        scenario.tasks_per_slot, scenario.arrival_probability, scenario.slots * nodes
+    )
+    pair_of_task = np.repeat(np.arange(len(counts)), counts)
+    slot, station = np.divmod(pair_of_task, nodes)
+    return slot * scenario.slot_s, station
+
+
+def _work_gcycles(
+    scenario: SlottedScenario,
+    columns: _TaskColumns,
+    size_mbit: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each task's work, from its FLOPs or else from its size. The trace's measure comes first."""
+    if "work_gflop" in columns.given:
+        return columns.given["work_gflop"] / scenario.flops_per_cycle
+    layers_gflop = sum(layer.gflop for layer in scenario.conv_layers)
+    gflop_range = scenario.work_gflop or Range(min=layers_gflop, max=layers_gflop)
+    if gflop_range.max and "cycles_per_bit" not in columns.given:
+        image_gflop = columns.given_or("work_gflop", gflop_range.draw(rng, columns.count))
+        return image_gflop / scenario.flops_per_cycle * columns.given.get("images", 1)
+    drawn_cycles = scenario.cycles_per_bit.draw(rng, columns.count)
+    return size_mbit * columns.given_or("cycles_per_bit", drawn_cycles) / 1000
+
+
+def draw_cluster(scenario: EventScenario, episode: Episode) -> Cluster:
+    """The episode's workers. Each of the scenario's ranges is drawn once, for all of them."""
+    rng = episode.rng("cluster")
+    if scenario.random_nodes:
+        per_image_s = _draw_image_times_s(scenario.random_nodes, scenario.per_image_s, rng)
+    else:
+        per_image_s = np.resize(scenario.per_image_s, scenario.node_count)  # the list repeats
+    setup_images = scenario.setup_images.draw_one(rng)
+    load_s = scenario.load_s.draw_one(rng)
+    return Cluster(
+        per_image_s=per_image_s,
+        setup_s=per_image_s * setup_images,
+        load_s=load_s,
+        lora_load_s=scenario.lora_load_s.draw_one(rng),
+        max_loaded=scenario.max_loaded.draw_whole(rng),
+        max_cached=scenario.max_cached.draw_whole(rng),
+        cached_load_s=min(scenario.cached_load_s.draw_one(rng), load_s),
+    )
+
+
+def _draw_image_times_s(
+    node_range: Range, listed_s: tuple[float, ...], rng: np.random.Generator
+) -> np.ndarray:
+    """Each worker's time for an image, in a random cluster with a few kinds of worker.
+
+    The number of workers is log-uniform. So is each kind's time, within the span of `listed_s`.
+    """
+    nodes = int(np.exp(rng.uniform(np.log(node_range.min), np.log(node_range.max + 1))))
+    kinds = rng.integers(1, _MAX_RANDOM_SPEEDS + 1)
+    log_times = np.log(listed_s)
+    kind_times_s = np.exp(rng.uniform(log_times.min(), log_times.max(), kinds))
+    return rng.choice(kind_times_s, nodes)
+
+
 def image_tasks(scenario: EventScenario, cluster: Cluster, episode: Episode) -> ImageTasks:
+    """The episode's tasks. What the trace does not say, or all if there is none, is drawn."""
     rng = episode.rng("tasks")
     if trace := scenario.traced:
-        columns = _Columns(trace.columns, scenario.trace_speedup)
+        columns = _TaskColumns(trace.columns, scenario.trace_speedup)
     else:
-        columns = _Columns({"arrival_s": _arrivals(scenario, rng)}, None)
-    count, get, nodes = columns.count, columns.get, len(cluster.per_image_s)
+        columns = _TaskColumns({"arrival_s": _draw_bursty_arrivals(scenario, rng)})
+    count = columns.count
+    nodes = len(cluster.per_image_s)
+
     weights = np.array(list(scenario.images.values()))
-    images = get("images", rng.choice(list(scenario.images), count, p=weights / weights.sum()))
-    steps = get("steps", np.full(count, float(scenario.steps)))
-    station = get("station", rng.integers(min(scenario.stations or nodes, nodes), size=count))
+    drawn_images = rng.choice(list(scenario.images), count, p=weights / weights.sum())
+    images = columns.given_or("images", drawn_images)
+    steps = columns.given_or("steps", np.full(count, float(scenario.steps)))
+    stations = min(scenario.stations or nodes, nodes)
+    station = columns.given_or("station", rng.integers(stations, size=count))
+
     arrival_s = columns.arrival_s
     if scenario.load and not scenario.trace_speedup and np.ptp(arrival_s) > 0:
-        # Load is the work of all tasks, unsplit, over the workers' total speed.
+        # The times are stretched until the tasks, unsplit, take that share of the workers' time.
         setup_images = cluster.setup_s[0] / cluster.per_image_s[0]
-        work = ((images + setup_images) * steps / scenario.steps).sum()
-        span_s = work / (1 / cluster.per_image_s).sum() / scenario.load.draw(rng, 1)[0]
+        work_images = ((images + setup_images) * steps / scenario.steps).sum()
+        images_per_s = (1 / cluster.per_image_s).sum()
+        span_s = work_images / images_per_s / scenario.load.draw_one(rng)
         arrival_s = arrival_s * span_s / (scenario.trace_duration_s or arrival_s.max())
-    models, loras = _models(scenario, count, episode.rng("models"))
+
+    drawn_models, drawn_loras = _draw_models_and_loras(scenario, count, episode.rng("models"))
     return ImageTasks(
-        arrival_s,
-        station.astype(np.int64) % nodes,
-        images.astype(np.int64),
-        steps,
-        get("deadline_s", np.zeros(count)).copy(),  # the twin fills in the defaults
-        get("model", models),
-        get("loras", loras).astype(np.int64),
-        get("user", np.full(count, "")),
+        arrival_s=arrival_s,
+        station=station.astype(np.int64) % nodes,
+        images=images.astype(np.int64),
+        steps=steps,
+        # A copy, because the twin writes the default deadlines into it.
+        deadline_s=columns.given_or("deadline_s", np.zeros(count)).copy(),
+        model=columns.given_or("model", drawn_models),
+        loras=columns.given_or("loras", drawn_loras).astype(np.int64),
+        user=columns.given_or("user", np.full(count, "")),
     )
 
 
 def served_models(tasks: ImageTasks, cluster: Cluster) -> list[str]:
-    """Each task's model as the workers know it. Where loads are free, all are one."""
+    """Each task's model as the workers know it. A task that names none gets the first by name.
+
+    Where loads take no time, all models count as one, whose name is empty.
+    """
     names = tasks.model.tolist()
-    default = min(filter(None, names), default="")
-    return [name or default for name in names] if cluster.load_s else [""] * len(names)
+    if not cluster.load_s:
+        return [""] * len(names)
+    default = min((name for name in names if name), default="")
+    return [name or default for name in names]
 
 
-def _models(
+def _draw_models_and_loras(
     scenario: EventScenario, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each task's model, and its count of LoRAs."""
-    models = int(rng.choice(scenario.random_models)) if scenario.random_models else scenario.models
-    weights = (
-        np.arange(1, models + 1) ** -_POPULARITY if isinstance(models, int) else np.array(models)
-    )
-    drawn = rng.choice(len(weights), count, p=weights / weights.sum())
-    for task in np.flatnonzero(rng.random(count) < scenario.model_repeats.draw(rng, 1)):
-        drawn[task] = drawn[max(0, int(task - rng.integers(1, _RECENT_TASKS + 1)))]
+    """Each task's model, and whether it has a LoRA."""
+    weights = _model_weights(scenario, rng)
+    model_indices = rng.choice(len(weights), count, p=weights / weights.sum())
+    repeats_model = rng.random(count) < scenario.model_repeats.draw_one(rng)
+    for task in np.flatnonzero(repeats_model):
+        earlier_task = max(0, int(task - rng.integers(1, _RECENT_TASKS + 1)))
+        model_indices[task] = model_indices[earlier_task]
+    has_lora = rng.random(count) < scenario.lora_share.draw_one(rng)
+    if scenario.random_models and len(weights) == 1:
+        has_lora[:] = False  # an episode that draws one model is one with no loads at all
     names = np.array([f"model-{index:02}" for index in range(len(weights))])
-    loras = rng.random(count) < scenario.lora_share.draw(rng, 1)
-    return names[drawn], loras * (len(weights) > 1 or not scenario.random_models)
+    return names[model_indices], has_lora
 
 
-def _arrivals(scenario: EventScenario, rng: np.random.Generator) -> np.ndarray:
-    """Poisson arrivals, whose rate moves from burst to burst by a log-normal factor."""
-    spread = scenario.burstiness.draw(rng, 1)[0]
-    pace = np.repeat(rng.lognormal(0, spread, scenario.tasks // _BURST_TASKS + 1), _BURST_TASKS)
-    return np.cumsum(rng.exponential(pace[: scenario.tasks]))
+def _model_weights(scenario: EventScenario, rng: np.random.Generator) -> np.ndarray:
+    """Each model's popularity: as the scenario lists it, or else by Zipf's law."""
+    models = int(rng.choice(scenario.random_models)) if scenario.random_models else scenario.models
+    if isinstance(models, int):
+        return np.arange(1, models + 1) ** -_ZIPF_EXPONENT
+    return np.array(models)
+
+
+def _draw_bursty_arrivals(scenario: EventScenario, rng: np.random.Generator) -> np.ndarray:
+    """Poisson arrivals, whose rate moves from burst to burst by a log-normal factor.
+
+    Their unit does not matter, since they are then stretched to the scenario's load.
+    """
+    sigma = scenario.burstiness.draw_one(rng)
+    bursts = scenario.tasks // _BURST_TASKS + 1
+    mean_gaps = np.repeat(rng.lognormal(0, sigma, bursts), _BURST_TASKS)[: scenario.tasks]
+    return np.cumsum(rng.exponential(mean_gaps))

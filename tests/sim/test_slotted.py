@@ -1,9 +1,11 @@
+"""The slotted engine, against the authors' simulator and a plain version of the equations."""
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from amco_ray import load_scenario, simulate
-from amco_ray.policy.catalogue import RULES
+from amco_ray.policy.catalogue import RULE_POLICIES
 from amco_ray.sim.simulate import lower_bound_s
 from amco_ray.sim.workload import Episode, slotted_tasks
 from tests import oracle
@@ -13,6 +15,11 @@ from tests.commands import DATA
 
 def mean_s(*arguments, **options):
     return simulate(*arguments, **options).summary()["mean_makespan_s"]
+
+
+def random_network_policy(method, state):
+    file = random_policy_file(method, state=state)
+    return file.design.build(file.layers)
 
 
 @pytest.mark.parametrize("name", ["light", "overload"])
@@ -38,8 +45,8 @@ def test_the_engine_matches_the_plain_version_under_overload(order, admission):
         np.array([3.0, 9, 5]),
         np.array([400.0, 450, 500]),
         oracle.best_of_all_subsets,
-        order == "smallest-first",
-        admission,
+        smallest_first=order == "smallest-first",
+        admission=admission,
     )
     assert (expected == 1).any()
     assert simulate(scenario).columns["makespan_s"] == pytest.approx(expected)
@@ -47,22 +54,22 @@ def test_the_engine_matches_the_plain_version_under_overload(order, admission):
 
 @pytest.mark.parametrize(
     "policy",
-    [RULES[name]() for name in ("local", "all", "rand-coedge", "optimal")]
+    [RULE_POLICIES[name]() for name in ("local", "all", "rand-coedge", "optimal")]
     + [
-        (file := random_policy_file(method, state=state)).design.build(file.layers)
+        random_network_policy(method, state)
         for method in ("adqn", "drl-coedge", "sm-coedge")
         for state in ("paper", "waits")
     ],
 )
 def test_compiled_policies_decide_as_their_classes_do(policy):
     class Uncompiled:
-        select, split = policy.select, getattr(policy, "split", "cwa")
+        select = policy.select
+        split = getattr(policy, "split", "cwa")
 
     scenario = load_scenario(slots=4, tasks_per_slot=140)
-    fast, plain = (
-        simulate(scenario, each).columns["makespan_s"] for each in (policy, Uncompiled())
-    )
-    assert fast == pytest.approx(plain)
+    compiled_s = simulate(scenario, policy).columns["makespan_s"]
+    uncompiled_s = simulate(scenario, Uncompiled()).columns["makespan_s"]
+    assert compiled_s == pytest.approx(uncompiled_s)
 
 
 @pytest.mark.parametrize(
@@ -87,17 +94,18 @@ def test_the_pooled_bound_is_given_only_where_it_holds():
 
 
 def test_admission_and_ordering_rescue_an_overloaded_cluster():
-    def failures(**rules):
-        return simulate(load_scenario(tasks_per_slot=150, **rules), episodes=5).summary()
+    def failure_rate(**rules):
+        scenario = load_scenario(tasks_per_slot=150, **rules)
+        return simulate(scenario, episodes=5).summary()["failure_rate"]
 
-    assert failures()["failure_rate"] > 0.85
-    assert failures(order="smallest-first", admission=True)["failure_rate"] < 0.06
+    assert failure_rate() > 0.85
+    assert failure_rate(order="smallest-first", admission=True) < 0.06
 
 
 def test_work_in_flops_follows_the_convolution_formula():
     layer = {"height": 100, "width": 50, "channels_in": 10, "channels_out": 20, "kernel": [3, 5]}
-    one = {"slots": 1, "tasks_per_slot": 1, "arrival_probability": 1, "capacity_ghz": [3]}
-    scenario = load_scenario(conv_layers=[layer, layer], flops_per_cycle=2, **one)
+    one_task = {"slots": 1, "tasks_per_slot": 1, "arrival_probability": 1, "capacity_ghz": [3]}
+    scenario = load_scenario(conv_layers=[layer, layer], flops_per_cycle=2, **one_task)
     assert mean_s(scenario, "local") == pytest.approx(2 * 30e6 / (2 * 3e9))
 
 
@@ -110,7 +118,6 @@ def test_a_thousand_nodes_run():
 def test_one_seed_gives_one_result_and_training_sees_other_tasks():
     assert mean_s(policy="rand-coedge", seed=1) == mean_s(policy="rand-coedge", seed=1)
     assert mean_s(seed=1) != mean_s(seed=2)
-    tested, trained = (
-        slotted_tasks(load_scenario(), Episode(0, 0, each)) for each in (False, True)
-    )
+    tested = slotted_tasks(load_scenario(), Episode(0, 0))
+    trained = slotted_tasks(load_scenario(), Episode(0, 0, training=True))
     assert tested.size_mbit[0] != trained.size_mbit[0]
