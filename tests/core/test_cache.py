@@ -4,9 +4,7 @@ A model takes 4 s from the disk, of which 1 s is its move to the device. An imag
 """
 
 import copy
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,7 +14,7 @@ from amco_ray.core.memory import KEPT_LORAS, MemoryState, ModelInventory
 from amco_ray.core.planning import best_plan
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.core.queued_batch import QueuedBatch
-from amco_ray.core.scheduler import Scheduler
+from tests.core.stations import station_over
 
 INVENTORY = ModelInventory(dict.fromkeys("abcde", 1.0), max_loaded=1, max_cached=2)
 
@@ -49,6 +47,7 @@ def all_reads(queue):
 
 
 def load_times_s(queue):
+    """Run all of its batches, and return how long each waited for its loads."""
     times_s = []
     while queue.start_next(0):
         times_s.append(queue.load_s)
@@ -56,20 +55,10 @@ def load_times_s(queue):
     return times_s
 
 
-def station(*queues):
-    suggested = []
-    transport = SimpleNamespace(
-        send=lambda batch: None, suggest=lambda worker, _: suggested.append(worker)
-    )
-    scheduler = Scheduler(0, len(queues), transport, np.random.default_rng(0))
-    for index, queue in enumerate(queues):
-        scheduler.cluster.set_inventory(index, queue.inventory)
-        scheduler.on_report(index, queue.report(0), 0)
-    return scheduler, suggested
-
-
 def view_for(needs, *queues, now=0):
-    return station(*queues)[0].new_task("task", 1, needs, 0, "first-come", now)[1]
+    scheduler, _ = station_over(*queues)
+    _, view = scheduler.new_task("task", 1, needs, 0, "first-come", now)
+    return view
 
 
 @pytest.mark.parametrize(
@@ -154,9 +143,12 @@ def test_a_plan_takes_off_what_would_be_read_during_the_running_batch(images, hi
 
 
 def test_a_plan_prices_each_tier():
-    loaded, cached, reading, on_disk = worker("b"), worker("b", "a"), worker(), worker(max_cached=0)
+    loaded = worker("b")
     load_times_s(loaded)
+    cached = worker("b", "a")
     load_times_s(cached)
+    on_disk = worker(max_cached=0)
+    reading = worker()
     reading.suggest(shape("b"))
     reading.start_read(0)
     loads = view_for(shape("b"), loaded, cached, reading, on_disk, now=1).loads
@@ -174,10 +166,10 @@ def test_a_view_counts_the_batches_that_the_task_would_overtake(sizes):
 def test_a_tasks_model_is_suggested_to_the_fastest_workers_with_a_cache_until_six_hold_it():
     queues = [worker(per_image_s=per_image_s) for per_image_s in (1, 9, 8, 7, 6, 5, 4, 3)]
     unable = [worker(per_image_s=2, max_cached=0), worker(per_image_s=2, cache_room=0.5)]
-    scheduler, suggested = station(*queues, *unable)
+    scheduler, transport = station_over(*queues, *unable)
     task, view = scheduler.new_task("task", 1, shape("b"), 0, "fair", 0)
     scheduler.start_task(task, view, best_plan(task.policy_task, view), 0)
-    assert suggested == [7, 6, 5, 4, 3]
+    assert transport.suggested_to == [7, 6, 5, 4, 3]
 
 
 SHAPES = st.builds(
@@ -248,7 +240,7 @@ def test_a_read_pushes_out_none_of_a_large_batchs_loras():
 
 def test_a_guessed_price_follows_what_other_workers_time():
     timed, untimed = worker(), worker()
-    scheduler, _ = station(timed, untimed)
+    scheduler, _ = station_over(timed, untimed)
     assert scheduler.cluster.prices(shape("b")).per_image_s == pytest.approx([1, 1])
     timed.cost = timed.cost.after_batch(shape("b"), 1, 5, 1.0)
     for index, queue in enumerate((timed, untimed)):

@@ -1,3 +1,5 @@
+"""How a worker's times and a link's are predicted, and learned."""
+
 import pytest
 
 from amco_ray.core.cost import CostModel, LinkCost, Shape

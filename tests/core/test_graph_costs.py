@@ -17,8 +17,8 @@ def cost(image_s, reference=REFERENCE):
 
 def times_s(shape, *costs):
     workers = [WorkerState() for _ in costs]
-    for worker, each in zip(workers, costs, strict=True):
-        worker.cost = each
+    for worker, worker_cost in zip(workers, costs, strict=True):
+        worker.cost = worker_cost
     return [price.per_image_s for price in prices_of(shape, range(len(costs)), workers)]
 
 
@@ -40,7 +40,7 @@ def test_later_times_move_it_half_of_the_way():
 def test_two_graphs_with_one_checkpoint_are_timed_apart():
     plain, upscaled = (REFERENCE._replace(graph=name) for name in ("plain", "upscaled"))
     learned = cost(2).after_batch(plain, 1, 3).after_batch(upscaled, 1, 30)
-    assert [learned.batch_s(each, 1) for each in (plain, upscaled)] == pytest.approx([3, 30])
+    assert [learned.batch_s(shape, 1) for shape in (plain, upscaled)] == pytest.approx([3, 30])
 
 
 def test_an_unknown_graph_gets_each_workers_relative_speed():
@@ -52,15 +52,19 @@ def test_an_unknown_graph_gets_each_workers_relative_speed():
 
 def test_workers_that_were_timed_with_other_models_are_compared_by_what_both_have_run():
     flux = REFERENCE._replace(model="flux")
-    first, second = cost(2).after_batch(VIDEO, 1, 100), cost(40, flux)
+    first = cost(2).after_batch(VIDEO, 1, 100)
+    second = cost(40, flux)
     assert times_s(VIDEO, first, second) == pytest.approx([100, 100])
     shared = REFERENCE._replace(graph="shared")
-    first, second = first.after_batch(shared, 1, 4), second.after_batch(shared, 1, 12)
+    first = first.after_batch(shared, 1, 4)
+    second = second.after_batch(shared, 1, 12)
     assert times_s(VIDEO, first, second) == pytest.approx([100, 300])
 
 
 def test_a_graph_with_no_model_evicts_none_and_an_unlisted_model_takes_a_usual_load():
-    inventory, memory = ModelInventory({"sd15": 1.0}, max_loaded=1), MemoryState(("sd15",))
-    timed, plain = cost(2).after_load("sd15", 8), Shape(1, 1, graph="plain")
+    inventory = ModelInventory({"sd15": 1.0}, max_loaded=1)
+    memory = MemoryState(("sd15",))
+    timed = cost(2).after_load("sd15", 8)
+    plain = Shape(1, 1, graph="plain")
     assert memory.after_loading(plain, inventory, True).models == ("sd15",)
-    assert [sum(memory.load_time(each, timed, inventory)) for each in (plain, VIDEO)] == [0, 8]
+    assert [sum(memory.load_time(shape, timed, inventory)) for shape in (plain, VIDEO)] == [0, 8]

@@ -11,8 +11,8 @@ from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.memory import MemoryState, ModelInventory
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.core.queued_batch import QueuedBatch
-from amco_ray.core.scheduler import Scheduler
 from amco_ray.policy.catalogue import load_planner
+from tests.core.stations import station_over
 
 INVENTORY = ModelInventory(dict.fromkeys("abc", 1.0), max_loaded=1)
 COST = CostModel(0, 1, Shape(64, 1, "a"), 8, loads_s={"a": 4}, lora_load_s=0.5)
@@ -28,16 +28,6 @@ def order_of(queue):
         names.append(running.id)
         queue.finish(0, learn=False)
     return names
-
-
-def station(*queues):
-    sent = []
-    transport = type("Transport", (), {"send": staticmethod(sent.append)})
-    scheduler = Scheduler(0, len(queues), transport, np.random.default_rng(0))
-    for j, queue in enumerate(queues):
-        scheduler.cluster.set_inventory(j, queue.inventory)
-        scheduler.on_report(j, queue.report(0), 0)
-    return scheduler, sent
 
 
 def holding(model, per_image_s=1, inventory=INVENTORY):
@@ -80,12 +70,10 @@ def test_a_station_foresees_the_order_that_the_worker_follows(batches):
 
 
 def test_a_wait_counts_the_loads_ahead_and_the_tasks_own():
-    busy, lacking = (
-        WorkerQueue(COST, 0, INVENTORY),
-        holding("b", inventory=ModelInventory({"b": 1.0})),
-    )
+    lacking = holding("b", inventory=ModelInventory({"b": 1.0}))
+    busy = WorkerQueue(COST, 0, INVENTORY)
     busy.push(queued_batch("b", 0, None), 0)
-    scheduler, _ = station(busy, WorkerQueue(COST, 0, INVENTORY), lacking)
+    scheduler, _ = station_over(busy, WorkerQueue(COST, 0, INVENTORY), lacking)
     view = scheduler.new_task("t", 1, Shape(64, 1, "a", ("style",)), 0, "first-come", 0)[1]
     assert view.wait_s == pytest.approx([4 + 1 + 4 + 0.5, 0.5, np.inf], abs=0.01)
 
@@ -93,7 +81,7 @@ def test_a_wait_counts_the_loads_ahead_and_the_tasks_own():
 def test_a_model_is_priced_by_what_it_took_elsewhere():
     timed = holding("a")
     timed.cost = timed.cost.after_batch(Shape(64, 1, "b"), 1, 3)
-    scheduler, _ = station(timed, holding("a", per_image_s=2))
+    scheduler, _ = station_over(timed, holding("a", per_image_s=2))
     assert scheduler.cluster.prices(Shape(64, 1, "b")).per_image_s == pytest.approx([3, 6])
 
 
@@ -106,26 +94,25 @@ def test_time_is_foreseen_to_grow_with_pixels_as_it_did():
     ("policy", "worker"), [("earliest-finish", 1), ("multiplexed", 1), ("frugal", 1), ("local", 0)]
 )
 def test_the_rules_prefer_a_slower_worker_that_has_the_model(policy, worker):
-    scheduler, _ = station(holding("a"), holding("b", per_image_s=2))
+    scheduler, _ = station_over(holding("a"), holding("b", per_image_s=2))
     task, view = scheduler.new_task("t", 2, Shape(64, 1, "b"), 0, "first-come", 0)
-    assert [shard.worker for shard in load_planner(policy).plan(task.policy_task, view).shards] == [
-        worker
-    ]
+    plan = load_planner(policy).plan(task.policy_task, view)
+    assert [shard.worker for shard in plan.shards] == [worker]
 
 
 def test_the_shared_queue_waits_before_it_loads_a_model():
-    scheduler, sent = station(holding("a"))
+    scheduler, transport = station_over(holding("a"))
     task, view = scheduler.new_task("t", 1, Shape(64, 1, "b"), 0, "shared", 0)
     scheduler.start_task(task, view, load_planner("shared-queue").plan(task.policy_task, view), 0)
-    assert (sent, scheduler.shared_queue.due_at) == ([], 1.5)
+    assert (transport.sent, scheduler.shared_queue.due_at) == ([], 1.5)
     scheduler.balance(1.5)
-    assert len(sent) == 1
+    assert len(transport.sent) == 1
 
 
 def test_the_shipped_policy_beats_the_greedy_plan_and_the_peers_on_many_models():
     scenario = load_scenario("studio", tasks=300)
-    own, *others = (
+    shipped_s, *others_s = (
         simulate(scenario, policy).summary()["mean_makespan_s"]
         for policy in ("adqn-rank", "optimal", "earliest-finish", "shared-queue", "multiplexed")
     )
-    assert own < 0.95 * min(others)
+    assert shipped_s < 0.95 * min(others_s)

@@ -1,3 +1,5 @@
+"""The splitters and the rounding, against plain solutions and exhaustive search."""
+
 import itertools
 import math
 
@@ -13,9 +15,12 @@ from tests import oracle
 from tests.builders import task_of, view_of
 
 
-def workers(most=6, longest_wait=5.0):
-    pairs = st.tuples(st.floats(0, longest_wait), st.floats(0.01, 10))
-    return st.lists(pairs, min_size=1, max_size=most).map(lambda each: np.array(each).T.copy())
+def workers(max_workers=6, longest_wait=5.0):
+    """A strategy for two rows, `wait_s` and `whole_s`, with a column for each worker."""
+    pair = st.tuples(st.floats(0, longest_wait), st.floats(0.01, 10))
+    return st.lists(pair, min_size=1, max_size=max_workers).map(
+        lambda pairs: np.array(pairs).T.copy()
+    )
 
 
 def shares_of(plan, count):

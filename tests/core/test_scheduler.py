@@ -8,7 +8,7 @@ from amco_ray.core.cost import CostModel, Shape
 from amco_ray.core.planning import make_plan
 from amco_ray.core.queue import WorkerQueue
 from amco_ray.core.queued_batch import QueuedBatch
-from amco_ray.core.scheduler import Scheduler
+from tests.core.stations import station_over
 
 SHAPE = Shape(64 * 64, 20)
 
@@ -18,17 +18,14 @@ class Bench:
 
     def __init__(self, *per_image_s, max_batch=8):
         self.queues = [
-            WorkerQueue(CostModel(0.5, each, SHAPE, max_batch), 0) for each in per_image_s
+            WorkerQueue(CostModel(0.5, image_s, SHAPE, max_batch), 0) for image_s in per_image_s
         ]
-        self.sent, self.recalled, self.cancelled = [], [], []
-        self.send, self.recall = self.sent.append, self.recalled.append
-        self.cancel = self.cancelled.append
-        self.scheduler = Scheduler(0, len(self.queues), self, np.random.default_rng(0))
-        for j in range(len(self.queues)):
-            self.scheduler.on_report(j, self.report(j), 0)
+        self.scheduler, transport = station_over(*self.queues)
+        self.sent = transport.sent
+        self.recalled = transport.recalled
 
-    def report(self, j, now=0):
-        return self.queues[j].report(now)
+    def report(self, worker, now=0):
+        return self.queues[worker].report(now)
 
     def open(self, images, now=0, deadline_s=None, queueing="fair"):
         return self.scheduler.new_task(
@@ -42,6 +39,7 @@ class Bench:
         return task
 
     def placed(self, since=0):
+        """The worker and the size of each batch that was sent, without the first `since`."""
         return [(batch.worker, len(batch.images)) for batch in self.sent[since:]]
 
 
@@ -105,12 +103,12 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     bench = Bench(1, idle_s)
     bench.submit(6, [0])
     bench.submit(4, [0])
-    for batch in bench.sent[:1]:
-        bench.queues[0].push(batch.as_message(0), 0)
-        bench.queues[0].start_next(0)
+    running, queued = bench.sent
+    bench.queues[0].push(running.as_message(0), 0)
+    bench.queues[0].start_next(0)
     bench.scheduler.balance(0)
     bench.scheduler.balance(0)
-    assert bench.recalled == bench.sent[1:2] * bool(after)
+    assert bench.recalled == ([queued] if after else [])
     for batch in bench.recalled:
         bench.scheduler.on_batch_recalled(batch, bench.report(0), 0)
     assert bench.placed(2) == after
@@ -133,10 +131,8 @@ def test_lost_images_go_elsewhere_and_their_late_copies_are_ignored():
     assert (bench.sent[2].worker, bench.sent[2].images) == (0, lost.images)
     assert not bench.scheduler.on_batch_done(lost, bench.report(1), 1, 2)
     assert len(task.missing) == 4
-    assert [bench.scheduler.on_batch_done(bench.sent[0], bench.report(0), 1, 3) for _ in "12"] == [
-        1,
-        0,
-    ]
+    assert bench.scheduler.on_batch_done(bench.sent[0], bench.report(0), 1, 3)
+    assert not bench.scheduler.on_batch_done(bench.sent[0], bench.report(0), 1, 3)
 
 
 def test_images_wait_while_every_worker_is_down():
@@ -189,7 +185,8 @@ def test_tasks_with_no_deadline_are_taken_until_each_worker_has_eight():
 
 
 def test_a_graph_that_goes_first_passes_its_own_users_tasks_and_no_earlier_ones_of_others():
-    bench, graph = Bench(1), SHAPE._replace(graph="some nodes")
+    bench = Bench(1)
+    graph = SHAPE._replace(graph="some nodes")
 
     def submit(user, now, goes_first=False):
         task, view = bench.scheduler.new_task(

@@ -1,3 +1,5 @@
+"""The built-in policies, the checks on a user's own, and the policy file."""
+
 import json
 
 import numpy as np
@@ -12,10 +14,10 @@ from amco_ray.policy.file import METHODS, PolicyFile
 from amco_ray.policy.planner import Planner
 from tests.builders import random_policy_file, task_of, view_of
 
-TESTBED = np.array([1.0, 1, 1, 4, 4])
+TESTBED_IMAGE_S = np.array([1.0, 1, 1, 4, 4])
 
 
-def placed(plan):
+def images_by_worker(plan):
     return {shard.worker: shard.images for shard in plan.shards}
 
 
@@ -26,14 +28,16 @@ def test_every_policy_plans_on_any_cluster_and_avoids_dead_workers(name, nodes, 
     wait_s[-1] = 1
     view = view_of(wait_s, images * rng.uniform(1, 5, nodes), 0.5, 8, load=rng.random())
     plan = load_planner(name).plan(task_of(images), view)
-    assert sum(placed(plan).values()) == images
-    assert np.isfinite(wait_s[list(placed(plan))]).all()
+    assert sum(images_by_worker(plan).values()) == images
+    assert np.isfinite(wait_s[list(images_by_worker(plan))]).all()
 
 
 @pytest.mark.parametrize("unit_s", [1 / 1024, 1, 1024])
 def test_the_shipped_policy_splits_wide_when_idle_and_narrow_when_busy_in_any_unit(unit_s):
     def width(wait, load):
-        view = view_of(np.full(5, wait * unit_s), 8 * TESTBED * unit_s, 0.5 * unit_s, 8, load)
+        view = view_of(
+            np.full(5, wait * unit_s), 8 * TESTBED_IMAGE_S * unit_s, 0.5 * unit_s, 8, load
+        )
         return len(load_planner("adqn-rank").plan(task_of(8), view).shards)
 
     assert width(wait=0, load=0.05) == 3
@@ -49,9 +53,11 @@ def test_power_of_two_takes_the_shorter_of_two_queues_whatever_their_speed():
 
 def test_speed_share_follows_speed_and_ignores_queues():
     planner = load_planner("speed-share")
-    plan = planner.plan(task_of(14), view_of([99, 0, 0, 0, 0], 14 * TESTBED))
-    assert placed(plan) == {0: 4, 1: 4, 2: 4, 3: 1, 4: 1}
-    assert set(placed(planner.plan(task_of(6), view_of([0] * 5, 6 * TESTBED)))) == {0, 1, 2}
+    plan = planner.plan(task_of(14), view_of([99, 0, 0, 0, 0], 14 * TESTBED_IMAGE_S))
+    assert images_by_worker(plan) == {0: 4, 1: 4, 2: 4, 3: 1, 4: 1}
+    assert set(
+        images_by_worker(planner.plan(task_of(6), view_of([0] * 5, 6 * TESTBED_IMAGE_S)))
+    ) == {0, 1, 2}
 
 
 @pytest.mark.parametrize(
@@ -69,9 +75,9 @@ def test_a_users_policy_that_answers_nonsense_is_named(answer):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_policy_file_keeps_its_weights(method):
     file = random_policy_file(method)
-    again = PolicyFile.from_bytes(file.to_bytes(), "p")
-    assert again.design == file.design
-    assert again.layers[1].weight == pytest.approx(file.layers[1].weight)
+    loaded = PolicyFile.from_bytes(file.to_bytes(), "p")
+    assert loaded.design == file.design
+    assert loaded.layers[1].weight == pytest.approx(file.layers[1].weight)
 
 
 def test_a_per_station_file_refuses_another_cluster(tmp_path):

@@ -7,20 +7,14 @@ from hypothesis import strategies as st
 
 from amco_ray import UserError, load_scenario, simulate
 from amco_ray.policy.catalogue import BUILT_IN
-from tests.sim.test_twin import EXACT
+from tests.sim.scenarios import replaying
 
 TIMES = {"setup_images": 0, "load_s": 4, "cached_load_s": 1, "max_loaded": 1, "order": "arrival"}
 
 
-def makespans_s(tmp_path, rows, workers=1, **more):
-    (tmp_path / "t.csv").write_text("arrival_s,station,images,model\n" + "\n".join(rows))
-    scenario = load_scenario(
-        "testbed",
-        trace=tmp_path / "t.csv",
-        load=None,
-        per_image_s=[2] * workers,
-        **EXACT | TIMES | more,
-    )
+def makespans_s(tmp_path, rows, workers=1, **settings):
+    header = "arrival_s,station,images,model"
+    scenario = replaying(tmp_path, rows, header, per_image_s=[2] * workers, **TIMES | settings)
     return simulate(scenario, "local").columns["makespan_s"]
 
 

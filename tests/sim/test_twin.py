@@ -1,3 +1,5 @@
+"""The twin, against hand calculations and queueing theory, and under outages and overload."""
+
 import itertools
 
 import numpy as np
@@ -9,26 +11,20 @@ from amco_ray import load_scenario, simulate
 from amco_ray.policy.catalogue import BUILT_IN, load_planner
 from amco_ray.sim.twin import Twin
 from amco_ray.sim.workload import Episode
-
-EXACT = {"noise": 0, "latency_s": 1e-9, "image_mbit": 0, "report_delay_s": 0}
-
-
-def traced(tmp_path, rows, **settings):
-    (tmp_path / "t.csv").write_text("arrival_s,station,images\n" + "\n".join(rows))
-    return load_scenario("testbed", trace=tmp_path / "t.csv", load=None, **EXACT | settings)
+from tests.sim.scenarios import NO_NOISE_OR_NETWORK, replaying
 
 
 @pytest.mark.parametrize(
     ("policy", "expected_s"), [("local", 1 + 6 * 2), ("optimal", 1 + 2 * 2), ("shared-queue", 12)]
 )
 def test_six_images_on_an_idle_test_bed_take_what_they_should(tmp_path, policy, expected_s):
-    results = simulate(traced(tmp_path, ["0,0,6"]), policy)
+    results = simulate(replaying(tmp_path, ["0,0,6"]), policy)
     assert results.columns["makespan_s"] == pytest.approx([expected_s])
 
 
 @pytest.mark.parametrize(("order", "expected_s"), [("smallest-first", 19), ("arrival", 109)])
 def test_one_image_does_not_wait_for_all_of_fifty(tmp_path, order, expected_s):
-    scenario = traced(
+    scenario = replaying(
         tmp_path, ["0,0,50", "1,0,1"], per_image_s=[2], order=order, deadline_per_image_s=999
     )
     assert simulate(scenario).columns["makespan_s"][1] == pytest.approx(expected_s)
@@ -36,7 +32,7 @@ def test_one_image_does_not_wait_for_all_of_fifty(tmp_path, order, expected_s):
 
 def test_one_worker_agrees_with_the_pollaczek_khinchine_formula():
     settings = {"per_image_s": [2], "images": {1: 1}, "load": 0.5, "tasks": 8000}
-    results = simulate(load_scenario("testbed", **settings, **EXACT))
+    results = simulate(load_scenario("testbed", **settings, **NO_NOISE_OR_NETWORK))
     assert results.summary()["mean_makespan_s"] == pytest.approx(3 + 0.5 * 3 / (2 * 0.5), rel=0.05)
 
 
@@ -47,14 +43,19 @@ def test_every_image_is_made_despite_outages_and_no_worker_runs_two_batches(poli
     scenario = load_scenario(
         "testbed", tasks=40, outages=outages, deadline_per_image_s=1e4, helpers=seed % 2 == 0
     )
-    twin = Twin(scenario, Episode(seed, 0), planner := load_planner(policy))
+    planner = load_planner(policy)
+    twin = Twin(scenario, Episode(seed, 0), planner)
     twin.run(planner)
     assert not twin.failed.any()
-    runs = [run for runs in twin.runs for run in runs]
-    made = np.bincount([run.task for run in runs], [run.share for run in runs])
-    assert made == pytest.approx(np.ones(40)) if not nodes else (made > 0.999).all()
-    for runs in twin.runs:
-        assert all(a.ended_at <= b.started_at + 1e-9 for a, b in itertools.pairwise(runs))
+    runs = [run for worker_runs in twin.runs for run in worker_runs]
+    share_made = np.bincount([run.task for run in runs], [run.share for run in runs])
+    if outages:  # an image may then be made twice
+        assert (share_made > 0.999).all()
+    else:
+        assert share_made == pytest.approx(np.ones(40))
+    for worker_runs in twin.runs:
+        for earlier, later in itertools.pairwise(worker_runs):
+            assert earlier.ended_at <= later.started_at + 1e-9
 
 
 def test_at_twice_capacity_the_excess_is_refused_and_the_rest_is_on_time():
@@ -70,15 +71,18 @@ def test_the_shipped_policy_beats_the_greedy_plan_under_load_and_the_peers():
 
     shipped_s = mean_s("adqn-rank")
     assert shipped_s < 0.95 * mean_s("optimal")
-    assert all(shipped_s < 0.6 * mean_s(p) for p in ("power-of-two", "shared-queue", "speed-share"))
+    for peer in ("power-of-two", "shared-queue", "speed-share"):
+        assert shipped_s < 0.6 * mean_s(peer)
 
 
 @pytest.mark.parametrize(("per_image_s", "expected_s"), [([2, 2], 3 * 0.6), ([2, 8], 3)])
 def test_an_idle_worker_that_is_fast_enough_shares_one_image(tmp_path, per_image_s, expected_s):
-    scenario = traced(tmp_path, ["0,0,1"], per_image_s=per_image_s, helpers=True, link_mbit_s=1e9)
+    scenario = replaying(
+        tmp_path, ["0,0,1"], per_image_s=per_image_s, helpers=True, link_mbit_s=1e9
+    )
     assert simulate(scenario).columns["makespan_s"] == pytest.approx([expected_s])
 
 
 def test_nobody_helps_over_a_slow_link(tmp_path):
-    scenario = traced(tmp_path, ["0,0,1"], per_image_s=[2, 2], helpers=True, link_mbit_s=5)
+    scenario = replaying(tmp_path, ["0,0,1"], per_image_s=[2, 2], helpers=True, link_mbit_s=5)
     assert simulate(scenario).columns["makespan_s"] == pytest.approx([3])
