@@ -21,7 +21,7 @@ LATER_MESSAGES = ("execution_success", "progress_state")
 def drawing(**sampler):
     """Its ids are new to any server, so that none of it is cached."""
     graph = changed(workflows.classic(), "sampler", **sampler)
-    return graphs.renamed(graph, {each: f"{each}1" for each in graph if each != "save"})
+    return graphs.renamed(graph, {node_id: f"{node_id}1" for node_id in graph if node_id != "save"})
 
 
 def blank(colour, **more):
@@ -47,7 +47,9 @@ def record_of(client):
     def run(name, graph, **fields):
         body = {"prompt": graph, "client_id": "me", **fields}
         prompt_id = call(f"{name}: queue", "POST", "/prompt", json=body)["prompt_id"]
-        record[f"{name}: events"] = [each for each in heard(websocket) if each[0] != "status"]
+        record[f"{name}: events"] = [
+            message for message in heard(websocket) if message[0] != "status"
+        ]
         outputs = call(f"{name}: history", "GET", f"/history/{prompt_id}")[prompt_id]["outputs"]
         files = [file for output in outputs.values() for file in output["images"]]
         for index, file in enumerate(files):
@@ -69,7 +71,9 @@ def record_of(client):
         for class_type in ("KSampler", "CheckpointLoaderSimple", "LoraLoader", "SaveImage"):
             call(class_type, "GET", f"/object_info/{class_type}")
         record["classes"] = sorted(client.get("/object_info").json())
-        record["devices"] = [sorted(each) for each in client.get("/system_stats").json()["devices"]]
+        record["devices"] = [
+            sorted(device) for device in client.get("/system_stats").json()["devices"]
+        ]
 
         (drawn,) = run("drawing", drawing(), extra_data={"extra_pnginfo": {"workflow": {"a": 1}}})
         texts = opened(client.contents(drawn)).info
@@ -143,7 +147,7 @@ def comparable(value):
     if isinstance(value, list | tuple):
         if len(value) == 5 and isinstance(value[1], str) and _UUID.fullmatch(value[1]):
             value = ["NUMBER", *value[1:]]  # a row of the queue
-        return [comparable(each) for each in value if not _is_later_message(each)]
+        return [comparable(item) for item in value if not _is_later_message(item)]
     if not isinstance(value, dict):
         return value
     if value and all(_UUID.fullmatch(name) for name in value):

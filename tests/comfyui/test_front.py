@@ -120,12 +120,15 @@ def test_todays_editor_signs_in_queues_six_shows_them_and_cancels_a_seventh(
 
 def test_one_script_gets_the_same_replies_from_a_real_server_and_from_us(comfyui, second):
     with ComfyClient(comfyui.url) as direct:
-        theirs = record_of(direct)
+        direct_record = record_of(direct)
     with fronting(second, model_settings=SMALL, stall_s=120) as local:
-        ours = record_of(local.comfy)
+        front_record = record_of(local.comfy)
     second.http.post("/interrupt")
-    assert list(ours) == list(theirs)
-    pairs = {step: (comparable(ours[step]), comparable(theirs[step])) for step in theirs}
+    assert list(front_record) == list(direct_record)
+    pairs = {
+        step: (comparable(front_record[step]), comparable(direct_record[step]))
+        for step in direct_record
+    }
     assert not {step: pair for step, pair in pairs.items() if pair[0] != pair[1]}
 
 
@@ -145,7 +148,7 @@ def test_killing_a_server_and_then_the_service_loses_none_of_twenty(files, comfy
             service.kill()
         with serving(tmp_path / "state", comfyui, victim, workers_up=1) as service:
             eventually(lambda: count_done() == 20, 600, 0.5)
-            pictures = [service.comfy.pictures(each)[0] for each in ids]
+            pictures = [service.comfy.pictures(prompt_id)[0] for prompt_id in ids]
     assert len({picture.tobytes() for picture in pictures}) == 20
     for seed in (0, done, 19):
         assert difference(pictures[seed], comfyui.queue(drawing(seed))()) == 0

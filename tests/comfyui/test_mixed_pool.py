@@ -88,9 +88,9 @@ def test_a_request_that_names_no_sampler_gives_one_picture_on_either(pool):
     ids=str,
 )
 def test_a_setting_gives_one_picture_on_either(pool, plain_picture, changes):
-    ours, theirs = on_each_node(pool, **changes)
-    assert difference(ours, theirs) <= TOLERANCE
-    assert "hires" in changes or difference(ours, plain_picture) > PLAINLY_ANOTHER_PICTURE
+    local_picture, remote_picture = on_each_node(pool, **changes)
+    assert difference(local_picture, remote_picture) <= TOLERANCE
+    assert "hires" in changes or difference(local_picture, plain_picture) > PLAINLY_ANOTHER_PICTURE
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ class Pool(NamedTuple):
         eventually(both_hold_it, 300)
 
     def check_each_is_its_seeds_own(self, reply, first_seed):
-        pictures = [opened(each.b64_json) for each in reply.data]
+        pictures = [opened(image.b64_json) for image in reply.data]
         for seed, picture in enumerate(pictures, first_seed):
             settings = SETTINGS | {"seed": seed, "sampler": "euler", "scheduler": "normal"}
             alone = self.lasting.queue(graph_for(REQUEST | settings), poll_s=0.05)()

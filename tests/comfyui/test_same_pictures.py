@@ -49,16 +49,16 @@ class Judge(NamedTuple):
         return picture
 
     def both(self, lora=None, **changes):
-        wait_for_theirs = self.comfyui.queue(graph_for(REQUEST | changes, lora))
+        wait_for_comfyui = self.comfyui.queue(graph_for(REQUEST | changes, lora))
         if lora:
             file, scale, text_scale = lora
             changes["prompt"] = f"{REQUEST['prompt']} <lora:{file}:{text_scale}:{scale}>"
-        return self.ours(**changes), wait_for_theirs()
+        return self.ours(**changes), wait_for_comfyui()
 
     def check(self, unlike=None, lora=None, **changes):
         """Both draw the same, and it is not what the request without the setting draws."""
-        ours, theirs = self.both(lora, **changes)
-        assert difference(ours, theirs) <= TOLERANCE
+        ours, comfyuis = self.both(lora, **changes)
+        assert difference(ours, comfyuis) <= TOLERANCE
         assert difference(ours, self.ours(**unlike or {})) > PLAINLY_ANOTHER_PICTURE
 
 
@@ -124,8 +124,8 @@ def test_another_vae(judge):
 @pytest.mark.parametrize("sampler", ["euler_ancestral", "dpmpp_2m"])
 def test_hires_fix_in_latents(judge, sampler):
     hires = {"scale": 2, "strength": 0.6, "steps": 3}
-    ours, theirs = judge.both(sampler=sampler, scheduler="karras", hires=hires)
-    assert ours.size == (64, 64) and difference(ours, theirs) <= TOLERANCE
+    ours, comfyuis = judge.both(sampler=sampler, scheduler="karras", hires=hires)
+    assert ours.size == (64, 64) and difference(ours, comfyuis) <= TOLERANCE
 
 
 def saved_lora(judge, kind):
@@ -140,5 +140,5 @@ def test_a_lora_with_two_weights(judge, kind):
 
 
 def test_a_lokr_with_tucker_cores_differs_because_comfyui_fails_on_those_layers(judge):
-    ours, theirs = judge.both(lora=(saved_lora(judge, "lokr tucker"), 0.8, 0.4))
-    assert "ERROR lokr" in judge.comfyui.log and difference(ours, theirs) > TOLERANCE
+    ours, comfyuis = judge.both(lora=(saved_lora(judge, "lokr tucker"), 0.8, 0.4))
+    assert "ERROR lokr" in judge.comfyui.log and difference(ours, comfyuis) > TOLERANCE

@@ -111,10 +111,10 @@ def test_an_edit_replaces_a_workflows_picture_and_keeps_its_denoise(service, alo
     """This ComfyUI's encoder takes noise from the last sampler's generator, so one runs first."""
     fields = {"model": "img2img", "prompt": graphs.PROMPT, "seed": 4}
     alone(workflows.classic())
-    own = picture_of(service.edit(saved(PICTURE), **fields))
+    edited = picture_of(service.edit(saved(PICTURE), **fields))
     alone(workflows.classic())
-    assert difference(own, alone(changed(small(graphs.img2img()), "sampler", seed=4))) == 0
-    assert difference(own, picture_of(service.edit(saved(PICTURE), **fields, strength=0.9))) > 10
+    assert difference(edited, alone(changed(small(graphs.img2img()), "sampler", seed=4))) == 0
+    assert difference(edited, picture_of(service.edit(saved(PICTURE), **fields, strength=0.9))) > 10
 
 
 @pytest.mark.parametrize("model", ["small", "classic", "custom"])
@@ -164,13 +164,15 @@ def test_a_request_that_is_given_up_leaves_the_queue_and_spares_anothers_prompt(
     def queue():
         return comfyui.http.get("/queue").json()
 
-    wait_for_theirs = comfyui.queue(changed(workflows.classic(), "sampler", steps=80, seed=77))
+    wait_for_other_prompt = comfyui.queue(
+        changed(workflows.classic(), "sampler", steps=80, seed=77)
+    )
     eventually(lambda: service.http.get("/v1/cluster").json()["nodes"][0]["others_backlog_s"])
     job = service.generate(model="classic", headers={"Prefer": "respond-async"}).json()
     eventually(lambda: queue()["queue_pending"], every_s=0.01)
     assert service.http.delete(f"/v1/jobs/{job['id']}").is_success
     assert eventually(lambda: not (now := queue())["queue_pending"] and now)["queue_running"]
-    assert wait_for_theirs().size == (SIDE, SIDE)
+    assert wait_for_other_prompt().size == (SIDE, SIDE)
 
 
 def test_a_dropped_websocket_loses_nothing_and_nothing_is_sampled_twice(service, comfyui, alone):

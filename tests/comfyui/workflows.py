@@ -10,13 +10,13 @@ STEPS = 5
 
 
 def small(graph):
-    for each in graph.values():
-        inputs = each["inputs"]
+    for entry in graph.values():
+        inputs = entry["inputs"]
         if "ckpt_name" in inputs:
             inputs["ckpt_name"] = "small.safetensors"
         if "steps" in inputs:
             inputs["steps"] = STEPS
-        if each["class_type"] == "EmptyLatentImage":
+        if entry["class_type"] == "EmptyLatentImage":
             inputs.update(width=SIDE, height=SIDE)
     return graph
 

@@ -23,7 +23,7 @@ def changed(graph, node_id, /, **inputs):
 
 
 def without(graph, *node_ids):
-    return {node_id: each for node_id, each in graph.items() if node_id not in node_ids}
+    return {node_id: entry for node_id, entry in graph.items() if node_id not in node_ids}
 
 
 def renamed(graph, new_ids):
@@ -33,9 +33,9 @@ def renamed(graph, new_ids):
         return [new_ids.get(old[0], old[0]), old[1]] if isinstance(old, list) else old
 
     return {
-        new_ids.get(node_id, node_id): each
-        | {"inputs": {name: value(old) for name, old in each["inputs"].items()}}
-        for node_id, each in graph.items()
+        new_ids.get(node_id, node_id): entry
+        | {"inputs": {name: value(old) for name, old in entry["inputs"].items()}}
+        for node_id, entry in graph.items()
     }
 
 

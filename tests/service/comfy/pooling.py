@@ -2,11 +2,15 @@
 
 import json
 
+import pytest
+
 from amco_ray.service.config import load_service
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from tests.builders import opened
 from tests.commands import eventually
 from tests.service.harness import Local
+
+oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
 def pooling(*servers, workflows_dir=None, key_file=None, **settings):
@@ -30,7 +34,7 @@ def folder_of(path, **workflows):
 
 def colours(response):
     assert response.status_code == 200, response.text
-    return [opened(each["b64_json"]).getpixel((5, 5)) for each in response.json()["data"]]
+    return [opened(image["b64_json"]).getpixel((5, 5)) for image in response.json()["data"]]
 
 
 def makers(response):
@@ -47,12 +51,12 @@ def txt2img(local, prompt):
 
 
 def progress_of(local):
-    """Of the oldest `txt2img` that is being drawn."""
+    """The progress of the oldest `txt2img` that is being drawn."""
     return local.http.get("/sdapi/v1/progress").json()["progress"]
 
 
 def rescan(local, index=0):
-    """Without waiting for the worker's own next look at its server."""
+    """Have a worker look at its server now, without waiting for its next scan."""
     local.run(local.workers[index].rescan())
 
 
@@ -64,7 +68,7 @@ def edit_workflow(local, folder, name, graph):
 
 
 def assert_nothing_is_left(local, server, *others):
-    """In its queue, its history or its output folder, but for those prompts of other people's."""
+    """Check that the server's queue, history and output folder hold only these other prompts."""
 
     def is_clean():
         rescan(local)
@@ -72,5 +76,5 @@ def assert_nothing_is_left(local, server, *others):
         return held == {prompt.id for prompt in others}
 
     eventually(is_clean)
-    saved = [file for each in others for file in each.results.get("save", {}).get("images", ())]
+    saved = [file for other in others for file in other.results.get("save", {}).get("images", ())]
     assert set(server.installed.files["output"]) == {file["filename"] for file in saved}

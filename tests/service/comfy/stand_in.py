@@ -242,7 +242,7 @@ class ComfyStandIn:
                 self._has_work.clear()
                 await self._has_work.wait()
                 continue
-            prompt = min(pending, key=lambda each: (each.number, each.id))
+            prompt = min(pending, key=lambda prompt: (prompt.number, prompt.id))
             prompt.state = "running"
             self._send(self._status())
             state = await self._executor.run(prompt)
@@ -269,14 +269,14 @@ class ComfyStandIn:
         return {"type": "status", "data": {"status": {"exec_info": info}, **more}}
 
     def _send(self, message, client_id=None):
-        for each in self.change_message(message):
-            self._messages.put_nowait((each, client_id))
+        for changed in self.change_message(message):
+            self._messages.put_nowait((changed, client_id))
 
     async def _publish(self):
         while True:
             message, client_id = await self._messages.get()
-            for each_id, (websocket, _) in list(self._websockets.items()):
-                if client_id not in (None, each_id):
+            for listener_id, (websocket, _) in list(self._websockets.items()):
+                if client_id not in (None, listener_id):
                     continue
                 with contextlib.suppress(ConnectionError):
                     if isinstance(message, bytes):
@@ -392,7 +392,7 @@ class ComfyStandIn:
     async def _post_queue(self, request):
         body = await request.json()
         pending = self.in_state("pending")
-        deleted = [each for each in pending if body.get("clear") or each.id in body["delete"]]
+        deleted = [prompt for prompt in pending if body.get("clear") or prompt.id in body["delete"]]
         for prompt in deleted:
             prompt.state = "deleted"
         if deleted:

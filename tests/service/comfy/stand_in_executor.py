@@ -47,6 +47,10 @@ class NodeError(Exception):
     """For `before_node` to raise, with the name of an exception's type and its message."""
 
 
+def out_of_memory():
+    return NodeError("torch.OutOfMemoryError", "Allocation on device")
+
+
 class Blocked(Exception):
     """For `before_node` to raise: what comes after the node is skipped, with no error."""
 
@@ -110,7 +114,7 @@ class Executor:
         keys = {self._key(node_id) for node_id in prompt.graph}
         if self._server.cache != "all":
             kept = keys if self._server.cache == "last" else ()
-            self._cache = {key: each for key, each in self._cache.items() if key in kept}
+            self._cache = {key: result for key, result in self._cache.items() if key in kept}
         self._record("execution_start")
         cached = [node_id for node_id in prompt.graph if self._key(node_id) in self._cache]
         self._record("execution_cached", nodes=cached)
@@ -200,7 +204,9 @@ class Executor:
         return facts, await self._show(node["class_type"], facts)
 
     async def _facts_from(self, inputs):
-        facts, own, weights = {}, {}, frozenset()
+        facts = {}
+        direct_facts = {}
+        weights = frozenset()
         others = [name for name in inputs if name not in _MAIN_INPUTS]
         for name in [*others, *(name for name in _MAIN_INPUTS if name in inputs)]:
             value = inputs[name]
@@ -213,8 +219,8 @@ class Executor:
                 weights |= earlier.get("weights", frozenset())
                 value = earlier.get(fact, earlier.get("value"))
             if fact in _FACTS and value is not None:
-                own[fact] = value
-        return facts | own | {"weights": weights}
+                direct_facts[fact] = value
+        return facts | direct_facts | {"weights": weights}
 
     async def _sample(self, facts, inputs):
         server = self._server

@@ -142,7 +142,10 @@ class Installation:
         for output, node in graph.items():
             if node["class_type"] not in OUTPUT_CLASSES:
                 continue
-            errors = {each: self._errors_of(graph[each]) for each in _needed_by(graph, output)}
+            errors = {
+                needed_id: self._errors_of(graph[needed_id])
+                for needed_id in _needed_by(graph, output)
+            }
             if not any(errors.values()):
                 good_outputs.append(output)
             for node_id in filter(errors.get, errors):

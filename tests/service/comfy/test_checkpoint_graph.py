@@ -22,13 +22,11 @@ def nodes_for(uploads=None, embedded_guidance=False, **changes):
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs"),
+    ("prompt", "translated"),
     [
         ("a ((red)) [fox]", ["a (red:1.21) (fox:0.909091)"]),
-        (
-            "(a (b:2):1.5)",
-            ["(a :1.5)(b:3)"],
-        ),  # in ComfyUI, the inner weight would replace the outer
+        # In ComfyUI, the inner weight would replace the outer.
+        ("(a (b:2):1.5)", ["(a :1.5)(b:3)"]),
         (r"smile \(artist\) :)", [r"smile \(artist\) :\)"]),
         ("a BREAK b", ["a ", " b"]),
         (
@@ -40,17 +38,19 @@ def nodes_for(uploads=None, embedded_guidance=False, **changes):
         (r"(a\\:2)", ["(a\\ :2)"]),
     ],
 )
-def test_a_prompt_is_written_in_comfyuis_language(ours, theirs):
+def test_a_prompt_is_written_in_comfyuis_language(prompt, translated):
     warnings = []
-    assert translated_sections(ours, 20, EMBEDDINGS, warnings) == theirs and not warnings
+    assert translated_sections(prompt, 20, EMBEDDINGS, warnings) == translated and not warnings
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs"), [("[a:b:0.2]", "b"), ("[a:b:15]", "a"), ("my style", "my style")]
+    ("prompt", "translated"), [("[a:b:0.2]", "b"), ("[a:b:15]", "a"), ("my style", "my style")]
 )
-def test_what_that_language_cannot_say_gives_a_warning(ours, theirs):
+def test_what_that_language_cannot_say_gives_a_warning(prompt, translated):
     warnings = []
-    assert translated_sections(ours, 20, EMBEDDINGS, warnings) == [theirs] and len(warnings) == 1
+    assert (
+        translated_sections(prompt, 20, EMBEDDINGS, warnings) == [translated] and len(warnings) == 1
+    )
 
 
 def test_any_prompt_is_only_text_whose_working_brackets_are_paired():

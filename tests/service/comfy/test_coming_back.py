@@ -6,9 +6,17 @@ from aiohttp import web
 
 from tests.commands import eventually
 from tests.service.comfy import graphs
-from tests.service.comfy.pooling import edit_workflow, folder_of, makers, pooling, rescan, status_of
+from tests.service.comfy.pooling import (
+    edit_workflow,
+    folder_of,
+    makers,
+    oldest_and_newest,
+    pooling,
+    rescan,
+    status_of,
+)
 from tests.service.comfy.stand_in import ComfyStandIn
-from tests.service.comfy.stand_in_executor import NodeError
+from tests.service.comfy.stand_in_executor import NodeError, out_of_memory
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 
@@ -32,7 +40,7 @@ def time_itself(local):
 
 
 def run_out_of_memory(prompt, node_id):
-    raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+    raise out_of_memory()
 
 
 def fail_ours(server, error):
@@ -43,14 +51,16 @@ def fail_ours(server, error):
     server.before_node = before_node
 
 
-@pytest.mark.parametrize("version", ["2024", "2026"])
+@oldest_and_newest
 @pytest.mark.parametrize("default", ["sd15", "other"])
-def test_a_server_that_is_killed_in_mid_prompt_comes_back_with_that_model(version, default, pool):
+def test_a_server_that_is_killed_in_mid_prompt_comes_back_with_that_model(
+    version, default, threads
+):
     dying, sound = ComfyStandIn(version, checkpoints=CHECKPOINTS), ComfyStandIn()
     with dying.start(), sound.start(), pooling(dying, sound, model=default) as local:
         assert makers(local.generate(model="sd15")) == {"w0"}
         dying.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
-        answer = pool.submit(local.generate, 1, "ours", model="sd15")
+        answer = threads.submit(local.generate, 1, "ours", model="sd15")
         eventually(lambda: dying.paused)
         dying.stop()
         assert makers(answer.result()) == {"w1"}
@@ -121,11 +131,11 @@ def test_a_model_whose_probes_only_meet_a_busy_proxy_does_not_keep_the_server_aw
         assert loaded_once_it_is_up(local) == ["other"]
 
 
-def test_a_server_that_is_killed_while_it_times_itself_comes_back_with_its_model(pool):
+def test_a_server_that_is_killed_while_it_times_itself_comes_back_with_its_model(threads):
     server = ComfyStandIn(checkpoints=CHECKPOINTS)
     with server.start(), pooling(server, model="sd15") as local:
         server.pause_if = lambda prompt, node_id, step: step == 1
-        timing = pool.submit(time_itself, local)
+        timing = threads.submit(time_itself, local)
         eventually(lambda: server.paused)
         server.stop()
         assert not timing.result()

@@ -14,6 +14,7 @@ from tests.service.comfy.pooling import (
     colours,
     folder_of,
     makers,
+    oldest_and_newest,
     pooling,
     rescan,
     status_of,
@@ -24,7 +25,6 @@ from tests.service.harness import result
 from tests.service.worker.stand_in import StandIn
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
-oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
 def pause_ours(server, at_step=3):
@@ -60,18 +60,18 @@ def test_a_server_that_is_off_at_the_start_joins_later():
         eventually(lambda: makers(local.generate()) == {"w0"})
 
 
-def test_the_images_of_a_server_that_is_killed_go_elsewhere(pool):
+def test_the_images_of_a_server_that_is_killed_go_elsewhere(threads):
     dying, sound = ComfyStandIn("0.3.64"), ComfyStandIn()
     dying.pause_if = lambda prompt, node_id, step: len(dying.prompts_saying("ours")) == 2
     with dying.start(), sound.start(), pooling(dying, sound) as local:
-        answer = pool.submit(local.generate, 4, "ours", seed=1)
+        answer = threads.submit(local.generate, 4, "ours", seed=1)
         eventually(lambda: dying.paused)
         dying.stop()
         assert colours(answer.result()) == [colour_of(seed) for seed in (1, 2, 3, 4)]
         assert sorted(dying.seeds_drawn("ours") + sound.seeds_drawn("ours")) == [1, 2, 3, 4]
 
 
-def test_the_only_server_can_restart_in_mid_edit_and_lose_the_upload(pool):
+def test_the_only_server_can_restart_in_mid_edit_and_lose_the_upload(threads):
     with ComfyStandIn("2026").start() as server, pooling(server) as local:
         api = local.backends[0]._comfy._server.api
         identify = api.identify
@@ -79,7 +79,7 @@ def test_the_only_server_can_restart_in_mid_edit_and_lose_the_upload(pool):
         api.identify = lambda: eventually(lambda: is_back) and identify()
         is_back = False
         pause_ours(server)
-        answer = pool.submit(local.edit, saved(noise(64, 64)), prompt="ours", seed=5)
+        answer = threads.submit(local.edit, saved(noise(64, 64)), prompt="ours", seed=5)
         eventually(lambda: server.paused)
         server.stop()
         go_on(server)
@@ -90,11 +90,11 @@ def test_the_only_server_can_restart_in_mid_edit_and_lose_the_upload(pool):
         assert_nothing_is_left(local, server)
 
 
-def test_a_frozen_servers_image_goes_elsewhere_and_it_is_used_again_once_it_thaws(pool):
+def test_a_frozen_servers_image_goes_elsewhere_and_it_is_used_again_once_it_thaws(threads):
     frozen, sound = ComfyStandIn(), ComfyStandIn()
     pause_ours(frozen)
     with frozen.start(), sound.start(), pooling(frozen, sound, stall_s=0.5) as local:
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         eventually(lambda: frozen.paused or answer.done())
         with frozen.frozen():
             assert (makers(answer.result()), colours(answer.result())) == ({"w1"}, [colour_of(5)])
@@ -103,13 +103,13 @@ def test_a_frozen_servers_image_goes_elsewhere_and_it_is_used_again_once_it_thaw
         assert_nothing_is_left(local, frozen)
 
 
-def test_a_freeze_during_a_load_is_noticed_by_its_unanswered_pings(pool, monkeypatch):
+def test_a_freeze_during_a_load_is_noticed_by_its_unanswered_pings(threads, monkeypatch):
     monkeypatch.setattr("amco_ray.service.comfy.events._PING_S", 0.1)
     monkeypatch.setattr("amco_ray.service.comfy.events._PING_TIMEOUT_S", 0.5)
     frozen, sound = ComfyStandIn(cache="none"), ComfyStandIn()
     pause_ours(frozen, at_step=0)
     with frozen.start(), sound.start(), pooling(frozen, sound) as local:
-        answer = pool.submit(local.generate, 1, "ours")
+        answer = threads.submit(local.generate, 1, "ours")
         eventually(lambda: frozen.paused or answer.done())
         client = local.backends[0]._comfy._server.api.server
         with frozen.frozen():
@@ -133,11 +133,11 @@ def test_a_prompt_whose_acceptance_was_lost_is_still_removed(version, status):
 @pytest.mark.parametrize(
     ("version", "sends_pictures"), [("2024", False), ("0.3.64", True), ("2026", True)]
 )
-def test_a_picture_whose_socket_drops_is_fetched_from_the_cache(version, sends_pictures, pool):
+def test_a_picture_whose_socket_drops_is_fetched_from_the_cache(version, sends_pictures, threads):
     server = ComfyStandIn(version, sends_pictures=sends_pictures)
     pause_ours(server)
     with server.start(), pooling(server) as local:
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         eventually(lambda: server.paused)
         cost = local.workers[0]._queue.cost
         other = server.queue_other(is_held=False)  # which would empty an older server's cache
@@ -150,17 +150,17 @@ def test_a_picture_whose_socket_drops_is_fetched_from_the_cache(version, sends_p
         assert_nothing_is_left(local, server, other)
 
 
-def test_a_waiting_prompt_keeps_its_place_when_the_socket_drops(pool):
+def test_a_waiting_prompt_keeps_its_place_when_the_socket_drops(threads):
     with ComfyStandIn("2024").start() as server, pooling(server) as local:
         before = server.queue_other()
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         eventually(lambda: server.prompts_saying("ours"))
         after = server.queue_other()
         server.drop_websockets()
         eventually(lambda: len(server.prompts_saying("ours")) == 2)
         before.is_held = False
         assert colours(answer.result()) == [colour_of(5)]
-        assert [each.state for each in server.prompts_saying("ours")] == ["deleted", "success"]
+        assert [prompt.state for prompt in server.prompts_saying("ours")] == ["deleted", "success"]
         assert after.state == "running"
 
 
@@ -174,10 +174,10 @@ def drop_the_socket_under_a_waiting_prompt(server, times):
         eventually(lambda waiting=waiting: server.prompts[-1] is not waiting)
 
 
-def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_picture(pool):
+def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_picture(threads):
     with ComfyStandIn().start() as server, pooling(server) as local:
         other = server.queue_other()
-        answer = pool.submit(local.generate, 1, "ours")
+        answer = threads.submit(local.generate, 1, "ours")
         drop_the_socket_under_a_waiting_prompt(server, 3)
         other.is_held = False
         assert makers(answer.result()) == {"w0"}
@@ -186,7 +186,7 @@ def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_picture(pool):
 
 @pytest.mark.parametrize("proxy_drops_the_socket", [False, True])
 def test_drops_while_a_prompt_waits_leave_it_the_tries_to_get_its_picture_as_a_file(
-    proxy_drops_the_socket, pool
+    proxy_drops_the_socket, threads
 ):
     def pass_no_picture(message):
         if isinstance(message, bytes) and proxy_drops_the_socket:
@@ -196,18 +196,18 @@ def test_drops_while_a_prompt_waits_leave_it_the_tries_to_get_its_picture_as_a_f
     with ComfyStandIn("2024").start() as server, pooling(server) as local:
         server.change_message = pass_no_picture
         other = server.queue_other()
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         drop_the_socket_under_a_waiting_prompt(server, 3)
         other.is_held = False
         assert colours(answer.result()) == [colour_of(5)]
         assert server.seeds_drawn("ours") == [5]
 
 
-def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_request(pool):
+def test_drops_while_a_prompt_only_waits_are_not_blamed_on_its_request(threads):
     first, second = ComfyStandIn(), ComfyStandIn()
     with first.start(), second.start(), pooling(first, second) as local:
         others = [server.queue_other() for server in (first, second)]
-        answer = pool.submit(local.generate, 1, "ours")
+        answer = threads.submit(local.generate, 1, "ours")
         for server in (first, second):
             drop_the_socket_under_a_waiting_prompt(server, 4)
         for other in others:

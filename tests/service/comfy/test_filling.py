@@ -30,7 +30,9 @@ def workflow_of(saved):
 def filled(saved, uploads=None, size=None, **named):
     """What is not named has a value that no workflow here has, so that its use would show."""
     width, height = size or (808, 808)
-    left = tuple(each for each in KEPT if each not in named and not (each == "size" and size))
+    left = tuple(
+        setting for setting in KEPT if setting not in named and not (setting == "size" and size)
+    )
     request = DrawRequest("", "", width, height, 77, 9.9, (graphs.SEED,), left_to_workflow=left)
     return workflow_graph(workflow_of(saved), request._replace(**named), uploads, CHOICES)
 

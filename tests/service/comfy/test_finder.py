@@ -20,7 +20,7 @@ def find(graph, **sidecar):
 
 def places(workflow):
     """What was found, as text, without whatever is empty."""
-    found = {name: " ".join(sorted(map(str, each))) for name, each in workflow.inputs.items()}
+    found = {name: " ".join(sorted(map(str, inputs))) for name, inputs in workflow.inputs.items()}
     for name in ("step_marks", "later_sizes", "batch_sizes", "masks"):
         found[name] = " ".join(sorted(map(str, getattr(workflow, name))))
     for name in ("output", "model", "clip", "vae"):

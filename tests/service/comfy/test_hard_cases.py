@@ -84,13 +84,13 @@ def test_a_first_timing_counts_in_full_however_wrong_the_guess_was():
     assert cost.after_batch(other, 1, 300).batch_s(other, 1) == pytest.approx(300)
 
 
-def test_a_workflows_silent_node_is_no_stall(tmp_path, pool):
+def test_a_workflows_silent_node_is_no_stall(tmp_path, threads):
     graph = small(graphs.classic())
     folder = folder_of(tmp_path, flow=graph)
     with server_with() as server, pooling(server, workflows_dir=folder) as local:
         result(local.generate(model="flow"))
         server.pause_if = lambda prompt, node_id, step: node_id == "decode"
-        answer = pool.submit(local.generate, model="flow")
+        answer = threads.submit(local.generate, model="flow")
         eventually(lambda: server.paused and local.workers[0]._runner._thread._watch.limit_s == 900)
         server.pause_if = lambda *_: False
         result(answer.result())
@@ -103,12 +103,12 @@ def equal_backlogs(monkeypatch):
     monkeypatch.setattr(OthersBacklog, "backlog_s", lambda self, _, now: backlog_s(self, 600, now))
 
 
-def test_a_prompt_keeps_its_place_when_the_other_server_is_as_busy(pool, equal_backlogs):
+def test_a_prompt_keeps_its_place_when_the_other_server_is_as_busy(threads, equal_backlogs):
     with server_with() as first, server_with() as second:
         with pooling(first, second, stall_s=0.2, deadline_per_image_s=3600) as local:
             held = [server.queue_other() for server in (first, second)]
             eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
-            answer = pool.submit(local.generate, 1, "ours")
+            answer = threads.submit(local.generate, 1, "ours")
             eventually(lambda: local.workers[0]._runner.is_stalled(patience=10) or answer.done())
             held[0].is_held = False
             assert makers(answer.result()) == {"w0"}
@@ -126,26 +126,26 @@ def restart_whenever_paused(server, until):
     return restarts
 
 
-def test_a_request_that_crashes_its_server_twice_fails_and_others_go_on(pool):
+def test_a_request_that_crashes_its_server_twice_fails_and_others_go_on(threads):
     with server_with() as server, pooling(server) as local:
         server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
-        answer = pool.submit(local.generate, 3, "ours")
+        answer = threads.submit(local.generate, 3, "ours")
         assert restart_whenever_paused(server, answer.done) == 2
         assert "its server broke off" in answer.result().json()["error"]["message"]
         eventually(lambda: local.generate().is_success)
 
 
-def test_a_long_request_outlasts_restarts_between_which_it_gets_on(pool):
+def test_a_long_request_outlasts_restarts_between_which_it_gets_on(threads):
     with server_with() as server, pooling(server) as local:
         server.pause_if = lambda prompt, node_id, step: (
             prompt.says("ours") and step == 2 and len(server.prompts_saying("ours")) in (1, 4, 7)
         )
-        answer = pool.submit(local.generate, 6, "ours", seed=1)
+        answer = threads.submit(local.generate, 6, "ours", seed=1)
         assert restart_whenever_paused(server, answer.done) == 3
         assert colours(answer.result()) == [colour_of(seed) for seed in range(1, 7)]
 
 
-def test_a_request_outlasts_an_error_in_its_pipeline_and_then_a_restart(pool):
+def test_a_request_outlasts_an_error_in_its_pipeline_and_then_a_restart(threads):
     with server_with() as server, pooling(server) as local:
         backend = local.backends[0]
 
@@ -155,7 +155,7 @@ def test_a_request_outlasts_an_error_in_its_pipeline_and_then_a_restart(pool):
 
         backend.draw = fail_once
         server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 2
-        answer = pool.submit(local.generate, 1, "ours", seed=1)
+        answer = threads.submit(local.generate, 1, "ours", seed=1)
         eventually(lambda: server.paused)
         server.stop()
         server.pause_if = lambda *_: False
@@ -163,7 +163,7 @@ def test_a_request_outlasts_an_error_in_its_pipeline_and_then_a_restart(pool):
         assert colours(answer.result()) == [colour_of(1)]
 
 
-def test_a_request_outlasts_a_restart_of_each_server_in_turn(pool):
+def test_a_request_outlasts_a_restart_of_each_server_in_turn(threads):
     """The second server draws its own share between the two."""
 
     def is_ours_in_mid_sampling(prompt, node_id, step):
@@ -178,7 +178,7 @@ def test_a_request_outlasts_a_restart_of_each_server_in_turn(pool):
             worker._queue.cost = replace(worker._queue.cost, setup_s=0.01, per_image_s=5.0)
         eventually(lambda: all(status_of(local, i)["per_image_s"] == 5 for i in (0, 1)))
         first.pause_if = second.pause_if = is_ours_in_mid_sampling
-        answer = pool.submit(local.generate, 2, "ours", seed=1)
+        answer = threads.submit(local.generate, 2, "ours", seed=1)
         eventually(lambda: first.paused and second.paused)
         first.stop()
         eventually(lambda: status_of(local, 1)["backlog_images"] == 2)
@@ -192,11 +192,11 @@ def test_a_request_outlasts_a_restart_of_each_server_in_turn(pool):
         assert colours(answer.result()) == [colour_of(1), colour_of(2)]
 
 
-def test_a_checkpoint_that_crashes_its_server_is_not_tried_again_as_a_probe(pool):
+def test_a_checkpoint_that_crashes_its_server_is_not_tried_again_as_a_probe(threads):
     with server_with(checkpoints=("other.safetensors", "sd15.safetensors")) as server:
         server.pause_if = lambda prompt, node_id, step: step == 1 and "other." in str(prompt.graph)
         is_up = []
-        restarts = pool.submit(restart_whenever_paused, server, lambda: is_up)
+        restarts = threads.submit(restart_whenever_paused, server, lambda: is_up)
         try:
             with pooling(server) as local:
                 eventually(lambda: status_of(local)["up"])
@@ -296,7 +296,7 @@ def test_a_repair_goes_through_a_detailer_that_takes_no_latent(tmp_path):
 
 
 def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_start_it(
-    pool, equal_backlogs
+    threads, equal_backlogs
 ):
     def be_silent_for_a_moment(server):
         """But for its queue's length, as when it collects garbage between prompts."""
@@ -310,7 +310,7 @@ def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_star
         with pooling(first, second, stall_s=2, deadline_per_image_s=3600) as local:
             held = [server.queue_other() for server in (first, second)]
             eventually(lambda: all(status_of(local, i)["others_backlog_s"] for i in (0, 1)))
-            answer = pool.submit(local.generate, 1, "ours")
+            answer = threads.submit(local.generate, 1, "ours")
             eventually(lambda: local.workers[0]._runner.is_stalled() or answer.done())
             be_silent_for_a_moment(first)
             held[0].is_held = False
@@ -318,13 +318,15 @@ def test_a_prompt_that_has_waited_long_stays_while_its_server_gets_ready_to_star
         assert [len(server.prompts_saying("ours")) for server in (first, second)] == [1, 0]
 
 
-def test_a_prompt_that_its_server_never_starts_goes_to_one_with_others_work(pool, equal_backlogs):
+def test_a_prompt_that_its_server_never_starts_goes_to_one_with_others_work(
+    threads, equal_backlogs
+):
     hung, busy = server_with(), server_with()
     with hung, busy, pooling(hung, busy, stall_s=0.2, deadline_per_image_s=3600) as local:
         hung.hang()
         other = busy.queue_other()
         eventually(lambda: status_of(local, 1)["others_backlog_s"])
-        answer = pool.submit(local.generate, 1, "ours")
+        answer = threads.submit(local.generate, 1, "ours")
         eventually(lambda: busy.prompts_saying("ours"))
         other.is_held = False
         assert makers(answer.result()) == {"w1"}

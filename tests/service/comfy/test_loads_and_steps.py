@@ -12,13 +12,14 @@ from tests.service.comfy.pooling import (
     colours,
     folder_of,
     makers,
+    oldest_and_newest,
     pooling,
     progress_of,
     status_of,
     txt2img,
 )
 from tests.service.comfy.stand_in import ComfyStandIn
-from tests.service.comfy.stand_in_executor import NodeError, colour_of
+from tests.service.comfy.stand_in_executor import colour_of, out_of_memory
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
 
@@ -37,13 +38,13 @@ def outlast_the_stall_limit(local, server):
     server.pause_if = lambda *_: False
 
 
-def test_progress_follows_the_servers_steps(pool, monkeypatch):
+def test_progress_follows_the_servers_steps(threads, monkeypatch):
     monkeypatch.setattr(progress, "_REPORT_EVERY_S", 0.0)
     server = ComfyStandIn("2026", previews=True)
     stops = [5, 15]
     server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and stops[:1] == [step]
     with server.start(), pooling(server) as local:
-        answer = pool.submit(txt2img, local, "ours")
+        answer = threads.submit(txt2img, local, "ours")
         for share in (0.25, 0.75):
             eventually(lambda share=share: progress_of(local) == share)
             stops.pop(0)
@@ -51,12 +52,12 @@ def test_progress_follows_the_servers_steps(pool, monkeypatch):
 
 
 @pytest.mark.parametrize("slow_node", ["checkpoint", "sampler"])
-def test_a_long_load_is_no_stall_and_is_learned_as_a_load(slow_node, pool):
+def test_a_long_load_is_no_stall_and_is_learned_as_a_load(slow_node, threads):
     """A sampler moves the weights to the device before its first step."""
     server = ComfyStandIn("2024", checkpoints=TWO_MODELS)
     with server.start(), pooling(server, stall_s=0.4, model="sd15") as local:
         server.pause_if = lambda prompt, node_id, step: (node_id, step) == (slow_node, 0)
-        answer = pool.submit(local.generate, model="other")
+        answer = threads.submit(local.generate, model="other")
         outlast_the_stall_limit(local, server)
         assert makers(answer.result()) == {"w0"}
         assert status_of(local)["load_s"]["other"] > 0.2
@@ -64,14 +65,14 @@ def test_a_long_load_is_no_stall_and_is_learned_as_a_load(slow_node, pool):
 
 
 @pytest.mark.parametrize(("version", "slow_node"), [("2024", "checkpoint"), ("2026", "sampler")])
-def test_bringing_back_a_model_that_others_pushed_out_is_no_stall(version, slow_node, pool):
+def test_bringing_back_a_model_that_others_pushed_out_is_no_stall(version, slow_node, threads):
     server = ComfyStandIn(version, checkpoints=TWO_MODELS)
     with server.start(), pooling(server, stall_s=0.4, model="sd15") as local:
         graph = graphs.changed(graphs.classic(), "checkpoint", ckpt_name="other.safetensors")
         other = server.queue_other(graph, is_held=False)
         eventually(lambda: other.state == "success")
         server.pause_if = lambda prompt, node_id, step: (node_id, step) == (slow_node, 0)
-        answer = pool.submit(local.generate)
+        answer = threads.submit(local.generate)
         outlast_the_stall_limit(local, server)
         assert makers(answer.result()) == {"w0"}
         assert local.workers[0]._queue.load_s > 0.2  # which a batch's time is learned without
@@ -105,7 +106,7 @@ def test_a_hang_after_a_load_is_a_stall_too():
         assert makers(local.generate(1, "ours")) == {"w1"}
 
 
-@pytest.mark.parametrize("version", ["2024", "2026"])
+@oldest_and_newest
 def test_a_cached_run_teaches_nothing(version):
     with ComfyStandIn(version).start() as server, pooling(server) as local:
         queue = local.workers[0]._queue
@@ -154,25 +155,25 @@ def test_a_server_whose_every_probe_is_cached_still_joins(tmp_path):
             assert colours(local.generate(model="plain")) == [(0x33, 0x66, 0x99)]
 
 
-def test_bringing_back_a_model_after_running_out_of_memory_is_no_stall(pool):
+def test_bringing_back_a_model_after_running_out_of_memory_is_no_stall(threads):
     """The server has then moved its weights off the device, though its loader is still cached."""
 
     def run_out_of_memory(prompt, node_id):
         if node_id == "sampler" and prompt.says("too large"):
-            raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+            raise out_of_memory()
 
     server = ComfyStandIn("2026")
     server.before_node = run_out_of_memory
     with server.start(), pooling(server, stall_s=0.4) as local:
         assert local.generate(1, "too large").status_code == 500
         server.pause_if = lambda prompt, node_id, step: (node_id, step) == ("sampler", 0)
-        answer = pool.submit(local.generate)
+        answer = threads.submit(local.generate)
         outlast_the_stall_limit(local, server)
         assert makers(answer.result()) == {"w0"}
         assert local.workers[0]._queue.load_s > 0.2  # which a batch's time is learned without
 
 
-def test_bringing_back_a_model_after_a_cancelled_request_for_another_is_no_stall(pool):
+def test_bringing_back_a_model_after_a_cancelled_request_for_another_is_no_stall(threads):
     server = ComfyStandIn("2026", checkpoints=TWO_MODELS)
     with server.start(), pooling(server, stall_s=0.4, model="sd15") as local:
         server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 3
@@ -184,7 +185,7 @@ def test_bringing_back_a_model_after_a_cancelled_request_for_another_is_no_stall
         eventually(lambda: cancelled.state == "interrupted")
 
         server.pause_if = lambda prompt, node_id, step: (node_id, step) == ("sampler", 0)
-        answer = pool.submit(local.generate)
+        answer = threads.submit(local.generate)
         outlast_the_stall_limit(local, server)
         assert makers(answer.result()) == {"w0"}
         assert local.workers[0]._queue.load_s > 0.2  # which a batch's time is learned without

@@ -11,6 +11,7 @@ from tests.service.comfy.pooling import (
     assert_nothing_is_left,
     colours,
     makers,
+    oldest_and_newest,
     pooling,
     progress_of,
     rescan,
@@ -21,7 +22,6 @@ from tests.service.comfy.stand_in import ComfyStandIn
 from tests.service.comfy.stand_in_executor import colour_of
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
-oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
 def queued(server, text):
@@ -135,11 +135,11 @@ def test_a_prompt_behind_long_work_moves_to_another_server():
         assert (busy.seeds_drawn("ours"), free.seeds_drawn("ours")) == ([], [5])
 
 
-def test_on_the_only_server_it_is_waited_for_and_the_wait_is_not_learned(pool):
+def test_on_the_only_server_it_is_waited_for_and_the_wait_is_not_learned(threads):
     with ComfyStandIn().start() as server, pooling(server, stall_s=0.2) as local:
         worker = local.workers[0]
         other = server.queue_other()
-        answer = pool.submit(txt2img, local, "ours")
+        answer = threads.submit(txt2img, local, "ours")
         queued(server, "ours")
         queued_at = time.monotonic()
         eventually(lambda: worker._runner.is_stalled() and status_of(local)["others_backlog_s"] > 1)
@@ -170,21 +170,21 @@ def test_others_work_shows_as_backlog_and_steers_plans():
         eventually(lambda: status_of(local)["others_backlog_s"] == 0)
 
 
-def test_our_own_prompt_is_not_counted_as_others_work(pool):
+def test_our_own_prompt_is_not_counted_as_others_work(threads):
     server = ComfyStandIn("0.3.64")
     server.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 10
     with server.start(), pooling(server) as local:
-        answer = pool.submit(txt2img, local, "ours")
+        answer = threads.submit(txt2img, local, "ours")
         eventually(lambda: progress_of(local) == 0.5)
         assert status_of(local)["others_backlog_s"] == 0
         server.pause_if = lambda *_: False
         answer.result()
 
 
-def test_a_prompt_that_someone_clears_from_the_queue_is_drawn_after_all(pool):
+def test_a_prompt_that_someone_clears_from_the_queue_is_drawn_after_all(threads):
     with ComfyStandIn("2024").start() as server, pooling(server) as local:
         other = server.queue_other()
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         queued(server, "ours")
         as_someone_else(server, "queue", {"clear": True})
         other.is_held = False
@@ -193,11 +193,11 @@ def test_a_prompt_that_someone_clears_from_the_queue_is_drawn_after_all(pool):
         assert_nothing_is_left(local, server, other)
 
 
-def test_a_prompt_that_someone_interrupts_is_drawn_elsewhere(pool):
+def test_a_prompt_that_someone_interrupts_is_drawn_elsewhere(threads):
     first, second = ComfyStandIn("0.3.64"), ComfyStandIn()
     first.pause_if = lambda prompt, node_id, step: prompt.says("ours") and step == 3
     with first.start(), second.start(), pooling(first, second) as local:
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         eventually(lambda: first.paused)
         as_someone_else(first, "interrupt", {})
         first.pause_if = lambda *_: False
@@ -207,26 +207,26 @@ def test_a_prompt_that_someone_interrupts_is_drawn_elsewhere(pool):
         assert_nothing_is_left(local, first)
 
 
-def test_a_picture_that_is_sent_to_every_client_is_not_taken_for_ours(pool):
+def test_a_picture_that_is_sent_to_every_client_is_not_taken_for_ours(threads):
     graph = graphs.classic() | {"save": graphs.node("SaveImageWebsocket", images=["decode", 0])}
     with ComfyStandIn("2026").start() as server, pooling(server) as local:
         other = server.queue_other(graph, client_id=None)
-        answer = pool.submit(local.generate, 1, "ours", seed=5)
+        answer = threads.submit(local.generate, 1, "ours", seed=5)
         queued(server, "ours")
         other.is_held = False
         assert colours(answer.result()) == [colour_of(5)]
         assert answer.result().json()["amco"].get("warnings", []) == []
 
 
-def test_a_server_stays_up_while_its_idle_workers_probe_waits_behind_others(pool):
+def test_a_server_stays_up_while_its_idle_workers_probe_waits_behind_others(threads):
     busy = ComfyStandIn(checkpoints=("sd15.safetensors", "other.safetensors"))
     with busy.start(), ComfyStandIn().start() as free:
         settings = {"model": "sd15", "stall_s": 0.2}
         with pooling(busy, free, **settings) as local:
             other, worker = busy.queue_other(), local.workers[0]
-            pool.submit(local.run, worker._recalibrator.recalibrate())
+            threads.submit(local.run, worker._recalibrator.recalibrate())
             eventually(lambda: worker._runner.is_stalled(patience=3))
-            answer = pool.submit(local.generate, 1, "ours", model="other")
+            answer = threads.submit(local.generate, 1, "ours", model="other")
             eventually(lambda: busy.prompts_saying("ours") or answer.done())
             other.is_held = False
             assert makers(answer.result()) == {"w0"}

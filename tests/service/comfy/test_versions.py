@@ -12,6 +12,7 @@ from tests.service.comfy.pooling import (
     colours,
     folder_of,
     makers,
+    oldest_and_newest,
     pooling,
     rescan,
     status_of,
@@ -21,7 +22,6 @@ from tests.service.comfy.stand_in_executor import colour_of
 from tests.service.harness import result
 
 pytestmark = pytest.mark.usefixtures("no_idle_probes", "short_waits")
-oldest_and_newest = pytest.mark.parametrize("version", ["2024", "2026"])
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,9 @@ def local(server, folder):
 def sent(server, node_id, prompt):
     """A node's inputs, in the last graph that has this prompt. A worker also sends probes."""
     holders = [
-        each.graph for each in server.prompts if json.dumps(prompt) in json.dumps(each.graph)
+        accepted.graph
+        for accepted in server.prompts
+        if json.dumps(prompt) in json.dumps(accepted.graph)
     ]
     return holders[-1][node_id]["inputs"]
 
@@ -161,8 +163,8 @@ def test_files_are_taken_up_while_it_runs_and_the_error_says_what_to_write(local
 
 
 def test_model_settings_replace_a_workflows_own_defaults(server, folder):
-    own = {"sd15": {"size": 64}, "z-image": {"steps": 4, "size": "96x48", "sampler": "heun"}}
-    with pooling(server, workflows_dir=folder, model_settings=own) as local:
+    settings = {"sd15": {"size": 64}, "z-image": {"steps": 4, "size": "96x48", "sampler": "heun"}}
+    with pooling(server, workflows_dir=folder, model_settings=settings) as local:
         assert result(local.generate(prompt="set", model="z-image"))[0].size == (96, 48)
     inputs = sent(server, "sampler", "set")
     assert (inputs["steps"], inputs["sampler_name"], inputs["cfg"]) == (4, "heun", 1)

@@ -32,10 +32,12 @@ def named(names):
 
 
 class Refusal(Exception):
-    """With the reply's status, and its text."""
+    """An error reply. Its arguments are the status and the text."""
 
 
 class StandIn:
+    """One AUTOMATIC1111 on loopback. It refuses connections until `start`."""
+
     samplers = (
         *("Euler", "Euler a", "Heun", "LMS", "DDIM", "UniPC"),
         *("DPM++ 2M", "DPM++ SDE", "DPM++ 2M SDE"),
@@ -53,17 +55,22 @@ class StandIn:
     vaes = ("anime.vae.pt", "vae-ft-mse.safetensors")
 
     def __init__(self, models=("emulated",), auth=None, per_step_s=0.0005):
-        self.models, self.auth, self.per_step_s = models, auth, per_step_s
+        self.models = models
+        self.auth = auth
+        self.per_step_s = per_step_s
         self.options = self.defaults | {"sd_model_checkpoint": self._title(models[0])}
         """The settings that it has saved. A new installation has saved few."""
-        self.bodies, self.drawn, self.switches = [], [], 0
+        self.bodies = []
+        self.drawn = []
+        self.switches = 0
         self.calls = []
         self.tamper = lambda images, body: images
         self.gpu = threading.Lock()
         self._bind(0)
         self.port = self._server.server_port
         self.url = f"http://127.0.0.1:{self.port}"
-        self._open, self._running = [], False
+        self._open = []
+        self._running = False
 
     @property
     def current(self):

@@ -32,7 +32,7 @@ class OldStandIn(StandIn):
 
 
 class ForgeStandIn(StandIn):
-    """After modules/sysinfo.py, modules/processing.py and modules_forge/main_entry.py."""
+    """Forge, after modules/sysinfo.py, modules/processing.py and modules_forge/main_entry.py."""
 
     schedules = (*StandIn.schedules, "normal", "simple")
     defaults = StandIn.defaults | {"forge_additional_modules": []}
@@ -50,7 +50,8 @@ class ForgeStandIn(StandIn):
 
     def __init__(self, *arguments, **keywords):
         super().__init__(*arguments, **keywords)
-        self.load_s, self.loads = 0.0, 0
+        self.load_s = 0.0
+        self.loads = 0
         self.in_memory = None
         self._to_load = (self.current, ())
 
@@ -123,7 +124,7 @@ class ForgeStandIn(StandIn):
 
 
 class SdNextStandIn(StandIn):
-    """After modules/api/generate.py, processing.py, sd_samplers_diffusers.py and lora/."""
+    """SD.Next, after modules/api/generate.py, processing.py, sd_samplers_diffusers.py and lora/."""
 
     samplers = (
         *("Euler", "Euler a", "Heun", "LMSD", "DDIM", "UniPC", "Euler FlowMatch"),
@@ -166,7 +167,9 @@ class SdNextStandIn(StandIn):
         return sampler, sigma if takes_it and sigma in ("karras", "exponential", "betas") else None
 
     def _lora(self, name, *weights):
-        return super()._lora(name, *weights[:1], *(each for each in weights[1:] if "=" in each))
+        return super()._lora(
+            name, *weights[:1], *(weight for weight in weights[1:] if "=" in weight)
+        )
 
 
 class CppStandIn(StandIn):
@@ -213,7 +216,7 @@ class CppStandIn(StandIn):
             raise Refusal(400, "invalid lora path")
         return drawn | {
             "prompt": prompt.strip(),
-            "loras": {paths[each["path"]]: (each["multiplier"],) * 2 for each in body["lora"]},
+            "loras": {paths[lora["path"]]: (lora["multiplier"],) * 2 for lora in body["lora"]},
             "clip_skip": body.get("clip_skip", 1),
             "guidance": sample_params.get("guidance", {}).get("distilled_guidance", 3.5),
             "size": tuple(-(-side // 64) * 64 for side in drawn["size"]),

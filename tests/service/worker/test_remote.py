@@ -16,6 +16,7 @@ from amco_ray.service.worker.backends.remote.backend import RemoteBackend
 from amco_ray.service.worker.calibration import simplest_request
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import eventually
+from tests.service.comfy.pooling import makers, status_of
 from tests.service.harness import Local, Scripted, result
 from tests.service.worker.stand_in import StandIn, colour_of
 from tests.service.worker.stand_in_kinds import CppStandIn, ForgeStandIn
@@ -31,18 +32,9 @@ def pooling(server, *local, key_file=None, **settings):
 
 def colours(response):
     assert response.status_code == 200, response.text
-    images = [opened(each["b64_json"]) for each in response.json()["data"]]
+    images = [opened(image["b64_json"]) for image in response.json()["data"]]
     assert {image.size for image in images} == {(64, 64)}
     return [image.getpixel((5, 5)) for image in images]
-
-
-def makers(response):
-    assert response.status_code == 200, response.text
-    return {image["node"] for image in response.json()["amco"]["images"]}
-
-
-def remote_node(local):
-    return local.http.get("/v1/cluster").json()["nodes"][0]
 
 
 @pytest.mark.parametrize("kind", [StandIn, CppStandIn])
@@ -80,16 +72,16 @@ def test_a_model_is_switched_once_and_named_in_every_request():
         assert [local.generate(model="v1.5 b").json()["amco"]["model"] for _ in "12"] == [
             "v1.5 b"
         ] * 2
-        assert (server.switches, remote_node(local)["loaded"]) == (1, ["v1.5 b"])
+        assert (server.switches, status_of(local)["loaded"]) == (1, ["v1.5 b"])
         assert "v1.5 b" in server.bodies[-1]["override_settings"]["sd_model_checkpoint"]
 
 
 def test_a_switch_on_forge_is_learned_as_a_load_and_is_no_stall():
     server = ForgeStandIn(models=("emulated", "v1.5 b"))
-    with server.start(), pooling(server, stall_s=0.2) as local, ThreadPoolExecutor() as pool:
+    with server.start(), pooling(server, stall_s=0.2) as local, ThreadPoolExecutor() as threads:
         worker = local.workers[0]
         server.load_s = 0.6
-        answer = pool.submit(local.generate, model="v1.5 b")
+        answer = threads.submit(local.generate, model="v1.5 b")
         while not answer.done():
             assert not worker._runner.is_stalled()
             time.sleep(0.01)
@@ -120,7 +112,7 @@ def test_a_useless_server_gives_way_to_the_others_until_it_mends(images):
     with StandIn().start() as server, pooling(server, Scripted(), policy="local") as local:
         server.tamper = lambda *_: images
         assert [makers(local.generate(2)) for _ in range(4)] == [{"w1"}] * 4
-        assert not remote_node(local)["up"]
+        assert not status_of(local)["up"]
         server.tamper = lambda images, body: images
         eventually(lambda: makers(local.generate()) == {"w0"})
 
@@ -128,13 +120,13 @@ def test_a_useless_server_gives_way_to_the_others_until_it_mends(images):
 def test_a_server_that_is_off_at_start_joins_later():
     with StandIn() as server, pooling(server, Scripted(), policy="local") as local:
         assert makers(local.generate()) == {"w1"}
-        assert "does not answer" in remote_node(local)["away"]
+        assert "does not answer" in status_of(local)["away"]
         server.start()
         eventually(lambda: makers(local.generate()) == {"w0"})
 
 
 def test_the_only_server_can_restart_again_and_again_within_one_request():
-    with StandIn().start() as server, pooling(server) as local, ThreadPoolExecutor() as pool:
+    with StandIn().start() as server, pooling(server) as local, ThreadPoolExecutor() as threads:
 
         def kill_for_it(images, body):
             if body["prompt"] == "long" and len(kills) < 3:
@@ -142,8 +134,9 @@ def test_the_only_server_can_restart_again_and_again_within_one_request():
                 server.start()
             return images
 
-        kills, server.tamper = [], kill_for_it
-        assert colours(pool.submit(local.generate, 2, "long", seed=1).result()) == [
+        kills = []
+        server.tamper = kill_for_it
+        assert colours(threads.submit(local.generate, 2, "long", seed=1).result()) == [
             colour_of(1),
             colour_of(2),
         ]
@@ -156,14 +149,14 @@ def test_a_busy_server_is_passed_over_or_else_waited_for(others):
     with (
         StandIn().start() as server,
         pooling(server, *[Scripted()] * others, **settings) as local,
-        ThreadPoolExecutor() as pool,
+        ThreadPoolExecutor() as threads,
     ):
         with server.gpu:
-            answer = pool.submit(local.generate, 1, "waiting")
-            eventually(answer.done if others else lambda: remote_node(local)["backlog_s"] > 2.5)
+            answer = threads.submit(local.generate, 1, "waiting")
+            eventually(answer.done if others else lambda: status_of(local)["backlog_s"] > 2.5)
         assert makers(answer.result()) == {f"w{others}"}
         assert [body["prompt"] for body in server.bodies].count("waiting") == 1
-        eventually(lambda: remote_node(local)["up"])
+        eventually(lambda: status_of(local)["up"])
 
 
 @pytest.mark.parametrize("others", [0, 1])
@@ -172,16 +165,16 @@ def test_a_server_that_is_busy_while_it_is_timed_again_is_treated_alike_and_not_
     with (
         StandIn().start() as server,
         pooling(server, *[Scripted()] * others, **settings) as local,
-        ThreadPoolExecutor() as pool,
+        ThreadPoolExecutor() as threads,
     ):
         worker = local.workers[0]
         with server.gpu:
-            pool.submit(local.run, worker._recalibrator.recalibrate())
+            threads.submit(local.run, worker._recalibrator.recalibrate())
             eventually(lambda: worker._runner.is_stalled(patience=2))
             local.run(asyncio.sleep(1.2 * HEARTBEAT_S))
             local.run(worker.check_health())
-            assert remote_node(local)["up"] == (not others)
-            answer = pool.submit(local.generate)
+            assert status_of(local)["up"] == (not others)
+            answer = threads.submit(local.generate)
             eventually(answer.done if others else lambda: not worker._queue.idle)
         assert makers(answer.result()) == {f"w{others}"}
 
@@ -200,7 +193,7 @@ def test_credentials_are_sent_and_show_nowhere(tmp_path, caplog):
         for secret in ("hunter2", base64.b64encode(b"me:hunter2").decode()):
             assert secret not in "".join([*shown, caplog.text])
         with pooling(server) as local:
-            assert "refuses the credentials" in remote_node(local)["away"]
+            assert "refuses the credentials" in status_of(local)["away"]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from tests.service.harness import Local
 
 
 class ComfyClient(httpx.Client):
-    """It works with a real ComfyUI too."""
+    """A client of ComfyUI's API, for our port or for a real server."""
 
     def __init__(self, url, **options):
         super().__init__(base_url=url, timeout=60, trust_env=False, verify=False, **options)
@@ -33,7 +33,7 @@ class ComfyClient(httpx.Client):
         return response.json()
 
     def ended(self, prompt_id, timeout_s=60):
-        """Its entry in the history."""
+        """Wait for a prompt to end, and return its entry in the history."""
         path = f"/history/{prompt_id}"
         return eventually(lambda: self.get(path).json(), timeout_s, 0.02)[prompt_id]
 
@@ -60,7 +60,7 @@ class ComfyClient(httpx.Client):
         return self.get(f"/api/jobs/{prompt_id}").json().get("status")
 
     def wait_until_running(self, *prompt_ids):
-        eventually(lambda: all(self.status(each) == "in_progress" for each in prompt_ids))
+        eventually(lambda: all(self.status(prompt_id) == "in_progress" for prompt_id in prompt_ids))
 
     def upload(self, name, data, **fields):
         return self.post("/upload/image", files={"image": (name, data)}, data=fields)
@@ -117,7 +117,7 @@ def drawing(seed=1, text="mine", batch=1, **sampler):
 
 
 def copying(name):
-    """It saves a picture of the size of the one that it loads."""
+    """A graph that saves a picture of the size of the one that it loads."""
     return {"load": graphs.load_picture(name), "save": graphs.save("load")}
 
 
@@ -130,7 +130,7 @@ def hold(*servers, text="mine"):
 
 
 def define(server, name, required, optional=None, module="comfy_extras.x", output=("IMAGE",)):
-    """The stand-in lists such a class, and accepts any inputs for it."""
+    """Have the stand-in list such a class, and accept any inputs for it."""
     installed, describe = server.installed, server.installed.describe
     installed.classes[name] = {}
     entry = {
@@ -139,7 +139,7 @@ def define(server, name, required, optional=None, module="comfy_extras.x", outpu
         "python_module": module,
         "output_node": False,
     }
-    installed.describe = lambda each: entry if each == name else describe(each)
+    installed.describe = lambda class_type: entry if class_type == name else describe(class_type)
 
 
 def through(class_type, **inputs):

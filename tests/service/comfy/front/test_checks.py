@@ -52,7 +52,7 @@ def test_a_graph_goes_to_the_server_that_has_it_all_and_is_spelt_as_that_one_spe
     big = changed(with_checkpoint("xl/big.safetensors"), "positive", text="big")
     assert comfy.colours(comfy.queue(big)) == [colour_of(1)]
     assert len(first.prompts_saying("sharp")) == 1 and not second.prompts_saying("sharp")
-    assert [each.says("xl\\big.safetensors") for each in second.prompts_saying("big")] == [True]
+    assert [prompt.says("xl\\big.safetensors") for prompt in second.prompts_saying("big")] == [True]
 
 
 def test_a_graph_that_no_one_server_can_run_is_refused_with_what_each_lacks(unlike):

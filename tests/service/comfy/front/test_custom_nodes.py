@@ -33,7 +33,7 @@ def run(comfy, graph):
 
 
 def inputs_sent_to(server, node_id="n"):
-    return [each.graph[node_id]["inputs"] for each in server.prompts if node_id in each.graph]
+    return [prompt.graph[node_id]["inputs"] for prompt in server.prompts if node_id in prompt.graph]
 
 
 @pytest.mark.parametrize("is_on", [True, False])

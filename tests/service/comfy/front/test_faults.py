@@ -18,7 +18,7 @@ from tests.service.comfy.front.fronting import (
     stand_ins,
 )
 from tests.service.comfy.stand_in import VERSIONS
-from tests.service.comfy.stand_in_executor import NodeError, colour_of
+from tests.service.comfy.stand_in_executor import colour_of, out_of_memory
 from tests.service.harness import metric
 
 
@@ -37,7 +37,7 @@ def test_twenty_prompts_outlast_a_server_and_then_the_service(tmp_path):
         is_held.clear()
         with fronting(*servers, state_dir=tmp_path) as local:
             comfy = local.comfy
-            assert [comfy.colours(each) for each in (*ids, late)] == [
+            assert [comfy.colours(prompt_id) for prompt_id in (*ids, late)] == [
                 [colour_of(seed)] for seed in range(21)
             ]
             assert comfy.ended(ids[3]) == before and len(comfy.get("/history").json()) == 21
@@ -63,7 +63,7 @@ def test_a_prompt_waits_for_its_only_server_and_holds_up_none_of_its_clients_oth
             is_held.clear()
             special.start()
             assert heard(websocket)[-1][1]["prompt_id"] == video
-            assert [len(comfy.files(each)) for each in (video, second_video)] == [1, 1]
+            assert [len(comfy.files(prompt_id)) for prompt_id in (video, second_video)] == [1, 1]
 
 
 def test_a_silent_node_is_no_stall_and_a_prompt_has_only_the_deadline_that_it_asks_for(monkeypatch):
@@ -116,7 +116,7 @@ def test_a_server_that_is_deaf_for_a_while_keeps_its_prompt(monkeypatch):
 def test_a_graph_that_does_not_fit_moves_on_and_that_server_is_spared_the_next():
     def run_out(prompt, node_id):
         if node_id == "sampler" and prompt.says("mine"):
-            raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+            raise out_of_memory()
 
     with stand_ins() as (small, large), fronting(small, large, policy="local") as local:
         small.before_node = run_out
@@ -191,7 +191,11 @@ def test_the_sample_store_opens_with_its_history_its_uploads_and_its_queue(serve
         comfy = local.comfy
         eventually(lambda: len(comfy.get("/history").json()) == 4)
         ids = [job["id"] for job in comfy.get("/jobs?sort_order=asc").json()["jobs"]]
-        assert [comfy.status(each) for each in ids] == ["completed", "failed", *["completed"] * 2]
+        assert [comfy.status(prompt_id) for prompt_id in ids] == [
+            "completed",
+            "failed",
+            *["completed"] * 2,
+        ]
         assert comfy.colours(ids[0]) == [colour_of(1, 0), colour_of(1, 1)]
         assert comfy.error(ids[1])["exception_message"] == "no good"
         assert comfy.pictures(ids[3])[0].size == (24, 16)

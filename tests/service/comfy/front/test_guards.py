@@ -147,7 +147,9 @@ def test_only_the_editors_own_routes_are_passed_on_and_its_saved_files_are_no_pa
     saved = comfy.post("/api/userdata/w%2Fa.html?overwrite=true", content=b"{}")
     assert saved.headers["content-security-policy"].startswith("sandbox;")
     for path in others:
-        assert {comfy.request(each, f"/api{path}").status_code for each in ("GET", "POST")} == {404}
+        assert {comfy.request(method, f"/api{path}").status_code for method in ("GET", "POST")} == {
+            404
+        }
     assert comfy.post("/assets/a.js").status_code == 404
     for path in ("/userdata/..%2F..%2Fa", "/settings/%2e%2e/manager/reboot", "/userdata?dir=../a"):
         assert comfy.get(path).status_code == 400

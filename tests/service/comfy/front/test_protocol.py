@@ -24,7 +24,7 @@ from tests.service.harness import metric
 
 
 def kinds(messages):
-    """Without those that come again and again."""
+    """The messages' kinds in order, without repeats, and without those that come all the time."""
     told = [kind for kind, _ in messages if kind not in ("status", "progress_state", "frame")]
     return [kind for kind, _ in itertools.groupby(told)]
 
@@ -80,12 +80,15 @@ def test_runs_that_overlap_are_told_one_after_another_and_the_history_does_not_w
             slow = comfy.queue(drawing(text="slow", steps=40), client_id="me")
             comfy.wait_until_running(slow)
             quick = [comfy.queue(drawing(seed), client_id="me") for seed in (2, 3)]
-            assert [comfy.colours(each) for each in quick] == [[colour_of(2)], [colour_of(3)]]
-            theirs = comfy.queue(drawing(4), client_id="other")
-            assert {d.get("prompt_id") for _, d in heard(other)} == {None, theirs}
+            assert [comfy.colours(prompt_id) for prompt_id in quick] == [
+                [colour_of(2)],
+                [colour_of(3)],
+            ]
+            others_prompt = comfy.queue(drawing(4), client_id="other")
+            assert {d.get("prompt_id") for _, d in heard(other)} == {None, others_prompt}
             is_held.clear()
             told = [d["prompt_id"] for kind, d in heard(websocket, 3) if kind != "status"]
-    assert [each for each, _ in itertools.groupby(told)] == [slow, *quick]
+    assert [prompt_id for prompt_id, _ in itertools.groupby(told)] == [slow, *quick]
 
 
 def test_a_picture_that_is_sent_on_the_websocket_arrives_and_so_do_a_nodes_own_messages(
@@ -102,7 +105,7 @@ def test_a_picture_that_is_sent_on_the_websocket_arrives_and_so_do_a_nodes_own_m
         comfy.queue(graph, client_id="me")
         messages = heard(websocket)
     pictures = [opened(data[8:]) for kind, data in messages if kind == "frame"]
-    assert [each.getpixel((0, 0)) for each in pictures] == [colour_of(5, i) for i in range(3)]
+    assert [picture.getpixel((0, 0)) for picture in pictures] == [colour_of(5, i) for i in range(3)]
     assert ("custom", {"n": 1}) in messages
 
 
@@ -197,7 +200,7 @@ def test_clearing_the_queue_removes_all_that_waits_and_leaves_what_runs(server, 
     comfy.wait_until_running(ids[0])
     assert service.backlog() == 8
     comfy.post("/queue", json={"delete": [ids[0], ids[1]]})
-    assert [comfy.status(each) for each in ids[:3]] == ["in_progress", None, "pending"]
+    assert [comfy.status(prompt_id) for prompt_id in ids[:3]] == ["in_progress", None, "pending"]
     comfy.post("/queue", json={"clear": True})
     is_held.clear()
     assert list(eventually(lambda: comfy.get("/history").json())) == [ids[0]]
@@ -209,12 +212,16 @@ def test_a_bare_interrupt_stops_only_its_callers_running_prompt():
     with stand_ins(per_step_s=0.02) as servers, fronting(*servers) as local:
         comfy, is_held = local.comfy, hold(*servers)
         with ComfyClient(comfy.url, headers={"user-agent": "another program"}) as other:
-            theirs, mine = other.queue(drawing(1, steps=20)), comfy.queue(drawing(2, steps=20))
-            comfy.wait_until_running(theirs, mine)
+            others_prompt = other.queue(drawing(1, steps=20))
+            our_prompt = comfy.queue(drawing(2, steps=20))
+            comfy.wait_until_running(others_prompt, our_prompt)
             waiting = comfy.queue(drawing(3))
             comfy.post("/interrupt")
         is_held.clear()
-        ends = [comfy.ended(each)["status"]["messages"][-1][0] for each in (theirs, mine, waiting)]
+        ends = [
+            comfy.ended(prompt_id)["status"]["messages"][-1][0]
+            for prompt_id in (others_prompt, our_prompt, waiting)
+        ]
     assert ends == ["execution_success", "execution_interrupted", "execution_success"]
 
 
@@ -226,8 +233,8 @@ def test_prompts_run_in_their_order_but_for_one_at_the_front_and_another_users(s
     with ComfyClient(comfy.url, auth=("someone", "")) as other:
         other.queue(drawing(99))
     is_held.clear()
-    for each in ids:
-        comfy.ended(each)
+    for prompt_id in ids:
+        comfy.ended(prompt_id)
     seeds = server.seeds_drawn("mine")
     assert [seed for seed in seeds if seed != 99] == [0, 50, *range(1, 14)]
     assert seeds.index(99) < seeds.index(8)

@@ -58,8 +58,8 @@ def test_only_a_batch_whose_every_node_is_known_to_allow_it_is_split(graph, is_s
 @given(st.sets(st.integers(0, 63)))
 def test_ranges_cover_their_images_and_no_two_could_be_joined(images):
     ranges = unbroken_ranges(list(images))
-    assert [image for each in ranges for image in each] == sorted(images)
-    assert all(each.stop not in images for each in ranges)
+    assert [image for part in ranges for image in part] == sorted(images)
+    assert all(part.stop not in images for part in ranges)
 
 
 def test_a_split_batch_is_one_prompt_with_its_pictures_in_order():

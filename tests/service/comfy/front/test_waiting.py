@@ -14,7 +14,7 @@ from tests.commands import eventually
 from tests.service.comfy import graphs
 from tests.service.comfy.front.fronting import drawing, fronting, heard, hold, stand_ins
 from tests.service.comfy.stand_in import ComfyStandIn
-from tests.service.comfy.stand_in_executor import NodeError, colour_of
+from tests.service.comfy.stand_in_executor import colour_of, out_of_memory
 
 FRONT = "amco_ray.service.station.comfy_front"
 TWO_CHECKPOINTS = ("sd15.safetensors", "b.safetensors")
@@ -22,7 +22,7 @@ TWO_CHECKPOINTS = ("sd15.safetensors", "b.safetensors")
 
 def run_out_of_memory(prompt, node_id):
     if node_id == "sampler" and prompt.says("mine"):
-        raise NodeError("torch.OutOfMemoryError", "Allocation on device")
+        raise out_of_memory()
 
 
 def with_other_checkpoint(graph):
@@ -51,8 +51,8 @@ def test_prompts_whose_model_is_deleted_while_they_wait_fail(monkeypatch):
         ids = [comfy.queue(with_other_checkpoint(drawing(seed))) for seed in range(12)]
         server.installed.models["checkpoints"].remove("b.safetensors")
         is_held.clear()
-        for each in ids:
-            assert "b.safetensors" in comfy.error(each)["exception_message"]
+        for prompt_id in ids:
+            assert "b.safetensors" in comfy.error(prompt_id)["exception_message"]
 
 
 def test_a_prompt_that_fits_only_a_restarting_server_waits_for_it():
@@ -182,12 +182,12 @@ def test_cancelling_at_any_moment_leaks_nothing():
         comfy, front = local.comfy, local.front
         with comfy.websocket() as websocket:
             for seed in range(45):
-                each = comfy.queue(drawing(seed, batch=rng.choice([1, 4])), client_id="me")
+                prompt_id = comfy.queue(drawing(seed, batch=rng.choice([1, 4])), client_id="me")
                 time.sleep(rng.random() * 0.1)
                 if seed % 3 == 0:
-                    comfy.post("/interrupt", json={"prompt_id": each})
+                    comfy.post("/interrupt", json={"prompt_id": prompt_id})
                 elif seed % 3 == 1:
-                    comfy.post(f"/api/jobs/{each}/cancel")
+                    comfy.post(f"/api/jobs/{prompt_id}/cancel")
                 else:
                     job_id = local.http.get("/v1/jobs?limit=1").json()["data"][0]["id"]
                     local.http.delete(f"/v1/jobs/{job_id}")
@@ -211,10 +211,10 @@ def test_a_prompt_that_kills_the_large_server_fails_in_the_end(has_small):
         hold(large)
         with fronting(*([small] if has_small else []), large, policy="local") as local:
             comfy, deaths = local.comfy, 0
-            each = comfy.queue(drawing())
+            prompt_id = comfy.queue(drawing())
             while deaths < 9:
-                eventually(lambda: large.in_state("running") or comfy.status(each) == "failed")
-                if comfy.status(each) == "failed":
+                eventually(lambda: large.in_state("running") or comfy.status(prompt_id) == "failed")
+                if comfy.status(prompt_id) == "failed":
                     break
                 eventually(lambda: large.paused)
                 large.stop()
@@ -240,12 +240,12 @@ def test_a_deadline_prompt_runs_again_if_its_server_goes_as_it_is_fetched():
 
 def test_a_split_batch_that_fits_nowhere_fails():
     with stand_ins(per_step_s=0.02) as servers, fronting(*servers) as local:
-        for each in servers:
-            each.before_node = run_out_of_memory
+        for server in servers:
+            server.before_node = run_out_of_memory
         for seed in (1, 2):
             error = local.comfy.error(local.comfy.queue(drawing(seed, batch=8)))
             assert error["exception_type"] == "torch.OutOfMemoryError"
-        assert sum(len(each.prompts_saying("mine")) for each in servers) <= 10
+        assert sum(len(server.prompts_saying("mine")) for server in servers) <= 10
 
 
 def test_a_spared_server_is_tried_once_the_other_runs_out_of_memory_too():
