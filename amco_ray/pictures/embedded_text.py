@@ -1,6 +1,6 @@
-"""Where each format keeps the `parameters` text: a PNG in a chunk, and others in EXIF.
+"""Reading and adding the `parameters` text in a picture's file, without decoding any pixel.
 
-No pixel is decoded, either to read it or to add it.
+A PNG keeps the text in a chunk, and other formats keep it in their EXIF data.
 """
 
 import struct
@@ -11,29 +11,37 @@ from typing import NamedTuple
 from PIL import Image
 
 from amco_ray.errors import UserError
-from amco_ray.pictures.chunks import with_text
+from amco_ray.pictures.chunks import PNG_SIGNATURE, PngChunk, read_chunks, with_text
 from amco_ray.pictures.decoding import open_header
-from amco_ray.pictures.encoding import Encoded, ImageFormat
+from amco_ray.pictures.encoding import Encoded, ImageFormat, jpeg_segment
 from amco_ray.pictures.metadata import IFD, Tag
 from amco_ray.pictures.picture import Size
 
-_PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _MAX_CHUNKS = 100_000
 _MAX_TEXT_BYTES = 8 * 2**20  # in all of a PNG's chunks. ComfyUI's graphs can have a few MB
-_MAX_JPEG_SEGMENT = 2**16 - 1
-_EXIF_MARK = b"Exif\0\0"
-_UNICODE_MARK = b"UNICODE\0"
+_TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
 _COMFY_KEYS = ("prompt", "workflow")
+
+_EXIF_PREFIX = b"Exif\0\0"
+# The first eight bytes of EXIF's UserComment name its encoding.
+_UNICODE_PREFIX = b"UNICODE\0"
+_ASCII_PREFIX = b"ASCII\0\0\0"
+
+_MAX_JPEG_SEGMENT_CONTENTS = 2**16 - 3
+_JFIF_MARKER = b"\xff\xe0"
+_EXIF_MARKER = b"\xff\xe1"
+_WEBP_HAS_EXIF = 0b1000  # a flag in the VP8X chunk
 
 
 class EmbeddedText(NamedTuple):
     """The texts in a picture's file."""
 
     parameters: str
-    """Empty if it has none."""
+    """The `parameters` text. It is empty if the file has none."""
     others: dict[str, str]
+    """The file's other texts, by their keys."""
     is_from_picture: bool = False
-    """If not, somebody typed or pasted it."""
+    """False if somebody typed or pasted the text."""
 
     @property
     def has_comfy_graph(self) -> bool:
@@ -41,11 +49,15 @@ class EmbeddedText(NamedTuple):
 
 
 def read_embedded_text(data: bytes, name: str) -> EmbeddedText | None:
-    """None if it is not a picture. Raises UserError if it is past a limit."""
-    if data.startswith(_PNG_SIGNATURE):
-        texts, exif = _png_texts(data, name)
+    """The texts in a file, or None if it is not a picture.
+
+    Raises UserError, which calls the file `name`, if its texts are damaged or past a limit.
+    """
+    if data.startswith(PNG_SIGNATURE):
+        texts, exif = _png_texts_and_exif(data, name)
     elif file := open_header(data):
-        texts, exif = {}, file.info.get("exif") or b""
+        texts = {}
+        exif = file.info.get("exif") or b""
         if isinstance(comment := file.info.get("comment"), bytes):  # a GIF has no other place
             texts["comment"] = comment.decode(errors="replace")
     else:
@@ -56,103 +68,121 @@ def read_embedded_text(data: bytes, name: str) -> EmbeddedText | None:
     return EmbeddedText(parameters, texts, is_from_picture=True)
 
 
-def _png_chunks(png: bytes, name: str) -> Iterator[tuple[bytes, memoryview]]:
-    """Each one's kind and contents, as far as the file is whole."""
-    at = len(_PNG_SIGNATURE)
-    for _ in range(_MAX_CHUNKS):
-        kind, end = png[at + 4 : at + 8], at + 8 + int.from_bytes(png[at : at + 4])
-        if end > len(png) or kind == b"IEND":
+def _whole_chunks(png: bytes, name: str) -> Iterator[PngChunk]:
+    """Yield the chunks up to the picture's end, or up to where a truncated file breaks off."""
+    for count, chunk in enumerate(read_chunks(png), start=1):
+        if chunk.is_truncated or chunk.kind == b"IEND":
             return
-        yield kind, memoryview(png)[at + 8 : end]
-        at = end + 4
-    raise UserError(f"{name} is cut into far too many parts; save it again")
+        yield chunk
+        if count == _MAX_CHUNKS:
+            raise UserError(f"{name} is cut into far too many parts; save it again")
 
 
-def _png_texts(png: bytes, name: str) -> tuple[dict[str, str], bytes]:
-    """Its texts, before and after the pixels, and its EXIF data."""
+def _png_texts_and_exif(png: bytes, name: str) -> tuple[dict[str, str], bytes]:
+    """A PNG's texts, from before and after its pixels, and its EXIF data."""
     texts: dict[str, str] = {}
-    exif, room = b"", _MAX_TEXT_BYTES
-    for kind, contents in _png_chunks(png, name):
-        if kind == b"eXIf":
-            exif = bytes(contents)
-        if kind not in (b"tEXt", b"zTXt", b"iTXt"):
+    exif = b""
+    bytes_left = _MAX_TEXT_BYTES
+    for chunk in _whole_chunks(png, name):
+        if chunk.kind == b"eXIf":
+            exif = bytes(chunk.contents)
+        if chunk.kind not in _TEXT_CHUNKS:
             continue
-        key, _, text = bytes(contents).partition(b"\0")
-        is_compressed = kind == b"zTXt"
-        if kind == b"zTXt":
-            text = text[1:]
-        elif kind == b"iTXt":  # two bytes on compression, a language and a translated key
-            is_compressed, text = text.startswith(b"\1"), text[2:].split(b"\0", 2)[-1]
-        if is_compressed:
-            try:
-                text = zlib.decompressobj().decompress(text, room + 1)
-            except zlib.error:
-                raise UserError(
-                    f"{name} has a damaged text, {key[:40].decode('latin-1')!r}"
-                ) from None
-        room -= len(key) + len(text)
-        if room < 0:
+        key, text = _unpack_text_chunk(chunk, name, max_bytes=bytes_left + 1)
+        bytes_left -= len(key) + len(text)
+        if bytes_left < 0:
             raise UserError(f"{name} has more than the limit of {_MAX_TEXT_BYTES >> 20} MB of text")
-        encoding = "utf-8" if kind == b"iTXt" else "latin-1"
+        encoding = "utf-8" if chunk.kind == b"iTXt" else "latin-1"
         texts.setdefault(key.decode("latin-1"), text.decode(encoding, errors="replace"))
     return texts, exif
 
 
+def _unpack_text_chunk(chunk: PngChunk, name: str, max_bytes: int) -> tuple[bytes, bytes]:
+    """The chunk's key and text. A compressed text is cut off once it has `max_bytes`."""
+    key, _, text = bytes(chunk.contents).partition(b"\0")
+    if chunk.kind == b"zTXt":
+        is_compressed = True
+        text = text[1:]  # the first byte names the method of compression
+    elif chunk.kind == b"iTXt":
+        # Two bytes about compression come first, and then a language and a translated key.
+        is_compressed = text.startswith(b"\1")
+        text = text[2:].split(b"\0", 2)[-1]
+    else:
+        is_compressed = False
+    if not is_compressed:
+        return key, text
+    try:
+        return key, zlib.decompressobj().decompress(text, max_bytes)
+    except zlib.error:
+        raise UserError(f"{name} has a damaged text, {key[:40].decode('latin-1')!r}") from None
+
+
 def _exif_texts(data: bytes) -> dict[str, str]:
-    """The user's comment, and the graphs that ComfyUI keeps in a WebP's make and model."""
+    """The user's comment, and the graphs that ComfyUI keeps in a WebP's Make and Model tags."""
     if not data:
         return {}
     try:
         exif = Image.Exif()
         exif.load(data)
         comment = exif.get_ifd(IFD.Exif).get(Tag.UserComment) or exif.get(Tag.UserComment)
-        labelled = [str(exif.get(tag, "")).partition(":") for tag in (Tag.Make, Tag.Model)]
+        make_and_model = [str(exif.get(tag, "")) for tag in (Tag.Make, Tag.Model)]
     except Exception:  # Pillow passes on whatever a damaged entry causes
         return {}
-    texts = {key.lower(): graph for key, _, graph in labelled if key.lower() in _COMFY_KEYS}
+    texts = {}
+    for value in make_and_model:
+        key, _, graph = value.partition(":")
+        if key.lower() in _COMFY_KEYS:
+            texts[key.lower()] = graph
     if isinstance(comment, str):  # Pillow read it as Latin-1
         comment = comment.encode("latin-1", errors="replace")
     if isinstance(comment, bytes):
-        texts["UserComment"] = _decode_comment(comment).rstrip("\0")
+        texts["UserComment"] = _decode_user_comment(comment).rstrip("\0")
     return texts
 
 
-def _decode_comment(comment: bytes) -> str:
-    """Its first eight bytes name its encoding, but not the byte order, on which writers differ."""
-    if not comment.startswith(_UNICODE_MARK):
-        return comment.removeprefix(b"ASCII\0\0\0").lstrip(b"\0").decode(errors="replace")
-    body = comment.removeprefix(_UNICODE_MARK)
+def _decode_user_comment(comment: bytes) -> str:
+    if not comment.startswith(_UNICODE_PREFIX):
+        return comment.removeprefix(_ASCII_PREFIX).lstrip(b"\0").decode(errors="replace")
+    # Programs differ on the byte order. The right reading has the settings, or else more ASCII.
+    body = comment.removeprefix(_UNICODE_PREFIX)
     readings = [body.decode(order, errors="replace") for order in ("utf-16-be", "utf-16-le")]
     best = max(readings, key=lambda text: ("Steps: " in text, len(text.encode("ascii", "ignore"))))
     return best.removeprefix("\ufeff")
 
 
 def with_parameters(data: bytes, image_format: ImageFormat, size: Size, text: str) -> Encoded:
-    """For a picture that has just been encoded, with no metadata."""
+    """Add the `parameters` text to a file that has just been encoded, and has no metadata."""
     if image_format == "png":
-        return Encoded(with_text(data, "parameters", text), ())
+        return Encoded(with_text(data, "parameters", text))
     exif = Image.Exif()
-    exif[IFD.Exif] = {Tag.UserComment: _UNICODE_MARK + text.encode("utf-16-be")}
+    exif[IFD.Exif] = {Tag.UserComment: _UNICODE_PREFIX + text.encode("utf-16-be")}
+    exif_data = exif.tobytes()
     if image_format == "webp":
-        return Encoded(_webp_with_exif(data, size, exif.tobytes().removeprefix(_EXIF_MARK)), ())
-    segment = exif.tobytes()
-    if len(segment) + 2 > _MAX_JPEG_SEGMENT:
+        return Encoded(_webp_with_exif(data, size, exif_data.removeprefix(_EXIF_PREFIX)))
+    if len(exif_data) > _MAX_JPEG_SEGMENT_CONTENTS:
         return Encoded(data, ("The prompt is too long to be kept in a JPEG; png keeps it.",))
-    at = 4 + int.from_bytes(data[4:6]) if data[2:4] == b"\xff\xe0" else 2  # JFIF's comes first
-    return Encoded(
-        data[:at] + b"\xff\xe1" + (len(segment) + 2).to_bytes(2) + segment + data[at:], ()
-    )
+    return Encoded(_jpeg_with_exif(data, exif_data))
+
+
+def _jpeg_with_exif(jpeg: bytes, exif: bytes) -> bytes:
+    """The new segment follows the file's two-byte signature, and JFIF's segment if it has one."""
+    offset = 2
+    if jpeg[2:4] == _JFIF_MARKER:
+        offset = 4 + int.from_bytes(jpeg[4:6])
+    return jpeg[:offset] + jpeg_segment(_EXIF_MARKER, exif) + jpeg[offset:]
 
 
 def _webp_with_exif(webp: bytes, size: Size, exif: bytes) -> bytes:
-    """A WebP with metadata starts with a VP8X chunk, which has its size and says what follows."""
-    chunks = bytearray(webp[12:])
+    """A WebP with metadata must start with a VP8X chunk, which has its flags and its size."""
+    chunks = bytearray(webp[12:])  # all that follows "RIFF", the length and "WEBP"
     if not chunks.startswith(b"VP8X"):
+        no_flags = bytes(4)
         sides = b"".join((side - 1).to_bytes(3, "little") for side in size)
-        chunks[:0] = _riff_chunk(b"VP8X", bytes(4) + sides)
-    chunks[8] |= 0b1000  # it has EXIF data
+        chunks[:0] = _riff_chunk(b"VP8X", no_flags + sides)
+    chunks[8] |= _WEBP_HAS_EXIF
     return _riff_chunk(b"RIFF", b"WEBP" + chunks + _riff_chunk(b"EXIF", exif))
 
 
 def _riff_chunk(kind: bytes, contents: bytes) -> bytes:
-    return kind + struct.pack("<I", len(contents)) + contents + b"\0" * (len(contents) % 2)
+    padding = b"\0" * (len(contents) % 2)
+    return kind + struct.pack("<I", len(contents)) + contents + padding

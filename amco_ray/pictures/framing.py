@@ -1,4 +1,4 @@
-"""Between the size of people's pictures and the size that the model draws at.
+"""Converting between the size of a caller's picture and the size that the model draws at.
 
 Both axes always get the same scale. Where the aspect ratios differ, the model's frame is padded.
 """
@@ -12,87 +12,111 @@ from PIL import Image
 
 from amco_ray.pictures.picture import SMOOTH, Box, Size
 
-_LONGEST_SIDES = 4
-_SAME_SHAPE = 1.02  # aspect ratios within this factor differ only by rounding
+_MAX_SIDE_RATIO = 4  # a side that we choose is at most this many times the model's native side
+_MIN_GRID_STEPS = 2  # along each side
+_SAME_ASPECT_RATIO = 1.02  # aspect ratios within this factor differ only by rounding
 
 
 class DrawableSizes(NamedTuple):
-    """The sizes that a model draws well. Each `for_…` method gives the one to draw at."""
+    """The sizes that a model draws well. Each `for_…` method gives the size to draw at."""
 
     side: int
+    """The side of the square that the model was trained on. That square is its native area."""
     grid: int = 8
-    areas: tuple[float, float] = (0.5, 2.25)
-    """As multiples of its own. Beyond them, a model doubles its subjects or falls apart."""
-    any_size: bool = False
-    """A size that is asked for suits it, whatever its area."""
+    """Its width and height must be multiples of this."""
+    area_range: tuple[float, float] = (0.5, 2.25)
+    """In multiples of the native area. Outside it, a model falls apart or repeats its subjects."""
+    suits_any_size: bool = False
+    """Whether a size that is asked for is drawn as it is, whatever its area."""
 
     def suits(self, size: Size) -> bool:
-        return self.any_size or self.areas[0] <= size[0] * size[1] / self.side**2 <= self.areas[1]
+        min_area, max_area = self.area_range
+        return self.suits_any_size or min_area <= math.prod(size) / self.side**2 <= max_area
 
     def for_size(self, size: Size) -> Size:
-        """That size if it suits the model, and else its aspect ratio at the model's own area."""
-        return self._on_grid(size, 1.0) if self.suits(size) else self.for_aspect_ratio(size)
+        """That size if it suits the model, and otherwise its aspect ratio at the native area."""
+        if self.suits(size):
+            return self._scaled_to_grid(size, 1.0)
+        return self.for_aspect_ratio(size)
 
     def for_crop(self, size: Size) -> Size:
-        """A long crop gets more area: at its own a subject lacks room, and at most it doubles."""
-        return self.for_aspect_ratio(size, math.sqrt(max(size) / min(size)))
+        """A crop's aspect ratio, at an area that grows with how long and thin the crop is.
 
-    def for_aspect_ratio(self, size: Size, areas: float = 1.0) -> Size:
-        """That size's aspect ratio, at so many times the model's own area."""
-        areas = min(max(areas, self.areas[0]), self.areas[1])
-        return self._on_grid(size, self.side * math.sqrt(areas / (size[0] * size[1])))
+        At the native area, a long crop leaves its subject too little room. At the largest area,
+        the model draws the subject twice.
+        """
+        return self.for_aspect_ratio(size, relative_area=math.sqrt(max(size) / min(size)))
 
-    def _on_grid(self, size: Size, scale: float) -> Size:
-        most = max(size) if scale == 1 else _LONGEST_SIDES * self.side
-        width, height = (
-            max(round(min(each * scale, most) / self.grid), 2) * self.grid for each in size
-        )
-        return width, height
+    def for_aspect_ratio(self, size: Size, relative_area: float = 1.0) -> Size:
+        """That size's aspect ratio, at `relative_area` times the native area."""
+        min_area, max_area = self.area_range
+        relative_area = min(max(relative_area, min_area), max_area)
+        return self._scaled_to_grid(size, self.side * math.sqrt(relative_area / math.prod(size)))
+
+    def _scaled_to_grid(self, size: Size, scale: float) -> Size:
+        max_length = max(size) if scale == 1 else _MAX_SIDE_RATIO * self.side
+
+        def on_grid(length: int) -> int:
+            steps = round(min(length * scale, max_length) / self.grid)
+            return max(steps, _MIN_GRID_STEPS) * self.grid
+
+        return on_grid(size[0]), on_grid(size[1])
 
 
-def _within(size: Size, frame: Size) -> Size:
-    """The largest of that aspect ratio that fits the frame."""
-    scale = min(frame[0] / size[0], frame[1] / size[1])
-    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
-
-
-def covering(size: Size, shape: Size) -> Size:
-    """The smallest size with `shape`'s aspect ratio from which `size` can be cropped."""
-    scales = size[0] / shape[0], size[1] / shape[1]
-    if max(scales) <= _SAME_SHAPE * min(scales):
+def covering(size: Size, aspect: Size) -> Size:
+    """The smallest size with the aspect ratio of `aspect` from which `size` can be cropped."""
+    scales = (size[0] / aspect[0], size[1] / aspect[1])
+    if max(scales) <= _SAME_ASPECT_RATIO * min(scales):
         return size
-    return round(shape[0] * max(scales)), round(shape[1] * max(scales))
+    return round(aspect[0] * max(scales)), round(aspect[1] * max(scales))
 
 
 def framed(image: Image.Image, frame: Size, resample: Image.Resampling = SMOOTH) -> Image.Image:
-    """Scaled into the frame's top left, with its last row and column repeated to fill it."""
-    pixels = np.asarray(image.resize(_within(image.size, frame), resample))
-    padding = [(0, frame[1] - pixels.shape[0]), (0, frame[0] - pixels.shape[1]), (0, 0)]
-    return Image.fromarray(np.pad(pixels, padding[: pixels.ndim], "edge"))
+    """Scale an image into the frame's top left, and repeat its edges to fill the rest."""
+    pixels = np.asarray(image.resize(_largest_within(image.size, frame), resample))
+    padding = [(0, frame[1] - pixels.shape[0]), (0, frame[0] - pixels.shape[1])]
+    if pixels.ndim == 3:
+        padding.append((0, 0))
+    return Image.fromarray(np.pad(pixels, padding, "edge"))
 
 
 def unframed(drawn: Image.Image, size: Size) -> Image.Image:
-    """Undoes `framed`, for a picture of that size."""
-    return drawn.crop((0, 0, *_within(size, drawn.size))).resize(size, SMOOTH)
+    """Undo `framed`: cut off the padding, and scale what is left to `size`."""
+    width, height = _largest_within(size, drawn.size)
+    return drawn.crop((0, 0, width, height)).resize(size, SMOOTH)
 
 
-def crop_to_aspect_ratio(size: Size, target: Size, about: Box | None = None) -> Box:
-    """The largest part of a picture with `target`'s aspect ratio, as near to `about` as can be."""
-    return placed(_within(target, size), about or (0, 0, *size), size)
+def crop_to_aspect_ratio(size: Size, aspect: Size, focus: Box | None = None) -> Box:
+    """The largest part of a picture of that size that has the aspect ratio of `aspect`.
+
+    As nearly as it can be, it is centred on `focus`, or else on the picture.
+    """
+    return centred_box(_largest_within(aspect, size), focus or (0, 0, *size), size)
 
 
-def placed(size: Size, about: Box, bounds: Size) -> Box:
-    """A box of that size centred on another, then cut and moved to lie within the bounds."""
-    lengths = [min(size[axis], bounds[axis]) for axis in (0, 1)]
-    left, top = (
-        min(max((about[axis] + about[axis + 2] - length) // 2, 0), bounds[axis] - length)
-        for axis, length in enumerate(lengths)
-    )
-    return left, top, left + lengths[0], top + lengths[1]
+def centred_box(size: Size, focus: Box, bounds: Size) -> Box:
+    """A box of that size centred on `focus`, and then shrunk and moved to lie within the bounds."""
+    focus_left, focus_top, focus_right, focus_bottom = focus
+    left, right = _centred_span(size[0], focus_left, focus_right, bounds[0])
+    top, bottom = _centred_span(size[1], focus_top, focus_bottom, bounds[1])
+    return left, top, right, bottom
+
+
+def _centred_span(length: int, focus_start: int, focus_end: int, limit: int) -> tuple[int, int]:
+    length = min(length, limit)
+    start = (focus_start + focus_end - length) // 2
+    start = min(max(start, 0), limit - length)
+    return start, start + length
+
+
+def _largest_within(aspect: Size, frame: Size) -> Size:
+    """The largest size with the aspect ratio of `aspect` that fits in the frame."""
+    scale = min(frame[0] / aspect[0], frame[1] / aspect[1])
+    return max(1, round(aspect[0] * scale)), max(1, round(aspect[1] * scale))
 
 
 def parse_size(text: str) -> Size | None:
-    """None for `auto`."""
+    """Read WIDTHxHEIGHT. Returns None for `auto` or a blank, and raises ValueError otherwise."""
     if len(text) < 100 and text.strip().lower() in ("auto", ""):
         return None
     sides = re.fullmatch(r"\s{0,9}(\d{1,6})\s{0,9}[xX×*]\s{0,9}(\d{1,6})\s{0,9}", text)

@@ -1,6 +1,7 @@
 """The ways of making a picture: from a prompt, from another picture, and by inpainting.
 
-None keeps the decoded picture, since a request's worth of those can fill memory.
+No recipe keeps the decoded upload, since a request's worth of those can fill memory. Those that
+need it again are given a function that decodes it.
 """
 
 import io
@@ -12,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from PIL import Image, ImageOps
 
-from amco_ray.pictures.decoding import in_srgb
+from amco_ray.pictures.colour import in_srgb
 from amco_ray.pictures.encoding import encode_without_metadata
 from amco_ray.pictures.framing import (
     DrawableSizes,
@@ -22,7 +23,16 @@ from amco_ray.pictures.framing import (
     unframed,
 )
 from amco_ray.pictures.masks import Mask
-from amco_ray.pictures.picture import SMOOTH, Box, Picture, Size, format_size
+from amco_ray.pictures.picture import (
+    SMOOTH,
+    Box,
+    Picture,
+    Size,
+    crop_array,
+    format_size,
+    size_of_box,
+    to_16_bit,
+)
 from amco_ray.pictures.regions import find_regions
 
 
@@ -34,21 +44,23 @@ class Source(NamedTuple):
 
     @property
     def size(self) -> Size:
-        return int.from_bytes(self.image[16:20]), int.from_bytes(self.image[20:24])  # from IHDR
+        """The image's size, which a PNG has at a fixed place in its header."""
+        return int.from_bytes(self.image[16:20]), int.from_bytes(self.image[20:24])
 
 
 class PictureRecipe(Protocol):
-    """For one picture: what the model must draw, and how the picture is made of that."""
+    """The plan for one picture: what the model must draw, and how the picture is made from that."""
 
     draw_size: Size
-    """The size that the model draws at; of the first crop, if there are several."""
+    """The size that the model draws at. If there are several crops, it is the first one's."""
     size: Size
-    """The picture's."""
+    """The size of the finished picture."""
     sources: list[Source]
-    """One for each crop. Empty for a picture from a prompt alone."""
+    """One for each crop. It is empty for a picture from a prompt alone."""
     warnings: list[str]
 
-    def assemble(self, drawn: Sequence[bytes]) -> Picture: ...
+    def assemble(self, drawn: Sequence[bytes]) -> Picture:
+        """Make the picture from the files of the images that the model drew for it."""
 
 
 class Generation:
@@ -61,17 +73,17 @@ class Generation:
         self.size = hires_size or first_size
         self.draw_size = drawable.for_size(size) if size else drawable.for_aspect_ratio(first_size)
         self.image_size = self.draw_size
-        """Of what the model gives back."""
+        """The size of the image that the model gives back, after any second pass."""
         self.sources: list[Source] = []
         if not hires_size:
-            self.warnings = _resizing(drawable, self.draw_size, self.size)
+            self.warnings = _resize_warnings(drawable, self.draw_size, self.size)
             return
-        # A second pass keeps the first one's layout, so it may be far beyond the model's own area.
-        second_pass = drawable._replace(any_size=True)
-        uncropped = covering(hires_size, first_size)
-        self.image_size = second_pass.for_size(uncropped)
-        self.warnings = _resizing(second_pass, self.image_size, uncropped)
-        self.warnings += _cropping(uncropped, (0, 0, *hires_size), hires_size)
+        # A second pass keeps the first one's layout, so it may be far beyond the native area.
+        second_pass = drawable._replace(suits_any_size=True)
+        uncropped_size = covering(hires_size, first_size)
+        self.image_size = second_pass.for_size(uncropped_size)
+        self.warnings = _resize_warnings(second_pass, self.image_size, uncropped_size)
+        self.warnings += _crop_warnings(uncropped_size, (0, 0, *hires_size), hires_size)
         if self.draw_size != first_size:
             change = f"drawn at {format_size(self.draw_size)}, not {format_size(first_size)}"
             reason = _why_not_drawn_at(drawable, self.draw_size, first_size)
@@ -85,7 +97,7 @@ class Generation:
 
 
 class Redrawing:
-    """The recipe for image-to-image."""
+    """The recipe for image-to-image. The result keeps the upload's transparency and metadata."""
 
     def __init__(self, picture: Picture, drawable: DrawableSizes, size: Size | None) -> None:
         self.size = size or picture.size
@@ -93,17 +105,19 @@ class Redrawing:
             drawable.for_size(size) if size else drawable.for_aspect_ratio(picture.size)
         )
         box = crop_to_aspect_ratio(picture.size, self.size)
-        self.warnings = [*picture.warnings, *_cropping(picture.size, box, self.size)]
-        self.warnings += _resizing(drawable, self.draw_size, self.size)
+        self.warnings = [*picture.warnings, *_crop_warnings(picture.size, box, self.size)]
+        self.warnings += _resize_warnings(drawable, self.draw_size, self.size)
         picture = picture.crop(box)
-        self._metadata, self._alpha, image = picture.metadata, picture.alpha, picture.flat()
-        if picture.deep:
+        self._metadata = picture.metadata
+        self._alpha = picture.alpha
+        image = picture.opaque_rgb()
+        if picture.is_16_bit:
             self.warnings.append("The picture has 16 bits for each channel, and the result has 8.")
-        if picture.grey and picture.metadata.profile:
+        if picture.is_grey and picture.metadata.profile:  # the result is in colour
             image = in_srgb(image.convert("L"), picture.metadata.profile)
             self._metadata = replace(picture.metadata, profile=b"")
             self.warnings.append("The result is in sRGB, without the picture's grey profile.")
-        self.sources = [Source(encode_without_metadata(framed(image, self.draw_size)), None)]
+        self.sources = [Source(encode_without_metadata(framed(image, self.draw_size)), mask=None)]
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
         image = unframed(open_trusted(drawn[0]), self.size)
@@ -115,126 +129,151 @@ class Redrawing:
 class WorkflowEdit:
     """The recipe for a saved workflow that loads a picture, and so chooses its own sizes.
 
-    It gets the picture whole, and its result stays as it is: it may well be an enlargement.
+    The workflow gets the whole picture. Its result is not resized, as it may be an enlargement.
     """
 
     def __init__(self, picture: Picture, size: Size | None, max_pixels: int) -> None:
         self.warnings = list(picture.warnings)
         if size:
             box = crop_to_aspect_ratio(picture.size, size)
-            self.warnings += _cropping(picture.size, box, size)
+            self.warnings += _crop_warnings(picture.size, box, size)
             picture = picture.crop(box)
         elif (scale := math.sqrt(max_pixels / math.prod(picture.size))) < 1:
-            size = max(1, int(picture.size[0] * scale)), max(1, int(picture.size[1] * scale))
+            width, height = picture.size
+            size = (max(1, int(width * scale)), max(1, int(height * scale)))
             change = f"reduced from {format_size(picture.size)} to {format_size(size)}"
             self.warnings.append(f"The picture was {change}, for the limit on a picture's pixels.")
-        self.size = self.draw_size = size or picture.size
-        if picture.alpha is not None and picture.alpha.min() < 255:
+        self.size = size or picture.size
+        self.draw_size = self.size
+        if picture.has_transparency():
             self.warnings.append("The picture's transparent parts were made white.")
-        image = picture.flat()
-        if picture.metadata.profile:  # the result will have none
-            image = in_srgb(image.convert("L") if picture.grey else image, picture.metadata.profile)
-        self.sources = [Source(encode_without_metadata(image.resize(self.size, SMOOTH)), None)]
+        image = picture.opaque_rgb()
+        if profile := picture.metadata.profile:  # the result will have no profile
+            image = in_srgb(image.convert("L") if picture.is_grey else image, profile)
+        self.sources = [Source(encode_without_metadata(image.resize(self.size, SMOOTH)), mask=None)]
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
         return Picture.of(open_trusted(drawn[0]))
 
 
 class Unchanged:
-    """The recipe for a strength of 0: nothing is drawn, and the picture only takes its size."""
+    """The recipe for a strength of 0: nothing is drawn, and the upload is only fitted to `size`."""
 
-    def __init__(self, read: Callable[[], Picture], size: Size | None) -> None:
-        self._read = read
-        picture = read()
-        self.size = self.draw_size = size or picture.size
+    def __init__(self, decode: Callable[[], Picture], size: Size | None) -> None:
+        self._decode = decode
+        picture = decode()
+        self.size = size or picture.size
+        self.draw_size = self.size
         self.sources: list[Source] = []
         self._box = crop_to_aspect_ratio(picture.size, self.size)
-        self.warnings = [*picture.warnings, *_cropping(picture.size, self._box, self.size)]
+        self.warnings = [*picture.warnings, *_crop_warnings(picture.size, self._box, self.size)]
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
-        return self._read().crop(self._box).resized(self.size)
+        return self._decode().crop(self._box).resized(self.size)
 
 
 class Repainting:
-    """The recipe for inpainting. No pixel changes where the mask is 0."""
+    """The recipe for inpainting. No pixel changes where the mask is 0.
+
+    With `fill`, the mask is the picture's own transparent hole, which comes back opaque.
+    """
 
     def __init__(
         self,
-        read: Callable[[], tuple[Picture, Mask]],
+        decode: Callable[[], tuple[Picture, Mask]],
         drawable: DrawableSizes,
         size: Size | None,
-        most_crops: int,
+        max_crops: int,
         fill: bool = False,
     ) -> None:
-        """With `fill` the mask is the picture's own hole, which comes back opaque."""
-        self._read, self._fill = read, fill
-        picture, mask = read()
+        self._decode = decode
+        self._fill = fill
+        picture, mask = decode()
         self.size = size or picture.size
-        if size and drawable.any_size:  # its side is a guess, which may be far beyond that size
+        if size and drawable.suits_any_size:
+            # The model's side is only a guess, and may be far larger than the size asked for.
             drawable = drawable._replace(side=min(drawable.side, max(size)))
-        self._regions = find_regions(mask.weights > 0, drawable.side, most_crops)
-        self._box = crop_to_aspect_ratio(
-            picture.size, self.size, Image.fromarray(mask.weights).getbbox()
-        )
+        self._regions = find_regions(mask.weights > 0, drawable.side, max_crops)
+        masked_box = Image.fromarray(mask.weights).getbbox()
+        self._box = crop_to_aspect_ratio(picture.size, self.size, focus=masked_box)
         self.warnings = [*picture.warnings, *mask.warnings]
-        self.warnings += _cropping(picture.size, self._box, self.size)
+        self.warnings += _crop_warnings(picture.size, self._box, self.size)
         if self._regions.coarsened:
             self.warnings.append(
-                f"The mask needs more than the limit of {most_crops} crops, so parts of it were "
+                f"The mask needs more than the limit of {max_crops} crops, so parts of it were "
                 "drawn with less detail."
             )
-        self.sources = [_masked(picture, mask, box, drawable) for box in self._regions.windows]
+        self.sources = [
+            _source_for_window(picture, mask, window, drawable) for window in self._regions.windows
+        ]
         self.draw_size = self.sources[0].size
 
     def assemble(self, drawn: Sequence[bytes]) -> Picture:
-        picture, mask = self._read()
+        picture, mask = self._decode()
         pixels = picture.pixels.copy()
-        for crop, (left, top, right, bottom) in enumerate(self._regions.windows):
-            patch = unframed(open_trusted(drawn[crop]), (right - left, bottom - top))
-            mode = ("L", "LA", "RGB", "RGBA")[pixels.shape[2] - 1]
-            weights = mask.weights[top:bottom, left:right]
-            own = self._regions.owned(crop) & (weights > 0)
-            window = pixels[top:bottom, left:right]
-            new = Picture.of(patch.convert(mode)).pixels[own].astype(pixels.dtype)
-            new *= 257 if picture.deep else 1
-            window[own] = self._blend(window[own], new, weights[own])
+        for crop, window in enumerate(self._regions.windows):
+            weights = crop_array(mask.weights, window)
+            is_repainted = self._regions.repainted_by(crop) & (weights > 0)
+            patch = unframed(open_trusted(drawn[crop]), size_of_box(window))
+            new = Picture.of(patch.convert(picture.mode)).pixels[is_repainted]
+            if picture.is_16_bit:
+                new = to_16_bit(new)
+            window_pixels = crop_array(pixels, window)
+            window_pixels[is_repainted] = self._blend(
+                window_pixels[is_repainted], new, weights[is_repainted], picture.has_alpha
+            )
         return replace(picture, pixels=pixels).crop(self._box).resized(self.size)
 
-    def _blend(self, old: np.ndarray, new: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each is [pixels, channels]. An old pixel counts for as much as it is opaque."""
+    def _blend(
+        self, old: np.ndarray, new: np.ndarray, weights: np.ndarray, has_alpha: bool
+    ) -> np.ndarray:
+        """Mix the old pixels into `new` wherever the mask is soft. Both are [pixels, channels].
+
+        An old pixel counts in proportion to its opacity, unless the picture's hole is being filled.
+        """
         soft = np.flatnonzero(weights < 255)
-        share = weights[soft, None] / np.float32(255)
-        kept = 1 - share
-        if has_alpha := old.shape[1] % 2 == 0 and not self._fill:
-            kept = kept * old[soft, -1:] / np.iinfo(old.dtype).max
-        colours = slice(old.shape[1] - 1 + old.shape[1] % 2)
-        mixed = (old[soft, colours] * kept + new[soft, colours] * share) / (kept + share)
+        colours = slice(0, -1) if has_alpha else slice(None)
+        blends_alpha = has_alpha and not self._fill
+        new_share = weights[soft, None] / np.float32(255)
+        old_share = 1 - new_share
+        if blends_alpha:
+            old_share = old_share * old[soft, -1:] / np.iinfo(old.dtype).max
+        opacity = old_share + new_share
+        mixed = (old[soft, colours] * old_share + new[soft, colours] * new_share) / opacity
         new[soft, colours] = mixed.round()
-        if has_alpha:
-            new[soft, -1:] = (new[soft, -1:] * (kept + share)).round()
+        if blends_alpha:
+            new[soft, -1:] = (new[soft, -1:] * opacity).round()
         return new
 
 
-def _masked(picture: Picture, mask: Mask, box: Box, drawable: DrawableSizes) -> Source:
-    """All of the mask within the window is repainted, so that no damage serves as context."""
-    crop = picture.crop(box)
+def _source_for_window(
+    picture: Picture, mask: Mask, window: Box, drawable: DrawableSizes
+) -> Source:
+    """One crop of the picture and of its mask, at the size that the model draws it.
+
+    The model repaints all of the mask within the window, even the parts that belong to other
+    crops, so that it takes no damage for context.
+    """
+    crop = picture.crop(window)
     draw_size = drawable.for_crop(crop.size)
-    weights = mask.weights[box[1] : box[3], box[0] : box[2]]
-    covered = framed(Image.fromarray(np.float32(weights > 0)), draw_size, Image.Resampling.BOX)
-    # The model sees the mask in cells, and a thin scratch must not fall between them.
-    cells = Image.fromarray((np.asarray(covered.reduce(drawable.grid)) > 0) * np.uint8(255))
-    grown = cells.resize(draw_size, Image.Resampling.NEAREST)
+    is_masked = crop_array(mask.weights, window) > 0
+    coverage = framed(Image.fromarray(np.float32(is_masked)), draw_size, Image.Resampling.BOX)
+    # The model sees the mask on its own grid. Each square that the mask touches is masked whole,
+    # so that a thin scratch cannot be missed.
+    is_square_touched = np.asarray(coverage.reduce(drawable.grid)) > 0
+    squares = Image.fromarray(is_square_touched * np.uint8(255))
     return Source(
-        encode_without_metadata(framed(crop.flat(), draw_size)), encode_without_metadata(grown)
+        image=encode_without_metadata(framed(crop.opaque_rgb(), draw_size)),
+        mask=encode_without_metadata(squares.resize(draw_size, Image.Resampling.NEAREST)),
     )
 
 
 def open_trusted(data: bytes) -> Image.Image:
-    """A picture that the service made itself, and so need not check."""
+    """Open a file that the service made itself, and so need not check."""
     return Image.open(io.BytesIO(data))
 
 
-def _resizing(drawable: DrawableSizes, draw_size: Size, size: Size) -> list[str]:
+def _resize_warnings(drawable: DrawableSizes, draw_size: Size, size: Size) -> list[str]:
     if draw_size == size:
         return []
     change = f"Drawn at {format_size(draw_size)} and resized to {format_size(size)}"
@@ -247,9 +286,9 @@ def _why_not_drawn_at(drawable: DrawableSizes, draw_size: Size, size: Size) -> s
     return f"draws well only near its own {format_size((drawable.side, drawable.side))}"
 
 
-def _cropping(own: Size, box: Box, size: Size) -> list[str]:
-    kept = box[2] - box[0], box[3] - box[1]
-    if kept == own:
+def _crop_warnings(uncropped_size: Size, box: Box, final_size: Size) -> list[str]:
+    cropped_size = size_of_box(box)
+    if cropped_size == uncropped_size:
         return []
-    change = f"cropped from {format_size(own)} to {format_size(kept)}"
-    return [f"The picture was {change}, to fit {format_size(size)}."]
+    change = f"cropped from {format_size(uncropped_size)} to {format_size(cropped_size)}"
+    return [f"The picture was {change}, to fit {format_size(final_size)}."]

@@ -16,6 +16,6 @@ UPSCALERS: tuple[Upscaler, ...] = get_args(Upscaler)
 
 
 def upscaler_named(name: str) -> Upscaler | None:
-    """Its usual spelling, if it is one of ours."""
+    """The upscaler of that name, in any case, or None if there is none."""
     wanted = name.strip().lower()
     return next((upscaler for upscaler in UPSCALERS if upscaler.lower() == wanted), None)

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 from amco_ray.errors import UserError
-from amco_ray.pictures.chunks import HEAD, chunk
+from amco_ray.pictures.chunks import HEADER_END, make_chunk
 from amco_ray.pictures.embedded_text import EmbeddedText, read_embedded_text, with_parameters
 from amco_ray.pictures.like import request_like
 from amco_ray.pictures.parameters import MAX_CHARACTERS
@@ -22,12 +22,12 @@ PICTURE = noise(24, 16)
 EXIF_IFD, USER_COMMENT, MAKE = 0x8769, 0x9286, 0x010F
 
 
-def like(text):
+def request_from(text):
     return request_like(EmbeddedText(text, {}), "it", samplers)
 
 
 def test_a_page_of_automatic1111s_gives_every_field():
-    request, warnings = like(
+    request, warnings = request_from(
         "\ufeff\r\n(best:1.2), a harbour, <lora:ink:0.8>\r\nBREAK dawn <lyco:wash:0:1>\r\n"
         "Negative prompt: blurry,\r\n[low]\r\n"
         "Steps: 28, Sampler: DPM++ 2M, Schedule type: SGM Uniform, CFG scale: 6.5, "
@@ -124,7 +124,7 @@ CIVITAI = (
     ],
 )
 def test_each_form_of_text_is_read_and_what_we_lack_is_named(text, fields, warned_of):
-    request, warnings = like(text)
+    request, warnings = request_from(text)
     assert {name: request.get(name) for name in fields} == fields
     assert len(warnings) == len(warned_of)
     assert all(part in warning for part, warning in zip(warned_of, warnings, strict=True))
@@ -143,7 +143,7 @@ def test_each_form_of_text_is_read_and_what_we_lack_is_named(text, fields, warne
 )
 def test_a_text_with_no_settings_says_what_it_holds(text, cause):
     with pytest.raises(UserError, match=cause):
-        like(text)
+        request_from(text)
 
 
 @pytest.mark.parametrize("unit", ['a:"\\', "a:[,", 'a:["\\",', "a ", " ", "<lora:a:1", "Seed:1\n"])
@@ -154,13 +154,15 @@ def test_reading_takes_a_linear_time(unit):
         """Without other threads' work, or the garbage collector's."""
         filler = unit * (length // len(unit))
         text = f"{filler}\nSteps: 8, {filler}"
-        assert like(text).request["steps"] == 8
-        return min(timeit.repeat(lambda: like(text), timer=time.thread_time, repeat=3, number=1))
+        assert request_from(text).request["steps"] == 8
+        return min(
+            timeit.repeat(lambda: request_from(text), timer=time.thread_time, repeat=3, number=1)
+        )
 
     assert least_work_s(50_000) < 1000 * least_work_s(500)
 
 
-def png_with(*chunks, at=HEAD):
+def png_with(*chunks, at=HEADER_END):
     png = saved(PICTURE)
     return png[:at] + b"".join(chunks) + png[at:]
 
@@ -182,7 +184,7 @@ def test_each_kind_of_chunk_that_pillow_writes_is_read(text, compressed):
 
 
 def test_text_after_the_pixels_and_in_a_torn_file_is_read():
-    text = chunk(b"tEXt", b"parameters\0Steps: 9")
+    text = make_chunk(b"tEXt", b"parameters\0Steps: 9")
     assert read_embedded_text(png_with(text, at=-12), "it").parameters == "Steps: 9"
     assert read_embedded_text(png_with(text)[:100], "it").parameters == "Steps: 9"
 
@@ -206,16 +208,19 @@ def test_exifs_comment_is_read_in_any_encoding(image_format, comment):
 def test_comfyuis_pictures_are_told_apart():
     exif = Image.Exif()
     exif[MAKE] = 'workflow:{"nodes": []}'
-    for data in (png_with(chunk(b"tEXt", b'prompt\0{"3": {}}')), saved(PICTURE, "WEBP", exif=exif)):
+    for data in (
+        png_with(make_chunk(b"tEXt", b'prompt\0{"3": {}}')),
+        saved(PICTURE, "WEBP", exif=exif),
+    ):
         with pytest.raises(UserError, match="ComfyUI workflow"):
             request_like(read_embedded_text(data, "it"), "it", samplers)
 
 
 def test_a_png_past_a_limit_is_refused():
     for part, count, cause in [
-        (chunk(b"zTXt", b"a\0\0" + zlib.compress(bytes(2**20))), 9, "8 MB of text"),
-        (chunk(b"zTXt", b"parameters\0\0torn"), 1, "damaged text"),
-        (chunk(b"teSt", b""), 100_001, "too many parts"),
+        (make_chunk(b"zTXt", b"a\0\0" + zlib.compress(bytes(2**20))), 9, "8 MB of text"),
+        (make_chunk(b"zTXt", b"parameters\0\0torn"), 1, "damaged text"),
+        (make_chunk(b"teSt", b""), 100_001, "too many parts"),
     ]:
         with pytest.raises(UserError, match=cause):
             read_embedded_text(png_with(part * count), "it")

@@ -70,3 +70,12 @@ def test_a_pngs_text_and_gamma_come_back_or_are_missed_aloud(local):
 def test_damaged_exif_does_not_stop_a_repair(local, image_format):
     data = saved(noise(), image_format, exif=b"Exif\0\0torn and useless")
     assert result(local.edit(data, MASK))[0].size == (64, 64)
+
+
+def test_a_private_text_tag_is_still_text_in_a_webp(local):
+    private_tag = 0xC7FF
+    exif = Image.Exif()
+    exif[private_tag] = "shelf 12"
+    data = saved(noise(), "JPEG", exif=exif.tobytes(), dpi=(300, 300))
+    picture, _ = result(local.edit(data, output_format="webp"))
+    assert picture.getexif()[private_tag] == "shelf 12"

@@ -1,3 +1,5 @@
+"""Edits of pictures in every format and depth, through a station."""
+
 import base64
 import io
 
@@ -47,15 +49,13 @@ def test_only_the_masked_pixels_change(local, name):
     original = ImageOps.exif_transpose(opened(SAMPLES[name]))
     mask = box_mask(original.size, BOX)
     files = {"image": ("été 写真.JPG", SAMPLES[name]), "mask": saved(mask)}
-    result = opened(
-        local.http.post("/v1/images/repairs", files=files).json()["data"][0]["b64_json"]
-    )
+    reply = local.http.post("/v1/images/repairs", files=files)
+    repaired = opened(reply.json()["data"][0]["b64_json"])
     mode = "I" if name == "16-bit" else "RGBA"
-    changed = np.atleast_3d(
-        np.asarray(result.convert(mode)) != np.asarray(original.convert(mode))
-    ).any(2)
-    assert not changed[np.asarray(mask) == 0].any()
-    assert changed[np.asarray(mask) > 0].mean() > 0.9
+    differs = np.asarray(repaired.convert(mode)) != np.asarray(original.convert(mode))
+    is_changed = np.atleast_3d(differs).any(2)
+    assert not is_changed[np.asarray(mask) == 0].any()
+    assert is_changed[np.asarray(mask) > 0].mean() > 0.9
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -163,3 +163,15 @@ def test_every_orientation_comes_back_upright(local, image_format, orientation):
 )
 def test_what_is_lost_or_changed_is_said(local, image, fields, warning):
     assert warning in result(local.edit(image, **fields))[1]
+
+
+def test_a_tiff_whose_second_page_is_damaged_is_refused(local):
+    data = bytearray(saved(noise(), "TIFF"))
+    # The first page's directory has twelve bytes for each tag, and then the next page's offset.
+    directory = int.from_bytes(data[4:8], "little")
+    link = directory + 2 + 12 * int.from_bytes(data[directory : directory + 2], "little")
+    data[link : link + 4] = len(data).to_bytes(4, "little")
+    page_with_no_tags = bytes(6)
+    reply = local.edit(bytes(data) + page_with_no_tags)
+    assert reply.status_code == 400
+    assert "is truncated or damaged" in reply.json()["error"]["message"]

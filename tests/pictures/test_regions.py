@@ -11,19 +11,21 @@ from tests.builders import box_mask, difference, noise, opened, saved
 from tests.service.harness import Local, Scripted, result
 
 
-class Echo(Scripted):
+class DiscDrawer(Scripted):
     """Draws a disc, whatever the frame, and keeps the sources."""
 
-    def draw(self, order, on_step):
-        self.sources = [*getattr(self, "sources", ()), *order.sources]
-        disc = Image.new("RGB", (order.width, order.height))
-        ImageDraw.Draw(disc).circle((order.width / 2, order.height / 2), min(disc.size) / 3, "red")
-        return [each._replace(image=disc) for each in super().draw(order, on_step)]
+    def draw(self, request, on_step):
+        self.sources = [*getattr(self, "sources", ()), *request.sources]
+        disc = Image.new("RGB", (request.width, request.height))
+        ImageDraw.Draw(disc).circle(
+            (request.width / 2, request.height / 2), min(disc.size) / 3, "red"
+        )
+        return [drawing._replace(image=disc) for drawing in super().draw(request, on_step)]
 
 
 @pytest.fixture(scope="module")
 def discs():
-    with Local(Echo(per_image_s=0.001)) as running:
+    with Local(DiscDrawer(per_image_s=0.001)) as running:
         yield running
 
 
@@ -40,7 +42,7 @@ def test_nothing_is_ever_stretched(discs, size, asked):
     replies = [discs.generate(size="{}x{}".format(*size)), discs.edit(saved(picture), size=asked)]
     if asked != "150x50" or size[0] >= 3 * size[1]:  # or the disc would not fit
         replies.append(discs.edit(saved(picture), saved(mask), size=asked))
-    assert [roundness(result(each)[0]) for each in replies] == pytest.approx(
+    assert [roundness(result(reply)[0]) for reply in replies] == pytest.approx(
         [1] * len(replies), 0.1
     )
 
@@ -95,7 +97,7 @@ def test_too_many_crops_cost_detail_and_say_so():
 
 @settings(max_examples=80)
 @given(st.integers(1, 900), st.integers(1, 900), st.integers(1, 40), st.integers(0, 999))
-def test_each_masked_pixel_is_repainted_by_exactly_one_crop(width, height, most, seed):
+def test_each_masked_pixel_is_repainted_by_exactly_one_crop(width, height, max_crops, seed):
     rng, image = np.random.default_rng(seed), Image.new("1", (width, height))
     for _ in range(rng.integers(1, 12)):
         start = rng.random(2) * image.size
@@ -103,8 +105,8 @@ def test_each_masked_pixel_is_repainted_by_exactly_one_crop(width, height, most,
         ImageDraw.Draw(image).line([*start, *end], 1, int(rng.choice([1, 5, 60])))
     image.putpixel((0, 0), 1)
     mask, painted = np.asarray(image), np.zeros((height, width), int)
-    regions = find_regions(mask, 64, most)
+    regions = find_regions(mask, 64, max_crops)
     for crop, (left, top, right, bottom) in enumerate(regions.windows):
-        painted[top:bottom, left:right] += regions.owned(crop)
-    assert len(regions.windows) <= most
+        painted[top:bottom, left:right] += regions.repainted_by(crop)
+    assert len(regions.windows) <= max_crops
     assert (painted[mask] == 1).all()
