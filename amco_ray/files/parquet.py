@@ -13,6 +13,7 @@ from amco_ray.files.versions import VERSIONS, check_version
 
 
 def write_parquet(path: Path, table: pa.Table, kind: str, **details: Any) -> None:
+    """Write a table with a header of its `kind`, that kind's format version and any `details`."""
     header = json.dumps({"kind": kind, "format_version": VERSIONS[kind], **details})
     sink = pa.BufferOutputStream()
     pq.write_table(table.replace_schema_metadata({"amco": header}), sink, write_page_checksum=True)

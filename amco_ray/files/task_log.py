@@ -1,4 +1,7 @@
-"""The live log: a folder of small Parquet files with a row for each task. It holds no content."""
+"""The task log: a folder of small Parquet files, with a row for each task.
+
+It holds sizes and times, and no prompts or pictures.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -53,11 +56,14 @@ def write_log_part(path: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def read_log(path: Path) -> pa.Table:
-    """One file, or all of them in and below a folder, in order of time. Copies count once."""
+    """Read one file, or all in and below a folder, in order of time.
+
+    A task that is in several files counts once.
+    """
     parts = sorted(path.rglob("[!.]*.parquet")) if path.is_dir() else [path]
     if not parts:
         raise UserError(f"{path} is a folder with no log files (*.parquet) in it")
     tables = [SCHEMA.empty_table(), *(read_parquet(part, "log")[0] for part in parts)]
     log = pa.concat_tables(tables, promote_options="default")
-    rows = {task_id: row for row, task_id in enumerate(log["id"].to_pylist())}
-    return log.take(list(rows.values())).sort_by("unix_s")
+    row_of_task = {task_id: row for row, task_id in enumerate(log["id"].to_pylist())}
+    return log.take(list(row_of_task.values())).sort_by("unix_s")

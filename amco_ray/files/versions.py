@@ -21,6 +21,7 @@ VERSIONS = {
 
 
 def check_version(kind: str, found: object, source: object) -> None:
+    """Raise UserError unless this release can read that version of that kind of file."""
     if not str(found).isdecimal() or int(str(found)) < 1:
         raise UserError(f"{source}: format_version must be a whole number from 1, not {found!r}")
     if int(str(found)) > VERSIONS[kind]:

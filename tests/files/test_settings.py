@@ -1,9 +1,11 @@
+"""Settings files as people write them, and the errors that their mistakes get."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from amco_ray import UserError, load_scenario, simulate
-from amco_ray.files.settings import parse_yaml
+from amco_ray.files.yaml_text import parse_yaml
 from amco_ray.service.config import load_service
 from amco_ray.training.recipe import load_recipe
 

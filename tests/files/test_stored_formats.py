@@ -72,7 +72,7 @@ def resume(folder, progress=None):
 def test_a_checkpoint_still_resumes(tmp_path, shared_ray):
     seen = []
     resume(shutil.copytree(V1 / "run", tmp_path / "run"), seen.append)
-    assert [(each["episodes"], each["updates"]) for each in seen] == [(6, 15)]
+    assert [(progress["episodes"], progress["updates"]) for progress in seen] == [(6, 15)]
 
 
 def test_a_resumed_run_cannot_change_a_key_that_is_newer_than_its_checkpoint(tmp_path):
