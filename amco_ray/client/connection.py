@@ -15,8 +15,8 @@ from amco_ray.client.tls import Trust, speaks_tls
 from amco_ray.errors import UserError
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
 
-_QUIET_S = 3.0  # after which a station is asked whether it is alive
-_ALIVE_S = 8.0
+_QUIET_S = 3.0  # a station that is silent for this long is asked whether it is alive
+_HEALTH_TIMEOUT_S = 8.0  # and it must answer within this long
 
 
 class StationLost(UserError):
@@ -36,7 +36,10 @@ class ServiceError(UserError):
 
 
 def connection_options(url: str, trust: Trust) -> dict[str, Any]:
-    """For httpx. There is no read timeout, since the service enforces each task's deadline."""
+    """The arguments for an httpx client of one station.
+
+    There is no read timeout, since the service enforces each task's deadline.
+    """
     url = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v1")
     key = os.environ.get(API_KEY_VARIABLE, "").strip()
     try:
@@ -65,21 +68,26 @@ class Connection:
 
     def check_alive(self) -> None:
         """Raise unless the station answers its health check in time."""
-        with self._request("GET", "/healthz", timeout=_ALIVE_S):
+        with self._request("GET", "/healthz", timeout=_HEALTH_TIMEOUT_S):
             pass
 
     def read(self, method: str, path: str, **request: Any) -> bytes:
         return b"\n".join(line.encode() for line in self.lines(method, path, **request))
 
     def lines(self, method: str, path: str, **request: Any) -> Iterator[str]:
-        """A frozen station and a slow request are both silent, so a thread does the waiting."""
-        lines, unwanted = queue.SimpleQueue[str | Exception | None](), threading.Event()
+        """Yield a reply's lines as they arrive.
+
+        A frozen station and a slow request are both silent. So another thread reads the reply,
+        while this one checks the station's health whenever it is quiet.
+        """
+        lines = queue.SimpleQueue[str | Exception | None]()  # None marks the reply's end
+        abandoned = threading.Event()
 
         def fetch() -> None:
             try:
                 with self._request(method, path, **request) as response:
                     for line in response.iter_lines():
-                        if unwanted.is_set():
+                        if abandoned.is_set():
                             return
                         lines.put(line)
                 lines.put(None)
@@ -100,14 +108,14 @@ class Connection:
                     return
                 yield line
         finally:
-            unwanted.set()
+            abandoned.set()
 
     @contextlib.contextmanager
     def _request(self, method: str, path: str, **request: Any) -> Iterator[httpx.Response]:
         try:
             with self._http.stream(method, path, **request) as response:
                 if not response.is_success:
-                    raise self._error(response)
+                    raise self._error_in_reply(response)
                 self._has_answered = True
                 yield response
         except httpx.TransportError as error:
@@ -128,7 +136,7 @@ class Connection:
             return None
         return TlsMismatch(f"{self.url} expects HTTPS; use https://{self.url.partition('://')[2]}")
 
-    def _error(self, response: httpx.Response) -> UserError:
+    def _error_in_reply(self, response: httpx.Response) -> UserError:
         if response.status_code == 401:
             return ServiceError(f"{self.url} needs its API key; set {API_KEY_VARIABLE}")
         try:
@@ -138,7 +146,8 @@ class Connection:
             if response.status_code == 400 and (mismatch := self._needs_https()):
                 return mismatch
             message = f"{self.url} answered {response.status_code}, and is not an amco service"
-        if response.status_code in (502, 503):  # the second may be cut off from the workers
+        # A proxy has lost the station, or the station may be cut off from the workers.
+        if response.status_code in (502, 503):
             return StationLost(message)
-        wait = response.headers.get("retry-after", "")
-        return ServiceError(message, float(wait) if wait.isdecimal() else None)
+        retry_after = response.headers.get("retry-after", "")
+        return ServiceError(message, float(retry_after) if retry_after.isdecimal() else None)

@@ -6,7 +6,8 @@ import json
 import logging
 import secrets
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -19,11 +20,26 @@ from amco_ray.runtime.access import is_loopback
 
 logger = logging.getLogger(__name__)
 
-_OUTAGE_S = 120.0  # for which work that has begun waits for any station
-_ROUND_S = 2.0
+_MAX_OUTAGE_S = 120.0  # how long work that has begun waits for any station to come back
+_PAUSE_BETWEEN_ROUNDS_S = 2.0  # a round tries each station once
+_REQUEST_TIMEOUT_S = 60  # for a request that is not streamed
 
-Image = tuple[bytes, dict[str, Any]]
-"""With its `amco` object."""
+ReceivedPicture = tuple[bytes, dict[str, Any]]
+"""A picture's file, and the `amco` object of the event that brought it."""
+RequestBuilder = Callable[[list[int]], tuple[list[int], dict[str, Any]]]
+"""Given the indices of the missing pictures, returns those to ask for, and httpx's arguments."""
+
+
+@dataclass
+class _Retries:
+    """How far a request has got in trying the stations, since it last made progress."""
+
+    patience_s: float
+    """How long after the first failure it goes on starting new rounds."""
+    give_up_at: float | None = None
+    failures_in_round: int = 0
+    transient_failure: StationLost | None = None
+    """The round's latest failure that waiting might mend, which is any but a `TlsMismatch`."""
 
 
 class Client:
@@ -32,20 +48,23 @@ class Client:
     def __init__(self, *urls: str, ca_file: Path | None = None) -> None:
         self.trust = Trust(ca_file)
         self._stations = [Connection(url, self.trust) for url in urls]
-        self._warned: set[str] = set()
-        self._reached = False
+        """The first is the one in use. One that fails goes to the end."""
+        self._warned_mismatches: set[str] = set()
+        self._has_reached_service = False
 
     @property
     def url(self) -> str:
         return self._stations[0].url
 
     def cluster(self) -> dict[str, Any]:
-        cluster = self._json("GET", "/v1/cluster")
-        known, self._reached = {station.url for station in self._stations}, True
-        others = [n["url"] for n in cluster["nodes"] if n["name"] != cluster["station"]]
-        self._stations += [
-            Connection(url, self.trust) for url in others if url not in known and self._may_use(url)
-        ]
+        """The service's status. The other stations that it lists are kept for failover."""
+        cluster = self._request_json("GET", "/v1/cluster")
+        self._has_reached_service = True
+        known_urls = {station.url for station in self._stations}
+        for node in cluster["nodes"]:
+            is_new = node["name"] != cluster["station"] and node["url"] not in known_urls
+            if is_new and self._may_use(node["url"]):
+                self._stations.append(Connection(node["url"], self.trust))
         return cluster
 
     def usable_urls(self, urls: list[str]) -> list[str]:
@@ -66,110 +85,120 @@ class Client:
         return usable
 
     def policy(self) -> PolicySource:
-        body = self._json("GET", "/v1/policy")
+        body = self._request_json("GET", "/v1/policy")
         return PolicySource(body["name"], base64.b64decode(body["file"]), body["split"])
 
     def swap(self, policy: PolicySource) -> dict[str, Any]:
         file = base64.b64encode(policy.data).decode()
         body = {"name": policy.name, "file": file, "split": policy.split}
-        return self._json("PUT", "/v1/policy", json=body)
+        return self._request_json("PUT", "/v1/policy", json=body)
 
     def metrics(self) -> str:
         return self._stations[0].read("GET", "/metrics").decode()
 
-    def generate(self, body: dict[str, Any]) -> Iterator[Image]:
-        """Each image as it arrives."""
-        first, count = body.get("seed", -1), body.get("n", 1)
-        first = secrets.randbelow(2**31) if first == -1 else first
+    def generate(self, body: dict[str, Any]) -> Iterator[ReceivedPicture]:
+        """Ask for pictures from a prompt, and yield each as it arrives."""
+        count = body.get("n", 1)
+        first_seed = body.get("seed", -1)
+        if first_seed == -1:  # it is chosen here, so that another station can go on from it
+            first_seed = secrets.randbelow(2**31)
 
-        def request(missing: list[int]) -> tuple[list[int], dict[str, Any]]:
-            run = [index for at, index in enumerate(missing) if index == missing[0] + at]
-            return run, {"json": body | {"seed": first + run[0], "n": len(run), "stream": True}}
+        def build_request(missing: list[int]) -> tuple[list[int], dict[str, Any]]:
+            # One request has consecutive seeds, so it stops at the first picture that has arrived.
+            asked = [index for offset, index in enumerate(missing) if index == missing[0] + offset]
+            fields = {"seed": first_seed + asked[0], "n": len(asked), "stream": True}
+            return asked, {"json": body | fields}
 
-        # The service alone judges a count that no request could have.
-        most = (self.cluster())["limits"]["images"]
-        if not 0 < count <= most:
-            self._json("POST", "/v1/images/generations", json=body)
-        return (image for _, image in self.images("generations", count, request))
+        max_count = self.cluster()["limits"]["images"]
+        if not 0 < count <= max_count:  # send it as it is, so that the service words the refusal
+            self._request_json("POST", "/v1/images/generations", json=body)
+        return (picture for _, picture in self.images("generations", count, build_request))
 
     def images(
-        self, route: str, count: int, request: Callable[[list[int]], tuple[list[int], Any]]
-    ) -> Iterator[tuple[int, Image]]:
-        """Each of `count` images once, with its index, whichever stations that takes.
+        self, route: str, count: int, build_request: RequestBuilder
+    ) -> Iterator[tuple[int, ReceivedPicture]]:
+        """Yield each of `count` pictures once, with its index.
 
-        Given the missing indices, `request` returns those that it asks for, and httpx's arguments.
+        If a station is lost, the next one is asked for the pictures that are still missing.
         """
-        missing, stations = list(range(count)), self._failover(_OUTAGE_S * self._reached)
-        station = next(stations)
+        missing = list(range(count))
+        retries = _Retries(patience_s=_MAX_OUTAGE_S if self._has_reached_service else 0)
         while missing:
-            asked, arguments = request(list(missing))
+            station = self._stations[0]
+            asked, arguments = build_request(list(missing))
             try:
                 for line in station.lines("POST", f"/v1/images/{route}", **arguments):
-                    if line.startswith("data: "):
-                        event = json.loads(line.removeprefix("data: "))
-                        if "error" in event:
-                            raise ServiceError(event["error"]["message"])
-                        missing.remove(index := asked[event["amco"]["images"][0]["index"]])
-                        yield index, (base64.b64decode(event["b64_json"]), event["amco"])
-                        stations = self._failover(_OUTAGE_S)
-                        next(stations)
+                    if not line.startswith("data: "):
+                        continue
+                    event = json.loads(line.removeprefix("data: "))
+                    if "error" in event:
+                        raise ServiceError(event["error"]["message"])
+                    index = asked[event["amco"]["images"][0]["index"]]
+                    missing.remove(index)
+                    yield index, (base64.b64decode(event["b64_json"]), event["amco"])
+                    retries = _Retries(patience_s=_MAX_OUTAGE_S)
                 if set(asked) & set(missing):
                     raise StationLost(f"the reply from {station.url} was cut short")
-            except StationLost as error:
-                station = stations.throw(error)
+            except StationLost as failure:
+                self._fail_over(failure, retries)
 
-    def _json(self, method: str, path: str, **request: Any) -> dict[str, Any]:
-        station = next(stations := self._failover(0))
+    def _request_json(self, method: str, path: str, **request: Any) -> dict[str, Any]:
+        """Send a request to the first station that answers it. Each is tried only once."""
+        retries = _Retries(patience_s=0)
         while True:
+            station = self._stations[0]
             try:
-                data = station.read(method, path, timeout=60, **request)
-            except StationLost as error:
-                station = stations.throw(error)
+                data = station.read(method, path, timeout=_REQUEST_TIMEOUT_S, **request)
+            except StationLost as failure:
+                self._fail_over(failure, retries)
             else:
                 with contextlib.suppress(ValueError):
                     return json.loads(data)
                 raise UserError(f"{station.url} is not an amco service")
 
-    def _failover(self, patience_s: float) -> Generator[Connection, None, None]:
-        """Yield the station to use. Throw each failure in, to get the next.
+    def _fail_over(self, failure: StationLost, retries: _Retries) -> None:
+        """Move on to the next station, or raise a failure if it is time to give up.
 
-        After a round in which every station failed, a failure comes back out: at once if TLS is
-        what is wrong with them all, and otherwise when `patience_s` has passed.
+        That is after a round in which every station failed: at once if TLS is what is wrong with
+        them all, and otherwise when the patience has run out.
         """
-        give_up_at = None
-        while True:
-            outage = None  # the round's last failure that waiting might mend
-            for tried in range(1, len(self._stations) + 1):
-                try:
-                    yield self._stations[0]
-                except StationLost as error:
-                    failure = error
-                is_first_failure = give_up_at is None
-                if give_up_at is None:
-                    give_up_at = time.monotonic() + patience_s
-                if not isinstance(failure, TlsMismatch):
-                    outage = failure
-                self._stations.append(self._stations.pop(0))
-                if tried == len(self._stations):
-                    if outage is None:
-                        raise failure
-                    if time.monotonic() >= give_up_at:
-                        self._warn_if_mismatch(failure)
-                        raise outage
-                if isinstance(failure, TlsMismatch):
-                    self._warn_if_mismatch(failure)
-                elif is_first_failure:
-                    logger.warning("%s; trying %s", failure, self.url)
-            time.sleep(_ROUND_S)
+        is_first_failure = retries.give_up_at is None
+        if retries.give_up_at is None:
+            retries.give_up_at = time.monotonic() + retries.patience_s
+        if not isinstance(failure, TlsMismatch):
+            retries.transient_failure = failure
+        retries.failures_in_round += 1
+        self._stations.append(self._stations.pop(0))
+
+        round_is_over = retries.failures_in_round >= len(self._stations)
+        if round_is_over:
+            if retries.transient_failure is None:
+                raise failure
+            if time.monotonic() >= retries.give_up_at:
+                self._warn_if_mismatch(failure)
+                raise retries.transient_failure
+        if isinstance(failure, TlsMismatch):
+            self._warn_if_mismatch(failure)
+        elif is_first_failure:
+            logger.warning("%s; trying %s", failure, self.url)
+        if round_is_over:
+            time.sleep(_PAUSE_BETWEEN_ROUNDS_S)
+            retries.failures_in_round = 0
+            retries.transient_failure = None
 
     def _warn_if_mismatch(self, failure: StationLost) -> None:
-        """Once for each station, though it is tried again in every round."""
-        if isinstance(failure, TlsMismatch) and str(failure) not in self._warned:
-            self._warned.add(str(failure))
+        """Warn only once of each station, though it is tried again in every round."""
+        if isinstance(failure, TlsMismatch) and str(failure) not in self._warned_mismatches:
+            self._warned_mismatches.add(str(failure))
             logger.warning("Passing over a station: %s", failure)
 
     def _may_use(self, url: str | None) -> bool:
-        """The key must not leave TLS, nor go to this machine for a service on another."""
-        own, other = urlsplit(self.url), urlsplit(url or "")
-        local = is_loopback(other.hostname or "") and not is_loopback(own.hostname or "")
-        return other.scheme == own.scheme and not local
+        """Whether a station that the service lists may be sent the API key.
+
+        The key must not leave TLS, nor go to a port of this machine if the service is on another.
+        """
+        current = urlsplit(self.url)
+        listed = urlsplit(url or "")
+        if listed.scheme != current.scheme:
+            return False
+        return is_loopback(current.hostname or "") or not is_loopback(listed.hostname or "")

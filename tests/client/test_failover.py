@@ -1,3 +1,5 @@
+"""A client moves to another station when its own is lost."""
+
 import contextlib
 import socket
 import threading
@@ -24,10 +26,8 @@ def relay(url):
     def accept():
         with contextlib.suppress(OSError):
             while True:
-                near, far = (
-                    server.accept()[0],
-                    socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))),
-                )
+                near, _ = server.accept()
+                far = socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])))
                 ends.extend((near, far))
                 for pair in ((near, far), (far, near)):
                     threading.Thread(target=pump, args=pair, daemon=True).start()
@@ -47,7 +47,7 @@ def relay(url):
 @pytest.mark.parametrize("fault", ["cut", "freeze"])
 def test_a_client_learns_of_another_station_and_finishes_there_with_its_seeds(fault, monkeypatch):
     monkeypatch.setattr("amco_ray.client.connection._QUIET_S", 0.3)
-    monkeypatch.setattr("amco_ray.client.connection._ALIVE_S", 2)
+    monkeypatch.setattr("amco_ray.client.connection._HEALTH_TIMEOUT_S", 2)
     with (
         Local(Scripted(0.05), Scripted(0.05), max_batch=2) as local,
         relay(local.url) as (url, faults),

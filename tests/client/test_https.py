@@ -139,7 +139,9 @@ def test_a_run_does_not_wait_when_no_certificate_fits(https, tmp_path, monkeypat
     client = Client(station.url, ca_file=station.ca_file)
     images = client.generate({"prompt": "x"})
     station.use_certificate(*make_certificates(tmp_path)[1:])
-    monkeypatch.setattr("amco_ray.client.stations._ROUND_S", None)  # so that any wait raises
+    monkeypatch.setattr(
+        "amco_ray.client.stations._PAUSE_BETWEEN_ROUNDS_S", None
+    )  # so that any wait raises
     with pytest.raises(TlsMismatch, match="is not trusted"):
         list(images)
 
@@ -153,7 +155,7 @@ def test_failover_keeps_the_authority_and_passes_over_a_misfit(amco, three, capl
 
 
 def test_a_misfit_does_not_end_the_wait_for_the_other_stations(amco, three, caplog, monkeypatch):
-    monkeypatch.setattr("amco_ray.client.stations._ROUND_S", 0)
+    monkeypatch.setattr("amco_ray.client.stations._PAUSE_BETWEEN_ROUNDS_S", 0)
     first, _, third, ca_file = three
     first.refusals_left = third.refusals_left = 3
     assert amco("generate", "x", "--url", first.url, "--ca-file", ca_file).status == 0
