@@ -114,12 +114,16 @@ def slotted_tasks(scenario: SlottedScenario, episode: Episode) -> SlottedTasks:
     size_mbit = columns.given_or("size_mbit", scenario.size_mbit.draw(rng, columns.count))
     if "size_mbit" not in columns.given:  # a drawn size is that of one image
         size_mbit = size_mbit * columns.given.get("images", 1)
+    deadline_s = np.full(columns.count, scenario.deadline_s)
+    if "deadline_s" in columns.given:  # a service's log has 0 for a task that had none
+        given_s = columns.given["deadline_s"]
+        deadline_s = np.where(given_s > 0, given_s, deadline_s)
     return SlottedTasks(
         arrival_s=columns.arrival_s,
         station=station,
         size_mbit=size_mbit,
         work_gcycles=_work_gcycles(scenario, columns, size_mbit, rng),
-        deadline_s=columns.given_or("deadline_s", np.full(columns.count, scenario.deadline_s)),
+        deadline_s=deadline_s,
     )
 
 

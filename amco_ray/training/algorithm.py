@@ -16,135 +16,188 @@ from amco_ray.training.env import SchedulingEnv
 from amco_ray.training.learner import UPDATES, SubsetLearner
 from amco_ray.training.modules import MODULES
 from amco_ray.training.replay import Replay
-from amco_ray.training.rollout import SHARED_MODULE, Rollout
+from amco_ray.training.rollout import SHARED_MODULE, Rollout, Transitions
 from amco_ray.training.runner import EpisodeRunner, layers_of, module_ids
 
-_OWN_STATE = "amco"
+_STATE_KEY = "amco"  # of our part of a checkpoint's state, and of each iteration's result
 _RUNNER_TIMEOUT_S = 300
 
 
 class ADQN(DQN):
-    """One iteration plays a few episodes, and then learns from the replay buffers."""
+    """The DQN that trains every learned policy.
+
+    Each iteration plays a few whole episodes, and then learns from the replay buffers. Each
+    RLModule has a buffer of its own.
+    """
 
     def setup(self, config: DQNConfig) -> None:
         super().setup(config)
         self.course: Course = self.config.env_config["course"]
-        self.episodes = self.updates = 0
+        self.episodes = 0
+        self.updates = 0
         self.curve: list[float] = []
         """The mean make-span of each training episode, exploration included."""
         self.replays: dict[str, Replay] = defaultdict(
             partial(Replay, self.course.recipe.replay_size)
         )
-
+        # The lowest total make-span of any validation so far, and the weights and biases that
+        # gave it. These are plain tuples because checkpoints hold them.
         self._best: tuple[float, list[tuple[np.ndarray, np.ndarray]]] = (np.inf, [])
 
     def layers(self) -> list[Layer]:
+        """The evaluation networks' current weights."""
         return layers_of(self.course, self.learner_group.get_weights())
 
     def policy_file(self) -> PolicyFile:
-        """The latest weights, or those that validated best if the recipe validates."""
-        layers = [Layer(*layer) for layer in self._best[1]] or self.layers()
+        """The policy with the weights that validated best, or the latest if none were validated."""
+        _, best_weights = self._best
+        if best_weights:
+            layers = [Layer(weight, bias) for weight, bias in best_weights]
+        else:
+            layers = self.layers()
         return PolicyFile(self.course.design, layers, self.course.describe())
 
     def training_step(self) -> None:
         recipe = self.course.recipe
         explore = recipe.explore(self.updates)
-        last = min(self.episodes + recipe.episodes_per_step, recipe.episodes)
-        rollouts = self._play(range(self.episodes, last), explore)
-        # Experience enters in slices between the updates, as it would if they ran mid-episode.
-        slices = {
-            module: {
-                name: np.array_split(
-                    np.concatenate([each[name] for each in parts]), recipe.updates_per_step
-                )
-                for name in parts[0]
-            }
-            for module in module_ids(self.course)
-            if (parts := [r.transitions[module] for r in rollouts if module in r.transitions])
-        }
-        rng = np.random.default_rng([self.course.seed, self.episodes])
-        chances = self.episodes // recipe.episodes_per_step * recipe.updates_per_step
-        results = []
-        for index in range(recipe.updates_per_step):
-            for module, columns in slices.items():
-                self.replays[module].add({name: parts[index] for name, parts in columns.items()})
-            if chances + index >= recipe.warmup_updates:
-                results = self._update(rng, reported=index == recipe.updates_per_step - 1)
-        self.episodes = last
+        end_episode = min(self.episodes + recipe.episodes_per_step, recipe.episodes)
+        rollouts = self._play(range(self.episodes, end_episode), explore)
+        learner_results = self._learn(rollouts)
+        self.episodes = end_episode
         if recipe.validation_episodes:
             self._validate()
-        self.curve += [each.total_makespan_s / max(each.tasks, 1) for each in rollouts]
-        self.metrics.aggregate(results, key="learners")
-        tasks = max(1, sum(each.tasks for each in rollouts))
-        progress = {
-            "episodes": self.episodes,
-            "updates": self.updates,
-            "explore": explore,
-            "mean_makespan_s": sum(each.total_makespan_s for each in rollouts) / tasks,
-            "failure_rate": sum(each.failures for each in rollouts) / tasks,
-        }
-        self.metrics.log_dict(progress, key=_OWN_STATE, window=1)
+        self.curve += [rollout.total_makespan_s / max(rollout.tasks, 1) for rollout in rollouts]
+        self.metrics.aggregate(learner_results, key="learners")
+        self._log_progress(rollouts, explore)
 
     def _play(self, numbers: range, explore: float) -> list[Rollout]:
-        """Share the episodes among the runners, and play here those that a dead one owes."""
+        """Play those episodes, shared among the remote runners. Any that are left are played here.
+
+        Episodes are left if there are no remote runners, or if one of them dies or times out.
+        """
         layers = self.layers()
         played: dict[int, Rollout] = {}
-        if runners := self.env_runner_group.healthy_env_runner_ids():
-            shares = (numbers[index :: len(runners)] for index in range(len(runners)))
+        if runner_ids := self.env_runner_group.healthy_env_runner_ids():
+            shares = [numbers[index :: len(runner_ids)] for index in range(len(runner_ids))]
+            calls = [
+                partial(_play_on, numbers=share, layers=layers, explore=explore) for share in shares
+            ]
             replies = self.env_runner_group.foreach_env_runner(
-                [partial(_play_on, numbers=own, layers=layers, explore=explore) for own in shares],
+                calls,
                 local_env_runner=False,
-                remote_worker_ids=runners,
+                remote_worker_ids=runner_ids,
                 timeout_seconds=_RUNNER_TIMEOUT_S,
             )
             played = {rollout.number: rollout for reply in replies for rollout in reply}
-        owed = [number for number in numbers if number not in played]
-        played |= {each.number: each for each in self.env_runner.play(owed, layers, explore)}
+        unplayed = [number for number in numbers if number not in played]
+        for rollout in self.env_runner.play(unplayed, layers, explore):
+            played[rollout.number] = rollout
         return [played[number] for number in numbers]
 
-    def _validate(self) -> None:
-        """Replay the first training episodes without exploring. Test episodes play no part."""
-        layers = self.layers()
-        rollouts = self.env_runner.play(range(self.course.recipe.validation_episodes), layers, 0.0)
-        if (total_s := sum(each.total_makespan_s for each in rollouts)) <= self._best[0]:
-            self._best = (total_s, [(layer.weight, layer.bias) for layer in layers])
+    def _learn(self, rollouts: list[Rollout]) -> list[Any]:
+        """Make this iteration's updates, and return the learners' metrics for the last of them.
 
-    def _update(self, rng: np.random.Generator, reported: bool) -> list[Any]:
-        size = self.course.recipe.batch_size
+        The new transitions enter the buffers in slices, one before each update, as they would if
+        the updates were made during the episodes.
+        """
+        recipe = self.course.recipe
+        slices_by_module = {}
+        for module in module_ids(self.course):
+            parts = [
+                rollout.transitions[module] for rollout in rollouts if module in rollout.transitions
+            ]
+            if parts:
+                slices_by_module[module] = _join_and_slice(parts, recipe.updates_per_step)
+        rng = np.random.default_rng([self.course.seed, self.episodes])
+        # Unlike `self.updates`, this also counts the updates that the warm-up skipped.
+        earlier_updates = self.episodes // recipe.episodes_per_step * recipe.updates_per_step
+        results = []
+        for index in range(recipe.updates_per_step):
+            for module, slices in slices_by_module.items():
+                self.replays[module].add(slices[index])
+            if earlier_updates + index >= recipe.warmup_updates:
+                results = self._update(rng, with_metrics=index == recipe.updates_per_step - 1)
+        return results
+
+    def _update(self, rng: np.random.Generator, with_metrics: bool) -> list[Any]:
+        """Make one update of every module that has any transitions."""
+        batch_size = self.course.recipe.batch_size
         batches = {
-            module: replay.sample(size, rng)
+            module: replay.sample(batch_size, rng)
             for module, replay in sorted(self.replays.items())
             if replay.added
         }
         self.updates += 1
         timesteps = {UPDATES: self.updates}
-        if self.learner_group.is_local and not reported:
-            self.learner_group.foreach_learner(lambda own: own.update_quietly(batches, timesteps))
+        if self.learner_group.is_local and not with_metrics:
+            self.learner_group.foreach_learner(
+                lambda learner: learner.update_quietly(batches, timesteps)
+            )
             return []
-        batch = MultiAgentBatch({key: SampleBatch(own) for key, own in batches.items()}, size)
+        sample_batches = {module: SampleBatch(columns) for module, columns in batches.items()}
+        batch = MultiAgentBatch(sample_batches, batch_size)
         return self.learner_group.update(batch=batch, timesteps=timesteps)
 
+    def _validate(self) -> None:
+        """Play the first training episodes without exploring, and keep the weights if they win.
+
+        Test episodes play no part, so the choice of weights cannot flatter a test.
+        """
+        layers = self.layers()
+        numbers = range(self.course.recipe.validation_episodes)
+        rollouts = self.env_runner.play(numbers, layers, explore=0.0)
+        total_s = sum(rollout.total_makespan_s for rollout in rollouts)
+        best_total_s, _ = self._best
+        if total_s <= best_total_s:
+            self._best = (total_s, [(layer.weight, layer.bias) for layer in layers])
+
+    def _log_progress(self, rollouts: list[Rollout], explore: float) -> None:
+        tasks = max(1, sum(rollout.tasks for rollout in rollouts))
+        progress = {
+            "episodes": self.episodes,
+            "updates": self.updates,
+            "explore": explore,
+            "mean_makespan_s": sum(rollout.total_makespan_s for rollout in rollouts) / tasks,
+            "failure_rate": sum(rollout.failures for rollout in rollouts) / tasks,
+        }
+        self.metrics.log_dict(progress, key=_STATE_KEY, window=1)
+
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        own = {
+        progress = {
             "episodes": self.episodes,
             "updates": self.updates,
             "curve": self.curve,
             "best": self._best,
             "replays": {module: vars(replay) for module, replay in self.replays.items()},
         }
-        return super().get_state(*args, **kwargs) | {_OWN_STATE: own}
+        return super().get_state(*args, **kwargs) | {_STATE_KEY: progress}
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        if own := state.get(_OWN_STATE):
-            self.episodes, self.updates, self.curve = own["episodes"], own["updates"], own["curve"]
-            self._best = own["best"]
-            for module, values in own["replays"].items():
-                vars(self.replays[module]).update(values)
+        if progress := state.get(_STATE_KEY):
+            self.episodes = progress["episodes"]
+            self.updates = progress["updates"]
+            self.curve = progress["curve"]
+            self._best = progress["best"]
+            for module, attributes in progress["replays"].items():
+                vars(self.replays[module]).update(attributes)
+
+
+def _join_and_slice(parts: list[Transitions], count: int) -> list[Transitions]:
+    """Join several episodes' transitions in order, and cut them into `count` even slices."""
+    slices: list[Transitions] = [{} for _ in range(count)]
+    for name in parts[0]:
+        column = np.concatenate([part[name] for part in parts])
+        for index, values in enumerate(np.array_split(column, count)):
+            slices[index][name] = values
+    return slices
 
 
 def _play_on(runner: EpisodeRunner, **arguments: Any) -> list[Rollout]:
     return runner.play(**arguments)
+
+
+# These two map an agent to its module. A checkpoint's pickled config refers to them by name.
 
 
 def _own_module(agent: str, *args: Any, **kwargs: Any) -> str:
@@ -156,7 +209,9 @@ def _shared_module(agent: str, *args: Any, **kwargs: Any) -> str:
 
 
 def configure(course: Course) -> DQNConfig:
-    recipe, design = course.recipe, course.design
+    """RLlib's config for a course. Its `build_algo` gives an `ADQN`."""
+    recipe = course.recipe
+    design = course.design
     env_config = {
         "course": course,
         "scenario": course.scenario,
@@ -183,9 +238,9 @@ def configure(course: Course) -> DQNConfig:
         )
         for station, module in enumerate(module_ids(course))
     }
-    rate: Any = recipe.learning_rate
-    if recipe.final_learning_rate != rate:
-        rate = [[0, rate], [recipe.total_updates, recipe.final_learning_rate]]
+    learning_rate: Any = recipe.learning_rate
+    if recipe.final_learning_rate != learning_rate:  # a straight line between two points
+        learning_rate = [[0, learning_rate], [recipe.total_updates, recipe.final_learning_rate]]
     return (
         DQNConfig(ADQN)
         .environment(SchedulingEnv, env_config=env_config, disable_env_checking=True)
@@ -201,7 +256,7 @@ def configure(course: Course) -> DQNConfig:
         )
         .rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=modules))
         .training(
-            lr=rate,
+            lr=learning_rate,
             gamma=recipe.gamma,
             grad_clip=None,
             target_network_update_freq=recipe.target_sync_updates,

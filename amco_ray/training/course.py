@@ -1,4 +1,4 @@
-"""A course: one scenario, method, recipe and seed."""
+"""A course, which is what one run trains: a scenario, a method, a recipe and a seed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from amco_ray.training.recipe import Recipe
 
 
 def usual_method(scenario: Scenario) -> Method:
+    """The method that is trained if none is named."""
     return "adqn-rank" if isinstance(scenario, EventScenario) else "adqn"
 
 
@@ -25,25 +26,30 @@ def design_for(
     top_k: int,
     rank_version: RankVersion,
 ) -> Design:
+    """The design of the policy to train. Raises UserError if it cannot suit the scenario."""
     if method not in METHODS:
         raise UserError(f"cannot train {method!r}; choose from {', '.join(METHODS)}")
-    chosen: Method = METHODS[METHODS.index(method)]
+    known_method: Method = METHODS[METHODS.index(method)]
     nodes = scenario.node_count
-    if chosen == "adqn" and nodes > MOST_ADQN_NODES:
+    if known_method == "adqn" and nodes > MOST_ADQN_NODES:
         raise UserError(
             f"adqn has an output for each of the 2^{nodes} - 1 subsets of {nodes} nodes, and takes "
             f"at most {MOST_ADQN_NODES} nodes; use adqn-rank, which takes any number"
         )
-    if chosen != "adqn-rank" and isinstance(scenario, EventScenario) and scenario.random_nodes:
+    if (
+        known_method != "adqn-rank"
+        and isinstance(scenario, EventScenario)
+        and scenario.random_nodes
+    ):
         raise UserError(f"{method} needs one fixed cluster; only adqn-rank takes random_nodes")
-    split = split or ("exact" if chosen == "adqn-rank" else "cwa")
+    split = split or ("exact" if known_method == "adqn-rank" else "cwa")
     return Design(
-        method=chosen,
+        method=known_method,
         state=state,
         nodes=nodes,
         top_k=min(top_k, nodes),
         split=split,
-        rank_version=rank_version if chosen == "adqn-rank" else 1,
+        rank_version=rank_version if known_method == "adqn-rank" else 1,
     )
 
 
@@ -57,21 +63,24 @@ class Course:
     seed: int
 
     def __post_init__(self) -> None:
-        _ = self.design, self.scenario.traced  # the trace then travels to remote env runners
+        # Refuse a method that does not suit the scenario, before any work is done.
+        _ = self.design
+        # Read any trace now. The scenario keeps it, and so carries it to remote env runners.
+        _ = self.scenario.traced
 
     @property
     def design(self) -> Design:
-        recipe = self.recipe
         return design_for(
             self.method,
             self.scenario,
-            recipe.state,
-            recipe.split,
-            recipe.top_k,
-            recipe.rank_version,
+            state=self.recipe.state,
+            split=self.recipe.split,
+            top_k=self.recipe.top_k,
+            rank_version=self.recipe.rank_version,
         )
 
     def describe(self) -> dict[str, Any]:
+        """The settings as JSON values, for a policy file or a checkpoint's index."""
         return {
             "scenario": self.scenario.model_dump(mode="json"),
             "recipe": self.recipe.model_dump(mode="json"),

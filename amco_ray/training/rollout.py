@@ -18,127 +18,182 @@ from amco_ray.sim.workload import Cluster, Episode
 from amco_ray.training import rewards
 from amco_ray.training.course import Course
 
-SHARED_MODULE = "shared"
 Transitions = dict[str, np.ndarray]
+"""An array for each of RLlib's column names, with a row for each decision."""
+
+SHARED_MODULE = "shared"
+"""The name of the one module that all stations use in `adqn-rank`."""
 _LATER_TASKS_PER_WORKER = 8  # how far ahead a reward looks for spared loads
 
 
 def station_id(station: int) -> str:
-    """Names a station's agent, and its module too where it has its own."""
+    """The name of a station's agent, and of its module if it has one to itself."""
     return f"station_{station}"
 
 
 class Rollout(NamedTuple):
+    """One played episode: what there is to learn from it, and how well it went."""
+
     number: int
     transitions: dict[str, Transitions]
-    """By module, under RLlib's column names."""
+    """For each module that made any decision."""
     tasks: int
     total_makespan_s: float
     failures: int
 
 
 class _Decisions(NamedTuple):
-    tasks: np.ndarray
+    """An episode's decisions. Each array has a row for each, in the order of their making."""
+
+    task_indices: np.ndarray
     observations: np.ndarray
     actions: np.ndarray
-    regret: np.ndarray
+    regret_rewards: np.ndarray
 
 
 def roll_out(
     course: Course, number: int, policy: StationPolicy | RankPolicy, explore: float
 ) -> Rollout:
+    """Play the training episode of that number. `explore` is the chance of a random action."""
     planner = Planner(policy)
     episode = Episode(course.seed, number, training=True)
     engine = start_engine(course.scenario, episode, planner)
     if isinstance(engine, SlottedEngine) and (chooser := compile_policy(policy, explore)):
         record = Record.empty(len(engine.order), len(course.design.features), course.design.nodes)
         engine.run_compiled(chooser, record)
-        regret = rewards.regret_reward(record.regret)
-        decisions = _Decisions(engine.order, record.observations, record.actions, regret)
+        decisions = _Decisions(
+            task_indices=engine.order,
+            observations=record.observations,
+            actions=record.actions,
+            regret_rewards=rewards.regret_reward(record.regret),
+        )
     else:
-        decisions = _step_through(engine, planner, policy, explore)
-    reward = decisions.regret
+        decisions = _play_task_by_task(engine, planner, policy, explore)
+
     if course.recipe.reward == "makespan":
-        reward = rewards.makespan_reward(engine.makespan_s, engine.failed)[decisions.tasks]
-    if isinstance(policy, RankPolicy):
-        # Where one candidate alone is on offer there is nothing to learn.
-        offers = [observation[:, OFFERED].sum() for observation in decisions.observations]
-        rows = {SHARED_MODULE: np.flatnonzero(np.array(offers) > 1)}
+        earned = rewards.makespan_reward(engine.makespan_s, engine.failed)[decisions.task_indices]
     else:
-        stations = engine.tasks.station[decisions.tasks]
-        rows = {station_id(s): np.flatnonzero(stations == s) for s in range(policy.nodes)}
+        earned = decisions.regret_rewards
     transitions = {
-        module: {
-            "obs": decisions.observations[own],
-            "actions": decisions.actions[own],
-            "rewards": reward[own].astype(np.float32),
-            "new_obs": decisions.observations[np.append(own[1:], own[-1])],
-            "terminateds": own == own[-1],
-        }
-        for module, own in rows.items()
-        if len(own)
+        module: _transitions_of(decisions, earned, rows)
+        for module, rows in _rows_by_module(decisions, engine, policy).items()
+        if len(rows)
     }
-    _leave_gaps(course, episode, transitions)
+    _add_absent_tasks(course, episode, transitions)
     makespan_s = engine.makespan_s
-    return Rollout(number, transitions, len(makespan_s), makespan_s.sum(), engine.failed.sum())
+    return Rollout(
+        number=number,
+        transitions=transitions,
+        tasks=len(makespan_s),
+        total_makespan_s=makespan_s.sum(),
+        failures=engine.failed.sum(),
+    )
 
 
-def _leave_gaps(course: Course, episode: Episode, transitions: dict[str, Transitions]) -> None:
-    """In the paper a task that does not arrive has size 0, and is the next state all the same."""
-    scenario, design = course.scenario, course.design
-    if design.shared or design.state != "paper" or scenario.trace:
+def _rows_by_module(
+    decisions: _Decisions, engine: Engine, policy: StationPolicy | RankPolicy
+) -> dict[str, np.ndarray]:
+    """Which of the decisions each module learns from."""
+    if isinstance(policy, RankPolicy):
+        # Where only one candidate is on offer, there is nothing to learn.
+        offers = [observation[:, OFFERED].sum() for observation in decisions.observations]
+        return {SHARED_MODULE: np.flatnonzero(np.array(offers) > 1)}
+    stations = engine.tasks.station[decisions.task_indices]
+    return {
+        station_id(station): np.flatnonzero(stations == station) for station in range(policy.nodes)
+    }
+
+
+def _transitions_of(decisions: _Decisions, earned: np.ndarray, rows: np.ndarray) -> Transitions:
+    """One module's transitions. All but the last lead to that module's next decision."""
+    next_rows = np.append(rows[1:], rows[-1])
+    return {
+        "obs": decisions.observations[rows],
+        "actions": decisions.actions[rows],
+        "rewards": earned[rows].astype(np.float32),
+        "new_obs": decisions.observations[next_rows],
+        "terminateds": rows == rows[-1],
+    }
+
+
+def _add_absent_tasks(
+    course: Course, episode: Episode, transitions: dict[str, Transitions]
+) -> None:
+    """Change some transitions' next states into those of tasks that did not arrive.
+
+    In the paper, such a task has size 0, and is the next state all the same. The simulator skips
+    it, so it is put back here, as often as it would occur.
+    """
+    scenario = course.scenario
+    design = course.design
+    has_papers_state = design.state == "paper" and not design.shared
+    if not has_papers_state or not isinstance(scenario, SlottedScenario) or scenario.trace:
         return
-    if isinstance(scenario, SlottedScenario):
-        rng = episode.rng("gaps")
-        for own in transitions.values():
-            absent = rng.random(len(own["obs"])) >= scenario.arrival_probability
-            own["new_obs"][absent] = own["obs"][absent]
-            own["new_obs"][absent, 0] = 0
+    rng = episode.rng("gaps")
+    for columns in transitions.values():
+        is_absent = rng.random(len(columns["obs"])) >= scenario.arrival_probability
+        columns["new_obs"][is_absent] = columns["obs"][is_absent]
+        columns["new_obs"][is_absent, 0] = 0  # the first feature is the task's size
 
 
-def _step_through(
+def _play_task_by_task(
     engine: Engine, planner: Planner, policy: StationPolicy | RankPolicy, explore: float
 ) -> _Decisions:
-    tasks, observations, actions, trades, loads = [], [], [], [], []
+    """Play an episode in Python, for an engine or a policy that has no compiled loop."""
+    task_indices = []
+    observations = []
+    actions = []
+    tradeoffs = []
+    loads = []
     while decision := engine.next_task():
         task, view = decision
         observation = policy.observe(task, view)
         q = policy.q_values(task, observation)
-        if view.rng.random() < explore:
+        if view.rng.random() < explore:  # every action that is on offer gets a random value
             q = np.where(q > -np.inf, view.rng.random(len(q)), q).astype(np.float32)
         action, subset = policy.act(task, view, q)
-        tasks.append(engine.current)
+        task_indices.append(engine.current)
         observations.append(observation)
         actions.append(action)
         loads.append(view.loads)
-        trades.append(rewards.trade_of(task, view, planner.split(task, view, subset)))
+        tradeoffs.append(rewards.compare_with_greedy(task, view, planner.split(task, view, subset)))
         engine.place(subset)
-    indices = np.array(tasks, np.int64)
-    observed = np.array(observations)
+
     relief: np.ndarray | float = 0.0
-    if isinstance(engine, Twin) and trades:
-        midway = engine.tasks.arrival_s[indices] + [trade.best_s / 2 for trade in trades]
-        behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, midway)
-        behind_relief = (behind * [trade.saving for trade in trades]).sum(1)
+    if isinstance(engine, Twin) and tradeoffs:
+        # The tasks behind each one are counted halfway through its greedy plan.
+        half_makespans_s = [tradeoff.greedy_makespan_s / 2 for tradeoff in tradeoffs]
+        halfway_s = engine.tasks.arrival_s[task_indices] + half_makespans_s
+        behind = rewards.tasks_behind(engine.runs, engine.cluster.per_image_s, halfway_s)
+        queue_relief = (behind * [tradeoff.saving for tradeoff in tradeoffs]).sum(axis=1)
         if isinstance(policy, RankPolicy) and policy.version >= 3:
-            rows = observed[np.arange(len(actions)), np.array(actions)]
-            behind_relief = rewards.with_foreseen_relief(behind_relief, rows)
-        relief = behind_relief + _relief_from_loads(engine.cluster, trades, loads, behind)
-    regret = rewards.regret_reward(np.array([trade.delay for trade in trades]), relief)
-    return _Decisions(indices, observed, np.array(actions), regret)
+            chosen = [rows[action] for rows, action in zip(observations, actions, strict=True)]
+            queue_relief = rewards.with_foreseen_relief(queue_relief, np.array(chosen))
+        relief = queue_relief + _relief_from_loads(engine.cluster, tradeoffs, loads, behind)
+    delays = np.array([tradeoff.delay for tradeoff in tradeoffs])
+    return _Decisions(
+        task_indices=np.array(task_indices, np.int64),
+        observations=np.array(observations),
+        actions=np.array(actions),
+        regret_rewards=rewards.regret_reward(delays, relief),
+    )
 
 
 def _relief_from_loads(
-    cluster: Cluster, trades: list[rewards.Trade], loads: list[Loads], behind: np.ndarray
+    cluster: Cluster, tradeoffs: list[rewards.Tradeoff], loads: list[Loads], behind: np.ndarray
 ) -> np.ndarray:
-    """For each decision, the loads that it spared later tasks and those queued behind them."""
+    """For each decision, the loading time that it spared later tasks, and those behind them."""
     reload_s = cluster.cached_load_s if cluster.max_cached else cluster.load_s
     if not reload_s:
-        return np.zeros(len(trades))
+        return np.zeros(len(tradeoffs))
     models = [task_loads.model for task_loads in loads]
     speed = 1 / cluster.per_image_s
+    lookahead = _LATER_TASKS_PER_WORKER * len(speed)
     spared = []
-    for i, (trade, task_loads) in enumerate(zip(trades, loads, strict=True)):
-        later_models = models[i + 1 : i + 1 + _LATER_TASKS_PER_WORKER * len(speed)]
-        spared.append(rewards.loads_spared(trade, task_loads, speed, later_models) / trade.unit_s)
-    return reload_s * np.array(spared) * (1 + behind @ speed / speed.sum())
+    for index, (tradeoff, task_loads) in enumerate(zip(tradeoffs, loads, strict=True)):
+        later_models = models[index + 1 : index + 1 + lookahead]
+        spared_loads = rewards.loads_spared(tradeoff, task_loads, speed, later_models)
+        spared.append(spared_loads / tradeoff.unit_s)
+    # A load holds up the task that needs it, and the tasks behind that one on a typical worker.
+    tasks_held_up = 1 + behind @ speed / speed.sum()
+    return reload_s * np.array(spared) * tasks_held_up

@@ -12,25 +12,30 @@ from amco_ray.training.rollout import SHARED_MODULE, Rollout, roll_out, station_
 
 
 def module_ids(course: Course) -> list[str]:
+    """The names of the course's RLModules: one for each station, or one that they all share."""
     design = course.design
-    return [SHARED_MODULE] if design.shared else [station_id(s) for s in range(design.nodes)]
+    if design.shared:
+        return [SHARED_MODULE]
+    return [station_id(station) for station in range(design.nodes)]
 
 
 def layers_of(course: Course, weights: dict[str, dict[str, Any]]) -> list[Layer]:
-    """The evaluation networks in a MultiRLModule's state."""
+    """The evaluation networks in a MultiRLModule's state, with the modules' weights stacked."""
 
     def stacked(name: str) -> np.ndarray:
         return np.stack([weights[module][f"evaluation.{name}"] for module in module_ids(course)])
 
-    positions = range(0, 2 * len(course.recipe.hidden) + 1, 2)  # a ReLU sits between each two
-    return [Layer(stacked(f"{at}.weight"), stacked(f"{at}.bias")) for at in positions]
+    # The linear layers have the even indices, since a ReLU follows each hidden one.
+    indices = range(0, 2 * len(course.recipe.hidden) + 1, 2)
+    return [Layer(stacked(f"{index}.weight"), stacked(f"{index}.bias")) for index in indices]
 
 
 class EpisodeRunner(MultiAgentEnvRunner):
-    """Stepping the env through an RLModule costs hundreds of times more than the step itself.
+    """An env runner that plays episodes in the simulator directly, without stepping the env.
 
-    `play` instead runs the env's engine with the modules' weights, through the inference code
-    that also serves them. It keeps no state, so any runner gives the same episode.
+    Stepping the env through an RLModule costs hundreds of times more than the step itself. `play`
+    instead runs the modules' weights through the same inference code that serves them. It keeps no
+    state, so any runner gives the same episode.
     """
 
     def play(self, numbers: Iterable[int], layers: list[Layer], explore: float) -> list[Rollout]:

@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from amco_ray.training.algorithm import ADQN
 
 _CHECKPOINT_EVERY_S = 10.0
-_QUICK_SAVE_S = 0.5  # a large replay buffer takes longer, and is saved less often in proportion
+# A save that takes longer than this, as a large replay buffer's does, is made less often in
+# proportion.
+_QUICK_SAVE_S = 0.5
 
 
 def train(
@@ -52,37 +54,50 @@ def train(
         recipe = load_recipe(recipe)
     if resume:
         recipe = _with_saved_rank_version(recipe, out)
-    course = Course(
-        scenario, as_choice(policy, METHODS) or usual_method(scenario), recipe, plain_seed(seed)
-    )
-    saved = checkpoint.resumable_folder(out, course) if resume else None
-    if not saved and (checkpoint.exists(out) or (out / POLICY_FILE_NAME).exists()):
+    method = as_choice(policy, METHODS) or usual_method(scenario)
+    course = Course(scenario, method, recipe, plain_seed(seed))
+    policy_path = out / POLICY_FILE_NAME
+    saved_folder = checkpoint.resumable_folder(out, course) if resume else None
+    if not saved_folder and (checkpoint.exists(out) or policy_path.exists()):
         raise UserError(f"{out} already holds a run; add --resume, or choose another --out")
     make_folder(out)
-    cpus = course.recipe.env_runners + course.recipe.learners
-    with ray_session(address, cpus), running(course) as algorithm, tensorboard_log(out) as log:
-        if saved:
-            algorithm.restore_from_path(str(saved))
-        due_at, saved_episodes = 0.0, algorithm.episodes
-        while algorithm.episodes < course.recipe.episodes:
+    with ray_session(address, recipe.actor_cpus), running(course) as algorithm:
+        if saved_folder:
+            algorithm.restore_from_path(str(saved_folder))
+        _train_remaining_episodes(algorithm, out, on_progress)
+        write_bytes(policy_path, algorithm.policy_file().to_bytes())
+    return policy_path
+
+
+def _train_remaining_episodes(
+    algorithm: "ADQN", out: Path, on_progress: Callable[[dict[str, float]], None] | None
+) -> None:
+    """Train to the recipe's last episode. Checkpoints are saved along the way, and at the end."""
+    next_save_at = 0.0
+    saved_episodes = algorithm.episodes
+    with tensorboard_log(out) as log:
+        while algorithm.episodes < algorithm.course.recipe.episodes:
             result = algorithm.train()
             log(result)
-            if (started := time.monotonic()) > due_at:
+            now = time.monotonic()
+            if now > next_save_at:
                 checkpoint.save(algorithm, out)
-                every_s = _CHECKPOINT_EVERY_S * max(1, (time.monotonic() - started) / _QUICK_SAVE_S)
-                due_at, saved_episodes = started + every_s, algorithm.episodes
+                saved_episodes = algorithm.episodes
+                save_s = time.monotonic() - now
+                next_save_at = now + _CHECKPOINT_EVERY_S * max(1, save_s / _QUICK_SAVE_S)
             if on_progress:
                 on_progress(result["amco"])
-        if algorithm.episodes != saved_episodes:
-            checkpoint.save(algorithm, out)
-        write_bytes(out / POLICY_FILE_NAME, algorithm.policy_file().to_bytes())
-    return out / POLICY_FILE_NAME
+    if algorithm.episodes != saved_episodes:
+        checkpoint.save(algorithm, out)
 
 
 def _with_saved_rank_version(recipe: Recipe, out: Path) -> Recipe:
-    """A resumed run keeps its version, though the default has moved on, unless one is asked for."""
+    """The recipe for a resumed run, which keeps its `rank_version` though the default has changed.
+
+    If both the checkpoint and the recipe name a version, a mismatch is left to be refused later.
+    """
     saved = checkpoint.read_index(out)["recipe"]
-    if "rank_version" not in saved:  # from before there was a second version
+    if "rank_version" not in saved:  # it is from before there was a second version
         return recipe.model_copy(update={"rank_version": 1})
     if "rank_version" in recipe.model_fields_set or saved["rank_version"] not in RULES:
         return recipe
@@ -91,17 +106,22 @@ def _with_saved_rank_version(recipe: Recipe, out: Path) -> Recipe:
 
 @contextlib.contextmanager
 def running(course: Course) -> Iterator["ADQN"]:
+    """Build the course's algorithm on the connected Ray, and stop it afterwards."""
     with quick_imports():
         import ray
         import torch
 
         from amco_ray.training.algorithm import configure
 
-    wanted = course.recipe.env_runners + course.recipe.learners
-    if wanted > (cpus := ray.cluster_resources().get("CPU", 0)):
-        raise UserError(f"the env runners and learners need {wanted} CPUs, and Ray has {cpus:g}")
+    needed_cpus = course.recipe.actor_cpus
+    ray_cpus = ray.cluster_resources().get("CPU", 0)
+    if needed_cpus > ray_cpus:
+        raise UserError(
+            f"the env runners and learners need {needed_cpus} CPUs, and Ray has {ray_cpus:g}"
+        )
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # more are slower at this size, and would change the sums' order
+    # More threads are slower for such small networks, and would change the order of the sums.
+    torch.set_num_threads(1)
     with quiet_stderr():  # Ray logs an error for remote env runners, though they restart well
         algorithm = configure(course).build_algo()
     try:

@@ -1,3 +1,5 @@
+"""Reading traces in the forms in which people have them."""
+
 import gzip
 import json
 
@@ -6,7 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from amco_ray import UserError, load_scenario, simulate
+from amco_ray.files.task_log import read_log, write_log_part
 from amco_ray.sim.trace import read_trace
+from tests.commands import DATA
 
 CLEAN = "arrival_s,station,size_mbit\n0.5,1,2.25\n1.5,0,3.5\n"
 RECORDS = [
@@ -40,7 +44,7 @@ def as_lists(trace):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(each) for each in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -128,6 +132,16 @@ def test_unsorted_rows_give_the_same_results_in_their_own_order(tmp_path, preset
         (tmp_path / "t.csv").write_text("\n".join([header, *ordered]))
         results.append(simulate(load_scenario(preset, trace=tmp_path / "t.csv", trace_speedup=4)))
     assert results[0].columns["arrival_s"].tolist() == [0, 1, 2]
-    assert (
-        results[0].columns["makespan_s"].tolist() == results[1].columns["makespan_s"].tolist()[::-1]
-    )
+    forwards_s, backwards_s = (result.columns["makespan_s"].tolist() for result in results)
+    assert forwards_s == backwards_s[::-1]
+
+
+@pytest.mark.parametrize(("preset", "default_s"), [("paper", 1), ("testbed", 60)])
+def test_a_logged_task_with_no_deadline_gets_the_scenarios(tmp_path, preset, default_s):
+    """The log has a deadline of 0 for a ComfyUI prompt that named none."""
+    first, second, *_ = read_log(DATA / "formats" / "v1" / "log").to_pylist()
+    rows = [first | {"images": 1, "deadline_s": 0.0}, second | {"deadline_s": 500.0}]
+    write_log_part(tmp_path / "log.parquet", rows)
+    columns = simulate(load_scenario(preset, trace=tmp_path / "log.parquet")).columns
+    assert columns["deadline_s"].tolist() == [default_s, 500]
+    assert not columns["failed"].any()

@@ -1,3 +1,5 @@
+"""Training, its environment and its rewards."""
+
 import numpy as np
 import pytest
 import torch
@@ -30,7 +32,7 @@ def digest(path):
 def test_training_finds_the_known_best_subset(tmp_path, recipe):
     # Each slot brings every station a task of one gigacycle. With 4.2 GHz in all,
     # the three tasks end at best at 1/4.2, 2/4.2 and 3/4.2 seconds:
-    # each must use all three workers, which is one of seven subsets.
+    # progress must use all three workers, which is one of seven subsets.
     scenario = load_scenario(
         capacity_ghz=[2, 1.2, 1], size_mbit=4, cycles_per_bit=250, slots=20, slot_s=5,
         tasks_per_slot=1, arrival_probability=1, deadline_s=5, link_mbit_s=1e9,
@@ -50,11 +52,9 @@ def test_the_exported_file_decides_as_the_rl_module_does(tmp_path, method):
         algorithm.train()
         (tmp_path / "p.safetensors").write_bytes(algorithm.policy_file().to_bytes())
         modules = algorithm.learner_group._learner.module
-    policy, rng, actions = (
-        load_planner(tmp_path / "p.safetensors").policy,
-        np.random.default_rng(0),
-        set(),
-    )
+    policy = load_planner(tmp_path / "p.safetensors").policy
+    rng = np.random.default_rng(0)
+    actions = set()
     for _ in range(200):
         task = task_of(int(rng.integers(1, 20)), station=int(rng.integers(5)))
         view = view_of(rng.exponential(5, 5), rng.uniform(1, 30, 5), 0.5, load=rng.random())
@@ -71,8 +71,10 @@ def test_fast_rollouts_see_and_earn_what_stepping_the_env_does():
     file = random_policy_file(nodes=3, state="waits")
     course = Course(SMALL, "adqn", load_recipe(reward="makespan"), seed=7)
     rollout = roll_out(course, 0, file.design.build(file.layers), explore=0.5).transitions
-    env, steps = SchedulingEnv({"scenario": SMALL, "state": "waits"}), dict.fromkeys(rollout, 0)
-    (observations, _), ended = env.reset(seed=7), {"__all__": False}
+    env = SchedulingEnv({"scenario": SMALL, "state": "waits"})
+    steps = dict.fromkeys(rollout, 0)
+    observations, _ = env.reset(seed=7)
+    ended = {"__all__": False}
     while not ended["__all__"]:
         ((agent, seen),) = observations.items()
         expected = {name: column[steps[agent]] for name, column in rollout[agent].items()}
@@ -80,7 +82,7 @@ def test_fast_rollouts_see_and_earn_what_stepping_the_env_does():
         assert seen == pytest.approx(expected["obs"])
         assert rewards[agent] == pytest.approx(expected["rewards"])
         steps[agent] += 1
-    assert steps == {agent: len(own["obs"]) for agent, own in rollout.items()}
+    assert steps == {agent: len(columns["obs"]) for agent, columns in rollout.items()}
 
 
 def test_stock_rllib_checks_and_trains_the_env():
@@ -115,7 +117,7 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(tmp_path, monkey
     resumed = train(
         SMALL, out=tmp_path / "broken", recipe=recipe, resume=True, on_progress=seen.append
     )
-    assert [each["episodes"] for each in seen] == [8, 10, 12]
+    assert [progress["episodes"] for progress in seen] == [8, 10, 12]
     assert digest(resumed) == digest(train(SMALL, out=tmp_path / "whole", recipe=recipe))
     assert digest(resumed) != digest(train(SMALL, out=tmp_path / "other", recipe=recipe, seed=1))
 
@@ -130,17 +132,8 @@ def test_remote_runners_and_a_remote_learner_change_nothing(tmp_path, capfd):
 
 
 def test_the_command_reports_beside_the_baselines_and_guards_its_folder(amco):
-    flags = [
-        "train",
-        "--set",
-        "slots=5",
-        "--set",
-        "updates_per_step=5",
-        "--episodes",
-        8,
-        "--out",
-        "run",
-    ]
+    settings = ["--set", "slots=5", "--set", "updates_per_step=5"]
+    flags = ["train", *settings, "--episodes", 8, "--out", "run"]
     report = amco(*flags, "--json").json()
     assert report["optimal"]["mean_makespan_s"] < report["all"]["mean_makespan_s"]
     again = amco(
