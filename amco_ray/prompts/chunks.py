@@ -29,9 +29,9 @@ Unit = Sequence[WeightedToken]
 def split_into_chunks(
     sections: Iterable[Iterable[Unit]], size: int, comma: int | None
 ) -> Iterator[Chunk]:
-    """At least one chunk, each of at most `size` tokens. Each section begins a new one.
+    """Yield at least one chunk, each of at most `size` tokens. Each section begins a new chunk.
 
-    `comma` is the id of the token that chunks would rather end at, if there is one.
+    `comma` is the id of the comma's token, after which a full chunk is cut if it can be.
     """
     chunk: Chunk = []
     section_count = 0

@@ -82,7 +82,7 @@ class PromptSchedule:
         self._root: Any = _parser().parse(text) if may_change(text) else text
 
     def text_at(self, step: Step) -> str:
-        """It still has its weights and escapes."""
+        """The prompt's text at that step, which still has its weights and escapes."""
         pieces = []
         pending: list[_Node] = [self._root]  # a stack, since brackets may nest to any depth
         while pending:
@@ -102,7 +102,7 @@ def may_change(text: str) -> bool:
 
 
 class _UnpairedBracketsAsText(PostLex):
-    """Marks as text each bracket that has no partner, or has such a one between the two."""
+    """A lexer pass that marks unpaired brackets as text, and any pair that has one inside it."""
 
     def process(self, stream: Iterator[Token]) -> Iterator[Token]:
         tokens = list(stream)

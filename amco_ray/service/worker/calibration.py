@@ -20,9 +20,10 @@ _PROBE_STEPS = 3
 _PROBE_IMAGES = 4
 _QUICK_S = 3.0  # a batch this short is timed with all of its steps
 _BUDGET_S = 20.0  # once probes have taken this long, no more are worth the wait
-_ASSUMED_IMAGE_SHARE = 0.9  # of a batch of one, if no larger batch is timed; the rest is set-up
-_MIN_SHARE = 0.02  # of a batch of one, for its set-up and for its image alike
-_ASSUMED_IMAGE_S = 5.0  # of a server with no model to time, whose prompts are each timed later
+# The image's share of a batch of one, if no larger batch is timed. The rest is set-up.
+_ASSUMED_IMAGE_SHARE = 0.9
+_MIN_SHARE = 0.02  # the set-up and the image each take at least this share of a batch of one
+_ASSUMED_IMAGE_S = 5.0  # on a server with no model to time, whose prompts are each timed later
 
 
 class CachedProbes(Exception):
@@ -58,7 +59,7 @@ def simplest_request(backend: ProbedBackend, steps: int | None = None) -> DrawRe
 
 
 def fresh_seeds(images: int) -> tuple[int, ...]:
-    """For a probe. A server may answer from its cache if it has drawn the same before."""
+    """New seeds for a probe, so that a server cannot answer it from its cache."""
     first = secrets.randbelow(2**31)
     return tuple(range(first, first + images))
 
@@ -91,10 +92,11 @@ class _Calibration:
         self._request = simplest_request(backend)
         self._few_steps = min(self._request.steps, _PROBE_STEPS)
 
-    def _by_model(self, load_s: float | None) -> dict[str, float]:
+    def _load_table(self, load_s: float | None) -> dict[str, float]:
+        """A cost model's table of load times, which is empty if no load was timed."""
         return {} if load_s is None else {self._request.model: load_s}
 
-    def _split(self, one_image_s: float, per_image_s: float) -> CostModel:
+    def _cost_model(self, one_image_s: float, per_image_s: float) -> CostModel:
         """The cost model in which the rest of a batch of one is set-up."""
         per_image_s = max(per_image_s, _MIN_SHARE * one_image_s)
         per_image_s = min(per_image_s, (1 - _MIN_SHARE) * one_image_s)
@@ -114,7 +116,7 @@ class _LocalCalibration(_Calibration):
         budget_ends_at = time.monotonic() + _BUDGET_S
         one_image_s = self._estimate_s(self._request, images=1, probe_steps=1)  # also the warm-up
         if time.monotonic() > budget_ends_at:
-            cost = self._split(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
+            cost = self._cost_model(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
         else:
             one_image_s = self._time_one_image()
             cost = self._time_larger_batch(one_image_s)
@@ -123,8 +125,8 @@ class _LocalCalibration(_Calibration):
                     cost = self._time_larger_size(cost)
         return replace(
             cost,
-            loads_s=self._by_model(load_times.model_s),
-            cached_loads_s=self._by_model(load_times.to_device_s),
+            loads_s=self._load_table(load_times.model_s),
+            cached_loads_s=self._load_table(load_times.to_device_s),
         )
 
     def _load_model(self) -> LoadTimes:
@@ -154,7 +156,7 @@ class _LocalCalibration(_Calibration):
             else:
                 per_image_s = (batch_s - one_image_s) / (images - 1)
                 break
-        cost = self._split(one_image_s, per_image_s)
+        cost = self._cost_model(one_image_s, per_image_s)
         if too_many_images:
             return cost.out_of_memory(self._request.shape, too_many_images)
         return cost
@@ -175,12 +177,12 @@ class _LocalCalibration(_Calibration):
         A probe that the backend had to draw again, in less memory, is timed once more.
         """
         probe = request._replace(seeds=(0,) * images, steps=probe_steps)
-        timing = self._time(probe)
+        timing = self._time_probe(probe)
         if timing.ran_out_of_memory:
-            timing = self._time(probe)
+            timing = self._time_probe(probe)
         return timing.total_s + (request.steps - probe_steps) * timing.step_s
 
-    def _time(self, probe: DrawRequest) -> _ProbeTiming:
+    def _time_probe(self, probe: DrawRequest) -> _ProbeTiming:
         started_at = time.monotonic()
         step_boundaries = [started_at]
 
@@ -206,9 +208,9 @@ class _RemoteCalibration(_Calibration):
     def run(self) -> CostModel:
         if self._request.model == NO_MODEL:
             self._time_call(images=1, steps=1)
-            return self._split(_ASSUMED_IMAGE_S, _ASSUMED_IMAGE_SHARE * _ASSUMED_IMAGE_S)
+            return self._cost_model(_ASSUMED_IMAGE_S, _ASSUMED_IMAGE_SHARE * _ASSUMED_IMAGE_S)
         cost = self._time_drawing()
-        cost = replace(cost, loads_s=self._by_model(self._load_s))
+        cost = replace(cost, loads_s=self._load_table(self._load_s))
         if self._was_cached:
             raise CachedProbes(cost)
         return cost
@@ -224,11 +226,11 @@ class _RemoteCalibration(_Calibration):
             one_image_s = self._time_call(images=1, steps=steps)
             if self._max_batch > 1:
                 two_images_s = self._time_call(images=2, steps=steps)
-                return self._split(one_image_s, two_images_s - one_image_s)
-        return self._split(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
+                return self._cost_model(one_image_s, two_images_s - one_image_s)
+        return self._cost_model(one_image_s, _ASSUMED_IMAGE_SHARE * one_image_s)
 
     def _time_call(self, images: int, steps: int) -> float:
-        """Without any load, or wait for others' work, that the server tells of."""
+        """Time one probe, less any load or wait for others' work that the server tells of."""
         started_at = time.monotonic()
         probe = self._request._replace(seeds=fresh_seeds(images), steps=steps)
         drawings = self._backend.draw(probe, self._on_step)

@@ -21,7 +21,7 @@ class Failure(NamedTuple):
 
 
 def note_failure(error: Exception, task_id: str, publisher: ProfilePublisher) -> Failure:
-    """This also logs the error, and publishes any change that it means for the profile."""
+    """Log a batch's error, publish what it means for the profile, and say what to reply."""
     if isinstance(error, Aborted):
         return Failure("cancelled")
     if isinstance(error, ServerUnavailable):

@@ -19,12 +19,12 @@ from amco_ray.service.worker.backends.protocol import GuidedStep
 _LEASE_CALL_S = 1.0  # the longest wait for a helper to start or to stop helping
 _LEASE_STEPS = 3  # a lease outlasts this many steps without a call
 _FIRST_WAIT_SHARE = 0.1  # of a step: how long a batch waits for its first helper
-_TIMED_STEPS = 3  # the latest of each shape, of which the quickest counts
+_TIMED_STEPS = 3  # this many of a shape's latest steps are kept, and the quickest counts
 _MAX_TIMED_SHAPES = 256
 
 
 @dataclass
-class HelperState:
+class _HelperState:
     """What this worker has learnt of another as a helper."""
 
     node: Node
@@ -46,10 +46,10 @@ class _HelperLease:
     """A helper's agreement to help with the running batch."""
 
     id: str
-    helper: HelperState
+    helper: _HelperState
     record: HelperRecord
     sent_inputs: dict[str, Any] = field(default_factory=dict)
-    """Of the last pass, which the helper still has."""
+    """The last pass's inputs, which the helper still has."""
 
 
 @dataclass
@@ -59,7 +59,7 @@ class _SharedBatch:
     batch: QueuedBatch
     request: DrawRequest
     """Without its prompts and pictures, which a helper does not need."""
-    candidates: list[tuple[HelperCandidate, HelperState]]
+    candidates: list[tuple[HelperCandidate, _HelperState]]
     lease: _HelperLease | None = None
     lease_search: Future[_HelperLease | None] | None = None
     steps: int = 0
@@ -83,7 +83,7 @@ class HelperClient:
     def __init__(self, connect: Callable[[Node], WorkerApi]) -> None:
         self._connect = connect
         self._loop = asyncio.get_running_loop()
-        self._helpers: dict[str, HelperState] = {}
+        self._helpers: dict[str, _HelperState] = {}
         self._unshared_steps_s: dict[object, deque[float]] = {}
         self._current: _SharedBatch | None = None
 
@@ -124,13 +124,13 @@ class HelperClient:
         started_at = time.monotonic()
         result = step.run_both()
         recent_steps_s.append(time.monotonic() - started_at)
-        _count_rests(current)
+        _shorten_rests(current)
         return result
 
-    def _state_of(self, node: Node) -> HelperState:
+    def _state_of(self, node: Node) -> _HelperState:
         known = self._helpers.get(node.name)
         if not known or known.node != node:
-            self._helpers[node.name] = HelperState(node, self._connect(node))
+            self._helpers[node.name] = _HelperState(node, self._connect(node))
         return self._helpers[node.name]
 
     def _recent_steps_s(self, batch: QueuedBatch, step: GuidedStep) -> deque[float]:
@@ -156,7 +156,7 @@ class HelperClient:
             current.lease_search = None
 
     async def _ask_for_lease(
-        self, current: _SharedBatch, helpers: list[tuple[HelperState, HelperRecord]], step_s: float
+        self, current: _SharedBatch, helpers: list[tuple[_HelperState, HelperRecord]], step_s: float
     ) -> _HelperLease | None:
         """Ask each in turn, until one agrees."""
         if current is not self._current:  # the batch has ended meanwhile
@@ -185,7 +185,7 @@ class HelperClient:
         reply = self._send_first_pass(lease, current.request, step)
         local_result = step.run_pass(1)
         pass_s = time.monotonic() - started_at
-        # The timings are old if helpers always come, and a step takes one to two passes' time.
+        # If helpers always come, `alone_s` grows stale. It must lie between one and two passes.
         step_time = step_time._replace(alone_s=min(max(step_time.alone_s, pass_s), 2 * pass_s))
 
         # It is waited for as long as running its pass here would take.
@@ -201,7 +201,7 @@ class HelperClient:
 
         took_s = time.monotonic() - started_at
         current.saved_s += step_time.alone_s - took_s
-        _count_rests(current, but_for=lease.helper)
+        _shorten_rests(current, used_helper=lease.helper)
         if helper_result:
             lease.record.after_shared_step(step_time, took_s)
             if lease.record.is_resting:  # it may be this worker that has slowed, so time it afresh
@@ -214,7 +214,7 @@ class HelperClient:
     def _send_first_pass(
         self, lease: _HelperLease, request: DrawRequest, step: GuidedStep
     ) -> Future[tuple[bytes, float] | None]:
-        """The result is None if the helper has stopped helping."""
+        """Have the helper run the first pass. Its reply is None if it has stopped helping."""
         inputs = step.pack_first_pass()
         changed = {
             name: value for name, value in inputs.items() if lease.sent_inputs.get(name) != value
@@ -239,7 +239,7 @@ class HelperClient:
 
 def _helpers_worth_asking(
     current: _SharedBatch, step_time: StepTime
-) -> list[tuple[HelperState, HelperRecord]]:
+) -> list[tuple[_HelperState, HelperRecord]]:
     helpers = []
     for candidate, helper in current.candidates:
         if not step_time.may_gain(candidate):
@@ -252,10 +252,10 @@ def _helpers_worth_asking(
     return helpers
 
 
-def _count_rests(current: _SharedBatch, but_for: HelperState | None = None) -> None:
+def _shorten_rests(current: _SharedBatch, used_helper: _HelperState | None = None) -> None:
     """A step has been drawn, which shortens the rest of each helper that had no part in it."""
     for _, helper in current.candidates:
-        if helper.record and helper is not but_for:
+        if helper.record and helper is not used_helper:
             helper.record.after_step_without_it()
 
 
@@ -265,13 +265,16 @@ def _take_result(
     step: GuidedStep,
     local_result: Any,
 ) -> _HelperResult | None:
-    """None if the helper has left for work of its own, or is at fault, which its record notes."""
+    """The helper's result. None if it has left, is late or is at fault."""
     if reply.cancel():  # it has still not answered
         record.rest()
         return None
     try:
         answer = reply.result()
-        return _HelperResult(step.unpack_result(answer[0], local_result)) if answer else None
+        if answer is None:  # it has work of its own
+            return None
+        packed_result, _ = answer
+        return _HelperResult(step.unpack_result(packed_result, local_result))
     except Exception:
         record.after_fault()
         return None

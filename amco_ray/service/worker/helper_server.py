@@ -22,7 +22,7 @@ class _GrantedLease:
     """It lapses after this long without a call from the owner."""
     heard_at: float
     inputs: dict[str, Any] = field(default_factory=dict)
-    """Of the last pass. The owner sends only those that change."""
+    """The last pass's inputs. The owner sends only those that change."""
     run: PastRun | None = None
     """From the start of its first pass to the end of its last."""
 

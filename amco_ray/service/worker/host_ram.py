@@ -16,7 +16,7 @@ class HostRam(NamedTuple):
 
     total_bytes: float
     free_bytes: float
-    """With the system's cache of files, which it gives up when asked."""
+    """This includes the system's cache of files, which it gives up when asked."""
 
     @property
     def spare_bytes(self) -> float:
@@ -52,7 +52,7 @@ def read_host_ram(root: Path = Path("/")) -> HostRam:
     """The tightest of the machine's limit and its control groups'. `root` holds /proc and /sys."""
     machine = psutil.virtual_memory()
     limits = [HostRam(machine.total, machine.available)]
-    for folder, layout in _own_groups(root):
+    for folder, layout in _groups_of_process(root):
         with contextlib.suppress(OSError, ValueError):  # not mounted here, or without a limit
             limits.append(_read_group(folder, layout))
     return HostRam(
@@ -61,7 +61,7 @@ def read_host_ram(root: Path = Path("/")) -> HostRam:
     )
 
 
-def _own_groups(root: Path) -> Iterator[tuple[Path, _CgroupLayout]]:
+def _groups_of_process(root: Path) -> Iterator[tuple[Path, _CgroupLayout]]:
     """This process's group and all above it. In a container, the topmost may be its own."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()

@@ -47,11 +47,11 @@ class ModelRunner:
 
     def abort(self) -> None:
         """Make the batch or calibration that is running raise Aborted after its next step."""
-        self._thread.abort.set()
+        self._thread.abort_requested.set()
 
     def clear_abort(self) -> None:
         """Call this before new work starts, or an abort of earlier work would stop it."""
-        self._thread.abort.clear()
+        self._thread.abort_requested.clear()
 
     def sync_memory_state(self) -> None:
         """Correct what the queue takes to be in memory. The drawing thread must be idle."""
@@ -67,7 +67,7 @@ class ModelRunner:
         return bool(self._queue.memory.models and self._backend.memory_state().models)
 
     async def wait_for_read(self, read: "Future[LoadTimes]", request: DrawRequest) -> float:
-        """Returns the time waited. The drawing thread waits, so that a hung read is a stall."""
+        """Wait on the drawing thread, so that a hung read is a stall. Returns the time waited."""
         started_at = time.monotonic()
         await self._thread.run(self._limits.for_load(request), wait, [read])
         return time.monotonic() - started_at
@@ -84,7 +84,7 @@ class ModelRunner:
     async def run_prompt(
         self, request: PromptRequest, on_event: Callable[[PromptEvent], None]
     ) -> PromptOutcome:
-        """`on_event` is called on the event loop."""
+        """Run a caller's graphs on the remote server. `on_event` is called on the event loop."""
         if not isinstance(self._backend, SharedBackend):
             raise CannotLoad("it has no ComfyUI to run a graph on")
         self._last_ran_a_prompt = True

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from amco_ray.core.cost import UNMEASURED
 from amco_ray.core.queue import WorkerQueue
-from amco_ray.service.profiles import changed_workflows
+from amco_ray.service.profiles import WorkerProfile, changed_workflows
 from amco_ray.service.server_client import ServerUnavailable
 from amco_ray.service.worker.backends.protocol import Backend
 from amco_ray.service.worker.sendable import sendable_profile
@@ -48,13 +48,19 @@ class ProfilePublisher:
         """Publish the profile with why the remote server cannot be used, or with "" if it can."""
         profile = sendable_profile(self._backend.profile._replace(problem=problem))
         if profile != self.profile:
-            for name in changed_workflows(self.profile.models, profile.models):
-                if name in self.profile.models and self._queue.cost is not UNMEASURED:
-                    self._queue.cost = self._queue.cost.without_times_of(name)
+            self._forget_outdated_times(profile)
             self.profile = profile
             self.version += 1
             self._queue.inventory = profile.inventory
             self._on_change()
+
+    def _forget_outdated_times(self, new_profile: WorkerProfile) -> None:
+        """A workflow that has changed or gone was timed as another graph."""
+        if self._queue.cost is UNMEASURED:
+            return
+        for name in changed_workflows(self.profile.models, new_profile.models):
+            if name in self.profile.models:
+                self._queue.cost = self._queue.cost.without_times_of(name)
 
     async def scan(self) -> None:
         """Have the backend look at its files. This may raise ServerUnavailable."""

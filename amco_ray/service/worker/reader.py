@@ -98,7 +98,7 @@ class Reader:
         self._on_change()
 
     async def _times_of(self, result: "Future[LoadTimes]", shape: Shape) -> LoadTimes | None:
-        """None if the read failed, or was stopped."""
+        """Wait for a read, and return its times. None if it failed, or was stopped."""
         try:
             return await asyncio.wrap_future(result)
         except _Abandoned:
@@ -121,5 +121,5 @@ class Reader:
             self._on_change()
 
     def _correct_memory(self) -> None:
-        if not self._is_loading():  # else the queue is ahead of the backend, and is right to be
+        if not self._is_loading():  # during a load, the queue rightly counts what is yet to come
             self._queue.correct_memory(self._backend.memory_state())

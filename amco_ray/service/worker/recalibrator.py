@@ -44,8 +44,8 @@ class Recalibrator:
         started_at = time.monotonic()
         try:
             cost = await self._runner.calibrate()
-        except CachedProbes as probes:  # real batches will correct it
-            cost = probes.rough_cost
+        except CachedProbes as cached:  # real batches will correct it
+            cost = cached.rough_cost
         self._first_cost = cost
         self._queue.cost = cost
         self._queue.memory = MemoryState((cost.shape.model,))
@@ -53,7 +53,7 @@ class Recalibrator:
             self._fastest_image_s = cost.one_image_s
 
     async def on_idle(self, idle_s: float) -> None:
-        """`idle_s` is the time since the worker last drew or helped."""
+        """Recalibrate if that may help. `idle_s` is the time since it last drew or helped."""
         if idle_s > LONGEST_WAIT_S:
             # One freak timing of a shape must not keep that shape's work away for good.
             self._set_cost(replace(self._queue.cost, corrections=self._first_cost.corrections))
@@ -63,7 +63,10 @@ class Recalibrator:
             self.wait_s = FIRST_WAIT_S
 
     async def recalibrate(self) -> bool:
-        """Returns False if it could not finish. A batch that arrives stops it at its next step."""
+        """Time the worker again, and return whether that was finished.
+
+        A batch that arrives stops it at its next step.
+        """
         async with self._runner.device_lock:
             if (
                 not self._queue.idle

@@ -42,7 +42,7 @@ class Reporter:
         return report
 
     async def stream_to(self, send: Callable[[Heartbeat], None]) -> None:
-        """Until this call is cancelled. The first heartbeat goes at once."""
+        """Send a heartbeat at once, and every later one until this call is cancelled."""
         self._listeners.add(send)
         try:
             send(self._heartbeat())

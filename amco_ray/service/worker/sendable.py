@@ -13,7 +13,7 @@ _decode_model_info = msgspec.msgpack.Decoder(ModelInfo).decode
 
 
 def sendable_text(text: str) -> str:
-    """With "?" for each lone surrogate."""
+    """The text, with "?" for each lone surrogate."""
     return text.encode(errors="replace").decode()
 
 
@@ -29,8 +29,12 @@ def sendable_profile(profile: WorkerProfile) -> WorkerProfile:
             name: info._replace(path=sendable_text(info.path), problem=sendable_text(info.problem))
             for name, info in profile.loras.items()
         }
-    problem, server = sendable_text(profile.problem), sendable_text(profile.server)
-    return profile._replace(models=models, loras=loras, problem=problem, server=server)
+    return profile._replace(
+        models=models,
+        loras=loras,
+        problem=sendable_text(profile.problem),
+        server=sendable_text(profile.server),
+    )
 
 
 def _sendable_model(info: ModelInfo) -> ModelInfo:

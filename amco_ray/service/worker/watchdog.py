@@ -16,9 +16,10 @@ from amco_ray.service.messages import DrawRequest
 
 T = TypeVar("T")
 
-_PREDICTION_FACTOR = 3
+_PREDICTION_FACTOR = 3  # work stalls after this many times its predicted time
 _LOAD_PREDICTION_FACTOR = 10  # a file may or may not be in the disk's cache
-_LONG_LIMIT_S = 900.0  # the least for a load, which may compile, and for work with no prediction
+# The shortest limit for a load, which may compile, and for work whose time cannot be predicted.
+_LONG_LIMIT_S = 900.0
 _ENCODING_S_PER_MEGAPIXEL = 2.0  # generous, since encoding is never timed
 
 
@@ -39,7 +40,7 @@ _this_thread = threading.local()  # on a watched thread, `watched` is its Watche
 
 
 def allow_slow_work(limit_s: float | None = None) -> None:
-    """The running call's prediction no longer holds. It gets `limit_s`, or as long as a load."""
+    """Raise the stall limit of this thread's running call to `limit_s`, or else to a load's."""
     if watched := getattr(_this_thread, "watched", None):
         watched.raise_limit(limit_s or _LONG_LIMIT_S)
 
@@ -51,9 +52,9 @@ def end_slow_work() -> None:
 
 
 def raise_if_aborted() -> None:
-    """For a call that waits on another program. Unlike a step, this is no sign of progress."""
+    """Raise Aborted if this thread's call is to stop. This does not count as progress."""
     watched = getattr(_this_thread, "watched", None)
-    if watched and watched.abort.is_set():
+    if watched and watched.abort_requested.is_set():
         raise Aborted
 
 
@@ -67,7 +68,7 @@ class WatchedThread:
     def __init__(self, name: str) -> None:
         self._executor = ThreadPoolExecutor(1, name)
         self._watch: _Watch | None = None  # replaced whole, so that any thread may read it
-        self.abort = threading.Event()
+        self.abort_requested = threading.Event()
         """While it is set, `raise_if_aborted` raises on this thread."""
 
     async def run(self, limit_s: float, function: Callable[..., T], *arguments: Any) -> T:
@@ -84,11 +85,11 @@ class WatchedThread:
         return await asyncio.wrap_future(self._executor.submit(watched_call))
 
     def begin_stage(self, limit_s: float) -> None:
-        """For the running call, when it goes on to work that needs another limit."""
+        """Watch the running call afresh, as it goes on to work that needs another limit."""
         self._watch = _Watch(time.monotonic(), limit_s, usual_limit_s=limit_s)
 
     def raise_limit(self, limit_s: float) -> None:
-        """From now until `restore_limit` or the next stage. A longer limit stays."""
+        """Allow `limit_s` until `restore_limit` or the next stage. A longer limit stays."""
         assert self._watch
         limit_s = max(limit_s, self._watch.limit_s)
         self._watch = _Watch(time.monotonic(), limit_s, self._watch.usual_limit_s)
@@ -98,7 +99,7 @@ class WatchedThread:
         self.begin_stage(self._watch.usual_limit_s)
 
     def note_progress(self) -> None:
-        """For the running call, to show that it has not hung."""
+        """The running call uses this to show that it has not hung."""
         assert self._watch
         self._watch = self._watch._replace(progressed_at=time.monotonic())
 
@@ -124,11 +125,11 @@ class StallLimits:
         return max(self._stall_s, _LONG_LIMIT_S, _LOAD_PREDICTION_FACTOR * predicted_s)
 
     def for_batch(self, request: DrawRequest) -> float:
-        """From the whole batch's time, since neither decoding nor a server reports any steps."""
+        """This follows the whole batch's time, since decoding and some servers report no steps."""
         return self._for_drawing(request.shape, len(request.seeds))
 
     def for_prompt(self) -> float:
-        """Until its server starts it. From then on, a prompt has no limit."""
+        """This holds until the server starts the prompt. From then on, it has no limit."""
         return self._stall_s
 
     def for_probe(self, request: DrawRequest) -> float:
@@ -137,7 +138,7 @@ class StallLimits:
         return self._for_drawing(request.shape._replace(steps=steps), len(request.seeds))
 
     def for_helper_pass(self, request: DrawRequest) -> float:
-        """From the time of one step of the owner's batch, which is two passes."""
+        """This follows the time of one step of the owner's batch, which is two passes."""
         step_s = self._predict_s(request.shape, len(request.seeds)) / request.shape.steps
         return self._limit_for(step_s)
 

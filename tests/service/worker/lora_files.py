@@ -13,13 +13,16 @@ PARTS = ("unet", "transformer", "text_encoder", "text_encoder_2", "text_encoder_
 
 
 def _low_rank(random, shape, rank):
-    up, down = random(shape[0], rank), random(rank, *shape[1:])
+    up = random(shape[0], rank)
+    down = random(rank, *shape[1:])
     return up, down, torch.einsum("or,ri...->oi...", up, down)
 
 
 def _tucker(random, shape, rank):
     """LyCORIS' layout, in which both matrices have the rank first."""
-    up, down, core = random(rank, shape[0]), random(rank, shape[1]), random(rank, rank, *shape[2:])
+    up = random(rank, shape[0])
+    down = random(rank, shape[1])
+    core = random(rank, rank, *shape[2:])
     return up, down, core, torch.einsum("ao,bi,ab...->oi...", up, down, core)
 
 
@@ -56,7 +59,8 @@ def _lokr(random, shape, rank, factored=(2,), tucker=False):
     """`factored` says which of the two matrices are of low rank."""
     blocks = [next(count for count in (4, 3, 2, 1) if size % count == 0) for size in shape[:2]]
     shapes = {1: blocks, 2: [shape[0] // blocks[0], shape[1] // blocks[1], *shape[2:]]}
-    tensors, matrices = {}, []
+    tensors = {}
+    matrices = []
     for number, sizes in shapes.items():
         if number in factored:
             factors, matrix = _factored(random, torch.Size(sizes), rank, "lokr", number, tucker)
@@ -99,26 +103,30 @@ def save_kohya_lora(pipeline, path, kind, *, dora=None, seed=0, strength=0.3, pa
     generator = torch.Generator().manual_seed(seed)
     random = functools.partial(_random, generator)
     settings = zip(itertools.cycle((2, 3, 4)), itertools.cycle((1.0, 0.5, 6.0, 2.0, 3.0)))
-    tensors, trained = {}, {}
+    tensors = {}
+    trained = {}
     for name, stem, layer in _layers(pipeline, parts):
         weight = layer.weight.detach().double()
         if weight.ndim == 1:
             if kind != "full" or name.startswith("text_encoder"):
                 continue
             change = 0.1 * strength * random(len(weight))
-            own, new_weight = {"w_norm": change}, weight + change
+            by_role = {"w_norm": change}
+            new_weight = weight + change
         elif kind == "lora" and _has_kernel(weight.shape):
             continue
         else:
-            own, new_weight = _train(weight, kind, random, *next(settings), strength)
+            by_role, new_weight = _train(weight, kind, random, *next(settings), strength)
             if dora:
-                own["dora_scale"], new_weight = _decompose(weight, new_weight, dora, random)
+                by_role["dora_scale"], new_weight = _decompose(weight, new_weight, dora, random)
         trained[f"{name}.weight"] = new_weight
         if kind == "full" and getattr(layer, "bias", None) is not None:
             change = 0.1 * strength * random(len(weight))
-            own["b_norm" if weight.ndim == 1 else "diff_b"] = change
+            by_role["b_norm" if weight.ndim == 1 else "diff_b"] = change
             trained[f"{name}.bias"] = layer.bias.detach().double() + change
-        tensors |= {f"{stem}.{role}": tensor.float().contiguous() for role, tensor in own.items()}
+        tensors |= {
+            f"{stem}.{role}": tensor.float().contiguous() for role, tensor in by_role.items()
+        }
     path.parent.mkdir(parents=True, exist_ok=True)
     save_file(tensors, path)
     return trained
@@ -164,7 +172,7 @@ def _train(weight, kind, random, rank, alpha, strength):
 
 
 def _decompose(weight, direction, axis, random):
-    """DoRA's magnitudes, near the weight's own, and the weight that they give."""
+    """DoRA's magnitudes, near the weight's by_role, and the weight that they give."""
     kept_axis = ("output", "input").index(axis)
     others = [other for other in range(weight.ndim) if other != kept_axis]
     lengths = weight.square().sum(others, keepdim=True).sqrt()

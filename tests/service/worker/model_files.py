@@ -16,7 +16,8 @@ UNET = "model.diffusion_model."
 
 def hollow(path, shapes, metadata=None):
     """A safetensors file of zeros."""
-    header, size = {"__metadata__": metadata or {}}, 0
+    header = {"__metadata__": metadata or {}}
+    size = 0
     for name, shape in shapes.items():
         end = size + 2 * math.prod(shape)
         header[name] = {"dtype": "F16", "shape": shape, "data_offsets": [size, end]}
@@ -83,7 +84,8 @@ def copy_configs(source, target):
 
 def snapshot_in(cache, repository):
     """Where the Hub's cache keeps a repository's files."""
-    folder, revision = cache / f"models--{repository.replace('/', '--')}", "a" * 40
+    folder = cache / f"models--{repository.replace('/', '--')}"
+    revision = "a" * 40
     (folder / "refs").mkdir(parents=True)
     (folder / "refs" / "main").write_text(revision)
     return folder / "snapshots" / revision
@@ -91,7 +93,9 @@ def snapshot_in(cache, repository):
 
 def save(tensors, path, metadata=None):
     path.parent.mkdir(parents=True, exist_ok=True)
-    save_file({name: each.clone().contiguous() for name, each in tensors.items()}, path, metadata)
+    save_file(
+        {name: tensor.clone().contiguous() for name, tensor in tensors.items()}, path, metadata
+    )
     return path
 
 
@@ -104,7 +108,7 @@ def _join_qkv(tensors, pattern, joined):
     for name in list(tensors):
         if (match := re.fullmatch(pattern, name)) and match[2] == "q":
             three = [name[: match.start(2)] + letter + name[match.end(2) :] for letter in "qkv"]
-            tensors[match.expand(joined)] = torch.cat([tensors.pop(each) for each in three])
+            tensors[match.expand(joined)] = torch.cat([tensors.pop(key) for key in three])
     return tensors
 
 

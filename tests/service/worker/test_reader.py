@@ -22,7 +22,8 @@ class Watched(EmulatedBackend):
     def __init__(self, max_cached=2, load_s=0.02):
         times = Emulation(per_image_s=0.001, models=("a", "b", "c"), load_s=load_s)
         super().__init__(times, 1, NodeConfig(name="n", max_loaded=1, max_cached=max_cached))
-        self.before_read = self.before_draw = lambda *_: None
+        self.before_read = lambda on_progress: None
+        self.before_draw = lambda: None
         self.read_models = []
         self.loaded_from_disk = []
 
@@ -63,7 +64,8 @@ async def until(condition):
 
 
 def test_queued_models_are_read_while_a_batch_draws():
-    backend, may_draw = Watched(), threading.Event()
+    backend = Watched()
+    may_draw = threading.Event()
 
     async def replies():
         worker = await started(backend)
@@ -93,7 +95,8 @@ def test_without_a_cache_every_switch_waits_for_the_disk():
 
 async def start_held_read(worker, backend, model):
     """The read goes on when the returned event is set. Until then, it can be stopped."""
-    began, may_end = threading.Event(), threading.Event()
+    began = threading.Event()
+    may_end = threading.Event()
 
     def hold(on_progress):
         began.set()
@@ -142,7 +145,8 @@ def test_a_read_gives_way_only_to_a_batch_that_needs_the_disk(model, still_read)
 
 @pytest.mark.parametrize("error", [CannotLoad("damaged"), MemoryError(), OSError("disk")])
 def test_a_batch_loads_its_model_itself_if_the_read_failed(error):
-    backend, failed = Watched(), threading.Event()
+    backend = Watched()
+    failed = threading.Event()
 
     def fail(on_progress):
         failed.set()

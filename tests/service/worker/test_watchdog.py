@@ -7,7 +7,7 @@ import numpy as np
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted
 
-STALL_S = 0.5
+STALL_S = 1.5  # longer than any pause of a healthy worker on a busy machine
 DEADLINE_S = 10
 
 

@@ -1,3 +1,5 @@
+"""A worker's timing of itself while it is idle, and its encoding beside the next batch."""
+
 import asyncio
 import threading
 from dataclasses import replace
@@ -21,7 +23,7 @@ def timed_at(monkeypatch):
     """Starts a worker whose calibrations give these times, one after another."""
 
     async def start(*timings):
-        costs = (CostModel(*each, Shape(1, 1), 8) for each in timings)
+        costs = (CostModel(*timing, Shape(1, 1), 8) for timing in timings)
 
         def calibrate(backend, *_):
             request = simplest_request(backend)
@@ -37,7 +39,7 @@ def timed_at(monkeypatch):
 
 
 @pytest.mark.parametrize(("again", "believed"), [((20, 0.4), (1, 0.2)), ((0.5, 0.1), (0.5, 0.1))])
-def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed):
+def test_an_idle_timing_can_only_lower_a_workers_times(timed_at, again, believed):
     async def reported():
         worker = await timed_at((1, 0.2), again)
         assert await worker._recalibrator.recalibrate()
@@ -49,8 +51,10 @@ def test_an_idle_timing_can_only_clear_a_workers_name(timed_at, again, believed)
 
 def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
     async def waits():
-        fast, slow = (1, 0.2), (9, 2)
-        worker, found_s = await timed_at(fast, fast, slow, slow, fast), [5]
+        fast = (1, 0.2)
+        slow = (9, 2)
+        worker = await timed_at(fast, fast, slow, slow, fast)
+        found_s = [5]
         await worker._recalibrator.recalibrate()
         worker._recalibrator._set_cost(replace(worker._queue.cost, setup_s=9))
         for _ in range(4):
@@ -63,13 +67,14 @@ def test_idle_timings_grow_rarer_only_while_the_worker_stays_slow(timed_at):
 
 def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, monkeypatch):
     monkeypatch.setattr("amco_ray.service.worker.recalibrator.FIRST_WAIT_S", 0.01)
-    monkeypatch.setattr("amco_ray.service.worker.recalibrator.LONGEST_WAIT_S", 0.05)
-    order = simplest_request(BACKEND, steps=1)
+    request = simplest_request(BACKEND, steps=1)
 
     async def corrections():
         worker = await timed_at((1, 0.2), (1, 0.2))
-        report = (await worker.run(QueuedBatch("a", "a", 1, order.shape, 0, 60), order)).report
-        assert list(report.cost.corrections) == [order.shape.bucket]
+        report = (await worker.run(QueuedBatch("a", "a", 1, request.shape, 0, 60), request)).report
+        assert list(report.cost.corrections) == [request.shape.bucket]
+        # Only now, or a slow reply would find the correction gone already.
+        monkeypatch.setattr("amco_ray.service.worker.recalibrator.LONGEST_WAIT_S", 0.05)
         async with asyncio.timeout(30):
             while worker._queue.cost.corrections:
                 await asyncio.sleep(0.01)
@@ -79,18 +84,23 @@ def test_a_long_idle_worker_forgets_what_one_timing_said_of_a_shape(timed_at, mo
 
 
 def test_the_next_batch_is_drawn_while_the_last_is_encoded(monkeypatch):
-    backend, second_began = Scripted(per_image_s=0.001), threading.Event()
-    backend.before = lambda order: order.prompt == "second" and second_began.set()
+    backend = Scripted(per_image_s=0.001)
+    second_began = threading.Event()
+    backend.before = lambda request: request.prompt == "second" and second_began.set()
     monkeypatch.setattr(
         "amco_ray.service.worker.encoding.encode_without_metadata", lambda *_: second_began.wait(10)
     )
 
     async def both():
-        await (worker := Worker(backend, 8, 10, None)).start()
-        orders = [
+        worker = Worker(backend, 8, 10, None)
+        await worker.start()
+        requests = [
             simplest_request(backend, 1)._replace(prompt=name) for name in ("first", "second")
         ]
-        runs = (worker.run(QueuedBatch(o.prompt, "t", 1, o.shape, 0, 60), o) for o in orders)
+        runs = (
+            worker.run(QueuedBatch(request.prompt, "t", 1, request.shape, 0, 60), request)
+            for request in requests
+        )
         return [reply.images[0].data for reply in await asyncio.gather(*runs)]
 
     assert asyncio.run(both()) == [True, True]

@@ -48,7 +48,8 @@ def build(kind, seed=0):
     Also `v` and `zero-snr`, which predict v, and `checked`, which flags everything.
     """
     torch.manual_seed(seed)
-    tokenizer, xl = build_tokenizer(), kind == "xl"
+    tokenizer = build_tokenizer()
+    xl = kind == "xl"
     ids = {
         f"{name}_token_id": getattr(tokenizer, f"{name}_token_id") for name in ("bos", "eos", "pad")
     }
@@ -173,7 +174,8 @@ def _transformer_pipeline(kind, tokenizer, text, sizes):
 
 def save_lora(pipeline, path, seed=0, kohya=False, parts=("unet", "transformer", "text_encoder")):
     """A strong random LoRA on some attention layers, in diffusers' layout or in kohya's."""
-    generator, tensors = torch.Generator().manual_seed(seed), {}
+    generator = torch.Generator().manual_seed(seed)
+    tensors = {}
     for part in parts:
         model = getattr(pipeline, part, None)
         for name, layer in model.named_modules() if model else ():

@@ -92,7 +92,8 @@ class EmulatedBackend:
                     self._memory = self._memory.without(name, loras=())
             kept_loras = {*keep.loras, *self._loras_in_use}
             loras = tuple(pair for pair in self._memory.loras if pair in kept_loras)
-            before = self._memory = self._memory._replace(loras=loras)
+            self._memory = self._memory._replace(loras=loras)
+            before = self._memory
         read_s = self._times.load_s - self._times.cached_load_s
         times = LoadTimes(
             model_s=None if before.holds(shape.model) else read_s,

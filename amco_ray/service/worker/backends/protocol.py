@@ -159,10 +159,10 @@ class SharedBackend(Protocol):
     """Any thread calls this when `activity` has changed. The worker replaces it."""
 
     def activity(self, prompt_guess_s: float) -> ServerActivity:
-        """The guess stands for the time of another's prompt, until one has been timed."""
+        """What its server is doing. The guess is another's prompt's time, until one is timed."""
 
     def note_probe(self, succeeded: bool) -> None:
-        """What it last tried to draw was to show that its server is usable."""
+        """Note that its last drawing was a probe of whether its server is usable."""
 
     def run_prompt(
         self,

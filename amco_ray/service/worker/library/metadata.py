@@ -45,6 +45,7 @@ class ModelMetadata(NamedTuple):
     distilled: bool
     info: ModelInfo
     has_safety_checker: bool = False
+    """It has one, and the settings do not turn it off."""
     single_file: SingleFile | None = None
 
 

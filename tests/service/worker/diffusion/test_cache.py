@@ -14,17 +14,16 @@ import torch
 from safetensors.torch import save_file
 
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.worker import host_ram
 from amco_ray.service.worker.backends.diffusion import devices, reader
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.budget import MemoryBudget
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from amco_ray.service.worker.calibration import calibrate
 from amco_ray.service.worker.host_ram import HostRam
 from tests.builders import difference
 from tests.service.worker import tiny_models
+from tests.service.worker.real_backends import load, real_backend
 from tests.service.worker.small_card import SmallCard
 
 A = DrawRequest("a red circle", "", 16, 16, 2, 5.0, (1,), model="a", sampler="Euler a")
@@ -66,14 +65,7 @@ def reads(monkeypatch):
 
 def backend_on(disk, **more):
     folders = {f"{kind}_dir": disk / kind for kind in ("models", "loras", "vaes")}
-    config = load_service(**folders | {"dtype": "float32", "max_loaded": 1} | more)
-    return DiffusionBackend(config, config.node("n"))
-
-
-def load(backend, request):
-    inventory = backend.profile.inventory
-    keep = backend.memory_state().after_loading(request.shape, inventory, True)
-    return backend.load(request, keep)
+    return real_backend(**folders | {"max_loaded": 1} | more)
 
 
 def draw(backend, request, on_step=lambda: None):
@@ -137,7 +129,8 @@ def test_a_model_is_freed_while_another_thread_is_freeing_one():
         time.sleep(0.3)
 
     freeing = threading.Event()
-    first, second = Model(), Model()
+    first = Model()
+    second = Model()
     weakref.finalize(first, free_slowly)
     watched = weakref.ref(second)
     del first
@@ -184,14 +177,15 @@ def test_a_model_that_was_read_ahead_needs_no_file_and_leaves_the_card_alone(
 ):
     request = INKED_B._replace(vae="other")
     expected = draw(backend_on(disk), request)
-    own_disk = shutil.copytree(disk, tmp_path / "disk")
+    copied_disk = shutil.copytree(disk, tmp_path / "disk")
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_on(own_disk)
-        used_bytes = card.peak_bytes = card.used_bytes
+        backend = backend_on(copied_disk)
+        used_bytes = card.used_bytes
+        card.peak_bytes = used_bytes
         times = read_ahead(backend, request)
         assert times.model_s > 0 and len(times.loras_s) == 1 and card.peak_bytes == used_bytes
         assert backend.memory_state() == MemoryState(("a",), (("b", "ink"),), cached=("b",))
-        shutil.rmtree(own_disk)
+        shutil.rmtree(copied_disk)
         assert difference(draw(backend, request), expected) == 0
 
 
@@ -241,16 +235,16 @@ def test_a_read_that_is_given_up_blames_no_file(disk):
 
 
 def test_a_cached_model_whose_file_has_changed_is_read_again(disk, tmp_path):
-    own_disk = shutil.copytree(disk, tmp_path / "disk")
-    backend = backend_on(own_disk)
+    copied_disk = shutil.copytree(disk, tmp_path / "disk")
+    backend = backend_on(copied_disk)
     expected = draw(backend, B)
-    shutil.copytree(disk / "models" / "b", own_disk / "models" / "a", dirs_exist_ok=True)
-    os.utime(own_disk / "models" / "a" / "model_index.json")
+    shutil.copytree(disk / "models" / "b", copied_disk / "models" / "a", dirs_exist_ok=True)
+    os.utime(copied_disk / "models" / "a" / "model_index.json")
     backend.rescan()
     assert backend.memory_state().cached == ("a",)
     assert difference(draw(backend, A), expected) == 0
 
-    shutil.rmtree(own_disk / "models" / "b")
+    shutil.rmtree(copied_disk / "models" / "b")
     backend.rescan()
     backend.trim_cache()
     assert not backend.memory_state().cached

@@ -50,7 +50,7 @@ def model_in(models_dir, **settings):
 def test_a_unets_config_gives_as_many_blocks_as_diffusers_builds(settings):
     with torch.device("meta"):
         unet = UNet2DConditionModel(**settings)
-    blocks = [each for each in unet.modules() if type(each).__name__ == "BasicTransformerBlock"]
+    blocks = [part for part in unet.modules() if type(part).__name__ == "BasicTransformerBlock"]
     assert depth_of_config("unet", json.loads(unet.to_json_string())) == len(blocks)
 
 
@@ -88,7 +88,7 @@ def test_a_text_encoder_in_a_file_of_its_own_must_have_the_configs_depth(tmp_pat
     pipeline, folder = saved
     copy_configs(folder, tmp_path / "diffusers" / "configs")
     tensors = model_files.checkpoint_tensors(pipeline)
-    without_encoder = {name: each for name, each in tensors.items() if "cond_stage" not in name}
+    without_encoder = {name: tensor for name, tensor in tensors.items() if "cond_stage" not in name}
     save(without_encoder, tmp_path / "checkpoints" / "one.safetensors")
     encoder = model_files.clip_tensors(pipeline.text_encoder)
     shapes = {name: list(tensor.shape) for name, tensor in encoder.items()}

@@ -39,7 +39,7 @@ def models(tmp_path_factory):
 
 def load(models, name, dtype=torch.float32, **options):
     metadata = library_of(models).models[name].metadata
-    return load_pipeline(metadata, "cpu", dtype, safety_checker=True, **options)
+    return load_pipeline(metadata, "cpu", dtype, **options)
 
 
 def modules_of(pipeline):
@@ -49,8 +49,8 @@ def modules_of(pipeline):
 
 def assert_same(module, expected):
     tensors, expected_tensors = (
-        dict((*each.named_parameters(remove_duplicate=False), *each.named_buffers()))
-        for each in (module, expected)
+        dict((*model.named_parameters(remove_duplicate=False), *model.named_buffers()))
+        for model in (module, expected)
     )
     torch.testing.assert_close(tensors, expected_tensors, rtol=0, atol=0)
     assert not module.training
@@ -90,11 +90,11 @@ def test_a_single_files_weights_are_the_bits_that_diffusers_reads(models, kind, 
         # The tiny CLIPs are equally wide, so diffusers would take the first for the second.
         first_clip = ("conditioner.embedders.0.", "text_encoders.clip_l.")
         skipped = first_clip if part == "text_encoder_2" else ()
-        own = {name: tensor for name, tensor in tensors.items() if not name.startswith(skipped)}
+        of_part = {name: tensor for name, tensor in tensors.items() if not name.startswith(skipped)}
         if part.startswith("text_encoder"):
-            assert_same(module, create(type(module), own, **options))
+            assert_same(module, create(type(module), of_part, **options))
         else:
-            assert_same(module, type(module).from_single_file(own, **options))
+            assert_same(module, type(module).from_single_file(of_part, **options))
 
 
 @pytest.mark.parametrize("variant", [None, "fp16"])
@@ -109,7 +109,7 @@ def test_shards_variants_and_pickles_are_read_as_diffusers_reads_them(tmp_path, 
         torch.save(prefixed("text_model.", tensors), folder / "text_encoder" / "pytorch_model.bin")
     assert len(list((folder / "unet").glob("*.safetensors"))) > 1
     library = library_of(None, model=str(folder))  # only a model that is named may be pickled
-    pipeline = load_pipeline(library.models["m"].metadata, "cpu", torch.float32, False)
+    pipeline = load_pipeline(library.models["m"].metadata, "cpu", torch.float32)
     assert_same_as_diffusers(pipeline, folder, variant=variant)
 
 
@@ -190,7 +190,7 @@ class GivenUp(Exception):
 
 
 def mapped_files(folder):
-    return [each.path for each in psutil.Process().memory_maps() if str(folder) in each.path]
+    return [region.path for region in psutil.Process().memory_maps() if str(folder) in region.path]
 
 
 @pytest.mark.parametrize("name", ["xl", "xl file"])

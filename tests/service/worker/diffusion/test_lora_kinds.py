@@ -200,7 +200,7 @@ def test_a_folder_that_peft_saved_has_the_alphas_of_its_config(bench_for, tmp_pa
     trained = get_peft_model(copy.deepcopy(bench.pipeline.unet), config)
     trained.save_pretrained(tmp_path)
     merged = {
-        f"unet.{name}": each for name, each in trained.merge_and_unload().state_dict().items()
+        f"unet.{name}": weight for name, weight in trained.merge_and_unload().state_dict().items()
     }
 
     bench.loras.attach("x", tmp_path / "adapter_model.safetensors", ())
@@ -532,7 +532,8 @@ def test_weights_depend_on_the_request_alone_even_after_failures(bench_for, monk
     first_time = bench.weights()
 
     def run_out_of_memory_in(loras):
-        calls, apply = itertools.count(), Patch.apply
+        calls = itertools.count()
+        apply = Patch.apply
 
         def failing(*arguments):
             apply(*arguments)
@@ -578,8 +579,10 @@ def test_an_overwritten_file_counts_only_once_it_is_attached_again(bench_for):
     bench = bench_for("plain")
     tensors, change = low_rank(KOHYA_QUERY, 8, 8)
     bench.attach("x", tensors)
-    loras, path = (Lora("x"),), bench.folder / "x.safetensors"
-    key, fingerprints = bench.loras.cache_key(loras), bench.loras.fingerprints(loras)
+    loras = (Lora("x"),)
+    path = bench.folder / "x.safetensors"
+    key = bench.loras.cache_key(loras)
+    fingerprints = bench.loras.fingerprints(loras)
     assert key != bench.loras.cache_key((Lora("x", text_scale=0.5),))
 
     with path.open("r+b") as file:

@@ -10,25 +10,25 @@ import torch
 from diffusers import DiffusionPipeline, EulerAncestralDiscreteScheduler
 
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, Lora
 from amco_ray.service.samplers import SAMPLERS
 from amco_ray.service.worker.backends.diffusion import compiling, devices
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.protocol import CannotLoad
 from tests.builders import difference, opened
 from tests.service.harness import Local, metric, result
 from tests.service.worker import tiny_models
+from tests.service.worker.real_backends import load_and_draw, real_backend
 
 PROMPT = "a red circle"
-ORDER = DrawRequest(PROMPT, "", 32, 32, 2, 5.0, (1,), model="base")
+REQUEST = DrawRequest(PROMPT, "", 32, 32, 2, 5.0, (1,), model="base")
 PATHS = {"base": "base", "My XL v1.5": "big ones/My XL v1.5", "three": "three", "flux": "flux"}
 
 
 @pytest.fixture(scope="module")
 def disk(tmp_path_factory):
     root = tmp_path_factory.mktemp("disk")
-    models, loras = root / "models", root / "loras"
+    models = root / "models"
+    loras = root / "loras"
     for kind, path in zip(("plain", "xl", "sd3", "flux"), PATHS.values(), strict=True):
         (pipeline := tiny_models.build(kind)).save_pretrained(models / path)
         tiny_models.save_lora(pipeline, loras / f"for {kind}.safetensors")
@@ -50,18 +50,10 @@ def settings(disk, **more):
 
 
 def backend_on(disk, **more):
-    config = load_service(**settings(disk, **more))
-    return DiffusionBackend(config, config.node("n"))
+    return real_backend(**settings(disk, **more))
 
 
-def draw(backend, order):
-    backend.load(
-        order, backend.memory_state().after_loading(order.shape, backend.profile.inventory, True)
-    )
-    return [each.image for each in backend.draw(order, lambda: None)]
-
-
-def plainly(disk, model, seed, loras=(), **options):
+def by_diffusers(disk, model, seed, loras=(), **options):
     pipeline = DiffusionPipeline.from_pretrained(disk / "models" / PATHS[model])
     pipeline.set_progress_bar_config(disable=True)
     for index, (name, _) in enumerate(loras):
@@ -84,7 +76,9 @@ def studio(disk):
 
 def test_an_interleaved_stream_gets_the_pictures_that_diffusers_draws(disk, studio):
     kinds = [("base", ()), ("My XL v1.5", ()), ("base", [("for plain", 0.7)])]
-    expected = [[plainly(disk, model, seed, loras) for seed in (5, 6)] for model, loras in kinds]
+    expected = [
+        [by_diffusers(disk, model, seed, loras) for seed in (5, 6)] for model, loras in kinds
+    ]
     assert difference(expected[0][0], expected[2][0]) > 10
 
     def ask(model, loras):
@@ -109,10 +103,13 @@ def test_two_workers_in_one_process_can_load_at_the_same_time(disk, monkeypatch)
     # If this fails, the loads' patch of torch must not reach the other tests.
     unpatched = torch.nn.Module.register_parameter
     monkeypatch.setattr(torch.nn.Module, "register_parameter", unpatched)
-    orders = [ORDER._replace(model="My XL v1.5"), ORDER._replace(loras=(Lora("other", 1.0),))]
+    requests = [REQUEST._replace(model="My XL v1.5"), REQUEST._replace(loras=(Lora("other", 1.0),))]
 
     def switch_models(backend):
-        return [draw(backend, order._replace(steps=1))[0].tobytes() for order in orders * 2]
+        return [
+            load_and_draw(backend, request._replace(steps=1))[0].tobytes()
+            for request in requests * 2
+        ]
 
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(switch_models, [backend_on(disk), backend_on(disk)])
@@ -160,8 +157,8 @@ def test_a_bad_name_or_file_fails_only_its_own_request(studio, fields, status, w
 
 def test_a_file_that_one_node_gets_later_is_served_from_there(disk, tmp_path):
     shutil.copytree(disk / "models" / "base", tmp_path / "base")
-    own = backend_on(disk, models_dir=tmp_path)
-    with Local(backend_on(disk), own, **settings(disk)) as local:
+    with_few_files = backend_on(disk, models_dir=tmp_path)
+    with Local(backend_on(disk), with_few_files, **settings(disk)) as local:
         shutil.copy(disk / "models" / "dream.v2 turbo.safetensors", tmp_path / "new.safetensors")
         shutil.copy(
             disk / "models" / "dream.v2 turbo.safetensors", tmp_path / "cut short.safetensors"
@@ -181,19 +178,23 @@ def test_a_file_that_one_node_gets_later_is_served_from_there(disk, tmp_path):
     ],
 )
 def test_loras_count_at_their_scales_and_leave_no_trace(disk, model, loras):
-    backend, order = backend_on(disk), ORDER._replace(model=model)
-    (before,) = draw(backend, order)
-    (styled,) = draw(backend, order._replace(loras=tuple(Lora(*each) for each in loras)))
-    assert difference(styled, plainly(disk, model, 1, loras)) <= 2 < difference(styled, before)
-    assert difference(draw(backend, order)[0], before) == 0
-    backend.load(order, MemoryState((model,)))
-    assert not backend.memory_state().loras and difference(draw(backend, order)[0], before) == 0
+    backend = backend_on(disk)
+    request = REQUEST._replace(model=model)
+    (before,) = load_and_draw(backend, request)
+    (styled,) = load_and_draw(backend, request._replace(loras=tuple(Lora(*lora) for lora in loras)))
+    assert difference(styled, by_diffusers(disk, model, 1, loras)) <= 2 < difference(styled, before)
+    assert difference(load_and_draw(backend, request)[0], before) == 0
+    backend.load(request, MemoryState((model,)))
+    assert (
+        not backend.memory_state().loras
+        and difference(load_and_draw(backend, request)[0], before) == 0
+    )
 
 
 def test_both_layouts_of_one_lora_draw_alike(disk):
     backend = backend_on(disk)
     first, other, second = (
-        draw(backend, ORDER._replace(loras=(Lora(name),)))[0]
+        load_and_draw(backend, REQUEST._replace(loras=(Lora(name),)))[0]
         for name in ("for plain", "other", "kohya.v1")
     )
     assert difference(first, second) <= 1 < difference(first, other)
@@ -202,25 +203,26 @@ def test_both_layouts_of_one_lora_draw_alike(disk):
 def test_a_seed_keeps_its_picture_in_any_batch_with_every_sampler(disk):
     backend = backend_on(disk)
     for sampler in SAMPLERS:
-        order = ORDER._replace(seeds=(1, 2, 3), steps=4, sampler=sampler)
-        (alone,) = draw(backend, order.part([2]))
-        assert difference(draw(backend, order)[2], alone) <= 2, sampler
-    (drawn,) = draw(backend, ORDER._replace(sampler="Euler a"))
-    assert difference(drawn, plainly(disk, "base", 1, ancestral=True)) <= 2
+        request = REQUEST._replace(seeds=(1, 2, 3), steps=4, sampler=sampler)
+        (alone,) = load_and_draw(backend, request.part([2]))
+        assert difference(load_and_draw(backend, request)[2], alone) <= 2, sampler
+    (drawn,) = load_and_draw(backend, REQUEST._replace(sampler="Euler a"))
+    assert difference(drawn, by_diffusers(disk, "base", 1, ancestral=True)) <= 2
 
 
 def test_a_model_too_big_for_the_memory_is_named_and_not_loaded(disk, monkeypatch):
     backend = backend_on(disk)
     monkeypatch.setattr(devices, "free_bytes", lambda device: 1000)
     with pytest.raises(CannotLoad, match=r"'three' cannot be loaded: it needs"):
-        draw(backend, ORDER._replace(model="three"))
+        load_and_draw(backend, REQUEST._replace(model="three"))
     assert "three" not in backend.profile.inventory.sizes
 
 
 def test_switching_frees_the_models_that_go(disk):
-    backend, sizes = backend_on(disk), []
+    backend = backend_on(disk)
+    sizes = []
     for name in ["base", "My XL v1.5"] * 4:
-        draw(backend, ORDER._replace(model=name, steps=1))
+        load_and_draw(backend, REQUEST._replace(model=name, steps=1))
         sizes.append(psutil.Process().memory_info().rss)
     assert backend.memory_state().models == ("My XL v1.5",)
     assert sizes[-1] < sizes[3] + 20e6
@@ -231,14 +233,17 @@ def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk
         graphs.append(graph)
         return lambda *arguments: calls.append(1) or graph(*arguments)
 
-    graphs, calls, real = [], [], torch.compile
+    graphs = []
+    calls = []
+    real = torch.compile
     monkeypatch.setattr(
         torch, "compile", lambda *given, **more: real(*given, **more, backend=counting)
     )
     monkeypatch.setattr(compiling.Race, "is_decided", True)
     monkeypatch.setattr(compiling.Race, "next_is_compiled", True)
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(disk / "cache"))
-    compiled, plain = backend_on(disk, model="base", compile=True), backend_on(disk)
+    compiled = backend_on(disk, model="base", compile=True)
+    plain = backend_on(disk)
     at_load = len(graphs)
     for changes, runs_compiled in (
         ({"seeds": (1, 2, 3), "sampler": "Euler a"}, True),
@@ -247,6 +252,8 @@ def test_a_model_compiles_as_it_loads_and_for_no_batch_size_sampler_or_lora(disk
         ({}, True),
     ):
         calls.clear()
-        pictures = [draw(each, ORDER._replace(**changes))[-1] for each in (compiled, plain)]
+        pictures = [
+            load_and_draw(backend, REQUEST._replace(**changes))[-1] for backend in (compiled, plain)
+        ]
         assert difference(*pictures) <= 2
         assert (len(graphs), bool(calls)) == (at_load, runs_compiled)

@@ -59,7 +59,8 @@ def cached_configs(hub):
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
     """Gives a kind's pipeline, and the folder that it is saved in. Neither may be changed."""
-    root, built = tmp_path_factory.mktemp("tiny"), {}
+    root = tmp_path_factory.mktemp("tiny")
+    built = {}
 
     def pipeline_and_folder(kind):
         if kind not in built:
@@ -86,10 +87,10 @@ def problems(files):
     return {name: file.info.problem for name, file in files.items()}
 
 
-def loaded(library, name, safety_checker=True):
+def loaded(library, name):
     file = library.models[name]
     assert not file.info.problem
-    return loading.load_pipeline(file.metadata, "cpu", torch.float32, safety_checker)
+    return loading.load_pipeline(file.metadata, "cpu", torch.float32)
 
 
 def picture(pipeline):
@@ -316,7 +317,9 @@ def test_a_scan_opens_only_what_has_changed(tmp_path, monkeypatch):
     lay_out(tmp_path, [*COMFYUI, "models/embeddings/hands.safetensors", "models/x/junk.sft"])
     hollow(tmp_path / "models/checkpoints/no configs.safetensors", FLUX)
     library = library_of(tmp_path)
-    before, opened, real = dict(library.models), [], headers.safe_open
+    before = dict(library.models)
+    opened = []
+    real = headers.safe_open
     monkeypatch.setattr(
         headers, "safe_open", lambda *given: opened.append(given[0]) or real(*given)
     )
@@ -529,7 +532,8 @@ def test_the_hub_is_asked_once_for_each_repository_and_only_at_start(tmp_path, h
         SDXL: ("sdxl", 4),
         "diffusers/stable-diffusion-xl-1.0-inpainting-0.1": ("sdxl", 9),
     }
-    asked, real = [], loading.snapshot_download
+    asked = []
+    real = loading.snapshot_download
     snapshots = {repository: snapshot_in(hub, repository) for repository in repositories}
     write_json(snapshots[SD1] / "model_index.json")  # of a download that was interrupted
 

@@ -244,7 +244,8 @@ def test_each_step_gets_its_words_and_each_wording_is_encoded_once(clip_runs):
 
 def test_wordings_report_progress_and_brackets_count_toward_their_limit():
     text = "[a|b][a|b|c][a|b|c|d|e][a|b|c|d|e|f|g]" + "()" * 1980
-    request, reports = REQUEST._replace(prompt=text, steps=150), []
+    request = REQUEST._replace(prompt=text, steps=150)
+    reports = []
     prompt = encoder_of("plain").encode(request, (), {}, lambda: reports.append(None))
     assert len(reports) == 20 and "first 20 wordings" in prompt.warnings[0]
 

@@ -15,13 +15,11 @@ from PIL import Image
 
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.recipes import Source, open_trusted
-from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, HiresPass, Lora
 from amco_ray.service.samplers import SAMPLERS, SCHEDULES, resolve_sampling
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
-from tests.service.worker.test_helpers import sharing
+from tests.service.worker.real_backends import draw_with_helper, real_backend
 
 REQUEST = DrawRequest("a red circle", "blue", 32, 32, 3, 5.0, (1,))
 REDRAWN = Source(saved(noise(32, 32)), None)
@@ -41,9 +39,7 @@ def folder(tmp_path_factory):
 
 
 def backend_on(folder):
-    folders = {"models_dir": folder / "models", "loras_dir": folder / "loras"}
-    config = load_service(**folders, dtype="float32")
-    return DiffusionBackend(config, config.node("n"))
+    return real_backend(models_dir=folder / "models", loras_dir=folder / "loras")
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +57,8 @@ def draw(folder):
 @pytest.fixture
 def unet_calls(monkeypatch):
     """The timestep and the prompts of each call of any UNet."""
-    calls, embed_time = [], UNet2DConditionModel.get_time_embed
+    calls = []
+    embed_time = UNet2DConditionModel.get_time_embed
     embed_text = UNet2DConditionModel.process_encoder_hidden_states
 
     def note_time(unet, sample, timestep):
@@ -101,10 +98,12 @@ def test_a_seed_keeps_its_picture_in_any_batch_with_every_solver(draw, kind):
 @pytest.mark.parametrize("kind", ["xl", "sd3", "flux"])
 def test_euler_on_a_schedule_that_diffusers_has_draws_as_diffusers_does(folder, draw, kind):
     pipeline = DiffusionPipeline.from_pretrained(folder / "models" / kind)
-    own = type(pipeline.scheduler)
+    scheduler_class = type(pipeline.scheduler)
     options = {"sigmas": [1, 0.75, 0.5, 0.25]}
     if kind == "xl":
-        pipeline.scheduler = own.from_config(pipeline.scheduler.config, timestep_spacing="leading")
+        pipeline.scheduler = scheduler_class.from_config(
+            pipeline.scheduler.config, timestep_spacing="leading"
+        )
         options = {}
     schedule = "ddim_uniform" if kind == "xl" else "simple"
     ours = functools.partial(draw, kind, negative_prompt="", steps=4, scheduler=schedule)
@@ -218,7 +217,8 @@ def test_a_hires_pass_of_few_steps_keeps_some_of_the_first_picture(draw, unet_ca
 
 @pytest.mark.parametrize("kind", ["xl", "sd3"])
 def test_a_helper_shares_both_passes_of_a_long_and_changing_prompt(folder, kind):
-    owner, helper = backend_on(folder), backend_on(folder)
+    owner = backend_on(folder)
+    helper = backend_on(folder)
     request = REQUEST._replace(
         model=kind,
         prompt="[red:(green:1.3):1] circle BREAK blue background",
@@ -230,5 +230,5 @@ def test_a_helper_shares_both_passes_of_a_long_and_changing_prompt(folder, kind)
     )
     helper.load(request, MemoryState((kind,)))
     (expected,) = helper.draw(request, lambda: None)
-    (shared,), shared_calls = sharing(owner, helper, request)
+    (shared,), shared_calls = draw_with_helper(owner, helper, request)
     assert shared_calls == 4 and difference(shared, expected.image) <= 2

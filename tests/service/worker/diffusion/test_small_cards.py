@@ -11,11 +11,9 @@ from safetensors.torch import save_file
 
 from amco_ray.assets import DEMO_MODEL
 from amco_ray.core.memory import MemoryState
-from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, HiresPass, Lora, Source
 from amco_ray.service.profiles import MemorySaving
 from amco_ray.service.worker import host_ram
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.placement import Placement
 from amco_ray.service.worker.backends.diffusion.vaes import tile_side_for
 from amco_ray.service.worker.backends.protocol import CannotLoad
@@ -25,6 +23,7 @@ from amco_ray.service.worker.host_ram import HostRam
 from amco_ray.service.worker.watchdog import WatchedThread
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import small_card, tiny_models
+from tests.service.worker.real_backends import load, real_backend
 from tests.service.worker.small_card import SmallCard
 
 TINY = DrawRequest("a red circle", "", 16, 16, 2, 5.0, (1,), model="a")
@@ -34,14 +33,8 @@ TILED_MEAN_TOLERANCE = 2
 OFFLOADED_TOLERANCE = 0
 
 
-def backend_with(**settings):
-    config = load_service(**{"dtype": "float32"} | settings)
-    return DiffusionBackend(config, config.node("n"))
-
-
 def draw(backend, request):
-    inventory = backend.profile.inventory
-    backend.load(request, backend.memory_state().after_loading(request.shape, inventory, True))
+    load(backend, request)
     return backend.draw(request, lambda: None)[0]
 
 
@@ -80,7 +73,7 @@ def models(tmp_path_factory):
 def test_each_saving_follows_the_last_as_the_card_shrinks(monkeypatch):
     request = DEMO._replace(loras=(Lora("hollow"),))
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with()
+        backend = real_backend()
         plain = draw(backend, request)
         assert not (plain.ran_out_of_memory or plain.warnings or savings_of(backend, request))
         for offload in ("none", "parts", "blocks"):
@@ -107,7 +100,7 @@ def test_a_batch_that_ran_out_of_memory_is_not_held_to_its_predicted_time(monkey
 
     def draw_twice():
         with SmallCard().installed(monkeypatch) as card:
-            backend = backend_with()
+            backend = real_backend()
             assert not draw(backend, DEMO).ran_out_of_memory and thread.is_stalled()
             card.limit_bytes = 0.95 * card.peak_bytes
             assert draw(backend, DEMO).ran_out_of_memory and not thread.is_stalled()
@@ -117,7 +110,7 @@ def test_a_batch_that_ran_out_of_memory_is_not_held_to_its_predicted_time(monkey
 
 def test_a_source_is_encoded_in_tiles_and_smaller_pictures_stay_plain(monkeypatch):
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with()
+        backend = real_backend()
         source = Source(saved(draw(backend, DEMO).image), None)
         request = DEMO._replace(sources=(source,), strength=0.5)
         plain = draw(backend, request)
@@ -157,13 +150,13 @@ def test_an_offloaded_picture_is_the_plain_one(tmp_path, monkeypatch, kind, dtyp
     folders = save_with_lora_and_vae(kind, tmp_path)
     bare = TINY._replace(**changes)
     inked = bare._replace(loras=(Lora("ink"),))
-    on_host = backend_with(dtype=dtype, **folders)
+    on_host = real_backend(dtype=dtype, **folders)
     expected = [draw(on_host, request) for request in (inked, bare)]
     weights_bytes = on_host.profile.models["a"].memory_bytes
 
     card = SmallCard(0.9 * weights_bytes, counts_results=False)
     with card.installed(monkeypatch):
-        backend = backend_with(dtype=dtype, **folders)
+        backend = real_backend(dtype=dtype, **folders)
         for offload in ("parts", "blocks"):
             # CLIP reads capitals as small letters, but the prompt has to be encoded again.
             prompt = inked.prompt.upper() if offload == "blocks" else inked.prompt
@@ -181,7 +174,7 @@ def test_a_vae_that_pushes_its_model_off_the_card_leaves_the_loras_right(tmp_pat
     folders = save_with_lora_and_vae("plain", tmp_path)
     inked = TINY._replace(loras=(Lora("ink"),))
     with SmallCard(counts_results=False).installed(monkeypatch) as card:
-        backend = backend_with(**folders)
+        backend = real_backend(**folders)
         expected = [draw(backend, request).image for request in (TINY, inked)]
         card.limit_bytes = card.used_bytes + 1000
         assert difference(draw(backend, inked._replace(vae="other")).image, expected[1]) == 0
@@ -196,9 +189,9 @@ def test_a_vae_whose_weights_do_not_fit_is_offloaded_by_blocks_and_not_tiled(tmp
     pipeline.save_pretrained(tmp_path / "a")
     vae_bytes = sum(parameter.nbytes for parameter in pipeline.vae.parameters())
     request = TINY._replace(width=48, height=48)
-    expected = draw(backend_with(models_dir=tmp_path), request)
+    expected = draw(real_backend(models_dir=tmp_path), request)
     with SmallCard(0.9 * vae_bytes, counts_results=False).installed(monkeypatch):
-        backend = backend_with(models_dir=tmp_path)
+        backend = real_backend(models_dir=tmp_path)
         drawn = draw(backend, request)
         assert savings_of(backend, request) == (MemorySaving((48, 48), False, "blocks"),)
         assert difference(drawn.image, expected.image) <= OFFLOADED_TOLERANCE
@@ -206,11 +199,11 @@ def test_a_vae_whose_weights_do_not_fit_is_offloaded_by_blocks_and_not_tiled(tmp
 
 def test_a_card_that_the_weights_fill_to_the_last_byte_spoils_no_model(models, monkeypatch):
     with SmallCard().installed(monkeypatch) as card:
-        roomy = backend_with(models_dir=models)
+        roomy = real_backend(models_dir=models)
         weights_bytes = card.used_bytes
         expected = draw(roomy, TINY)
     with SmallCard(weights_bytes).installed(monkeypatch) as card:
-        backend = backend_with(models_dir=models)
+        backend = real_backend(models_dir=models)
         card.limit_bytes = 1e9
         assert difference(draw(backend, TINY).image, expected.image) == 0
 
@@ -229,7 +222,7 @@ def test_a_new_parts_copy_does_not_pass_for_the_whole_models(monkeypatch):
 def test_a_worker_whose_decode_does_not_fit_still_starts(monkeypatch):
     request = DEMO._replace(steps=1)
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with(model_settings={DEMO.model: {"size": "128x128", "steps": 1}})
+        backend = real_backend(model_settings={DEMO.model: {"size": "128x128", "steps": 1}})
         draw(backend, request)
         card.limit_bytes = 0.9 * card.peak_bytes
         cost = calibrate(backend, max_batch=2, on_step=lambda: None)
@@ -240,7 +233,7 @@ def test_a_worker_whose_decode_does_not_fit_still_starts(monkeypatch):
 def test_a_batch_is_halved_before_anything_else_is_tried(models, monkeypatch):
     request = TINY._replace(model="b", seeds=(1, 2, 3, 4))
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with(models_dir=models)
+        backend = real_backend(models_dir=models)
         draw(backend, request.part([0, 1]))
         card.limit_bytes = 1.05 * card.peak_bytes
         drawn = draw_in_parts(backend, request, lambda: None)
@@ -253,7 +246,7 @@ def test_other_models_go_to_the_cache_before_a_picture_is_tiled(models, monkeypa
     request = TINY._replace(model="b", width=48, height=48)
     both = MemoryState(("a", "b"))
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with(models_dir=models)
+        backend = real_backend(models_dir=models)
         plain = draw(backend, request)
         card.limit_bytes = card.peak_bytes - backend.profile.models["a"].memory_bytes / 2
         for is_first_time in (True, False):
@@ -268,11 +261,11 @@ def test_other_models_go_to_the_cache_before_a_picture_is_tiled(models, monkeypa
 @pytest.mark.parametrize("max_cached", [None, 0])
 def test_a_model_larger_than_the_card_is_scheduled_and_drawn(models, monkeypatch, max_cached):
     request = TINY._replace(model="large")
-    on_host = backend_with(models_dir=models)
+    on_host = real_backend(models_dir=models)
     expected = draw(on_host, request)
     card = SmallCard(on_host.profile.models["large"].memory_bytes / 3)
     with card.installed(monkeypatch):
-        backend = backend_with(models_dir=models, max_cached=max_cached)
+        backend = real_backend(models_dir=models, max_cached=max_cached)
         assert difference(draw(backend, request).image, expected.image) <= OFFLOADED_TOLERANCE
         assert savings_of(backend, request) == (MemorySaving((16, 16), False, "blocks"),)
         assert backend.profile.inventory.has(request.shape)
@@ -283,9 +276,9 @@ def test_a_model_larger_than_the_card_is_scheduled_and_drawn(models, monkeypatch
 
 def test_a_worker_whose_first_model_is_larger_than_the_card_is_timed_offloaded(models, monkeypatch):
     settings = {"models_dir": models, "model": "large", "steps": 1}
-    weights_bytes = backend_with(**settings).profile.models["large"].memory_bytes
+    weights_bytes = real_backend(**settings).profile.models["large"].memory_bytes
     with SmallCard(weights_bytes / 3, counts_results=False).installed(monkeypatch):
-        backend = backend_with(**settings)
+        backend = real_backend(**settings)
         cost = calibrate(backend, max_batch=1, on_step=lambda: None)
         assert cost.shape.model == "large" and cost.one_image_s > 0
         savings = backend.profile.models["large"].memory_savings
@@ -296,7 +289,7 @@ def test_a_model_with_no_copy_in_the_host_is_offloaded_with_its_loras_undone(mon
     bare = DEMO._replace(width=64, height=64)
     hollow = bare._replace(loras=(Lora("hollow"),))
     with SmallCard().installed(monkeypatch) as card:
-        backend = backend_with(max_cached=0)
+        backend = real_backend(max_cached=0)
         expected = [draw(backend, request).image for request in (bare, hollow)]
         card.limit_bytes = card.used_bytes + 1000
         assert difference(draw(backend, hollow).image, expected[1]) <= OFFLOADED_TOLERANCE
@@ -307,7 +300,7 @@ def test_a_model_with_no_copy_in_the_host_is_offloaded_with_its_loras_undone(mon
 @pytest.mark.parametrize("has_card", [True, False])
 def test_a_model_that_can_never_fit_evicts_none(models, monkeypatch, has_card):
     with SmallCard().installed(monkeypatch) if has_card else contextlib.nullcontext() as card:
-        backend = backend_with(models_dir=models, max_loaded=1)
+        backend = real_backend(models_dir=models, max_loaded=1)
         draw(backend, TINY._replace(model="b"))
         before = backend.memory_state()
         if card:
@@ -326,7 +319,7 @@ def test_a_cpu_tiles_but_has_nowhere_to_offload_to(monkeypatch):
 
     decode = AutoencoderKL._decode
     monkeypatch.setattr(AutoencoderKL, "_decode", refuse_whole_pictures)
-    backend = backend_with()
+    backend = real_backend()
     assert draw(backend, DEMO).warnings
     with pytest.raises(MemoryError):
         draw(backend, DEMO._replace(width=160))

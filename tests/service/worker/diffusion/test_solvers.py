@@ -39,7 +39,8 @@ CONFIGS = {
 }
 FAMILY = {family.name: family for family in FAMILIES}
 NAMED_SCHEDULES = [name for name in SCHEDULES if name != AUTOMATIC]
-MEAN, SPREAD = 0.7, 0.5
+MEAN = 0.7
+SPREAD = 0.5
 
 
 def perfect_output(kind, latents, timestep):
@@ -49,9 +50,11 @@ def perfect_output(kind, latents, timestep):
         signal_share = 1 - noise_share
     else:
         sigma = float(LEVELS[kind].sigmas[int(timestep)])
-        signal_share, noise_share = 1 / math.hypot(1, sigma), sigma / math.hypot(1, sigma)
+        signal_share = 1 / math.hypot(1, sigma)
+        noise_share = sigma / math.hypot(1, sigma)
     surprise = (latents - signal_share * MEAN) / ((signal_share * SPREAD) ** 2 + noise_share**2)
-    image, noise = MEAN + signal_share * SPREAD**2 * surprise, noise_share * surprise
+    image = MEAN + signal_share * SPREAD**2 * surprise
+    noise = noise_share * surprise
     if kind == "flow":
         return noise - image
     return noise if kind == "epsilon" else signal_share * noise - noise_share * image

@@ -9,13 +9,12 @@ from safetensors.torch import save_file
 
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.recipes import Source
-from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest
-from amco_ray.service.worker.backends.diffusion.backend import DiffusionBackend
 from amco_ray.service.worker.backends.diffusion.vaes import NotFinite
 from amco_ray.service.worker.backends.protocol import CannotLoad, FileMismatch
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
+from tests.service.worker.real_backends import real_backend
 
 REQUEST = DrawRequest("a red circle", "", 32, 32, 2, 5.0, (1,), model="m", sampler="Euler")
 REDRAWING = REQUEST._replace(sources=(Source(saved(noise(32, 32)), None),), strength=0.5)
@@ -24,8 +23,7 @@ REDRAWING = REQUEST._replace(sources=(Source(saved(noise(32, 32)), None),), stre
 def backend_with(pipeline, folder, dtype="float32"):
     pipeline.save_pretrained(folder / "m")
     (folder / "vaes").mkdir(exist_ok=True)
-    config = load_service(model=str(folder / "m"), vaes_dir=folder / "vaes", dtype=dtype)
-    return DiffusionBackend(config, config.node("n"))
+    return real_backend(model=str(folder / "m"), vaes_dir=folder / "vaes", dtype=dtype)
 
 
 def draw(backend, request=REQUEST, **changes):
@@ -55,7 +53,8 @@ def test_a_chosen_vae_draws_as_if_it_were_built_in_and_leaves_no_trace(tmp_path,
     save_file(mixed.vae.state_dict(), vaes / "diffusers.safetensors")
     backend = backend_with(tiny_models.build(kind), tmp_path)
 
-    before, expected = draw(backend), draw(built_in)
+    before = draw(backend)
+    expected = draw(built_in)
     for name in ("folder", "original", "trained", "diffusers"):
         assert difference(draw(backend, vae=name), expected) == 0 < difference(before, expected)
     assert difference(draw(backend, REDRAWING, vae="trained"), draw(built_in, REDRAWING)) == 0
@@ -113,8 +112,7 @@ def test_overwriting_the_files_in_place_changes_nothing_that_is_loaded(tmp_path)
     pipeline.save_pretrained(tmp_path / "m")
     tiny_models.save_single_file(pipeline, tmp_path / "single.safetensors")
     save_file(tiny_models.original_vae_tensors(pipeline.vae), tmp_path / "other.vae.sft")
-    config = load_service(models_dir=tmp_path, dtype="float32")
-    backend = DiffusionBackend(config, config.node("n"))
+    backend = real_backend(models_dir=tmp_path)
 
     def pictures():
         for changes in ({}, {"model": "single"}, {"vae": "other.vae"}):
@@ -160,9 +158,11 @@ def overflowing(vae):
 @pytest.mark.parametrize("kind", ["plain", "xl"])
 def test_a_vae_that_overflows_in_float16_runs_in_float32_from_then_on(tmp_path, monkeypatch, kind):
     overflowing((pipeline := tiny_models.build(kind)).vae)
-    exact, backend = backend_with(pipeline, tmp_path), backend_with(pipeline, tmp_path, "float16")
+    exact = backend_with(pipeline, tmp_path)
+    backend = backend_with(pipeline, tmp_path, "float16")
     expected = [draw(exact, request) for request in (REQUEST, REDRAWING)]
-    dtypes, decode = [], AutoencoderKL._decode
+    dtypes = []
+    decode = AutoencoderKL._decode
     monkeypatch.setattr(
         AutoencoderKL, "_decode", lambda vae, z: dtypes.append(z.dtype) or decode(vae, z)
     )
@@ -182,7 +182,8 @@ def test_a_card_whose_float16_gives_nans_gets_the_model_in_float32(tmp_path, mon
         half_calls.extend([timestep] if sample.dtype == torch.float16 else [])
         return embed_time(unet, sample, timestep) * (torch.nan if sample.dtype == torch.half else 1)
 
-    half_calls, embed_time = [], UNet2DConditionModel.get_time_embed
+    half_calls = []
+    embed_time = UNet2DConditionModel.get_time_embed
     monkeypatch.setattr(UNet2DConditionModel, "get_time_embed", as_on_a_gtx_16)
     pipeline = tiny_models.build("plain")
     expected = draw(backend_with(pipeline, tmp_path))

@@ -8,12 +8,12 @@ from torch.utils._pytree import tree_map_only
 Arguments = dict[str, Any]
 
 
-def part_of(arguments: Arguments, rows: int, index: int, parts: int) -> Arguments:
-    """One of `parts` equal shares of the rows. A tensor without `rows` rows is kept whole."""
+def share_of_rows(arguments: Arguments, rows: int, index: int, shares: int) -> Arguments:
+    """One of `shares` equal shares of the rows. A tensor without `rows` rows is kept whole."""
 
     def cut(tensor: torch.Tensor) -> torch.Tensor:
         if tensor.shape[:1] == (rows,):
-            tensor = tensor.chunk(parts)[index]
+            tensor = tensor.chunk(shares)[index]
         return tensor.clone(memory_format=torch.contiguous_format)
 
     return tree_map_only(torch.Tensor, cut, arguments)

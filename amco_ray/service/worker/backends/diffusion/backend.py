@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -21,6 +20,7 @@ from amco_ray.service.worker.backends.diffusion.budget import MemoryBudget
 from amco_ray.service.worker.backends.diffusion.catalog import Catalog
 from amco_ray.service.worker.backends.diffusion.fitting import DeviceFitter
 from amco_ray.service.worker.backends.diffusion.model import LoadedModel
+from amco_ray.service.worker.backends.diffusion.prompts import EmbeddingFiles
 from amco_ray.service.worker.backends.diffusion.reader import ModelReader
 from amco_ray.service.worker.backends.diffusion.savings import Saving
 from amco_ray.service.worker.backends.diffusion.tiers import ModelTiers
@@ -32,7 +32,6 @@ from amco_ray.service.worker.backends.protocol import (
     RunStep,
     run_alone,
 )
-from amco_ray.service.worker.library.finding import FileStamp
 from amco_ray.service.worker.library.load_failures import problem_from
 
 _MAX_FEW_STEPS = 12  # a request with more has no use for a speed-up LoRA's timesteps
@@ -45,31 +44,31 @@ class DiffusionBackend:
         self,
         config: ServiceConfig,
         node: NodeConfig,
-        sharers: int = 1,
+        device_sharers: int = 1,
         host_sharers: int | None = None,
     ) -> None:
         """This loads the first model.
 
-        `sharers` is how many workers use the same device. `host_sharers` is how many use the same
-        RAM, if those are more.
+        `device_sharers` is how many workers use the same device. `host_sharers` is how many use the
+        same RAM, if those are more.
         """
         devices.exempt_libraries_from_collection()
         self._compiles = config.compile
         self._threads = node.threads or usable_cores()
-        self._device = device = devices.choose_device(node.device or config.device)
-        self._budget = budget = MemoryBudget(
+        device = devices.choose_device(node.device or config.device)
+        self._device = device
+        budget = MemoryBudget(
             max_loaded=node.max_loaded,
             max_cached=node.max_cached,
-            device_bytes=devices.free_bytes(device) / sharers,
-            host_bytes=host_ram.read_host_ram().free_bytes / (host_sharers or sharers),
+            device_bytes=devices.free_bytes(device) / device_sharers,
+            host_bytes=host_ram.read_host_ram().free_bytes / (host_sharers or device_sharers),
             is_one_memory=devices.uses_host_ram(device),
         )
+        self._budget = budget
         self._catalog = Catalog(config, node, device)
         self._library = self._catalog.library
         self._tiers = ModelTiers(self._catalog, budget, device)
-        self._reader = ModelReader(
-            self._catalog, self._tiers, budget, device, config.safety_checker
-        )
+        self._reader = ModelReader(self._catalog, self._tiers, budget, device)
         self._fitter = DeviceFitter(self._tiers, budget, device)
         self.run_step: RunStep = run_alone
         self._first_model = ""
@@ -92,7 +91,7 @@ class DiffusionBackend:
                 for name, file in files.items()
             },
             loras=catalog.lora_infos(),
-            device=f"{self._device} {str(dtype).removeprefix('torch.')}",
+            device=f"{self._device} {devices.name_of(dtype)}",
             emulated=False,
             max_loaded=self._budget.max_loaded,
             room_bytes=rooms.device_bytes,
@@ -158,7 +157,7 @@ class DiffusionBackend:
     # Loading.
 
     def _load_first_model(self, node: NodeConfig) -> None:
-        """The default model; or, if there is none, the first in the folder that will load."""
+        """Load the default model; or, if there is none, the first in the folder that will load."""
         default_model = self._library.default_model
         candidates = [default_model] if default_model else list(self._library.models)
         problems = []
@@ -179,13 +178,15 @@ class DiffusionBackend:
         was_loaded = self._tiers.is_loaded(name)
         if self._tiers.is_outdated(name):
             self._tiers.free([name])
-        file = None if self._tiers.claim(name) else self._reader.loadable_file(name)
-        self._tiers.keep_only(keep, name)
-        if was_loaded and not file:
-            return LoadTimes()
-        if not file:
+        if self._tiers.claim(name):
+            self._tiers.keep_only(keep, name)
+            if was_loaded:
+                return LoadTimes()
             self._place(request)
             return LoadTimes(to_device_s=time.monotonic() - started_at)
+
+        file = self._reader.loadable_file(name)  # first, so that a refused model evicts none
+        self._tiers.keep_only(keep, name)
         self._tiers.add_loaded(self._reader.read(name, file))
         moving_s = self._place(request)
         return LoadTimes(model_s=time.monotonic() - started_at, to_device_s=moving_s)
@@ -227,7 +228,7 @@ class DiffusionBackend:
             self._reload_in_float32(request)
             with contextlib.suppress(DenoiserOverflow):
                 return self._draw_fitted(request, on_step)
-        dtype = str(self._tiers.loaded(name).dtype).removeprefix("torch.")
+        dtype = devices.name_of(self._tiers.loaded(name).dtype)
         raise NotFinite(
             f"{name} overflowed in {dtype}, which would be a black picture; lower the guidance or "
             "the weights of the LoRAs and the prompt, and check that the model's file is sound"
@@ -243,7 +244,7 @@ class DiffusionBackend:
 
         return self._fitter.draw(model, request, draw)
 
-    def _embedding_files(self, request: DrawRequest) -> dict[str, tuple[Path, FileStamp]]:
+    def _embedding_files(self, request: DrawRequest) -> EmbeddingFiles:
         files = self._library.embeddings
         if missing := set(request.embeddings) - files.keys():
             raise CannotLoad(f"the embedding {min(missing)!r} is no longer there")
@@ -261,7 +262,7 @@ class DiffusionBackend:
         return bool(file and file.metadata and file.metadata.distilled)
 
     def _overflows_in_float16(self, name: str, on_step: Callable[[], None]) -> bool:
-        """Whether even a plain request does, as on a GTX 16 card.
+        """Whether even a plain request overflows, as on a GTX 16 card.
 
         If not, one request's wild weights must not slow the model down for all the others.
         """

@@ -36,7 +36,7 @@ class Catalog:
         return parameters * self.dtype_for(file).itemsize
 
     def usable_sizes(self) -> list[int]:
-        """Of the models whose files look sound. A failed load, which may pass, changes nothing."""
+        """The sizes of the models whose files look sound, even if a load has failed of late."""
         files = self.library.models.values()
         return [self.bytes_of(file) for file in files if not file.info.problem]
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.utils._pytree import tree_leaves
 
-from amco_ray.service.worker.backends.diffusion.arguments import Arguments, part_of
+from amco_ray.service.worker.backends.diffusion.arguments import Arguments, share_of_rows
 from amco_ray.service.worker.backends.diffusion.devices import synchronized
 
 _CACHE_VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
@@ -43,9 +43,13 @@ class Race:
         return len(self._compiled_s) == len(self._plain_s)
 
     def record(self, took_s: float) -> None:
-        """For the call that `next_is_compiled` asked for."""
-        if not self.is_decided:
-            (self._compiled_s if self.next_is_compiled else self._plain_s).append(took_s)
+        """Note the time of the call that `next_is_compiled` asked for."""
+        if self.is_decided:
+            return
+        if self.next_is_compiled:
+            self._compiled_s.append(took_s)
+        else:
+            self._plain_s.append(took_s)
 
 
 class CompiledForward:
@@ -102,11 +106,11 @@ class CompiledForward:
         # Samplers differ in their timesteps' type, and each type would need a graph of its own.
         arguments = arguments | {"timestep": arguments["timestep"].float()}
         # A CPU gains little from batches, so there one graph, of one row, serves any number.
-        parts = rows if self._on_cpu else 1
+        shares = rows if self._on_cpu else 1
         with torch.compiler.set_stance("default" if self._may_compile else "eager_on_recompile"):
             outputs = [
-                self._compiled(**part_of(arguments, rows, index, parts))[0]
-                for index in range(parts)
+                self._compiled(**share_of_rows(arguments, rows, index, shares))[0]
+                for index in range(shares)
             ]
         return torch.cat(outputs)
 

@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch.utils._pytree import tree_map_only
 
-from amco_ray.service.worker.backends.diffusion.arguments import Arguments, part_of
+from amco_ray.service.worker.backends.diffusion.arguments import Arguments, share_of_rows
 from amco_ray.service.worker.backends.diffusion.compiling import CompiledForward
 from amco_ray.service.worker.backends.diffusion.cpu_kernels import kernels_for
 from amco_ray.service.worker.backends.diffusion.devices import synchronized
@@ -44,7 +44,7 @@ class Denoiser:
         self._compiled: CompiledForward | None = None
         self.batch = BatchContext()
         self.conditioning: StepConditioning | None = None
-        """For the next call. A pipeline's own could neither change nor differ in length."""
+        """The next call's prompts. A pipeline's could neither change nor differ in length."""
         self.fingerprint = _fingerprint_of(module)
         module.forward = self._forward
 
@@ -126,7 +126,7 @@ class _DenoiserStep:
         return torch.cat([first, second])
 
     def _arguments_of_pass(self, index: int) -> Arguments:
-        half = part_of(self._arguments, self._rows, index, parts=2)
+        half = share_of_rows(self._arguments, self._rows, index, shares=2)
         return _conditioned(half, [self._passes[index]], self._rows // 2)
 
 
@@ -136,11 +136,11 @@ def _conditioned(arguments: Arguments, passes: Sequence[Conditioning], images: i
     def rows(tensors: Iterable[Any]) -> torch.Tensor:
         return torch.cat([tensor for tensor in tensors for _ in range(images)])
 
-    arguments = arguments | {"encoder_hidden_states": rows(each.tokens for each in passes)}
+    arguments = arguments | {"encoder_hidden_states": rows(text.tokens for text in passes)}
     if "pooled_projections" in arguments:  # SD3 and Flux
-        arguments["pooled_projections"] = rows(each.pooled for each in passes)
+        arguments["pooled_projections"] = rows(text.pooled for text in passes)
     elif added := arguments.get("added_cond_kwargs"):  # SDXL
-        pooled = rows(each.pooled for each in passes)
+        pooled = rows(text.pooled for text in passes)
         arguments["added_cond_kwargs"] = added | {"text_embeds": pooled}
     return arguments
 

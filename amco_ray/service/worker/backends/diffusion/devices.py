@@ -5,6 +5,8 @@ import ctypes
 import functools
 import gc
 import threading
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 
@@ -25,7 +27,7 @@ _COLLECTING = threading.Lock()
 
 
 def count_gpus() -> int:
-    """Those that torch can use as CUDA. Ray also counts Apple's, and those of a CPU-only torch."""
+    """The GPUs that torch can use as CUDA. Ray's count also has those that torch cannot."""
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
@@ -47,16 +49,26 @@ def choose_device(device: str) -> str:
 
 
 def choose_dtype(dtype: str, device: str) -> torch.dtype:
-    """For "auto", by the CPU's features and never by timing, so that a seed keeps its picture."""
+    """The precision. "auto" goes by features and not timing, so that a seed keeps its picture."""
     if dtype != "auto":
         return getattr(torch, dtype)
     if device != "cpu":
         return torch.float16
-    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    features = cpu_features()
     has_bfloat16 = any(features.get(name) for name in _BFLOAT16_FEATURES)
     if has_bfloat16 and torch.backends.mkldnn.is_available():
         return torch.bfloat16
     return torch.float32
+
+
+def name_of(dtype: torch.dtype) -> str:
+    """The type as the settings name it, such as "float16"."""
+    return str(dtype).removeprefix("torch.")
+
+
+def cpu_features() -> Mapping[str, Any]:
+    """What the CPU can do, by torch's names. It is empty with a torch that is too old to say."""
+    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -74,10 +86,10 @@ def uses_host_ram(device: str) -> bool:
 
 @functools.cache
 def exempt_libraries_from_collection() -> None:
-    """Call this before any model is read, since what exists now is never collected. It acts once.
+    """Keep the garbage collector off all that exists now. Call this before any model is read.
 
     torch and diffusers have half a million objects. To walk them would stop every thread for a
-    third of a second whenever a model is freed.
+    third of a second whenever a model is freed. Only the first call has any effect.
     """
     gc.freeze()
 

@@ -81,7 +81,7 @@ class DeviceFitter:
         return saving._replace(offload="parts" if saving.offload == "none" else "blocks")
 
     def _place(self, model: LoadedModel, saving: Saving) -> Saving:
-        """Returns the saving, with offloading if the weights alone do not fit."""
+        """Put the model where the saving says. Returns that, with offloading if it did not fit."""
         while saving.alone and self._tiers.evict_another(model.name):
             pass
         if saving.offload == "none":
@@ -94,7 +94,7 @@ class DeviceFitter:
         return saving
 
     def _move_to_device(self, model: LoadedModel) -> bool:
-        """Returns False if the model does not fit, even alone."""
+        """Evict others as needed. Returns False if the model does not fit, even alone."""
         if not (model.placement.is_on_device or self._budget.is_one_memory):
             while model.nbytes > WEIGHTS_SHARE * devices.free_bytes(self._device):
                 if not self._tiers.evict_another(model.name):
@@ -121,7 +121,7 @@ class DeviceFitter:
         if model.placement.has_host_copy or not model.placement.is_on_device:
             return True
         while model.nbytes > host_ram.read_host_ram().spare_bytes:
-            if not self._tiers.give_way():
+            if not self._tiers.shrink_cache():
                 return False
         return True
 

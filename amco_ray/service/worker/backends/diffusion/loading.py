@@ -52,7 +52,6 @@ def load_pipeline(
     metadata: ModelMetadata,
     device: str,
     dtype: torch.dtype,
-    safety_checker: bool,
     on_progress: Callable[[], None] = lambda: None,
 ) -> Any:
     """A text-to-image pipeline in the host's RAM, laid out for `device` but not moved there.
@@ -68,16 +67,15 @@ def load_pipeline(
     # The family's class also runs LCM's parts, and unlike LCM's own it has an inpainting form.
     pipeline_class = getattr(diffusers, metadata.family.pipeline)
     parts: dict[str, Any] = {"feature_extractor": None, "image_encoder": None}
-    with_checker = safety_checker and metadata.has_safety_checker
-    if with_checker:
+    if metadata.has_safety_checker:
         del parts["feature_extractor"]
     elif metadata.family.name == "sd":
         parts |= {"safety_checker": None, "requires_safety_checker": False}
-    parts |= _read_modules(metadata, device, dtype, with_checker, on_progress)
+    parts |= _read_modules(metadata, device, dtype, on_progress)
     on_progress()
     # The folder gives what is left, none of which has weights: tokenizers and the scheduler.
     pipeline = pipeline_class.from_pretrained(metadata.config_dir, local_files_only=True, **parts)
-    if metadata.single_file and metadata.family.denoiser == "unet":
+    if metadata.single_file and not metadata.family.is_flow:
         _fit_scheduler_to_file(pipeline, metadata.single_file, metadata.distilled)
         if not metadata.single_file.trusts_configs:
             pipeline.vae.register_to_config(
@@ -99,7 +97,6 @@ def _read_modules(
     metadata: ModelMetadata,
     device: str,
     dtype: torch.dtype,
-    with_checker: bool,
     on_progress: Callable[[], None],
 ) -> dict[str, Any]:
     """Every part that has weights. Those that a single file lacks come from its config folder."""
@@ -108,7 +105,7 @@ def _read_modules(
     in_single_files = _map_single_files(metadata)
     channels_last = prefers_channels_last(device, dtype)
     part_names = [family.denoiser, "vae", *family.text_encoder_parts]
-    if with_checker:
+    if metadata.has_safety_checker:
         part_names.append("safety_checker")
     modules = {}
     for part in part_names:

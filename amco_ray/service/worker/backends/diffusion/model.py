@@ -1,8 +1,7 @@
 """One model in memory."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +19,7 @@ from amco_ray.service.worker.backends.diffusion.offloading import offloading
 from amco_ray.service.worker.backends.diffusion.placement import Placement
 from amco_ray.service.worker.backends.diffusion.prompts import (
     Conditioning,
+    EmbeddingFiles,
     EncodedPrompt,
     PromptEncoder,
     StepConditioning,
@@ -31,10 +31,9 @@ from amco_ray.service.worker.backends.diffusion.sampling.choice import (
 from amco_ray.service.worker.backends.diffusion.savings import PLAIN, Saving
 from amco_ray.service.worker.backends.diffusion.vaes import AttachedVaes, tile_side_for
 from amco_ray.service.worker.backends.protocol import Drawing, RunStep, run_alone
-from amco_ray.service.worker.library.families import ModelFamily
+from amco_ray.service.worker.library.families import INPAINTING_CHANNELS, ModelFamily
 from amco_ray.service.worker.library.finding import FileStamp
 
-_INPAINTING_CHANNELS = 9
 _MAX_DECODED_PIXELS = 512 * 512  # a batch with more is decoded an image at a time
 _TILED_WARNING = (
     "The worker was short of memory, so it decoded this picture in tiles. It differs slightly from "
@@ -42,7 +41,7 @@ _TILED_WARNING = (
 )
 
 
-class _Start(NamedTuple):
+class _PassStart(NamedTuple):
     """What a pass starts from. With no images, that is noise."""
 
     size: Size
@@ -55,7 +54,7 @@ class _Start(NamedTuple):
 class _Pass(NamedTuple):
     """One run of a pipeline. A batch has one, or with hires fix, two."""
 
-    start: _Start
+    start: _PassStart
     scheduler: Any
     noise: BatchNoise
     steps: int
@@ -96,14 +95,14 @@ class LoadedModel:
         leave_strength_to_solvers(self._inpainting)
         denoiser_module = getattr(pipeline, family.denoiser)
         self.dtype = denoiser_module.dtype
-        self._inpaints_only = denoiser_module.config.in_channels == _INPAINTING_CHANNELS
+        self._inpaints_only = denoiser_module.config.in_channels == INPAINTING_CHANNELS
         self.vaes = AttachedVaes(pipeline.vae)
-        parts_but_vaes = [
+        parts_except_vaes = [
             part
             for part_name, part in pipeline.components.items()
             if isinstance(part, torch.nn.Module) and part_name != "vae"
         ]
-        self.placement = Placement(lambda: [*parts_but_vaes, *self.vaes.modules], device)
+        self.placement = Placement(lambda: [*parts_except_vaes, *self.vaes.modules], device)
         self.loras = AttachedLoras(pipeline, self.placement.host_copy_of)
         self._prompt_encoder = PromptEncoder(pipeline, family, device)
         self._denoiser = Denoiser(denoiser_module, family.denoiser, device)
@@ -126,7 +125,7 @@ class LoadedModel:
             self.placement.to_host()
             self.loras.activate(())
 
-    def rest(self) -> None:
+    def prepare_for_cache(self) -> None:
         """Hold nothing on the device, and no second copy of the layers that LoRAs changed."""
         self.leave_device()
         self.loras.activate(())
@@ -158,11 +157,11 @@ class LoadedModel:
         request: DrawRequest,
         on_step: Callable[[], None],
         run_step: RunStep = run_alone,
-        embedding_files: Mapping[str, tuple[Path, FileStamp]] | None = None,
+        embedding_files: EmbeddingFiles | None = None,
         distilled: bool = False,
         saving: Saving = PLAIN,
     ) -> list[Drawing]:
-        """`distilled` says that the model, or one of the LoRAs, was made for a few steps."""
+        """Draw a batch. `distilled` says that the model or a LoRA was made for a few steps."""
         self._begin_batch(request, run_step, saving)
         pixels_per_latent = self._text_to_image.vae_scale_factor
         tile_side = tile_side_for(request.image_size, pixels_per_latent) if saving.tiled else None
@@ -180,7 +179,7 @@ class LoadedModel:
         self,
         request: DrawRequest,
         on_step: Callable[[], None],
-        embedding_files: Mapping[str, tuple[Path, FileStamp]],
+        embedding_files: EmbeddingFiles,
         distilled: bool,
         warnings: list[str],
     ) -> list[Drawing]:
@@ -218,7 +217,7 @@ class LoadedModel:
 
     def _first_pass(self, request: DrawRequest, prompt: EncodedPrompt, distilled: bool) -> _Pass:
         start = self._masked_if_needed(
-            _Start(
+            _PassStart(
                 size=(request.width, request.height),
                 images=[open_trusted(source.image) for source in request.sources] or None,
                 masks=[open_trusted(source.mask) for source in request.sources if source.mask],
@@ -259,7 +258,7 @@ class LoadedModel:
             )
         else:
             enlarged = [hires.enlarged_image(image, settings) for image in first_images]
-        start = _Start(request.image_size, enlarged, strength=settings.strength)
+        start = _PassStart(request.image_size, enlarged, strength=settings.strength)
         noise = BatchNoise(request.seeds)
         return _Pass(
             start=self._masked_if_needed(start, request),
@@ -269,7 +268,7 @@ class LoadedModel:
             conditioning_at=lambda step: prompt.at_step(step, settings.steps, request.steps),
         )
 
-    def _masked_if_needed(self, start: _Start, request: DrawRequest) -> _Start:
+    def _masked_if_needed(self, start: _PassStart, request: DrawRequest) -> _PassStart:
         """An inpainting UNet does the other two kinds of drawing with everything masked."""
         if not self._inpaints_only:
             return start
@@ -279,40 +278,41 @@ class LoadedModel:
     # Running a pass.
 
     def _run(
-        self, the_pass: _Pass, request: DrawRequest, on_step: Callable[[], None]
+        self, this_pass: _Pass, request: DrawRequest, on_step: Callable[[], None]
     ) -> tuple[Any, list[bool]]:
-        """Its images or latents, and which of them the safety checker flagged."""
+        """Run a pass. Returns its images or latents, and which of them the checker flagged."""
 
         def after_call(pipeline: Any, call: int, timestep: Any, tensors: Any) -> Any:
             on_step()
             calls = pipeline.num_timesteps  # some samplers call the denoiser twice in a step
             if call + 1 < calls:
-                next_step = (call + 1) * the_pass.steps // calls
-                self._denoiser.conditioning = the_pass.conditioning_at(next_step)
+                next_step = (call + 1) * this_pass.steps // calls
+                self._denoiser.conditioning = this_pass.conditioning_at(next_step)
             return tensors
 
         image_count = len(request.seeds)
-        width, height = the_pass.start.size
-        pipeline, task_arguments = self._pipeline_for(the_pass.start)
-        pipeline.scheduler = the_pass.scheduler
+        width, height = this_pass.start.size
+        pipeline, task_arguments = self._pipeline_for(this_pass.start)
+        pipeline.scheduler = this_pass.scheduler
         vae = self.vaes.named(request.vae)
         vae.module.use_slicing = image_count * width * height > _MAX_DECODED_PIXELS
-        self._denoiser.conditioning = conditioning = the_pass.conditioning_at(0)
+        conditioning = this_pass.conditioning_at(0)
+        self._denoiser.conditioning = conditioning
         with vae.used_by(pipeline):
             # An input and a generator for each image make it independent of its batch.
             output = pipeline(
                 num_inference_steps=request.steps,
                 guidance_scale=request.guidance_scale,
-                generator=the_pass.noise.generators,
+                generator=this_pass.noise.generators,
                 callback_on_step_end=after_call,
-                output_type="latent" if the_pass.gives_latents else "pil",
+                output_type="latent" if this_pass.gives_latents else "pil",
                 **self._prompt_arguments(conditioning.positive, image_count),
                 **task_arguments,
             )
         flags = getattr(output, "nsfw_content_detected", None) or [False] * image_count
         return output.images, [bool(flag) for flag in flags]
 
-    def _pipeline_for(self, start: _Start) -> tuple[Any, dict[str, Any]]:
+    def _pipeline_for(self, start: _PassStart) -> tuple[Any, dict[str, Any]]:
         """The pipeline for this kind of drawing, and the arguments that it takes."""
         width, height = start.size
         size = {"width": width, "height": height}
@@ -322,7 +322,9 @@ class LoadedModel:
         if start.masks:
             return self._inpainting, arguments | {"mask_image": start.masks} | size
         takes_size = "width" in inspect.signature(self._image_to_image.__call__).parameters
-        return self._image_to_image, arguments | size if takes_size else arguments
+        if takes_size:
+            arguments |= size
+        return self._image_to_image, arguments
 
     def _prompt_arguments(self, conditioning: Conditioning, images: int) -> dict[str, Any]:
         """These only give the pipeline its shapes. The Denoiser puts each step's own in."""

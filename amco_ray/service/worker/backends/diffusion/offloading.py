@@ -44,7 +44,7 @@ def _hook_layers(part: torch.nn.Module, placement: Placement, undo: contextlib.E
     for layer in part.modules():
         undo.enter_context(_forward_restored(layer))
         registry = HookRegistry.check_if_exists_or_initialize(layer)
-        undo.callback(_remove_hooks_but, registry, set(registry.hooks))
+        undo.callback(_remove_hooks_except, registry, set(registry.hooks))
         registry.register_hook(_ReturnToHostCopy(placement), "return_to_host_copy")
     apply_group_offloading(part, placement.device, offload_type="leaf_level")
 
@@ -85,7 +85,7 @@ class _ReturnToHostCopy(ModelHook):
         return output
 
 
-def _remove_hooks_but(registry: Any, kept_names: set[str]) -> None:
+def _remove_hooks_except(registry: Any, kept_names: set[str]) -> None:
     for name in reversed(list(registry.hooks)):
         if name not in kept_names:
             registry.remove_hook(name, recurse=False)
@@ -94,9 +94,9 @@ def _remove_hooks_but(registry: Any, kept_names: set[str]) -> None:
 @contextlib.contextmanager
 def _forward_restored(module: torch.nn.Module) -> Iterator[None]:
     """A removed hook leaves `forward` on the instance, which a compiled graph would not accept."""
-    had_own_forward = "forward" in vars(module)
+    had_instance_forward = "forward" in vars(module)
     try:
         yield
     finally:
-        if not had_own_forward:
+        if not had_instance_forward:
             vars(module).pop("forward", None)

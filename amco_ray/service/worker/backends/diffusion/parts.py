@@ -80,7 +80,7 @@ class PartReader:
         if self._is_of_diffusers:
             self._module._fix_state_dict_keys_on_load(tensors)  # an old VAE's attention
         else:
-            tensors = self._with_own_levels(tensors)
+            tensors = self._with_module_names(tensors)
         return self._filled(tensors)
 
     def from_single_file(self, tensors: Tensors) -> Any:
@@ -130,12 +130,13 @@ class PartReader:
             if stays_float32(self._module, name, dtype):
                 self._on_progress()
                 converted[name] = tensor.to(dtype)
-        return self._with_own_levels(converted)
+        return self._with_module_names(converted)
 
-    def _with_own_levels(self, tensors: Tensors) -> Tensors:
-        own_names = {_OPTIONAL_LEVELS.sub("", name): name for name in self._module.state_dict()}
+    def _with_module_names(self, tensors: Tensors) -> Tensors:
+        """The tensors, with or without CLIP's optional levels, as this module names them."""
+        module_names = {_OPTIONAL_LEVELS.sub("", name): name for name in self._module.state_dict()}
         return {
-            own_names.get(_OPTIONAL_LEVELS.sub("", name), name): tensor
+            module_names.get(_OPTIONAL_LEVELS.sub("", name), name): tensor
             for name, tensor in tensors.items()
         }
 

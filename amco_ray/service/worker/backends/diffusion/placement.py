@@ -77,7 +77,7 @@ class Placement:
             tensor.data = copy if is_usable else tensor.data.cpu()
 
     def drop_host_copy(self) -> bool:
-        """Returns whether there was one to drop. It never waits for a move to end."""
+        """Free the host's copy, unless weights are moving. Returns whether one was freed."""
         if not self._moving.acquire(blocking=False):
             return False
         try:

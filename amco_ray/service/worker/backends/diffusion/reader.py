@@ -34,19 +34,13 @@ class ModelReader:
     """Reads models from the disk, and sees to it that the host's RAM has room for them."""
 
     def __init__(
-        self,
-        catalog: Catalog,
-        tiers: ModelTiers,
-        budget: MemoryBudget,
-        device: str,
-        safety_checker: bool,
+        self, catalog: Catalog, tiers: ModelTiers, budget: MemoryBudget, device: str
     ) -> None:
         self._catalog = catalog
         self._library = catalog.library
         self._tiers = tiers
         self._budget = budget
         self._device = device
-        self._safety_checker = safety_checker
         self._reading_ahead = threading.Lock()
         self._ram_is_needed = threading.Event()  # by a batch, so a read ahead must give up
 
@@ -58,7 +52,7 @@ class ModelReader:
     # For a batch that waits, on the drawing thread.
 
     def loadable_file(self, name: str) -> ModelFile:
-        """Raises CannotLoad, with nothing freed, if it would not fit even with no other model."""
+        """The model's file. Raises CannotLoad, with nothing freed, if it cannot fit even alone."""
         file = self._usable_file(name)
         if self._shortage(file, self._tiers.host_bytes()):
             self._stop_reading_ahead()
@@ -67,7 +61,7 @@ class ModelReader:
         return file
 
     def read(self, name: str, file: ModelFile) -> LoadedModel:
-        """It frees other models for as long as RAM runs out."""
+        """Read a model, and free others for as long as RAM runs out."""
         while True:
             self._make_room(name, self._catalog.bytes_of(file))
             if shortage := self._shortage(file):
@@ -153,7 +147,7 @@ class ModelReader:
         self.refuse(file, problem)
 
     def _watching_ram(self, on_progress: Callable[[], None]) -> Callable[[], None]:
-        """The reading thread cannot trim the cache while it reads, so the read does that too."""
+        """Wrap `on_progress`, so that the read also trims the cache and stops if RAM is short."""
         checked_at = -_RAM_CHECK_S
 
         def on_progress_with_ram() -> None:
@@ -173,7 +167,7 @@ class ModelReader:
         return on_progress_with_ram
 
     def _read_vae_ahead(self, model: LoadedModel, shape: Shape) -> None:
-        """Only for a model that no other thread has yet. The batch's load reports any problem."""
+        """No other thread may have the model yet. The batch's load reports any problem."""
         for name in self._library.vaes:
             if vae_file(name) in shape.other_files:
                 with contextlib.suppress(CannotLoad):
@@ -205,9 +199,7 @@ class ModelReader:
     def _build(self, name: str, file: ModelFile, on_progress: Callable[[], None]) -> LoadedModel:
         assert file.metadata
         dtype = self._catalog.dtype_for(file)
-        pipeline = load_pipeline(
-            file.metadata, self._device, dtype, self._safety_checker, on_progress
-        )
+        pipeline = load_pipeline(file.metadata, self._device, dtype, on_progress)
         return LoadedModel(
             name=name,
             pipeline=pipeline,

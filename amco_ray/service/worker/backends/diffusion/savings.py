@@ -23,7 +23,7 @@ class Saving(NamedTuple):
 PLAIN = Saving()
 
 
-class _Lesson(NamedTuple):
+class _KnownSaving(NamedTuple):
     """A saving that worked, and how much memory the worker had on the device at the time."""
 
     saving: Saving
@@ -34,33 +34,33 @@ class LearnedSavings:
     """What worked for each model's file at each size. Any thread may call `for_profile`."""
 
     def __init__(self) -> None:
-        self._lessons: dict[FileStamp, dict[Size, _Lesson]] = {}
+        self._by_model: dict[FileStamp, dict[Size, _KnownSaving]] = {}
 
     def for_size(self, model: FileStamp, size: Size) -> Saving:
         """A new size starts from the next smaller one's saving, since it needs no less."""
-        lessons = self._lessons.get(model, {})
-        if size in lessons:
-            return lessons[size].saving
-        smaller = [known for known in lessons if math.prod(known) <= math.prod(size)]
-        return lessons[max(smaller, key=math.prod)].saving if smaller else PLAIN
+        by_size = self._by_model.get(model, {})
+        if size in by_size:
+            return by_size[size].saving
+        smaller = [other for other in by_size if math.prod(other) <= math.prod(size)]
+        return by_size[max(smaller, key=math.prod)].saving if smaller else PLAIN
 
     def remember(self, model: FileStamp, size: Size, saving: Saving, capacity_bytes: float) -> None:
-        lessons = self._lessons.get(model, {})
-        if size not in lessons or lessons[size].saving != saving:
-            lessons = lessons | {size: _Lesson(saving, capacity_bytes)}
-            self._lessons[model] = dict(list(lessons.items())[-_KEPT_SIZES:])
+        by_size = self._by_model.get(model, {})
+        if size not in by_size or by_size[size].saving != saving:
+            by_size = by_size | {size: _KnownSaving(saving, capacity_bytes)}
+            self._by_model[model] = dict(list(by_size.items())[-_KEPT_SIZES:])
 
     def forget_outgrown(self, model: FileStamp, capacity_bytes: float) -> None:
         """Forget what was learned in much less memory, as while another program had the card."""
-        self._lessons[model] = {
-            size: lesson
-            for size, lesson in self._lessons.get(model, {}).items()
-            if capacity_bytes < _MUCH_MORE_MEMORY * lesson.capacity_bytes
+        self._by_model[model] = {
+            size: known
+            for size, known in self._by_model.get(model, {}).items()
+            if capacity_bytes < _MUCH_MORE_MEMORY * known.capacity_bytes
         }
 
     def for_profile(self, model: FileStamp) -> tuple[MemorySaving, ...]:
         return tuple(
             MemorySaving(size, saving.tiled, saving.offload)
-            for size, (saving, _) in sorted(self._lessons.get(model, {}).items())
+            for size, (saving, _) in sorted(self._by_model.get(model, {}).items())
             if saving.tiled or saving.offload != "none"
         )

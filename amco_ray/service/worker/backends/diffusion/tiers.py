@@ -53,12 +53,12 @@ class ModelTiers:
         return bool(file and model and model.stamp != file.stamp)
 
     def device_bytes(self) -> int:
-        """Of the weights that are on the device."""
-        return sum(model.nbytes for model in self._all() if self._takes_device_memory(model))
+        """The size of the weights that are on the device."""
+        return sum(model.nbytes for model in self._all_models() if self._takes_device_memory(model))
 
     def host_bytes(self) -> int:
-        """Of the weights that are in the host's RAM."""
-        return sum(model.nbytes for model in self._all() if self._takes_host_ram(model))
+        """The size of the weights that are in the host's RAM."""
+        return sum(model.nbytes for model in self._all_models() if self._takes_host_ram(model))
 
     # What the drawing thread does.
 
@@ -68,14 +68,14 @@ class ModelTiers:
             self._loras_in_use = {(shape.model, lora) for lora in shape.loras}
 
     def claim(self, name: str) -> bool:
-        """Count a model as loaded, so that it cannot give way. False if it is not in memory."""
+        """Count a model as loaded, so that no read frees it. False if it is not in memory."""
         with self._lock:
             if model := self._cached.pop(name, None) or self._loaded.get(name):
                 self.add_loaded(model)
             return model is not None
 
     def add_loaded(self, model: LoadedModel) -> None:
-        """As the most recently used."""
+        """Count a model as loaded, and as the most recently used."""
         with self._lock:
             others = {name: other for name, other in self._loaded.items() if name != model.name}
             self._loaded = others | {model.name: model}
@@ -88,10 +88,10 @@ class ModelTiers:
         self.free([name for name in leaving if name not in to_cache])
         for name in to_cache:
             self._move_to_cache(name)
-        self._detach_loras_but(keep.loras)
+        self._detach_loras_except(keep.loras)
 
     def evict_another(self, needed_model: str) -> bool:
-        """Make room on the device, by the least recently used model. False if there is none."""
+        """Take the least recently used other model off the device. False if there is none."""
         if self._budget.is_one_memory:  # where caching it would free nothing
             return self.free_host_ram(needed_model)
         for name in self._other_loaded(needed_model, self._takes_device_memory):
@@ -104,7 +104,7 @@ class ModelTiers:
 
     def free_host_ram(self, needed_model: str) -> bool:
         """Free one model's worth of RAM, a loaded one's if need be. False if there is none."""
-        if self.give_way():
+        if self.shrink_cache():
             return True
         others = self._other_loaded(needed_model, self._takes_host_ram)
         self.free(others[:1])
@@ -129,7 +129,7 @@ class ModelTiers:
         """Free the cached models and the LoRAs that are not in `keep`."""
         wanted = (*keep.models, *keep.cached)
         self._free_cached(lambda name: name not in wanted or self.is_outdated(name))
-        self._detach_loras_but(keep.loras)
+        self._detach_loras_except(keep.loras)
 
     def is_in_use(self, model: str, lora: str) -> bool:
         return (model, lora) in self._loras_in_use
@@ -138,29 +138,35 @@ class ModelTiers:
         """Free the cached models whose files have changed or gone, and others if RAM is short."""
         files = self._catalog.library.models
         self._free_cached(lambda name: name not in files or self.is_outdated(name))
-        while host_ram.read_host_ram().spare_bytes < 0 and self.give_way():
+        while host_ram.read_host_ram().spare_bytes < 0 and self.shrink_cache():
             pass
 
-    def give_way(self) -> bool:
+    def shrink_cache(self) -> bool:
         """Free a cached model, or else a loaded one's copy in the host. False if there is none."""
         with self._lock:
             least_recent = next(iter(self._cached), None)
         if least_recent is not None:
             self._free_cached(lambda name: name == least_recent)
             return True
-        if any(model.placement.drop_host_copy() for model in self._all()):
+        if any(model.placement.drop_host_copy() for model in self._all_models()):
             devices.release_memory("cpu")
             return True
         return False
 
-    # The steps of those.
+    # Steps that the methods above share.
 
-    def _all(self) -> list[LoadedModel]:
+    def _all_models(self) -> list[LoadedModel]:
         with self._lock:
             return [*self._cached.values(), *self._loaded.values()]
 
-    def _other_loaded(self, but: str, is_wanted: Callable[[LoadedModel], bool]) -> list[str]:
-        return [name for name, model in self._loaded.items() if name != but and is_wanted(model)]
+    def _other_loaded(
+        self, needed_model: str, is_wanted: Callable[[LoadedModel], bool]
+    ) -> list[str]:
+        return [
+            name
+            for name, model in self._loaded.items()
+            if name != needed_model and is_wanted(model)
+        ]
 
     def _takes_device_memory(self, model: LoadedModel) -> bool:
         return self._budget.is_one_memory or model.placement.is_on_device
@@ -170,7 +176,7 @@ class ModelTiers:
         return self._budget.is_one_memory or placement.has_host_copy or not placement.is_on_device
 
     def _can_cache(self, name: str) -> bool:
-        """A model whose copy in the host's RAM has had to give way needs room for a new one."""
+        """A model whose copy in the host's RAM has been dropped needs room for a new one."""
         if self._budget.max_cached == 0 or self.is_outdated(name):
             return False
         model = self._loaded[name]
@@ -185,7 +191,7 @@ class ModelTiers:
         return len(sizes) <= (self._budget.max_cached or math.inf) and sum(sizes) <= room_bytes
 
     def _move_to_cache(self, name: str) -> None:
-        self._loaded[name].rest()
+        self._loaded[name].prepare_for_cache()
         with self._lock:
             self._cached[name] = self._loaded.pop(name)
         devices.empty_cache(self._device)
@@ -198,7 +204,7 @@ class ModelTiers:
         if names:
             devices.release_memory("cpu")
 
-    def _detach_loras_but(self, kept: Collection[tuple[str, str]]) -> None:
+    def _detach_loras_except(self, kept: Collection[tuple[str, str]]) -> None:
         with self._lock:
             models = self._cached | self._loaded
             for name, lora in set(self.state().loras) - set(kept) - self._loras_in_use:

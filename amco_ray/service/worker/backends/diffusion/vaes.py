@@ -43,7 +43,7 @@ class VaeOutOfMemory(MemoryError):
 
 
 def tile_side_for(size: Size, pixels_per_latent: int) -> int | None:
-    """In latents: about half of the picture's longer side. None if it would be only one tile."""
+    """A tile's side in latents: about half the picture's longer side. None if one tile is all."""
     longer_side = max(size) // pixels_per_latent
     half = _TILE_GRID * math.ceil(longer_side / 2 / _TILE_GRID)
     side = min(max(half, _MIN_TILE_SIDE), _MAX_TILE_SIDE)
@@ -65,14 +65,15 @@ class GuardedVae:
 
     @contextlib.contextmanager
     def used_by(self, pipeline: Any) -> Iterator[None]:
-        own_module = pipeline.vae
-        if own_module is not self.module:
+        """Within this, the pipeline has this VAE in place of its built-in one."""
+        built_in = pipeline.vae
+        if built_in is not self.module:
             pipeline.vae = self.module
         try:
             yield
         finally:
-            if own_module is not self.module:
-                pipeline.vae = own_module
+            if built_in is not self.module:
+                pipeline.vae = built_in
             if self.module.dtype != self._dtype:  # SDXL upcasts it, and an error leaves it so
                 self._cast(self._dtype)
 
@@ -91,7 +92,7 @@ class GuardedVae:
 
     def _encode(self, image: torch.Tensor) -> Any:
         encode = type(self.module).encode
-        result = self._checked(
+        result = self._run_guarded(
             lambda: encode(self.module, image.to(self.module.dtype)), _encoded_values
         )
         values = _encoded_values(result)
@@ -107,14 +108,14 @@ class GuardedVae:
         if not latents.isfinite().all():
             raise DenoiserOverflow
         decode = type(self.module).decode
-        return self._checked(
+        return self._run_guarded(
             lambda: decode(self.module, latents.to(self.module.dtype), **options),
             lambda result: result[0],
         )
 
-    def _checked(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
+    def _run_guarded(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
         try:
-            return self._finite(run, values_of)
+            return self._run_until_finite(run, values_of)
         except NoRoomForPart:  # tiles would not make its weights any smaller
             raise
         except Exception as error:
@@ -122,10 +123,14 @@ class GuardedVae:
                 raise VaeOutOfMemory from error
             raise
 
-    def _finite(self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]) -> Any:
+    def _run_until_finite(
+        self, run: Callable[[], Any], values_of: Callable[[Any], torch.Tensor]
+    ) -> Any:
         dtype = self.module.dtype
-        if not self._needs_float32 and values_of(result := run()).isfinite().all():
-            return result
+        if not self._needs_float32:
+            result = run()
+            if values_of(result).isfinite().all():
+                return result
         if self._needs_float32 or dtype != torch.float32:
             try:
                 self._cast(torch.float32)
@@ -148,41 +153,41 @@ def _encoded_values(result: Any) -> torch.Tensor:
 
 
 class AttachedVaes:
-    """A model's own VAE, and the other one that a request chose last."""
+    """A model's built-in VAE, and the other one that a request chose last."""
 
-    def __init__(self, own_module: Any) -> None:
-        self._own = GuardedVae(own_module)
-        self._other: dict[str, GuardedVae] = {}
-        self._other_stamp: FileStamp = ()
+    def __init__(self, built_in: Any) -> None:
+        self._built_in = GuardedVae(built_in)
+        self._chosen: dict[str, GuardedVae] = {}  # it has one at the most
+        self._chosen_stamp: FileStamp = ()
 
     def attach(self, name: str, path: Path, stamp: FileStamp) -> None:
         """Raises VaeMismatch if the weights do not fit, and others if they cannot be read."""
-        if name not in self._other or stamp != self._other_stamp:
-            self._other = {}  # first, to free its memory
-            self._other = {name: _load_vae(path, self._own.module)}
-            self._other_stamp = stamp
+        if name not in self._chosen or stamp != self._chosen_stamp:
+            self._chosen = {}  # first, to free its memory
+            self._chosen = {name: _load_vae(path, self._built_in.module)}
+            self._chosen_stamp = stamp
 
     @property
     def modules(self) -> list[Any]:
-        return [vae.module for vae in (self._own, *self._other.values())]
+        return [vae.module for vae in (self._built_in, *self._chosen.values())]
 
     def is_attached(self, name: str) -> bool:
-        return name in self._other
+        return name in self._chosen
 
     def named(self, name: str | None) -> GuardedVae:
-        return self._other[name] if name else self._own
+        return self._chosen[name] if name else self._built_in
 
 
-def _load_vae(path: Path, own_vae: Any) -> GuardedVae:
+def _load_vae(path: Path, built_in: Any) -> GuardedVae:
     """A VAE with the weights at `path`, and all else from the model's own, its latent scale too.
 
     It is in the host's RAM.
     """
-    if not isinstance(own_vae, AutoencoderKL):
-        raise VaeMismatch(f"the model's own is an {type(own_vae).__name__}, not an AutoencoderKL")
-    tensors = _in_diffusers_layout(_read_weights(path), own_vae.config)
+    if not isinstance(built_in, AutoencoderKL):
+        raise VaeMismatch(f"the model's own is an {type(built_in).__name__}, not an AutoencoderKL")
+    tensors = _in_diffusers_layout(_read_weights(path), built_in.config)
     with WithoutWeights():
-        module = AutoencoderKL.from_config(own_vae.config)
+        module = AutoencoderKL.from_config(built_in.config)
     wanted = module.state_dict()
     unfitting = [
         name
@@ -196,7 +201,7 @@ def _load_vae(path: Path, own_vae: Any) -> GuardedVae:
     if not all(tensors[name].float().isfinite().all() for name in wanted):
         raise ValueError("it holds values that are not finite")
     module.load_state_dict({name: tensors[name] for name in wanted}, assign=True)
-    torch.nn.Module.to(module, own_vae.dtype)
+    torch.nn.Module.to(module, built_in.dtype)
     return GuardedVae(module.eval().requires_grad_(False))
 
 

@@ -24,7 +24,7 @@ def inputs_if_chunks_pay(
     scale: float | None = None,
     enable_gqa: bool = False,
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor] | None:
-    """The arguments are those of `scaled_dot_product_attention`."""
+    """Given the arguments of `scaled_dot_product_attention`, those for `attend_in_chunks`."""
     if attn_mask is not None or dropout_p or is_causal or scale is not None or query.ndim != 4:
         return None
     if key.shape != value.shape or key.shape[:2] != query.shape[:2] or key.shape[2] < _MIN_KEYS:
@@ -59,16 +59,16 @@ def attend_in_chunks(query: torch.Tensor, key: torch.Tensor, value: torch.Tensor
 
 @functools.cache
 def _pool_of(threads: int) -> ThreadPoolExecutor:
-    """Each chunk gets one thread.
+    """A pool in which each chunk gets one thread.
 
     torch's own threads would wait for each other several times in every chunk, which is very slow
     while another program has one of the cores.
     """
-    return ThreadPoolExecutor(threads, "attention", initializer=_work_alone)
+    return ThreadPoolExecutor(threads, "attention", initializer=_use_one_thread)
 
 
-def _work_alone() -> None:
-    """Threads that have used torch keep their own count."""
+def _use_one_thread() -> None:
+    """Have torch use one thread for this one's calls. Threads that have used it keep theirs."""
     torch.get_num_threads()  # a thread's first use of torch would otherwise undo the next line
     torch.set_num_threads(1)
     torch.set_grad_enabled(False)

@@ -10,6 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from amco_ray.service.worker.backends.diffusion.cpu_kernels import attention, convolutions, products
+from amco_ray.service.worker.backends.diffusion.devices import cpu_features
 
 # Looking at every call costs microseconds, which only a toy model would notice.
 _MIN_PARAMETERS = 100e6
@@ -54,7 +55,7 @@ class CpuKernels(TorchFunctionMode):
 
 def kernels_for(module: Any) -> Callable[[], contextlib.AbstractContextManager[Any]]:
     """What makes the context in which to run this denoiser."""
-    features = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
+    features = cpu_features()
     is_large = sum(parameter.numel() for parameter in module.parameters()) >= _MIN_PARAMETERS
     has_onednn = features.get("avx2") and torch.backends.mkldnn.is_available()
     if not (module.device.type == "cpu" and is_large and has_onednn):

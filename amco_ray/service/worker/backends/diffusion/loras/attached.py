@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from amco_ray.service.messages import Lora
-from amco_ray.service.worker.backends.diffusion.loras.fitting import fit_to_model
 from amco_ray.service.worker.backends.diffusion.loras.layers import LayerIndex
+from amco_ray.service.worker.backends.diffusion.loras.matching import match_to_model
 from amco_ray.service.worker.backends.diffusion.loras.merging import (
     HostCopyOf,
     ScaledPatch,
@@ -50,16 +50,16 @@ class AttachedLoras:
         self._active_key: tuple[object, ...] | None = ()  # None after a merge that was cut short
 
     def attach(self, name: str, path: Path, stamp: FileStamp) -> None:
-        """Raises LoraMismatch for another model's file, and others for a damaged one.
+        """Read a LoRA, and match it to the model's layers. If this raises, nothing has changed.
 
-        Then nothing has changed.
+        It raises LoraMismatch for another model's file, and others for a damaged one.
         """
-        fitted = fit_to_model(read_lora(path), self._layers)
+        matched = match_to_model(read_lora(path), self._layers)
         self._attached[name] = _AttachedLora(
             serial=next(self._serials),
-            denoiser_patches=fitted.denoiser_patches,
-            text_patches=fitted.text_patches,
-            warnings=tuple(f"the LoRA {name!r} {omission}" for omission in fitted.omissions),
+            denoiser_patches=matched.denoiser_patches,
+            text_patches=matched.text_patches,
+            warnings=tuple(f"the LoRA {name!r} {omission}" for omission in matched.omissions),
             fingerprint=_fingerprint_of(path),
         )
         self.stamps[name] = stamp

@@ -114,7 +114,8 @@ def _lycoris_half(tensors: dict[str, torch.Tensor], kind: str, number: int) -> F
     name = f"{kind}_w{number}"
     if name in tensors:
         return Whole(tensors[name])
-    up, down = tensors[f"{name}_a"], tensors[f"{name}_b"]
+    up = tensors[f"{name}_a"]
+    down = tensors[f"{name}_b"]
     core = tensors.get(f"{kind}_t{number}")
     # Beside a core, LyCORIS stores both matrices with the rank first.
     return LowRank(up, down) if core is None else Tucker(up.T, core, down)

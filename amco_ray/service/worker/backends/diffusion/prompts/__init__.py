@@ -4,7 +4,7 @@ from amco_ray.service.worker.backends.diffusion.prompts.encoded import (
     EncodedPrompt,
     StepConditioning,
 )
-from amco_ray.service.worker.backends.diffusion.prompts.encoder import PromptEncoder
+from amco_ray.service.worker.backends.diffusion.prompts.encoder import EmbeddingFiles, PromptEncoder
 from amco_ray.service.worker.backends.diffusion.prompts.text_encoders import Conditioning
 
-__all__ = ["Conditioning", "EncodedPrompt", "PromptEncoder", "StepConditioning"]
+__all__ = ["Conditioning", "EmbeddingFiles", "EncodedPrompt", "PromptEncoder", "StepConditioning"]

@@ -43,8 +43,8 @@ class ClipEncoder:
         self._comma = self.tokenizer.get_vocab().get(",</w>")
         layers = self._model.config.num_hidden_layers
         self._layers_left_out = 1 if normalizes and layers == _SD2_LAYERS else 0
-        self._own_skip = 1 + self._layers_left_out if normalizes else 2
-        self.max_skip = max(layers + self._layers_left_out, self._own_skip)
+        self._default_skip = 1 + self._layers_left_out if normalizes else 2
+        self.max_skip = max(layers + self._layers_left_out, self._default_skip)
         self.width: int = self._model.config.hidden_size
         self.chunk_length: int = self.tokenizer.model_max_length
         self.chunk_size = self.chunk_length - 2  # without the start and end tokens
@@ -61,7 +61,7 @@ class ClipEncoder:
         if self._normalizes and getattr(self._model.config, "use_attention_mask", False):
             lengths = ids.new_tensor([[len(chunk) + 2] for chunk in chunks])
             mask = (torch.arange(self.chunk_length, device=self._device) < lengths).long()
-        skip = min(max(clip_skip or 1, self._own_skip), self.max_skip)
+        skip = min(max(clip_skip or 1, self._default_skip), self.max_skip)
         from_end = skip - self._layers_left_out
         with self._inserting(chunks, vectors):
             output = self._model(ids, attention_mask=mask, output_hidden_states=from_end > 1)

@@ -50,9 +50,7 @@ def _find_tensors(contents: dict[str, Any]) -> list[Any]:
 
 def _as_vectors(tensor: Any) -> torch.Tensor:
     is_dense = isinstance(tensor, torch.Tensor) and tensor.layout == torch.strided
-    if not is_dense or not tensor.is_floating_point() or tensor.ndim not in (1, 2):
-        raise ValueError("it holds no vectors")
-    if not tensor.numel():
+    if not (is_dense and tensor.is_floating_point() and tensor.ndim in (1, 2) and tensor.numel()):
         raise ValueError("it holds no vectors")
     vectors = torch.atleast_2d(tensor.detach()).to(torch.float32, copy=True)
     if not vectors.half().isfinite().all():  # on a GPU, the encoders run in half precision

@@ -7,7 +7,7 @@ from amco_ray.prompts.embedding_names import escape_mentions
 from amco_ray.prompts.schedule import PromptSchedule, Step, may_change
 from amco_ray.service.worker.backends.diffusion.prompts.text_encoders import (
     Conditioning,
-    Reading,
+    PromptSpec,
     TextEncoders,
 )
 
@@ -34,11 +34,11 @@ class _Wording(NamedTuple):
 class Wordings:
     """The texts that one prompt has over the steps, each encoded once."""
 
-    def __init__(self, encoders: TextEncoders, reading: Reading) -> None:
+    def __init__(self, encoders: TextEncoders, spec: PromptSpec) -> None:
         self._encoders = encoders
-        self._reading = reading
-        self._text = escape_mentions(reading.written, reading.embeddings)
-        self.changes = not reading.plain and may_change(self._text)
+        self._spec = spec
+        self._text = escape_mentions(spec.written, spec.embeddings)
+        self.changes = not spec.plain and may_change(self._text)
         self._schedule = PromptSchedule(self._text) if self.changes else None
         self._encoded: dict[str, _Wording] = {}
         self.warnings: dict[str, str] = {}
@@ -51,7 +51,7 @@ class Wordings:
     def for_pass(
         self, steps: int, first_pass_steps: int | None, on_wording: Callable[[], None]
     ) -> list[Conditioning]:
-        """One for each step. If its words change, `on_wording` is called after each wording."""
+        """Each step's conditioning. If the words change, `on_wording` follows each wording."""
         if self._schedule is None:
             return [self._encode(self._text).conditioning] * steps
         in_pass: dict[str, Conditioning] = {}
@@ -65,19 +65,22 @@ class Wordings:
                 in_pass[text] = wording.conditioning
                 encoded_length += max(wording.length, len(text) // _CHARACTERS_PER_TOKEN)
                 on_wording()
-            ran_out |= text not in in_pass
-            conditionings.append(in_pass[text] if text in in_pass else conditionings[-1])
+            if text in in_pass:
+                conditionings.append(in_pass[text])
+            else:
+                ran_out = True
+                conditionings.append(conditionings[-1])
         if ran_out:
             self.warnings["wordings"] = (
-                f"The {self._reading.label} changes too often for its length. Only its first "
+                f"The {self._spec.label} changes too often for its length. Only its first "
                 f"{len(in_pass)} wordings are used: a step with another keeps the one before."
             )
         return conditionings
 
     def _encode(self, text: str) -> _Wording:
         if text not in self._encoded:
-            tokenized = self._encoders.tokenize(text, self._reading)
-            conditioning = self._encoders.encode(tokenized, self._reading)
+            tokenized = self._encoders.tokenize(text, self._spec)
+            conditioning = self._encoders.encode(tokenized, self._spec)
             self._encoded[text] = _Wording(conditioning, tokenized.length)
             self.warnings = tokenized.warnings | self.warnings
         return self._encoded[text]
@@ -134,7 +137,7 @@ class EncodedPrompt:
         first_pass_steps: int | None,
         on_wording: Callable[[], None] = lambda: None,
     ) -> list[StepConditioning]:
-        """One for each step, or just one if no word changes."""
+        """Each step's conditioning, or just one if no word changes."""
         key = (max(steps, 1), first_pass_steps) if self._changes else (1, None)
         if key not in self._passes:
             self._passes[key] = self._encode_pass(*key, on_wording)

@@ -11,7 +11,10 @@ from amco_ray.prompts.schedule import may_change
 from amco_ray.service.messages import DrawRequest
 from amco_ray.service.worker.backends.diffusion.prompts.embeddings import Embedding, read_embedding
 from amco_ray.service.worker.backends.diffusion.prompts.encoded import EncodedPrompt, Wordings
-from amco_ray.service.worker.backends.diffusion.prompts.text_encoders import Reading, TextEncoders
+from amco_ray.service.worker.backends.diffusion.prompts.text_encoders import (
+    PromptSpec,
+    TextEncoders,
+)
 from amco_ray.service.worker.library.families import ModelFamily
 from amco_ray.service.worker.library.finding import FileStamp
 
@@ -72,7 +75,7 @@ class PromptEncoder:
         self._cache.clear()
 
     def _evict(self) -> None:
-        """The newest stays, however large it is."""
+        """Drop the oldest prompts while the cache is too full. The newest always stays."""
         while len(self._cache) > 1 and (
             len(self._cache) > _CACHED_PROMPTS
             or sum(prompt.nbytes for prompt in self._cache.values()) > _CACHED_BYTES
@@ -83,12 +86,12 @@ class PromptEncoder:
         plain = request.prompt_syntax == "plain"
         warnings = []
         embeddings = {}
-        for name in () if plain else request.embeddings:
-            try:
-                embeddings[name] = self._read_embedding(name, files)
-            except ValueError as error:
-                warnings.append(f'The embedding "{name}" was read as text, because {error}.')
         if not plain:
+            for name in request.embeddings:
+                try:
+                    embeddings[name] = self._read_embedding(name, files)
+                except ValueError as error:
+                    warnings.append(f'The embedding "{name}" was read as text, because {error}.')
             warnings += _syntax_warnings(request, guided)
         max_skip = self._encoders.max_clip_skip
         if max_skip and request.clip_skip and request.clip_skip > max_skip:
@@ -97,15 +100,19 @@ class PromptEncoder:
                 "has no more layers."
             )
 
-        reading = Reading("prompt", request.prompt, plain, request.clip_skip, embeddings)
+        spec = PromptSpec(
+            label="prompt",
+            written=request.prompt,
+            plain=plain,
+            clip_skip=request.clip_skip,
+            embeddings=embeddings,
+        )
         zero_negative = guided and self._zeros_for_empty and not request.negative_prompt
         negative = None
         if guided and not zero_negative:
-            negative_reading = reading._replace(
-                label="negative prompt", written=request.negative_prompt
-            )
-            negative = Wordings(self._encoders, negative_reading)
-        return EncodedPrompt(Wordings(self._encoders, reading), negative, zero_negative, warnings)
+            negative_spec = spec._replace(label="negative prompt", written=request.negative_prompt)
+            negative = Wordings(self._encoders, negative_spec)
+        return EncodedPrompt(Wordings(self._encoders, spec), negative, zero_negative, warnings)
 
     def _read_embedding(self, name: str, files: EmbeddingFiles) -> Embedding:
         if not self._encoders.embedding_widths:
@@ -117,7 +124,7 @@ class PromptEncoder:
 
 
 def _syntax_warnings(request: DrawRequest, guided: bool) -> list[str]:
-    """For what looks like syntax, and is read as text."""
+    """Warnings of what looks like syntax, and is read as text."""
     warnings = []
     if _AND.search(request.prompt):
         warnings.append("AND does not combine prompts here. It was read as a word.")

@@ -35,8 +35,8 @@ class Conditioning(NamedTuple):
         return Conditioning(torch.zeros_like(self.tokens), pooled)
 
 
-class Reading(NamedTuple):
-    """How one of a request's prompts is to be read."""
+class PromptSpec(NamedTuple):
+    """One of a request's two prompts, and how it is to be read."""
 
     label: str
     """What warnings call it."""
@@ -91,24 +91,24 @@ class TextEncoders:
 
     @property
     def max_clip_skip(self) -> int | None:
-        """The most that every encoder has. None if CLIP skip does not apply."""
+        """The largest CLIP skip that every encoder allows. None if CLIP skip does not apply."""
         return None if self._clip_is_only_pooled else min(clip.max_skip for clip in self._clips)
 
-    def tokenize(self, text: str, reading: Reading) -> TokenizedText:
-        weighted = WeightedText([[Fragment(text)]]) if reading.plain else parse_weights(text)
-        clip_chunks, clip_cut = self._clip_chunks(weighted.sections, reading)
+    def tokenize(self, text: str, spec: PromptSpec) -> TokenizedText:
+        weighted = WeightedText([[Fragment(text)]]) if spec.plain else parse_weights(text)
+        clip_chunks, clip_cut = self._clip_chunks(weighted.sections, spec)
         last_clip = self._clips[-1]
         t5_tokens = None
         cut = None
         if self._t5:
             t5_tokens = self._t5.tokenize(weighted.sections)
-            cut = _cut_warning(self._t5.tokenizer, self._t5.max_tokens, t5_tokens.text, reading)
-        elif reading.plain:
-            cut = _cut_warning(last_clip.tokenizer, last_clip.chunk_size, text, reading)
+            cut = _cut_warning(self._t5.tokenizer, self._t5.max_tokens, t5_tokens.text, spec)
+        elif spec.plain:
+            cut = _cut_warning(last_clip.tokenizer, last_clip.chunk_size, text, spec)
 
         warnings = {"chunks": clip_cut, "cut": cut}
         if weighted.was_limited:
-            warnings["weights"] = f"Weights in the {reading.label} were limited to ±{MAX_WEIGHT:g}."
+            warnings["weights"] = f"Weights in the {spec.label} were limited to ±{MAX_WEIGHT:g}."
         return TokenizedText(
             clip_chunks=clip_chunks,
             t5_tokens=t5_tokens,
@@ -117,11 +117,11 @@ class TextEncoders:
         )
 
     @torch.no_grad()
-    def encode(self, text: TokenizedText, reading: Reading) -> Conditioning:
+    def encode(self, text: TokenizedText, spec: PromptSpec) -> Conditioning:
         clip_states = []
         pooled = []
         for index, (clip, chunks) in enumerate(zip(self._clips, text.clip_chunks, strict=True)):
-            output = clip.encode(chunks, reading.vectors_for(index), reading.clip_skip)
+            output = clip.encode(chunks, spec.vectors_for(index), spec.clip_skip)
             emphasized = [
                 emphasize(states, clip.padded_weights(chunk))
                 for states, chunk in zip(output.states, chunks, strict=True)
@@ -146,18 +146,18 @@ class TextEncoders:
         return Conditioning(torch.cat([clip_tokens, t5_tokens], dim=1), torch.cat(pooled, dim=-1))
 
     def _clip_chunks(
-        self, sections: list[list[Fragment]], reading: Reading
+        self, sections: list[list[Fragment]], spec: PromptSpec
     ) -> tuple[list[list[Chunk]], str | None]:
         """Each encoder's chunks, and a warning if there were too many."""
-        in_chunks = not reading.plain and not self._clip_is_only_pooled
+        in_chunks = not spec.plain and not self._clip_is_only_pooled
         max_chunks = max(_MAX_CLIP_LENGTH // self._clips[-1].chunk_length, 1) if in_chunks else 1
         clip_chunks = []
         warning = None
         for index, clip in enumerate(self._clips):
-            chunks = clip.chunks(sections, reading.vectors_for(index), at_commas=in_chunks)
+            chunks = clip.chunks(sections, spec.vectors_for(index), at_commas=in_chunks)
             clip_chunks.append(list(itertools.islice(chunks, max_chunks)))
             if in_chunks and (unread := next(filter(None, chunks), None)):
-                warning = _chunks_warning(clip, max_chunks, unread, reading)
+                warning = _chunks_warning(clip, max_chunks, unread, spec)
         # SDXL's tokenizers differ over "!", so one may need a chunk more than the other.
         chunk_count = max(map(len, clip_chunks))
         for chunk_list in clip_chunks:
@@ -165,7 +165,7 @@ class TextEncoders:
         return clip_chunks, warning
 
 
-def _chunks_warning(clip: ClipEncoder, max_chunks: int, unread: Chunk, reading: Reading) -> str:
+def _chunks_warning(clip: ClipEncoder, max_chunks: int, unread: Chunk, spec: PromptSpec) -> str:
     first = unread[0].token
     if isinstance(first, int):
         words = clip.tokenizer.decode([token for token, _ in unread if isinstance(token, int)])
@@ -173,11 +173,11 @@ def _chunks_warning(clip: ClipEncoder, max_chunks: int, unread: Chunk, reading: 
         words = first.name
     return (
         f"The model reads at most {max_chunks} chunks of {clip.chunk_size} tokens, and each BREAK "
-        f'begins one. The {reading.label} was cut before "{words[:_QUOTED_CHARACTERS].strip()}".'
+        f'begins one. The {spec.label} was cut before "{words[:_QUOTED_CHARACTERS].strip()}".'
     )
 
 
-def _cut_warning(tokenizer: Any, max_tokens: int, text: str, reading: Reading) -> str | None:
+def _cut_warning(tokenizer: Any, max_tokens: int, text: str, spec: PromptSpec) -> str | None:
     """Where an encoder that reads only so many tokens stops, if it does."""
     tokens = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
     spans = tokens["offset_mapping"]
@@ -187,8 +187,8 @@ def _cut_warning(tokenizer: Any, max_tokens: int, text: str, reading: Reading) -
     last_read = text[:cut_at].rstrip()[-_QUOTED_CHARACTERS:]
     first_unread = text[cut_at:][:_QUOTED_CHARACTERS]
     # Once brackets have been taken out, a count of characters would mislead.
-    place = f" at character {cut_at}," if text == reading.written else ""
+    place = f" at character {cut_at}," if text == spec.written else ""
     return (
-        f"The model reads {max_tokens} of the {reading.label}'s {len(spans)} tokens. It was "
+        f"The model reads {max_tokens} of the {spec.label}'s {len(spans)} tokens. It was "
         f'cut{place} after "{last_read}" and before "{first_unread}".'
     )

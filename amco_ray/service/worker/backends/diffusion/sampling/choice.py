@@ -33,16 +33,16 @@ _LCM_TRAINING_STEPS = 50
 class SchedulerChoice:
     """Makes the schedulers for one model's batches."""
 
-    def __init__(self, own_scheduler: Any, family: ModelFamily) -> None:
-        self._own = own_scheduler
+    def __init__(self, model_scheduler: Any, family: ModelFamily) -> None:
+        self._model_scheduler = model_scheduler
         self._family = family
-        self._is_lcm = isinstance(own_scheduler, diffusers.LCMScheduler)
+        self._is_lcm = isinstance(model_scheduler, diffusers.LCMScheduler)
 
     def first_pass(
         self, request: DrawRequest, steps_run: int, distilled: bool, noise: BatchNoise
     ) -> Any:
         """`distilled` says that the model, or one of the LoRAs, was made for a few steps."""
-        if self._is_for_diffusers(request):
+        if self._diffusers_can_run(request):
             return self._diffusers_scheduler(request, distilled)
         return self._solver(request, request.steps, steps_run, distilled, noise)
 
@@ -52,8 +52,8 @@ class SchedulerChoice:
         assert hires
         return self._solver(request, hires.schedule_steps, hires.steps, distilled, noise)
 
-    def _is_for_diffusers(self, request: DrawRequest) -> bool:
-        config = self._own.config
+    def _diffusers_can_run(self, request: DrawRequest) -> bool:
+        config = self._model_scheduler.config
         is_lcm = request.sampler == "LCM" or (request.sampler is None and self._is_lcm)
         if is_lcm and request.steps > config.get("original_inference_steps", _LCM_TRAINING_STEPS):
             return False
@@ -61,16 +61,17 @@ class SchedulerChoice:
             return request.scheduler is None
         if request.sampler == "DPM++ SDE" and config.get("rescale_betas_zero_snr"):
             return False  # diffusers' class for it would use the levels of another kind of model
-        is_unet = self._family.denoiser == "unet"
-        return is_unet and (request.sampler, request.scheduler) in DIFFUSERS_PAIRS
+        return not self._family.is_flow and (request.sampler, request.scheduler) in DIFFUSERS_PAIRS
 
     def _diffusers_scheduler(self, request: DrawRequest, distilled: bool) -> Any:
-        config = dict(self._own.config)
+        config = dict(self._model_scheduler.config)
         settings: dict[str, Any] = {}
-        if distilled and self._family.denoiser == "unet":
+        if distilled and not self._family.is_flow:
             settings["timestep_spacing"] = "trailing"
         if request.sampler is None:
-            return type(self._own).from_config(config, **settings) if settings else self._own
+            if not settings:
+                return self._model_scheduler
+            return type(self._model_scheduler).from_config(config, **settings)
         class_name, sampler_settings = _DIFFUSERS_SCHEDULERS[request.sampler]
         inherited = {key: value for key, value in config.items() if key not in _NOT_INHERITED}
         if request.scheduler == "karras":
@@ -92,16 +93,16 @@ class SchedulerChoice:
     ) -> SolverScheduler:
         sampling = SamplingPass(
             sampler=request.sampler or ("LCM" if self._is_lcm else "Euler"),
-            schedule=request.scheduler or self._own_schedule(request.sampler, distilled),
+            schedule=request.scheduler or self._default_schedule(request.sampler, distilled),
             schedule_steps=schedule_steps,
             steps_run=steps_run,
         )
-        return SolverScheduler(sampling, self._own.config, self._family, noise)
+        return SolverScheduler(sampling, self._model_scheduler.config, self._family, noise)
 
-    def _own_schedule(self, sampler: str | None, distilled: bool) -> str:
+    def _default_schedule(self, sampler: str | None, distilled: bool) -> str:
         if sampler == "DPM fast":  # it stops at the last level before 0, which must be the lowest
             return "normal"
-        if self._family.denoiser != "unet":
+        if self._family.is_flow:
             return "simple"
         return "turbo" if distilled else "normal"
 

@@ -103,7 +103,8 @@ def uni_pc(x: Latents, sigmas: list[float], noise: Noise, bh: Literal[1, 2]) -> 
     for step, next_sigma in enumerate(sigmas[1:], start=1):
         order = max(1, min(_UNIPC_ORDER, steps - 1, step, steps + 1 - step))
         past = past[-_UNIPC_ORDER:]
-        now, earlier = past[-1], past[-order:-1]
+        now = past[-1]
+        earlier = past[-order:-1]
         predicted = _uni_pc_step(x, now, earlier, next_sigma, bh)
         if step == steps:
             return predicted
@@ -123,7 +124,8 @@ def _uni_pc_step(
     positions = [math.log(now.sigma / other.sigma) / h for other in others]
     weights = [0.5]
     if len(others) > 1:
-        moments, phi = [], math.expm1(-h)
+        moments = []
+        phi = math.expm1(-h)
         for power in range(1, len(others) + 1):
             phi = phi / -h - 1 / math.factorial(power)
             moments.append(phi * math.factorial(power) / b_of_h)
@@ -136,7 +138,7 @@ def _uni_pc_step(
 
 
 def _rate_of_change(earlier: _Past, later: _Past) -> Latents:
-    """Of the denoised image, for each unit of `h`."""
+    """How much the denoised image changes for each unit of `h`."""
     return (later.denoised - earlier.denoised) / math.log(earlier.sigma / later.sigma)
 
 

@@ -44,7 +44,7 @@ class SolverScheduler:
         """That of the model's own scheduler."""
         self._sampling = sampling
         self._spec = SOLVERS[sampling.sampler]
-        flow_solver = None if family.denoiser == "unet" else self._spec.flow_solver
+        flow_solver = self._spec.flow_solver if family.is_flow else None
         self._solver = flow_solver or self._spec.solver
         self._family = family
         self._noise = noise
@@ -85,7 +85,8 @@ class SolverScheduler:
         try:
             self._x, self._sigma = self._solving.send(denoised)
         except StopIteration as finished:
-            self._x, self._sigma = finished.value, 0.0
+            self._x = finished.value
+            self._sigma = 0.0
         return ((self._x * self._levels.latent_scale(self._sigma)).to(latents.dtype),)
 
     def add_noise(self, image: torch.Tensor, noise: torch.Tensor, timesteps: Any) -> torch.Tensor:
@@ -103,7 +104,7 @@ class SolverScheduler:
         """It always begins at the first of its timesteps."""
 
     def _noise_levels(self, mu: float | None) -> NoiseLevels:
-        if self._family.denoiser == "unet":
+        if not self._family.is_flow:
             return DiffusionLevels(self.config)
         is_dynamic = self.config.get("use_dynamic_shifting") and mu is not None
         shift = math.exp(mu or 0.0) if is_dynamic else self.config.get("shift", 1.0)

@@ -54,15 +54,16 @@ def heun(x: Latents, sigmas: list[float], noise: Noise) -> Solving:
 def heun_plus_plus(x: Latents, sigmas: list[float], noise: Noise) -> Solving:
     """Heun's method that looks up to two levels ahead, and trusts each slope by its level."""
     for step, (sigma, next_sigma) in enumerate(itertools.pairwise(sigmas)):
-        own_slope = yield from _slope(x, sigma)
+        start_slope = yield from _slope(x, sigma)
         sigmas_ahead = [level for level in sigmas[step + 1 : step + 3] if level]
-        slope = slope_ahead = own_slope
+        slope = start_slope
+        slope_ahead = start_slope
         x_ahead = x
         for start, end in itertools.pairwise([sigma, *sigmas_ahead]):
             x_ahead = x_ahead + (end - start) * slope_ahead
             slope_ahead = yield from _slope(x_ahead, end)
             weight = end / ((1 + len(sigmas_ahead)) * sigmas[0])
-            slope = slope + weight * (slope_ahead - own_slope)
+            slope = slope + weight * (slope_ahead - start_slope)
         x = x + (next_sigma - sigma) * slope
     return x
 
@@ -102,7 +103,11 @@ def dpm_fast(x: Latents, sigmas: list[float], noise: Noise) -> Solving:
     calls = len(sigmas) - 1
     if calls == 1:
         return (yield x, sigmas[0])
-    orders = [3] * (calls // 3) + [calls % 3] if calls % 3 else [3] * (calls // 3 - 1) + [2, 1]
+    whole_strides, calls_left = divmod(calls, 3)
+    if calls_left:
+        orders = [3] * whole_strides + [calls_left]
+    else:
+        orders = [3] * (whole_strides - 1) + [2, 1]
     ratio = (sigmas[-2] / sigmas[0]) ** (1 / len(orders))
     for index, order in enumerate(orders):
         sigma = sigmas[0] * ratio**index
@@ -158,7 +163,8 @@ def _midpoint_step(x: Latents, sigma: float, next_sigma: float) -> Solving:
 def _third_order_step(x: Latents, sigma: float, next_sigma: float) -> Solving:
     """DPM-Solver-3, which is that paper's algorithm 2."""
     h = math.log(sigma / next_sigma)
-    third, two_thirds = sigma * math.exp(-h / 3), sigma * math.exp(-2 * h / 3)
+    third = sigma * math.exp(-h / 3)
+    two_thirds = sigma * math.exp(-2 * h / 3)
 
     def estimate(end: float, change_of_slope: Latents) -> Latents:
         length = math.log(sigma / end)

@@ -16,7 +16,7 @@ _MAX_EXAMPLES = 3  # of the names in one warning
 _MAX_NAME_LENGTH = 120
 
 
-class FittedLora(NamedTuple):
+class MatchedLora(NamedTuple):
     """A LoRA as changes to one model."""
 
     denoiser_patches: list[Patch]
@@ -25,7 +25,7 @@ class FittedLora(NamedTuple):
     """What is not used, each as the rest of a sentence that starts with the LoRA's name."""
 
 
-def fit_to_model(contents: LoraContents, index: LayerIndex) -> FittedLora:
+def match_to_model(contents: LoraContents, index: LayerIndex) -> MatchedLora:
     """Raises LoraMismatch for another family's LoRA, and ValueError for a damaged one."""
     found = {name: layer for name in contents.layers if (layer := index.find(name))}
     missing = [name for name in contents.layers if name not in found]
@@ -49,7 +49,10 @@ def fit_to_model(contents: LoraContents, index: LayerIndex) -> FittedLora:
             repeated.append(name)
             continue
         patched |= parameters
-        (text_patches if is_for_text_encoder(name) else denoiser_patches).extend(patches)
+        if is_for_text_encoder(name):
+            text_patches += patches
+        else:
+            denoiser_patches += patches
         if not (patches and uses_all):
             unusable.append(name)
     if not patched:
@@ -66,7 +69,7 @@ def fit_to_model(contents: LoraContents, index: LayerIndex) -> FittedLora:
         for problem, names in left_over.items()
         if names
     ]
-    return FittedLora(denoiser_patches, text_patches, omissions)
+    return MatchedLora(denoiser_patches, text_patches, omissions)
 
 
 def _check_family(names: list[str], missing: list[str]) -> None:
