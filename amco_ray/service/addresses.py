@@ -23,17 +23,17 @@ def check_node_name(name: str) -> str:
 
 
 def _server_url(text: str) -> str:
-    """No message quotes it, since it may hold a password."""
+    """A server's address in its usual form. No error quotes it, since it may hold a password."""
     text = text.strip() if "://" in text else f"http://{text.strip()}"
     text = re.sub(r"/#[\w-]*$", "", text)  # ComfyUI's editor adds its open workflow's id
     if "@" in text:
         raise ValueError("must hold no credentials; put user:password in remote_key_file")
     try:
         parts = urlsplit(text)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        is_valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
-        sound = False
-    if not sound or parts.query or parts.fragment or re.search(r"\s", text):
+        is_valid = False
+    if not is_valid or parts.query or parts.fragment or re.search(r"\s", text):
         raise ValueError("must be a server's address, such as http://192.0.2.7:7860")
     return text.rstrip("/").removesuffix("/sdapi/v1")
 
@@ -42,7 +42,10 @@ ServerUrl = Annotated[str, AfterValidator(_server_url)]
 
 
 def name_for_server(url: str, position: int) -> str:
-    """Callers see it. A public address is left out, since a tunnel's is all that guards it."""
+    """A name for a remote server's node: HOST-PORT on a private network, or else remote-POSITION.
+
+    Callers see this name, and whoever knows a tunnel's public address can use its server.
+    """
     parts = urlsplit(url)
     host = parts.hostname or ""
     try:
@@ -55,8 +58,8 @@ def name_for_server(url: str, position: int) -> str:
     return f"remote-{position}"
 
 
-def host_name(text: str) -> str:
-    """People also paste an address from their browser, with its scheme and port."""
+def normalise_host_name(text: str) -> str:
+    """An entry of `allowed_hosts` as a bare name. People also paste a URL from their browser."""
     name = re.sub(r"^https?://|:\d+/?$|/$", "", text.strip().lower()).removesuffix(".")
     with contextlib.suppress(UnicodeError):
         name = name.encode("idna").decode()  # as a browser sends it

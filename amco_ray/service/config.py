@@ -1,4 +1,4 @@
-"""The service file. Importing this loads neither Ray nor torch."""
+"""A service's settings, and loading them from its file. This imports neither Ray nor torch."""
 
 import hashlib
 import os
@@ -26,7 +26,12 @@ from amco_ray.files.state import state_folder
 from amco_ray.files.text import decode
 from amco_ray.pictures.framing import parse_size
 from amco_ray.runtime.access import API_KEY_VARIABLE, is_loopback
-from amco_ray.service.addresses import ServerUrl, check_node_name, host_name, name_for_server
+from amco_ray.service.addresses import (
+    ServerUrl,
+    check_node_name,
+    name_for_server,
+    normalise_host_name,
+)
 from amco_ray.service.samplers import sampler_named, schedule_named
 
 _FOLDER_SETTINGS = ("models_dir", "loras_dir", "vaes_dir", "embeddings_dir")
@@ -51,7 +56,7 @@ LocalPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolu
 
 
 class Emulation(Settings):
-    """The times of a worker that computes nothing, at the default size and steps."""
+    """The settings of a worker that only takes time. They hold at the default size and steps."""
 
     per_image_s: PositiveFloat
     setup_s: NonNegativeFloat = 0.0
@@ -69,7 +74,7 @@ class Emulation(Settings):
 
 
 def _size(value: Any) -> Any:
-    """One number is a square's side."""
+    """Read a size from WIDTHxHEIGHT, or from one number, which is a square's side."""
     if isinstance(value, int):
         return value, value
     return parse_size(value) if isinstance(value, str) else value
@@ -190,7 +195,7 @@ class ServiceConfig(Settings):
     stall_s: PositiveFloat = 10.0
     api_key_file: LocalPath | None = None
     allow_no_key: bool = False
-    allowed_hosts: tuple[Annotated[str, AfterValidator(host_name)], ...] = ()
+    allowed_hosts: tuple[Annotated[str, AfterValidator(normalise_host_name)], ...] = ()
     tls_cert_file: LocalPath | None = None
     tls_key_file: LocalPath | None = None
     log_dir: LocalPath | None = None
@@ -200,7 +205,7 @@ class ServiceConfig(Settings):
     @field_validator("nodes", mode="before")
     @classmethod
     def _named(cls, nodes: Any) -> Any:
-        """Takes a count too, and bare names."""
+        """Accept a count of nodes, or a node that is given only by its name."""
         if isinstance(nodes, int):
             if nodes < 1:
                 raise ValueError("there must be at least one node")
@@ -223,7 +228,7 @@ class ServiceConfig(Settings):
     @field_validator("allowed_hosts", "remote", mode="before")
     @classmethod
     def _listed(cls, hosts: Any) -> Any:
-        """Takes one value too, or several with commas between."""
+        """Accept one string in place of a list, with commas or spaces between its values."""
         return hosts.replace(",", " ").split() if isinstance(hosts, str) else hosts
 
     @model_validator(mode="after")
@@ -241,12 +246,15 @@ class ServiceConfig(Settings):
     @field_validator("model", "model_config_dir")
     @classmethod
     def _absolute(cls, model: str | None) -> str | None:
-        """Workers run in other folders. What is no path here is a hub id, or a path there."""
+        """Make a local path absolute, since workers run in other folders.
+
+        Anything else is left as it is. It may be a hub id, or a path on another machine.
+        """
         path = Path(model or "").expanduser()
         return str(path.absolute()) if model and (path.exists() or path.is_absolute()) else model
 
     def node(self, name: str) -> NodeConfig:
-        """With the service's settings where it has none of its own."""
+        """The settings of the node with this name, with the service's wherever it has none."""
         node = next((node for node in self.nodes if node.name == name), NodeConfig(name=name))
         shared = ["device", "dtype", "max_batch", "max_loaded", "max_cached", *_FOLDER_SETTINGS]
         if not node.tls_cert_file:  # a certificate and its key go together
@@ -255,21 +263,22 @@ class ServiceConfig(Settings):
         return node.model_copy(update={key: getattr(self, key) for key in unset})
 
     def with_remote_nodes(self) -> "ServiceConfig":
-        """With a node for each server in `remote` that has none."""
+        """A copy of these settings, with a node for each server in `remote` that has none yet."""
         nodes = list(self.nodes)
         for position, url in enumerate(self.remote, 1):
             if all(node.remote != url for node in nodes):
                 name = name_for_server(url, position)
                 while any(node.name == name for node in nodes):
-                    name = f"remote-{position}" if name[:7] != "remote-" else f"{name}-2"
+                    name = f"{name}-2" if name.startswith("remote-") else f"remote-{position}"
                 nodes.append(NodeConfig(name=name, remote=url))
         return self.model_copy(update={"nodes": tuple(nodes)}) if self.remote else self
 
     @property
     def needs_default_nodes(self) -> bool:
-        """Whether one machine is to draw, and the settings do not say as which nodes.
+        """Whether this machine should draw, though the settings list no node for it.
 
-        Beside `remote`, it draws only if it is given models. A bare name is one of the servers'.
+        If there are `remote` servers, it draws only if it is given models too. A `model` with no
+        slash does not count, since that names one of the servers' models.
         """
         if not self.remote:
             return not self.nodes
@@ -285,9 +294,9 @@ class ServiceConfig(Settings):
 
     @property
     def has_comfy_front(self) -> bool:
-        return any(
-            port is not None for port in (self.comfy_port, *(n.comfy_port for n in self.nodes))
-        )
+        """Whether any station has a ComfyUI port."""
+        ports = [self.comfy_port, *(node.comfy_port for node in self.nodes)]
+        return any(port is not None for port in ports)
 
     def editor_node(self) -> str | None:
         """The name of the node that `comfy_editor` means. Raises UserError if there is none."""
@@ -302,16 +311,20 @@ class ServiceConfig(Settings):
 
     @property
     def state_folder(self) -> Path:
-        """On the machine that asks."""
+        """`state_dir`, or else the default state folder of the machine that this runs on."""
         return self.state_dir or state_folder()
 
     def check_workflows_dir(self) -> None:
-        """On the machine that asks."""
+        """Raise UserError if `workflows_dir` is missing on the machine that this runs on."""
         if self.workflows_dir and not self.workflows_dir.is_dir():
             raise UserError(f"workflows_dir: there is no such folder: {self.workflows_dir}")
 
     def key_digest(self) -> str | None:
-        """What stations check keys against, so that the key itself never enters the cluster."""
+        """Read the API key, and return its digest, or None if the service has no key.
+
+        Stations get only the digest, so that the key itself never enters the cluster. Raises
+        UserError if the service needs a key and has none.
+        """
         key = os.environ.get(API_KEY_VARIABLE, "").strip()
         if self.api_key_file:
             key = decode(read_bytes(self.api_key_file), self.api_key_file).strip()
@@ -330,14 +343,8 @@ def digest(key: bytes) -> str:
 
 
 def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
-    """Paths in a file count from its folder."""
-    values = read_settings(path, "service") if path else {}
-    if path:
-        _resolve_paths(values, path.parent)
-        for section in (values.get("nodes"), values.get("model_settings")):
-            if isinstance(section, dict | list):
-                for entry in section.values() if isinstance(section, dict) else section:
-                    _resolve_paths(entry, path.parent)
+    """The checked settings of a service: those in the file, overridden by `settings`."""
+    values = _read_service_file(path) if path else {}
     config = validate(ServiceConfig, values | settings, path or "settings").with_remote_nodes()
     if config.workflows_dir and not any(node.remote for node in config.nodes):
         raise UserError("workflows run on ComfyUI servers; name at least one, with --remote URL")
@@ -346,12 +353,24 @@ def load_service(path: Path | None = None, /, **settings: Any) -> ServiceConfig:
     return config
 
 
+def _read_service_file(path: Path) -> dict[str, Any]:
+    """The file's values, with its relative paths counted from the file's folder."""
+    values = read_settings(path, "service")
+    _resolve_paths(values, path.parent)
+    for section in (values.get("nodes"), values.get("model_settings")):
+        entries = list(section.values()) if isinstance(section, dict) else section
+        if isinstance(entries, list):
+            for entry in entries:
+                _resolve_paths(entry, path.parent)
+    return values
+
+
 def _check_comfy_front(config: ServiceConfig) -> None:
     if not any(node.remote for node in config.nodes):
         raise UserError("comfy_port needs ComfyUI servers; name at least one, with --remote URL")
     if config.comfy_port and config.comfy_port == config.port:
         raise UserError(f"comfy_port must not be the service's own port, {config.port}")
-    config.editor_node()
+    config.editor_node()  # raises if `comfy_editor` names no server
 
 
 def _resolve_paths(values: Any, folder: Path) -> None:

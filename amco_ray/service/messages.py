@@ -32,7 +32,7 @@ ROSTER_APP = APP_PREFIX
 DRAIN_S = 120  # the longest that a stopping station or worker waits for its work
 LONG_POLL_S = 10  # the longest that the roster keeps a station waiting for a change
 HEARTBEAT_S = 1.0
-SILENCE_S = 2.5  # after which a worker counts as lost
+SILENCE_S = 2.5  # a worker with no heartbeat for this long counts as lost
 MAX_SCHEDULE_STEPS = 10_000  # a weak hires pass runs the very end of a long schedule
 
 
@@ -50,7 +50,7 @@ class DeploymentSpec(NamedTuple):
     config: ServiceConfig
     key_digest: str | None
     embedded: bool
-    """The configured nodes are logical ones, which divide one machine."""
+    """Whether all the nodes share one machine, rather than being the machines of a cluster."""
 
 
 class Node(NamedTuple):
@@ -67,10 +67,12 @@ class Membership(NamedTuple):
     """What the roster tells every station: the nodes, and the choices that they all share."""
 
     serial: int
+    """It rises with each change."""
     nodes: tuple[Node, ...]
     """A node keeps its place in the list for good."""
     policy: "PolicySource"
     user_hash_key: bytes = b""
+    """The key with which every station hashes users' names, so that all get the same ids."""
     default_model: str | None = None
 
 
@@ -79,9 +81,9 @@ class Lora(NamedTuple):
 
     name: str
     scale: float = 1.0
-    """For the denoiser."""
+    """Its weight in the denoiser."""
     text_scale: float | None = None
-    """For the text encoders, if it is not the same."""
+    """Its weight in the text encoders. None means the same as `scale`."""
 
     @property
     def scale_for_text(self) -> float:
@@ -89,7 +91,7 @@ class Lora(NamedTuple):
 
 
 def lora_tags(loras: Iterable[Lora]) -> str:
-    """As AUTOMATIC1111 reads them at the end of a prompt: the text encoders' weight comes first."""
+    """The LoRAs as AUTOMATIC1111's tags, to end a prompt. The text encoders' weight comes first."""
     tags = []
     for lora in loras:
         text_scale = "" if lora.scale_for_text == lora.scale else f"{lora.scale_for_text:.12g}:"
@@ -138,18 +140,18 @@ class DrawRequest(NamedTuple):
     loras: tuple[Lora, ...] = ()
     sampler: str | None = None
     scheduler: str | None = None
-    """These two are as `resolve_sampling` gives them."""
+    """The sampler and the schedule are as `resolve_sampling` gives them."""
     clip_skip: int | None = None
     """1 is the text encoder's last layer, and 2 the one before. None is the model's own."""
     vae: str | None = None
     """None is the model's own."""
     hires: HiresPass | None = None
-    """Only without sources. Then `width` and `height` are the first pass's."""
+    """Never set with sources. With it, `width` and `height` are the first pass's."""
     prompt_syntax: PromptSyntax = "a1111"
     embeddings: tuple[str, ...] = ()
-    """Those whose names are in either prompt."""
+    """The embeddings whose names are in either prompt."""
     wants_built_in_vae: bool = False
-    """Rather than any that is selected on a remote server."""
+    """Whether to use the model's built-in VAE, even if a remote server has another selected."""
     left_to_workflow: tuple[str, ...] | None = None
     """The settings that the caller did not name, and that a saved workflow keeps as they are.
 
@@ -158,11 +160,12 @@ class DrawRequest(NamedTuple):
 
     @property
     def image_size(self) -> Size:
-        """Of the images that come back, unless their sources have sizes of their own."""
+        """The size of the images that come back, unless their sources have sizes of their own."""
         return (self.hires.width, self.hires.height) if self.hires else (self.width, self.height)
 
     @property
     def shape(self) -> Shape:
+        """What sets the cost of one of its images, as the scheduler counts it."""
         areas = [math.prod(source.size) for source in self.sources] or [math.prod(self.image_size)]
         pixels = sum(areas) // len(areas)
         steps = int(self.steps * self.strength) * calls_per_step(self.sampler, self.scheduler)
@@ -190,17 +193,17 @@ class EncodedImage(NamedTuple):
 
     data: bytes
     flagged: bool
-    """By the safety checker."""
+    """Whether the safety checker flagged it."""
     warnings: tuple[str, ...]
 
 
 class PromptRequest(NamedTuple):
-    """What a worker is asked to run of a prompt that a caller queued at the ComfyUI port."""
+    """A worker's share of a prompt that a caller queued at the ComfyUI port."""
 
     graphs: tuple[str, ...]
-    """As JSON. A split batch has one for each unbroken range of its images."""
+    """The graphs to run, as JSON. A split batch has one for each unbroken range of its images."""
     extra_data: str
-    """As JSON, with the caller's keys."""
+    """ComfyUI's `extra_data`, as JSON. It may hold the caller's API keys."""
     secrets: tuple[str, ...]
     """Those keys, which nothing that comes back may show."""
     shape: Shape
@@ -251,17 +254,17 @@ class BatchReply(NamedTuple):
     report: WorkerReport
     images: tuple[EncodedImage, ...] = ()
     held_s: float = 0.0
-    """From its arrival at the worker until this reply."""
+    """The time from the batch's arrival at the worker until this reply."""
     compute_s: float = 0.0
     error: str = ""
     helpers: tuple[tuple[str, int], ...] = ()
-    """Each one's name, and how many steps it shared."""
+    """Each helper's name, and how many steps it shared."""
     graph_results: tuple[GraphResult, ...] = ()
     """In place of `images`, for a prompt. They end with the first graph that stopped."""
 
 
 def default_request(model: str, info: ModelInfo) -> DrawRequest:
-    """For one image, at the model's own defaults."""
+    """A request for one image at the model's own defaults, with which to time or try it."""
     width, height = DrawableSizes(info.side, info.grid).for_aspect_ratio(info.size)
     sampling = resolve_sampling(info.sampler, info.scheduler, info.is_flow)
     left_to_workflow = None
@@ -299,7 +302,7 @@ class Heartbeat(NamedTuple):
     report: WorkerReport
     profile_version: int
     stalled: bool
-    """It makes no progress: on its running batch, or on other work if the report shows none."""
+    """Whether it is stuck: in its running batch, or in other work if the report shows no batch."""
 
 
 class WorkerApi(Protocol):
@@ -333,7 +336,7 @@ class WorkerApi(Protocol):
         """Look at the disk again, and then answer as `describe` does."""
 
     async def past_runs(self) -> list[PastRun]:
-        """With times counted from now."""
+        """Its recent batches, with their times counted from now."""
 
     # What the roster calls.
 
@@ -353,7 +356,8 @@ class WorkerApi(Protocol):
         `changed` has those of the pass's inputs that differ from the last pass's.
         """
 
-    async def stop_helping(self, lease_id: str) -> None: ...
+    async def stop_helping(self, lease_id: str) -> None:
+        """End the lease."""
 
 
 WORKER = Interface[WorkerApi]("worker", WorkerApi)

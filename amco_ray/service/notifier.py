@@ -15,12 +15,12 @@ class Notifier:
         self._event = asyncio.Event()
 
     async def wait(self, timeout_s: float) -> bool:
-        """False if nothing changed in that time."""
+        """Wait for the next change. Returns False if there was none in that time."""
         return await wait_for(self._event, timeout_s)
 
 
 async def wait_for(event: asyncio.Event, timeout_s: float | None) -> bool:
-    """False if it was not set in that time."""
+    """Wait until the event is set. Returns False if it was not set in that time."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(timeout_s):
             return await event.wait()

@@ -30,12 +30,12 @@ class WorkflowInfo(NamedTuple):
     """What a request may change in a model that is a saved ComfyUI workflow."""
 
     settings: tuple[str, ...]
-    """By their names in a request. `image` means that it can start from a picture."""
+    """The settings, by their names in a request. `image` means that it can take a picture."""
     needs_picture: bool
     overridden: tuple[str, ...] = ()
     """The settings whose defaults are the service file's, and not the workflow's own."""
     unknown: tuple[str, ...] = ()
-    """Those that it computes or lacks. The model's defaults for them serve only to plan with."""
+    """The settings that it computes or lacks. Their defaults are used only for planning."""
     has_built_in_guidance: bool = False
     """Its `guidance_scale` is an input of the model, as Flux's is, and not CFG."""
     version: int = 0
@@ -46,11 +46,11 @@ class ModelInfo(NamedTuple):
     """A model on a worker's disk, with its defaults."""
 
     path: str
-    """Within its folder."""
+    """Its path within the models folder."""
     family: str = ""
     size: Size = (512, 512)
     size_is_guessed: bool = False
-    """From its name alone. Then a request is drawn at the size that it asks for."""
+    """Whether `size` comes from its name alone. If so, requests keep their own sizes."""
     steps: int = 20
     guidance_scale: float = 7.5
     sampler: str | None = None
@@ -79,6 +79,7 @@ class ModelInfo(NamedTuple):
 
     @property
     def side(self) -> int:
+        """The side of a square with the same area as `size`."""
         return round(math.sqrt(math.prod(self.size)))
 
 
@@ -119,11 +120,15 @@ def vae_file(name: str) -> str:
 
 
 def embedding_file(name: str) -> str:
+    """An embedding's entry among `other_files`."""
     return f"embedding {name}"
 
 
 def workflow_file(name: str) -> str:
-    """So that a node with a checkpoint of the same name gets none of the workflow's requests."""
+    """A workflow's entry among `other_files`.
+
+    It keeps the workflow's requests from a node that has only a checkpoint of the same name.
+    """
     return f"workflow {name}"
 
 
@@ -131,18 +136,18 @@ class WorkerProfile(NamedTuple):
     """What a worker can run, and on what. It changes rarely, so stations ask for it."""
 
     model: str
-    """The one that it started with."""
+    """The model that it started with."""
     models: dict[str, ModelInfo]
     loras: dict[str, LoraInfo] | None
-    """None takes any name."""
+    """None means that it accepts a LoRA of any name."""
     device: str
     emulated: bool
-    """Its images or its slowness are not real."""
+    """Whether its images or its slowness are faked."""
     max_loaded: int | None = None
     room_bytes: float = math.inf
     """The memory that its models may take together."""
     helper_group: str | None = None
-    """Workers of one group can help each other. None takes no part."""
+    """Workers of one group can help each other. With None, it neither helps nor is helped."""
     remote: bool = False
     problem: str = ""
     """Why its remote server cannot be used now."""
@@ -155,7 +160,7 @@ class WorkerProfile(NamedTuple):
     server: str = ""
     """The program that its remote server runs, once that has answered."""
     probe_model: str = ""
-    """The one to time it with while none is loaded, if that is not `model`."""
+    """The model to time it with while none is loaded, if that is not `model`."""
     max_batch: int | None = None
     """The most images in a batch, if the backend has a limit of its own."""
 

@@ -45,7 +45,7 @@ SAMPLERS = {
     "UniPC BH2": Sampler(("uni_pc_bh2",)),
     "LCM": Sampler(("lcm",)),
 }
-"""By AUTOMATIC1111's or Forge's name, where they have one."""
+"""The samplers that we have, by AUTOMATIC1111's or Forge's name where they have one."""
 
 STAND_INS = {
     "DPM adaptive": "DPM fast",
@@ -88,7 +88,7 @@ SCHEDULES = {
     "align_your_steps": "Align Your Steps",
     "turbo": "Turbo",
 }
-"""Each one's name, and its label in AUTOMATIC1111's menu and in a picture's text."""
+"""Each schedule's name, and its label in AUTOMATIC1111's menu and in a picture's text."""
 
 KARRAS_NAMES = {name: f"{name} Karras" for name in ("DPM++ 2M", "DPM++ 2M SDE", "DPM++ SDE")}
 """The samplers that have an entry of their own for the Karras schedule."""
@@ -113,34 +113,34 @@ class Sampling(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def _bare(name: str) -> str:
-    """What is left of a name without its case, its separators and its usual short forms."""
+def _normalise(name: str) -> str:
+    """One form for all spellings of a name, so that `k_dpmpp_2m` and `DPM++ 2M` are equal."""
     name = re.sub(r"[\s_-]", "", name[:_LONGEST_NAME].lower().strip().removeprefix("k_"))
     return name.replace("pp", "++").replace("ancestral", "a")
 
 
-_SAMPLER_OF = (
+_SAMPLER_BY_SPELLING = (
     {
-        _bare(spelling): name
+        _normalise(spelling): name
         for name, sampler in SAMPLERS.items()
         for spelling in (name, *sampler.aliases)
     }
-    | {_bare(name): name for name in STAND_INS}
+    | {_normalise(name): name for name in STAND_INS}
     | {"dpmad": "DPM adaptive"}
 )
-_SCHEDULE_OF = {
-    _bare(spelling): name for name, label in SCHEDULES.items() for spelling in (name, label)
+_SCHEDULE_BY_SPELLING = {
+    _normalise(spelling): name for name, label in SCHEDULES.items() for spelling in (name, label)
 } | {"ays": "align_your_steps", "ka": "karras", "exp": "exponential"}
 
 
 def _split_name(text: str) -> tuple[str, str | None]:
-    """A sampler's name may end in a schedule's, as `DPM++ 2M Karras` and `k_lms_ka` do."""
-    bare = _bare(text)
-    if bare in _SAMPLER_OF:
-        return _SAMPLER_OF[bare], None
-    for ending, schedule in _SCHEDULE_OF.items():
-        if bare.endswith(ending) and bare.removesuffix(ending) in _SAMPLER_OF:
-            return _SAMPLER_OF[bare.removesuffix(ending)], schedule
+    """The sampler, and any schedule that ends its name, as in `DPM++ 2M Karras` or `k_lms_ka`."""
+    spelling = _normalise(text)
+    if spelling in _SAMPLER_BY_SPELLING:
+        return _SAMPLER_BY_SPELLING[spelling], None
+    for ending, schedule in _SCHEDULE_BY_SPELLING.items():
+        if spelling.endswith(ending) and spelling.removesuffix(ending) in _SAMPLER_BY_SPELLING:
+            return _SAMPLER_BY_SPELLING[spelling.removesuffix(ending)], schedule
     raise ValueError(f"must be one of {', '.join(SAMPLER_MENU)}, not {text[:40]!r}")
 
 
@@ -152,9 +152,9 @@ def sampler_named(text: str) -> str:
 
 def schedule_named(text: str) -> str:
     """The key in SCHEDULES. Raises ValueError."""
-    if _bare(text) not in _SCHEDULE_OF:
+    if _normalise(text) not in _SCHEDULE_BY_SPELLING:
         raise ValueError(f"must be one of {', '.join(SCHEDULES)}, not {text[:40]!r}")
-    return _SCHEDULE_OF[_bare(text)]
+    return _SCHEDULE_BY_SPELLING[_normalise(text)]
 
 
 def resolve_sampling(sampler: str | None, scheduler: str | None, is_flow: bool) -> Sampling:
@@ -163,15 +163,14 @@ def resolve_sampling(sampler: str | None, scheduler: str | None, is_flow: bool) 
     Its sampler is a key of SAMPLERS, and its schedule is never `automatic`.
     """
     warnings = []
-    named_schedule = scheduler not in (None, AUTOMATIC)
     if sampler:
         sampler, schedule_in_name = _split_name(sampler)
-        if schedule_in_name and named_schedule and scheduler != schedule_in_name:
+        if schedule_in_name and scheduler not in (None, AUTOMATIC, schedule_in_name):
             warnings.append(
                 f"The sampler's name says {schedule_in_name}, so {scheduler} was not used."
             )
         scheduler = schedule_in_name or scheduler
-        named_schedule = scheduler not in (None, AUTOMATIC)
+    schedule_was_named = scheduler not in (None, AUTOMATIC)
     if sampler in STAND_INS:
         warnings.append(f"There is no {sampler} here; the nearest, {STAND_INS[sampler]}, was used.")
         if sampler.endswith("CFG++"):
@@ -183,7 +182,7 @@ def resolve_sampling(sampler: str | None, scheduler: str | None, is_flow: bool) 
     if scheduler in (_NOT_FOR_FLOW_MODELS if is_flow else _NOT_FOR_UNETS):
         warnings.append(f"This model cannot take the {scheduler} schedule; simple was used.")
         scheduler = "simple"
-    if sampler == "DPM fast" and named_schedule:
+    if sampler == "DPM fast" and schedule_was_named:
         warnings.append(f"DPM fast takes only the first and last noise levels from {scheduler}.")
     if is_flow and (sampler, scheduler) in DIFFUSERS_PAIRS:
         if sampler != "Euler":
@@ -196,7 +195,7 @@ def resolve_sampling(sampler: str | None, scheduler: str | None, is_flow: bool) 
 
 
 def sampling_as_named(sampler: str | None, scheduler: str | None) -> Sampling:
-    """For a saved workflow, in which naming one of the two leaves the other as it is."""
+    """The pair with no default filled in, since a saved workflow keeps what is not named."""
     sampler, schedule_in_name = _split_name(sampler) if sampler else (None, None)
     return Sampling(sampler, schedule_in_name or (None if scheduler == AUTOMATIC else scheduler))
 

@@ -133,18 +133,18 @@ class ServerClient:
         return Reply(response.status_code, bytes(data))
 
     def checked(self, reply: Reply) -> Reply:
-        """Raises BadServerReply unless it is a success."""
+        """Return the reply if it is a success, and raise BadServerReply if not."""
         if not httpx.codes.is_success(reply.status):
             text = reply.data[: 2**16].decode(errors="replace")
             raise BadServerReply(f"it answered {reply.status}: {self.excerpt(text)}")
         return reply
 
     def excerpt(self, text: str, more_secrets: Iterable[str] = (), length: int = 200) -> str:
-        """The start of a server's text, on one line."""
+        """The start of a server's text, on one line and with no secrets."""
         return " ".join(self.without_secrets(text, more_secrets).split())[:length]
 
     def without_secrets(self, text: str, more_secrets: Iterable[str] = ()) -> str:
-        """A server may quote the credentials in what it says."""
+        """Hide the credentials and `more_secrets` in a server's text, which may quote them."""
         for secret in sorted([*self._secrets, *more_secrets], key=len, reverse=True):
             json_escaped = json.dumps(secret)[1:-1]
             text = text.replace(secret, "…").replace(json_escaped, "…")
@@ -152,6 +152,7 @@ class ServerClient:
 
 
 def unanswered(error: httpx.HTTPError) -> ServerUnavailable:
+    """The exception to raise for a call that got no reply."""
     kind = ServerSilent if isinstance(error, httpx.ReadTimeout) else ServerUnavailable
     return kind(f"it does not answer ({type(error).__name__})")
 

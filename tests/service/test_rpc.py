@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from amco_ray.service.rpc.certificates import Authority, certified_name, obtain_credentials
 from amco_ray.service.rpc.client import Died, RemoteError, Unreachable, connect
-from amco_ray.service.rpc.frames import HEADER, Kind
+from amco_ray.service.rpc.frames import HEADER, FrameKind
 from amco_ray.service.rpc.interface import Interface, encode
 from amco_ray.service.rpc.server import RpcServer
 
@@ -27,23 +27,30 @@ class EchoApi(Protocol):
 
 
 ECHO = Interface[EchoApi]("worker", EchoApi)
-OURS, THEIRS = Authority(OUR_KEY := Authority.new_key()), Authority(Authority.new_key())
+AUTHORITY_KEY = Authority.new_key()
+AUTHORITY = Authority(AUTHORITY_KEY)
+FOREIGN_AUTHORITY = Authority(Authority.new_key())  # another service's
 
 
-def credentials(node, authority=OURS, role="worker"):
+def credentials(node, authority=AUTHORITY, role="worker"):
     return asyncio.run(obtain_credentials(role, node, authority.certify))
 
 
-CALLER, LISTENER = credentials("caller"), credentials("a")
+CALLER = credentials("caller")
+LISTENER = credentials("a")
 
 
 class Echo:
     def __init__(self):
-        self.calls, self.cancelled, self.send = [], asyncio.Event(), None
+        self.calls = []
+        self.cancelled = asyncio.Event()
+        self.send = None
 
     async def echo(self, value):
         self.calls.append(value)
-        return 1 // value if value == 0 else value
+        if value == 0:
+            raise ValueError("zero is refused")
+        return value
 
     async def follow(self, send):
         self.send = send
@@ -58,7 +65,7 @@ class Echo:
 
 
 def run(test, listener=LISTENER, runner=uvloop.run):
-    """Serve's replicas run on uvloop."""
+    """Run `test(server)` beside a listening Echo. The default loop is that of Serve's replicas."""
 
     async def serving():
         with contextlib.closing(server := RpcServer(ECHO, Echo(), listener)):
@@ -82,6 +89,7 @@ def frame(kind, payload, call=0):
 
 
 async def is_closed(reader):
+    """Return True once the other end has closed the connection."""
     with contextlib.suppress(OSError):
         while await reader.read(2**16):
             pass
@@ -90,6 +98,8 @@ async def is_closed(reader):
 
 @contextlib.asynccontextmanager
 async def relay_to(address, seen):
+    """Yield another address that leads to this one, and add all that passes to `seen`."""
+
     async def pump(reader, writer):
         with contextlib.suppress(OSError), contextlib.closing(writer):
             while data := await reader.read(2**16):
@@ -107,10 +117,12 @@ async def relay_to(address, seen):
 @pytest.mark.parametrize("runner", [asyncio.run, uvloop.run])
 def test_calls_arrive_in_order_and_an_error_ends_only_its_own(runner):
     async def test(server):
-        client, values = client_of(server.address), [bytes(2**24), 1, 0, 2]
+        client = client_of(server.address)
+        values = [bytes(2**24), 1, 0, 2]
         results = await asyncio.gather(*map(client.echo, values), return_exceptions=True)
         assert server.target.calls == values
-        assert isinstance(error := results.pop(2), RemoteError) and "by zero" in str(error)
+        error = results.pop(2)
+        assert isinstance(error, RemoteError) and "zero is refused" in str(error)
         assert results == [values[0], 1, 2]
 
     run(test, runner=runner)
@@ -129,7 +141,8 @@ def test_a_value_arrives_whole_wherever_it_is_cut_into_pieces(runner, monkeypatc
 
 def test_a_stream_is_cancelled_at_both_ends():
     async def test(server):
-        client, items = client_of(server.address), asyncio.Queue()
+        client = client_of(server.address)
+        items = asyncio.Queue()
         following = asyncio.create_task(client.follow(items.put_nowait))
         assert await items.get() == 1
         following.cancel()
@@ -162,7 +175,7 @@ def test_nothing_can_be_read_on_the_way():
 
 
 def test_a_restarted_roster_certifies_for_the_same_service():
-    later = credentials("later", Authority(OUR_KEY))
+    later = credentials("later", Authority(AUTHORITY_KEY))
 
     async def test(server):
         assert await client_of(server.address, later).echo(1) == 1
@@ -175,7 +188,7 @@ def test_a_caller_without_the_services_certificate_is_refused(shows):
     context = {
         "no TLS": None,
         "no certificate": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-        "another service's": credentials("caller", THEIRS).calling,
+        "another service's": credentials("caller", FOREIGN_AUTHORITY).calling,
     }[shows]
     if context:  # so that it is the listener which refuses
         context.check_hostname = False
@@ -183,7 +196,7 @@ def test_a_caller_without_the_services_certificate_is_refused(shows):
 
     async def test(server):
         reader, writer = await open_raw(server.address, context)
-        writer.write(frame(Kind.CALL, encode(("echo", [1]))))
+        writer.write(frame(FrameKind.CALL, encode(("echo", [1]))))
         assert await is_closed(reader)
         assert await client_of(server.address).echo(2) == 2
         assert server.target.calls == [2]
@@ -192,7 +205,7 @@ def test_a_caller_without_the_services_certificate_is_refused(shows):
 
 
 def test_a_listener_without_the_services_certificate_is_refused():
-    stranger = credentials("a", THEIRS)
+    stranger = credentials("a", FOREIGN_AUTHORITY)
     stranger.listening.verify_mode = ssl.CERT_NONE  # so that it is the caller which refuses
 
     async def test(server):
@@ -233,7 +246,7 @@ def test_only_listed_methods_are_called_and_only_with_their_types(wrong, tmp_pat
 
     async def test(server):
         reader, writer = await open_raw(server.address)
-        writer.write(frame(Kind.CALL, payload))
+        writer.write(frame(FrameKind.CALL, payload))
         assert await is_closed(reader)
         assert server.target.calls == [] and not list(tmp_path.iterdir())
 
@@ -254,10 +267,11 @@ def damaged(sound):
 NO_KIND = b"\xff" * 2 * HEADER.size
 
 
-@given(damaged(frame(Kind.CALL, encode(("echo", [b"some bytes"])))))
+@given(damaged(frame(FrameKind.CALL, encode(("echo", [b"some bytes"])))))
 def test_a_damaged_frame_from_a_caller_ends_only_its_own_connection(data):
     async def test(server):
-        bystander, items = client_of(server.address), asyncio.Queue()
+        bystander = client_of(server.address)
+        items = asyncio.Queue()
         following = asyncio.create_task(bystander.follow(items.put_nowait))
         await items.get()
         reader, writer = await open_raw(server.address)
@@ -276,7 +290,7 @@ def test_a_damaged_frame_from_a_caller_ends_only_its_own_connection(data):
     run(test)
 
 
-@given(damaged(frame(Kind.RESULT, encode(b"some bytes"))))
+@given(damaged(frame(FrameKind.RESULT, encode(b"some bytes"))))
 def test_a_damaged_frame_from_a_listener_fails_only_that_connections_calls(data):
     async def answer_badly(reader, writer):
         await reader.read(1)

@@ -1,1 +1,1 @@
-"""Putting stations and workers on Ray Serve. Nothing else imports it."""
+"""Putting stations and workers on Ray Serve. No other part of the service imports Ray."""

@@ -6,7 +6,7 @@ from amco_ray.service.deploy.placement import Part
 
 
 class AppStatus(NamedTuple):
-    """What Serve says of one application. One that is starting or stopping has neither."""
+    """What Serve says of one application. While it starts or stops, neither field is set."""
 
     running: bool = False
     failure: str | None = None

@@ -12,7 +12,7 @@ from amco_ray.runtime.embedded import usable_cores
 from amco_ray.runtime.imports import quick_imports
 from amco_ray.runtime.session import ray_session
 from amco_ray.service.config import NodeConfig, ServiceConfig
-from amco_ray.service.deploy.launch import POLL_S, announce, open_policy, start, stop
+from amco_ray.service.deploy.launch import POLL_S, open_policy, say_what_is_starting, start, stop
 from amco_ray.service.http.listener import bind
 from amco_ray.service.http.tls import https_context
 from amco_ray.service.messages import DeploymentSpec, Node, worker_app
@@ -21,7 +21,7 @@ from amco_ray.service.station.warm_up import is_cached, warm_up
 _DEFAULT_CPU_NODES = 2
 
 
-def _gpus(config: ServiceConfig, resources: dict[str, float]) -> list[str]:
+def _usable_gpus(config: ServiceConfig, resources: dict[str, float]) -> list[str]:
     """The GPUs that torch can use. It is slow to import, so it is asked only if Ray sees any."""
     may_use_gpu = resources.get("GPU") and config.device in ("auto", "cuda")
     if config.device != "mps" and not may_use_gpu:
@@ -41,7 +41,7 @@ def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> Servic
     default_count = len(gpus) or min(_DEFAULT_CPU_NODES, cores)
     nodes = list(config.nodes)
     if config.needs_default_nodes:
-        nodes[:0] = [NodeConfig(name=f"node-{index}") for index in range(default_count)]
+        nodes = [NodeConfig(name=f"node-{index}") for index in range(default_count)] + nodes
     local_nodes = [node for node in nodes if not node.remote]
     divided = []
     for index, node in enumerate(nodes):
@@ -60,27 +60,22 @@ def divide_machine(config: ServiceConfig, gpus: list[str], cores: int) -> Servic
 def embedded_service(
     config: ServiceConfig, say: Callable[[str], None] = lambda text: None
 ) -> Iterator[list[Node]]:
-    """Serve on this machine for a while. Yields the nodes once all are ready."""
+    """Serve on this machine until the block ends. Yields the nodes once all are ready."""
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
-    bind(config.host, config.port).close()  # a busy port is an error before Ray has started
-    if config.comfy_port:
-        bind(config.host, config.comfy_port).close()
-    for name in [node.name for node in config.nodes] or ["node-0"]:
-        https_context(config.node(name))  # and so is a certificate that cannot be used
-    config.check_workflows_dir()
-    if config.log_dir:
-        make_folder(config.log_dir)
+    _check_before_ray_starts(config)
     if not config.state_dir:  # two services on one machine must not share one
         config = config.model_copy(update={"state_dir": state_folder() / f"port-{config.port}"})
-    announce(config, say)
+    say_what_is_starting(config, say)
     if not is_cached():  # or else every station would compile the planning code
         warm_up()
     with ray_session(preload=f"{__package__}.preload"):
         with quick_imports("pandas"):
             import ray.serve
 
-        config = divide_machine(config, _gpus(config, ray.cluster_resources()), usable_cores())
+        config = divide_machine(
+            config, _usable_gpus(config, ray.cluster_resources()), usable_cores()
+        )
         planner.check_fits(len(config.nodes))
         # A start that fails is left for the session's end to clear away, which is much quicker.
         nodes = start(DeploymentSpec(config, key_digest, embedded=True), policy)
@@ -93,13 +88,25 @@ def embedded_service(
             stop()
 
 
+def _check_before_ray_starts(config: ServiceConfig) -> None:
+    """Raise UserError now for a busy port, a bad certificate or a bad folder, to save the wait."""
+    bind(config.host, config.port).close()
+    if config.comfy_port:
+        bind(config.host, config.comfy_port).close()
+    for name in [node.name for node in config.nodes] or ["node-0"]:
+        https_context(config.node(name))
+    config.check_workflows_dir()
+    if config.log_dir:
+        make_folder(config.log_dir)
+
+
 def _time_workers_again(config: ServiceConfig) -> None:
-    """One at a time, since each first timed itself while the others were still loading."""
+    """Time each worker alone, since it first timed itself while the others were still loading."""
     from ray import serve
 
     for node in config.nodes:
         if not node.emulate and not node.remote:
-            serve.get_app_handle(worker_app(node.name)).settle.remote().result()
+            serve.get_app_handle(worker_app(node.name)).time_again.remote().result()
 
 
 def _wait_until_ready(nodes: list[Node]) -> list[str]:

@@ -39,14 +39,14 @@ def serve_app(args: dict[str, Any]) -> Any:
 
     settings = dict(args)
     file = settings.pop("file", None)
-    config = load_service(file and Path(file), **settings)
+    config = load_service(Path(file) if file else None, **settings)
     policy, planner = open_policy(config)
     if config.nodes:
         planner.check_fits(len(config.nodes))
     return roster_app(DeploymentSpec(config, config.key_digest(), embedded=False), policy)
 
 
-def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
+def say_what_is_starting(config: ServiceConfig, say: Callable[[str], None]) -> None:
     """Tell the user what they are about to wait for."""
     say("Starting the nodes; each loads its model and measures its speed")
     has_local_nodes = config.needs_default_nodes or any(not node.remote for node in config.nodes)
@@ -56,7 +56,7 @@ def announce(config: ServiceConfig, say: Callable[[str], None]) -> None:
 
 
 def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> list[Node]:
-    """Serve on a cluster until `stop`. Returns once the nodes that are present are ready."""
+    """Deploy on a cluster, where it runs until `stop`. Returns once the present nodes are ready."""
     key_digest = config.key_digest()
     policy, planner = open_policy(config)
     with ray_session(address):
@@ -70,7 +70,7 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
             return _wait_until_running()
         if _our_apps():
             raise UserError(f"a service already runs there; end it: amco stop --address {address}")
-        announce(config, say)
+        say_what_is_starting(config, say)
         try:
             return start(spec, policy)
         except BaseException:
@@ -79,6 +79,7 @@ def deploy(config: ServiceConfig, address: str, say: Callable[[str], None]) -> l
 
 
 def _already_runs(spec: DeploymentSpec) -> bool:
+    """Whether the cluster has a service with these very settings."""
     if ROSTER_APP not in _our_apps():
         return False
     return _ask_roster("status").settings == record.settings_of(spec)
@@ -117,6 +118,7 @@ def _deploy_roster(spec: DeploymentSpec, policy: PolicySource) -> None:
 
 
 def _ask_roster(method: str, *arguments: Any, timeout_s: float = DRAIN_S) -> Any:
+    """Call a method of `Roster` from a command, and wait for its result."""
     from ray import serve
 
     handle = serve.get_deployment_handle("roster", ROSTER_APP, _check_exists=False)
@@ -163,7 +165,7 @@ def stop() -> bool:
 
 
 def _delete_apps(prefix: str) -> None:
-    """Delete them all at once, and wait until they are gone."""
+    """Delete all the applications whose names begin so, and wait until they are gone."""
     from ray import serve
 
     apps = {app for app in _our_apps() if app.startswith(prefix)}

@@ -17,6 +17,7 @@ class Part(NamedTuple):
 
     @property
     def app(self) -> str:
+        """The name of its Serve application."""
         return station_app(self.node) if self.role == "station" else worker_app(self.node)
 
 
@@ -44,6 +45,7 @@ def place_nodes(
 
 
 def parts_for(spec: DeploymentSpec, placement: dict[str, str]) -> list[Part]:
+    """The workers and stations that a result of `place_nodes` calls for."""
     parts = []
     for name, ray_node_id in placement.items():
         parts.append(Part("worker", name, ray_node_id))
@@ -52,11 +54,23 @@ def parts_for(spec: DeploymentSpec, placement: dict[str, str]) -> list[Part]:
     return parts
 
 
+def http_port_of(spec: DeploymentSpec, name: str) -> int:
+    """The port of a node's station: the node's own setting, or else the service's."""
+    node_port = spec.config.node(name).port
+    return spec.config.port if node_port is None else node_port
+
+
 def comfy_port_of(spec: DeploymentSpec, name: str) -> int | None:
-    """Every machine's station has the service's. Of one machine's nodes, the first has it."""
-    own_port = spec.config.node(name).comfy_port
-    if own_port is not None or (spec.embedded and name != spec.config.nodes[0].name):
-        return own_port
+    """The ComfyUI port of a node's station, or None if it has none.
+
+    A node with no setting of its own has the service's. But of the nodes that share one machine,
+    only the first can have that.
+    """
+    node_port = spec.config.node(name).comfy_port
+    if node_port is not None:
+        return node_port
+    if spec.embedded and name != spec.config.nodes[0].name:
+        return None
     return spec.config.comfy_port
 
 

@@ -11,7 +11,7 @@ from ray.experimental import internal_kv
 from amco_ray.runtime.node import NODE_LABEL, STARTED_LABEL
 from amco_ray.service.deploy.cluster import AppStatus
 from amco_ray.service.deploy.placement import Part
-from amco_ray.service.deploy.replicas import options
+from amco_ray.service.deploy.replicas import deployment_options
 from amco_ray.service.messages import APP_PREFIX, DRAIN_S, DeploymentSpec
 
 _STATE_KEY = "amco/roster"
@@ -61,7 +61,7 @@ class RayCluster:
         from amco_ray.service.deploy.worker_replica import WorkerReplica
 
         pinned = {"num_cpus": 0, "label_selector": {"ray.io/node-id": part.ray_node_id}}
-        settings = options(name=part.role, ray_actor_options=pinned)
+        settings = deployment_options(name=part.role, ray_actor_options=pinned)
         if part.role == "station":
             settings["graceful_shutdown_timeout_s"] = DRAIN_S
             deployment = serve.deployment(StationReplica, **settings)
@@ -78,22 +78,23 @@ def start_failure(app: Any) -> str | None:
     """
     deployments = app.deployments.values()
     gave_up = app.status == "DEPLOY_FAILED"
-    if gave_up and any(one.status_trigger == "HEALTH_CHECK_FAILED" for one in deployments):
+    triggers = [deployment.status_trigger for deployment in deployments]
+    if gave_up and "HEALTH_CHECK_FAILED" in triggers:
         return None  # the replica did start, and Serve is replacing it
-    if gave_up or any(one.status_trigger == "REPLICA_STARTUP_FAILED" for one in deployments):
+    if gave_up or "REPLICA_STARTUP_FAILED" in triggers:
         account = " ".join([app.message, *(deployment.message for deployment in deployments)])
         return account.strip().rpartition("\n")[2] or "Serve gives no cause"
     return None
 
 
 def clear_roster_state() -> None:
-    """So that the next roster begins a new service, even with the same settings."""
+    """Delete the stored state, so that the next roster begins afresh, whatever its settings."""
     internal_kv._internal_kv_del(_STATE_KEY)
 
 
 def living_nodes() -> dict[str, str]:
     """The ids of Ray's living nodes that can compute, by name."""
-    # For some seconds after a machine restarts, Ray lists its last life as well. The later wins.
+    # For some seconds after a machine restarts, Ray lists it twice. The later start counts.
     latest_at_address = {}
     for node in sorted(ray.nodes(), key=lambda node: int(node["Labels"].get(STARTED_LABEL, 0))):
         if node["Alive"]:

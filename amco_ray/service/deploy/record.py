@@ -21,12 +21,12 @@ from amco_ray.service.messages import DeploymentSpec
 FILE_NAME = "service.json"
 
 
-def pack(policy: PolicySource) -> dict[str, Any]:
+def pack_policy(policy: PolicySource) -> dict[str, Any]:
     """The policy in a form that JSON can hold."""
     return vars(policy) | {"data": base64.b64encode(policy.data).decode()}
 
 
-def unpack(packed: dict[str, Any]) -> PolicySource:
+def unpack_policy(packed: dict[str, Any]) -> PolicySource:
     return PolicySource(packed["name"], base64.b64decode(packed["data"]), packed["split"])
 
 
@@ -40,7 +40,7 @@ def save(folder: Path, spec: DeploymentSpec, policy: PolicySource) -> None:
     record = {
         "format_version": VERSIONS["service record"],
         **settings_of(spec),
-        "policy": pack(policy),
+        "policy": pack_policy(policy),
     }
     if not folder.is_dir():
         private_folder(folder)
@@ -48,7 +48,7 @@ def save(folder: Path, spec: DeploymentSpec, policy: PolicySource) -> None:
 
 
 def load(folder: Path) -> tuple[DeploymentSpec, PolicySource] | None:
-    """None if no service is recorded there."""
+    """The service that is recorded in the folder, or None if there is none."""
     path = folder / FILE_NAME
     if not path.exists():
         return None
@@ -57,7 +57,7 @@ def load(folder: Path) -> tuple[DeploymentSpec, PolicySource] | None:
         check_version("service record", record["format_version"], path)
         config = validate(ServiceConfig, record["config"], path)
         spec = DeploymentSpec(config, record["key_digest"], embedded=False)
-        return spec, unpack(record["policy"])
+        return spec, unpack_policy(record["policy"])
     except UserError:
         raise
     except (ValueError, KeyError, TypeError):

@@ -17,7 +17,7 @@ from amco_ray.service.rpc.frames import Address
 from amco_ray.service.rpc.server import RpcServer
 
 
-def options(**overrides: Any) -> dict[str, Any]:
+def deployment_options(**overrides: Any) -> dict[str, Any]:
     """A deployment's options. Serve throttles nothing: the queues that matter are our own."""
     return {
         "max_ongoing_requests": 100_000,
@@ -34,9 +34,9 @@ async def call_roster(method: str, *arguments: Any) -> Any:
     """Call a method of the roster from a replica. While the roster is away, this waits."""
     handle = serve.get_deployment_handle("roster", ROSTER_APP, _check_exists=False)
     result = await getattr(handle, method).remote(*arguments)
-    # By default each reply is streamed, so that a full replica can reject the call, and a replica
-    # that streams to a frozen caller answers nobody else for some 40 s. Serve has no setting for
-    # it. Any earlier than this, the change would also make Serve probe before each call.
+    # By default Serve streams each reply, so that a full replica can reject the call. But a replica
+    # that streams to a frozen caller answers nobody else for some 40 s. Only this private flag
+    # turns that off. If it were set before the first call, Serve would probe before each call.
     handle._router._asyncio_router._enable_strict_max_ongoing_requests = False
     return result
 
@@ -78,13 +78,16 @@ def keep_collecting_garbage() -> None:
 
 
 @contextlib.asynccontextmanager
-async def reporting(node: str, doing: str) -> AsyncIterator[None]:
-    """Tell the roster why a start failed. Serve's own account is a page of traceback."""
+async def reporting_failure(node: str, action: str) -> AsyncIterator[None]:
+    """If the block raises, tell the roster that the node "cannot `action`", and why.
+
+    Serve's own account of a failed start is a page of traceback.
+    """
     try:
         yield
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-        problem = f"{node} cannot {doing}: {' '.join(cause.split())[:500]}"
+        problem = f"{node} cannot {action}: {' '.join(cause.split())[:500]}"
         # The roster may be the very thing that failed. It then learns of this from Serve.
         with contextlib.suppress(Exception):
             async with asyncio.timeout(LONG_POLL_S):

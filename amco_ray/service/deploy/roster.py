@@ -45,6 +45,7 @@ class ServiceStatus(NamedTuple):
     problems: list[str]
     """One line for each station or worker that failed to start, and does not run yet."""
     settings: dict[str, Any]
+    """As `record.settings_of` gives them, so that a command can tell which service this is."""
 
 
 class Roster:
@@ -70,7 +71,7 @@ class Roster:
         self._placement: dict[str, str] = {}
         self._failed: dict[Part, FailedStart] = {}
         self._checked_at = -math.inf
-        self._all_running = False  # at that check
+        self._all_running = False  # as of `_checked_at`
 
     # What stations and workers call.
 
@@ -154,7 +155,7 @@ class Roster:
         if self._state.user_config_fingerprint == fingerprint(user_config):
             return
         given = user_config["policy"]
-        policy = PolicySource.find(given) if isinstance(given, str) else record.unpack(given)
+        policy = PolicySource.find(given) if isinstance(given, str) else record.unpack_policy(given)
         policy.load()  # a bad one raises here, and reaches no station
         self._state.user_config_fingerprint = fingerprint(user_config)
         await self.swap(policy)
@@ -225,7 +226,10 @@ class Roster:
         failed.pause(self._clock())
 
     async def _update_apps(self, parts: list[Part], apps: dict[str, AppStatus]) -> None:
-        """A paused part is deleted, or else Serve might go on restarting it with no pause."""
+        """Deploy the parts that are missing, and delete the applications that are not wanted.
+
+        A paused part is deleted too, or else Serve might go on restarting it with no pause.
+        """
         paused = {part for part, failed in self._failed.items() if failed.paused}
         wanted = [part for part in parts if part not in paused]
         for app in apps.keys() - {part.app for part in wanted}:
@@ -234,7 +238,7 @@ class Roster:
             await self._cluster.deploy(missing)
 
     def _is_deployed(self, part: Part, apps: dict[str, AppStatus]) -> bool:
-        """Whether Serve has its application, and not one for an earlier life of its node."""
+        """Whether Serve has its application, and not one for an earlier run of its node."""
         return part.app in apps and self._state.deployed_on.get(part.node) == part.ray_node_id
 
     def _membership(self) -> Membership:

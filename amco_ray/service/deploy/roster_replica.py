@@ -9,7 +9,7 @@ from ray import serve
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.deploy import record
 from amco_ray.service.deploy.ray_cluster import RayCluster
-from amco_ray.service.deploy.replicas import keep_to_loopback, options
+from amco_ray.service.deploy.replicas import deployment_options, keep_to_loopback
 from amco_ray.service.deploy.roster import Roster
 from amco_ray.service.messages import DeploymentSpec
 
@@ -44,7 +44,7 @@ class RosterReplica(Roster):
 def roster_app(spec: DeploymentSpec, policy: PolicySource) -> Any:
     """The Serve application that brings up all the rest of a service."""
     on_head = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
-    settings = options(
-        name="roster", ray_actor_options=on_head, user_config={"policy": record.pack(policy)}
+    settings = deployment_options(
+        name="roster", ray_actor_options=on_head, user_config={"policy": record.pack_policy(policy)}
     )
     return serve.deployment(RosterReplica, **settings).bind(spec)

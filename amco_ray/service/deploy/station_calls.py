@@ -44,10 +44,13 @@ class StationCalls:
         files = {"prompt": prompt, "image": image, "mask": mask}
         return await self._draw(BytesEditRequest, fields | files)
 
-    async def _draw(self, kind: type[GenerationRequest], fields: dict[str, Any]) -> dict[str, Any]:
+    async def _draw(
+        self, body_class: type[GenerationRequest], fields: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Run a request, and count its outcome in the metrics as an HTTP route does."""
         outcome: Outcome = "cancelled"
         try:
-            reply = await self._submit_and_wait(_validated(kind, fields))
+            reply = await self._submit_and_wait(_validated(body_class, fields))
             outcome = "ok"
             return reply
         except TaskError as error:
@@ -60,9 +63,9 @@ class StationCalls:
             self._station.metrics.answered(outcome)
 
     async def _submit_and_wait(self, body: GenerationRequest) -> dict[str, Any]:
-        for field, unavailable in (("stream", True), ("response_format", "url")):
-            if getattr(body, field) == unavailable:
-                raise FieldError(f"{field}: a handle gives whole pictures; use HTTP for it", field)
+        if body.stream or body.response_format == "url":
+            field = "stream" if body.stream else "response_format"
+            raise FieldError(f"{field}: a handle gives whole pictures; use HTTP for it", field)
         station = self._station
         user = station.user_id(body.user or body.safety_identifier or _DEFAULT_USER)
         spec = replace(body.to_spec(), user=user)
@@ -79,9 +82,9 @@ class StationCalls:
         }
 
 
-def _validated(kind: type[Body], fields: dict[str, Any]) -> Body:
+def _validated(body_class: type[Body], fields: dict[str, Any]) -> Body:
     try:
-        return kind.model_validate(fields)
+        return body_class.model_validate(fields)
     except ValidationError as error:
         problem = ApiError.of_invalid_body(error)
         raise FieldError(problem.detail, problem.param) from None

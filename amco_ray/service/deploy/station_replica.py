@@ -11,13 +11,13 @@ import ray
 from amco_ray.errors import UserError
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import ServiceConfig
-from amco_ray.service.deploy.placement import comfy_port_of
+from amco_ray.service.deploy.placement import comfy_port_of, http_port_of
 from amco_ray.service.deploy.replicas import (
     call_roster,
     credentials_from_roster,
     keep_to_loopback,
     listen_for_nodes,
-    reporting,
+    reporting_failure,
 )
 from amco_ray.service.deploy.station_calls import StationCalls
 from amco_ray.service.http.app import build_app
@@ -53,25 +53,24 @@ class StationReplica(StationCalls):
 
     async def __init__(self, spec: DeploymentSpec, name: str) -> None:  # type: ignore[misc]
         keep_to_loopback(spec)
-        async with reporting(name, "start its station"):
+        async with reporting_failure(name, "start its station"):
             membership, _ = await asyncio.gather(
                 call_roster("watch", -1), asyncio.to_thread(warm_up)
             )
-            last = next(known for known in membership.nodes if known.name == name)
-            node = spec.config.node(name)
-            port = spec.config.port if node.port is None else node.port
-            self._listener = _listener(spec.config, name, port, last.url)
+            # The roster still has the addresses from any earlier run of this station.
+            earlier = next(node for node in membership.nodes if node.name == name)
+            self._listener = _listener(spec.config, name, http_port_of(spec, name), earlier.url)
             self._credentials = await credentials_from_roster(STATION.role, name)
             self._station = Station(
                 name, spec.config, membership, lambda node: self._connect(WORKER, node)
             )
             self._jobs = JobRouter(self._station, lambda node: self._connect(STATION, node))
-            self._comfy = self._open_comfy_port(spec, name, last.comfy_url)
+            self._comfy = self._open_comfy_port(spec, name, earlier.comfy_url)
             self._rpc_server = RpcServer(STATION, self._jobs.local, self._credentials)
-            own_address = ray.util.get_node_ip_address()
+            node_ip = ray.util.get_node_ip_address()
             addresses = {
-                "url": self._listener.url(own_address),
-                "comfy_url": self._comfy.listener.url(own_address) if self._comfy else None,
+                "url": self._listener.url(node_ip),
+                "comfy_url": self._comfy.listener.url(node_ip) if self._comfy else None,
                 "station": await listen_for_nodes(self._rpc_server, spec),
             }
             await call_roster("enrol", name, addresses)
@@ -85,12 +84,14 @@ class StationReplica(StationCalls):
         ]
 
     async def check_health(self) -> None:
+        """Serve calls this, and replaces the replica if it raises."""
         self._listener.check()
         if self._comfy:
             self._comfy.listener.check()
 
     async def __del__(self) -> None:
         """Serve awaits this when the station is taken down."""
+        # This runs only once, though Python calls it too, and not at all after a failed start.
         if roster_tasks := vars(self).pop("_roster_tasks", None):
             comfy_stops = [self._comfy.stop()] if self._comfy else []
             await asyncio.gather(self._listener.stop(DRAIN_S), *comfy_stops)
@@ -101,13 +102,13 @@ class StationReplica(StationCalls):
             await self._station.close()
 
     def _open_comfy_port(
-        self, spec: DeploymentSpec, name: str, last_url: str | None
+        self, spec: DeploymentSpec, name: str, earlier_url: str | None
     ) -> "ComfyPort | None":
         if (port := comfy_port_of(spec, name)) is None:
             return None
         from amco_ray.service.http.comfy.port import ComfyPort  # few stations need all this
 
-        listener = _listener(spec.config, name, port, last_url)
+        listener = _listener(spec.config, name, port, earlier_url)
         return ComfyPort(listener, self._station, self._jobs.local)
 
     def _connect(self, interface: Interface[Api], node: str) -> Api:
@@ -121,7 +122,10 @@ class StationReplica(StationCalls):
             self._station.apply_membership(await call_roster("swap", policy))
 
     async def _watch_roster(self) -> None:
-        """No request depends on this, so the station serves on while the head is away."""
+        """Apply each new membership, and note whether the head answers.
+
+        No request depends on this, so the station serves on while the head is away.
+        """
         station = self._station
         while True:
             known_serial = station.membership.serial if station.head_up else -1
@@ -137,6 +141,7 @@ class StationReplica(StationCalls):
                 await asyncio.sleep(SILENCE_S)
 
     async def _propose_default_model(self) -> None:
+        """Offer this station's choice of default model to the roster, until the service has one."""
         station = self._station
         default_model = station.workers.default_model
         await default_model.frozen.wait()
@@ -149,10 +154,10 @@ class StationReplica(StationCalls):
             await asyncio.sleep(SILENCE_S)
 
 
-def _listener(config: ServiceConfig, name: str, port: int, last_url: str | None) -> Listener:
-    """A station that may take any port takes the one that it had, where clients know it."""
+def _listener(config: ServiceConfig, name: str, port: int, earlier_url: str | None) -> Listener:
+    """Listen on the port. For 0, which is any port, first try the one that clients know."""
     tls = https_context(config.node(name))
-    if not port and last_url:
+    if not port and earlier_url:
         with contextlib.suppress(UserError):
-            return Listener(config.host, urlsplit(last_url).port or 0, tls)
+            return Listener(config.host, urlsplit(earlier_url).port or 0, tls)
     return Listener(config.host, port, tls)

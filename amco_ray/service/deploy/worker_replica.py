@@ -9,7 +9,7 @@ from amco_ray.service.deploy.replicas import (
     keep_collecting_garbage,
     keep_to_loopback,
     listen_for_nodes,
-    reporting,
+    reporting_failure,
 )
 from amco_ray.service.messages import WORKER, DeploymentSpec
 from amco_ray.service.rpc.client import connect
@@ -23,6 +23,7 @@ _QUICK_IMAGE_S = 5.0  # a slower worker is not timed again at start, which would
 
 
 def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
+    """Build the backend that the node's settings call for. A local one loads its first model."""
     config = spec.config
     backend: Backend
     if node.emulate:
@@ -42,7 +43,7 @@ def load_backend(spec: DeploymentSpec, node: NodeConfig) -> Backend:
 
 
 def _workers_sharing_device(spec: DeploymentSpec, node: NodeConfig) -> int:
-    """Counting this node's. Only logical nodes, which divide one machine, share a device."""
+    """How many workers use this node's device, itself included. In a cluster, it is alone."""
     if not spec.embedded:
         return 1
     nodes = (spec.config.node(other.name) for other in spec.config.nodes)
@@ -50,7 +51,7 @@ def _workers_sharing_device(spec: DeploymentSpec, node: NodeConfig) -> int:
 
 
 def _workers_sharing_host(spec: DeploymentSpec) -> int:
-    """Those that keep models in this machine's RAM, whatever their devices."""
+    """How many workers keep models in this machine's RAM, whatever their devices."""
     if not spec.embedded:
         return 1
     return sum(not (node.remote or node.emulate) for node in spec.config.nodes)
@@ -73,7 +74,7 @@ class WorkerReplica(Worker):
         keep_collecting_garbage()
         config = spec.config
         node = config.node(name)
-        async with reporting(name, _start_up_action(config, node)):
+        async with reporting_failure(name, _start_up_action(config, node)):
             backend = await asyncio.to_thread(load_backend, spec, node)
             credentials = await credentials_from_roster(WORKER.role, name)
             Worker.__init__(
@@ -88,7 +89,7 @@ class WorkerReplica(Worker):
             address = await listen_for_nodes(self._server, spec)
         await call_roster("enrol", name, {"worker": address})
 
-    async def settle(self) -> None:
+    async def time_again(self) -> None:
         """Time this worker again, now that all have started.
 
         Workers that share a CPU took their first timings while the others were still loading.

@@ -20,7 +20,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
 _LINKS = "/files/"
 _OPEN_PATHS = ("/", "/docs", "/healthz", "/readyz", "/metrics")
 _OPEN_FOLDERS = ("/console/", _LINKS)
-# A page can leave out all the signs of a browser from a GET, so these take no program's word.
+# A page can send a GET with none of a browser's headers, so these paths always check the host.
 _PATHS_THAT_LIST_WORK = ("/v1/jobs",)
 # Browsers send these by themselves, and programs do not. The last comes with opening a page.
 _BROWSER_HEADERS = ("origin", "referer", "sec-fetch-site", "upgrade-insecure-requests")
@@ -47,22 +47,22 @@ class Authorization(NamedTuple):
 
 
 def caller_name(request: Request, user: str = "") -> str:
-    """Who is asking, by the client's address and any user name."""
+    """Who is asking: the client's address, and its user name if it gave one."""
     return f"{user} at {request.client.host if request.client else ''}".strip()
 
 
 class AccessRules:
-    """Decides from a request's method, path and headers whether it is let in."""
+    """The rules that let a request in or refuse it, by its method, path and headers."""
 
     def __init__(self, key_digest: str | None, config: ServiceConfig) -> None:
         self._key_digest = key_digest
         machine = socket.gethostname().lower()
         short_name = machine.partition(".")[0]
-        own_names = ("localhost", "*.localhost", machine, short_name, f"{short_name}.local")
-        self._known_hosts = (*own_names, config.host.lower(), *config.allowed_hosts)
+        machine_names = ("localhost", "*.localhost", machine, short_name, f"{short_name}.local")
+        self._known_hosts = (*machine_names, config.host.lower(), *config.allowed_hosts)
 
     def check(self, method: str, path: str, headers: Headers) -> None:
-        """Raises ApiError."""
+        """Raises ApiError if the request may not come in."""
         check_path(path)
         authorization = Authorization.of(headers)
         if self._key_digest:
@@ -81,9 +81,12 @@ class AccessRules:
         is_open = path in _OPEN_PATHS or path.startswith(_OPEN_FOLDERS)
         if is_open or self.is_the_key(key):
             return
-        form, challenge = "'Authorization: Bearer KEY'", "Bearer"
         if path.startswith("/sdapi/"):
-            form, challenge = "the password of any user name", 'Basic realm="amco-ray"'
+            form = "the password of any user name"
+            challenge = 'Basic realm="amco-ray"'
+        else:
+            form = "'Authorization: Bearer KEY'"
+            challenge = "Bearer"
         raise ApiError(
             f"this service needs its API key, as {form}",
             status=401,
@@ -95,13 +98,14 @@ class AccessRules:
         from_a_browser = any(name in headers for name in _BROWSER_HEADERS)
         if not (from_a_browser or path.rstrip("/") in _PATHS_THAT_LIST_WORK):
             return
-        if not path.startswith(_LINKS):  # pages of any site show these, and none can guess one
+        if not path.startswith(_LINKS):  # any site may show a link's picture, and none can guess it
             self.check_host_name(headers)
 
     def check_host_name(self, headers: Headers) -> None:
-        """Any site can point its own name at this machine, which is called DNS rebinding.
+        """Refuse a request whose Host header has a name that is not known for this station.
 
-        The browser then takes the station for that site. Only the name in Host gives it away.
+        Any site can point its name at this machine, which is called DNS rebinding. The browser then
+        takes the station for that site, and only the name in Host gives it away.
         """
         host = _host_of(headers)
         if _is_address(host) or any(fnmatchcase(host, known) for known in self._known_hosts):
@@ -115,7 +119,10 @@ class AccessRules:
 
 
 def check_path(path: str) -> None:
-    """Routes match a path with a newline at its end too, where the rules of access would not."""
+    """Refuse a path with a control character.
+
+    A route also matches its path with a newline at the end, and the rules of access would not.
+    """
     if _CONTROL_CHARACTER.search(path):
         raise ApiError("a path cannot hold a control character")
 
@@ -126,7 +133,7 @@ def check_same_site(headers: Headers) -> None:
 
 
 def _host_of(headers: Headers) -> str:
-    """Without its port, and in lower case."""
+    """The name in the Host header, in lower case and without its port."""
     with contextlib.suppress(ValueError):
         return (urlsplit(f"//{headers.get('host', '')}").hostname or "").removesuffix(".")
     return ""
@@ -139,10 +146,10 @@ def _is_address(host: str) -> bool:
 
 
 def _is_cross_site(headers: Headers) -> bool:
-    """Any page in the user's browser can post a form to loopback.
+    """Whether another site's page sent the request. Any page can post a form to loopback.
 
-    The browser's own word comes first, since a proxy may have rewritten Host. It gives that word
-    only to HTTPS sites and to loopback.
+    The header Sec-Fetch-Site is trusted first, since a proxy may have rewritten Host. Browsers send
+    that header only to HTTPS sites and to loopback.
     """
     if site := headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")

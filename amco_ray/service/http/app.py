@@ -23,11 +23,12 @@ from amco_ray.service.http.sdapi.images import sdapi_image_routes
 from amco_ray.service.http.sdapi.lists import sdapi_list_routes
 from amco_ray.service.http.sdapi.options import sdapi_option_routes
 from amco_ray.service.http.sdapi.png_info import png_info_routes
+from amco_ray.service.http.sdapi.progress import CallerTasks, sdapi_progress_routes
 from amco_ray.service.http.status import status_routes
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 
-# The least that Python allows. Reading a number takes a time that grows with its digits squared.
+# The time to parse a number grows with the square of its digits. This is Python's lowest limit.
 _MAX_DIGITS = 640
 
 
@@ -46,11 +47,13 @@ def build_app(
     )
     install_handlers(app)
     choices = CallerChoices(station.config.state_folder / "choices" / f"{station.name}.json")
+    sdapi_tasks = CallerTasks()
     for router in (
         image_routes(station, jobs),
         job_routes(jobs),
         model_routes(station),
-        sdapi_image_routes(station, choices),
+        sdapi_image_routes(station, choices, sdapi_tasks),
+        sdapi_progress_routes(station, sdapi_tasks),
         sdapi_option_routes(station, choices),
         sdapi_list_routes(station),
         png_info_routes(),

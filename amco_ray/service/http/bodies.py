@@ -13,10 +13,17 @@ from amco_ray.pictures.picture import format_size
 from amco_ray.service.station.limits import check_at_most
 
 MAX_CHARACTERS = 4000
-# Prompts and files are not held to that. They have limits in the service file.
+# That is the limit on any field's text, except prompts and files, whose limits are settings.
 _PROMPT_FIELDS = ("prompt", "negative_prompt", "hr_prompt", "hr_negative_prompt")
 _FILE_FIELDS = (
-    *("image", "image[]", "images", "image_url", "init_images", "mask", "mask[]", "file"),
+    "image",
+    "image[]",
+    "images",
+    "image_url",
+    "init_images",
+    "mask",
+    "mask[]",
+    "file",
     "alwayson_scripts",  # a script that is turned off may still have its picture
 )
 # These are bodies themselves, and measure their own texts.
@@ -26,7 +33,7 @@ _WHITESPACE = b" \t\n\r\v\f"
 
 
 def check_text_lengths(fields: Mapping[str, Any]) -> None:
-    """As they arrived, before anything is stripped from them or parsed in them."""
+    """Refuse a field that is too long as it arrived, before it is stripped or parsed."""
     for name, value in fields.items():
         check_at_most("a field's name", len(name), MAX_CHARACTERS, "characters")
         if name not in (*_PROMPT_FIELDS, *_FILE_FIELDS, *_NESTED_BODIES):
@@ -34,8 +41,9 @@ def check_text_lengths(fields: Mapping[str, Any]) -> None:
 
 
 def text_length(value: Any) -> int:
-    """Of all the texts within a value, and of the digits of its very large numbers."""
-    length, unread = 0, [value]
+    """The characters of all texts within a value, plus the digits of its very large numbers."""
+    length = 0
+    unread = [value]
     while unread:
         item = unread.pop()
         if isinstance(item, str):
@@ -56,14 +64,14 @@ class Body(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _measured(cls, fields: Any) -> Any:
+    def _check_lengths_and_normalise(cls, fields: Any) -> Any:
         if not isinstance(fields, dict):
             return fields
         check_text_lengths(fields)
-        return cls.tidy(fields)
+        return cls.normalise(fields)
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """A subclass's chance to change the fields before they are validated."""
         return fields
 
@@ -75,11 +83,11 @@ class StrictBody(Body):
 
 
 def without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
-    """Clients send null for what they leave to the service."""
+    """The fields that are not null. Clients send null for what they leave to the service."""
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _whole_characters(text: str) -> str:
+def _check_is_unicode(text: str) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
@@ -91,24 +99,26 @@ def _lower_case(choice: Any) -> Any:
     return choice.strip().lower() if isinstance(choice, str) else choice
 
 
-def _plain_size(text: str) -> str:
+def _normalised_size(text: str) -> str:
     size = parse_size(text)
     return format_size(size) if size else "auto"
 
 
-Text = Annotated[str, AfterValidator(_whole_characters)]
-SizeText = Annotated[str, AfterValidator(_plain_size)]
+Text = Annotated[str, AfterValidator(_check_is_unicode)]
+SizeText = Annotated[str, AfterValidator(_normalised_size)]
 ANY_CASE = BeforeValidator(_lower_case)
 
 
 def decode_data(text: str, field: str) -> bytes:
-    """A data URL, or bare base64. Nothing is ever fetched."""
+    """The bytes in a data URL, or in bare base64. Any other URL is refused, and never fetched."""
     text = text.strip()
     head, comma, _ = text[:_MAX_DATA_URL_HEAD].partition(",")
     if ":" in head and not head.lower().startswith("data:"):
         raise FieldError(f"{field}: a URL is never fetched; send the picture as a data URL", field)
+    if comma:
+        text = text[len(head) + 1 :]
     try:
-        data = (text[len(head) + 1 :] if comma else text).encode("ascii")
+        data = text.encode("ascii")
         return base64.b64decode(data.translate(None, _WHITESPACE), validate=True)
     except (binascii.Error, ValueError):
         raise FieldError(f"{field}: the picture is not valid base64", field) from None

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
@@ -13,6 +14,7 @@ from amco_ray.errors import FieldError, NotFound, TaskError, UserError
 from amco_ray.service.station.jobs.quota import NoRoom
 from amco_ray.service.station.jobs.router import KeyInUse, KeyReused
 
+# The HTTP status and the error code for each outcome.
 _TASK_ERRORS: dict[str, tuple[int, str | None]] = {
     "refused": (429, "overloaded"),
     "unavailable": (503, "no_workers"),
@@ -21,6 +23,8 @@ _TASK_ERRORS: dict[str, tuple[int, str | None]] = {
     "cancelled": (400, None),
     "failed": (500, "pipeline_failed"),
 }
+# Without this, OpenAI's client retries any 5xx, even of a request that breaks pipelines.
+_DO_NOT_RETRY = {"x-should-retry": "false"}
 
 
 class ErrorDetail(BaseModel):
@@ -47,48 +51,56 @@ class ApiError(HTTPException):
         param: str | None = None,
         status: int = 400,
         code: str | None = None,
-        headers: dict[str, str] | None = None,
+        headers: Mapping[str, str] | None = None,
     ) -> None:
-        super().__init__(status, message, headers)
+        super().__init__(status, message, dict(headers or {}))
         self.param = param
         self.code = code
 
     @classmethod
     def of(cls, error: BaseException) -> "ApiError":
+        """What a client is told of any exception."""
         if isinstance(error, ApiError):
             return error
         if isinstance(error, NoRoom):
-            return cls(str(error), None, 507, "storage_full", {"x-should-retry": "false"})
+            return cls(str(error), status=507, code="storage_full", headers=_DO_NOT_RETRY)
         if isinstance(error, KeyReused):
-            return cls(str(error), error.field, 422, "idempotency_key_reused")
+            return cls(str(error), error.field, status=422, code="idempotency_key_reused")
         if isinstance(error, KeyInUse):
-            return cls(str(error), error.field, 409, "idempotency_key_in_use", {"Retry-After": "1"})
+            code = "idempotency_key_in_use"
+            return cls(str(error), error.field, status=409, code=code, headers={"Retry-After": "1"})
         if isinstance(error, TaskError):
-            status, code = _TASK_ERRORS[error.outcome]
-            # OpenAI's client retries any 5xx, even of a request that breaks pipelines.
-            headers = {"x-should-retry": "false"}
-            if status in (429, 503):
-                headers = {"Retry-After": str(max(1, math.ceil(error.retry_after_s)))}
-            return cls(str(error), None, status, code, headers)
+            return cls._of_task_error(error)
         if isinstance(error, RequestValidationError):
             return cls._of_validation(error.errors()[0])
         if isinstance(error, HTTPException):
-            return cls(error.detail, None, error.status_code, None, dict(error.headers or {}))
+            return cls(error.detail, status=error.status_code, headers=error.headers)
         if isinstance(error, NotFound):
-            return cls(str(error), error.field, 404, f"{error.field or 'name'}_not_found")
+            code = f"{error.field or 'name'}_not_found"
+            return cls(str(error), error.field, status=404, code=code)
+        if isinstance(error, FieldError):
+            return cls(str(error), error.field)
         if isinstance(error, UserError):
-            return cls(str(error), getattr(error, "field", None))
-        return cls(f"internal error: {type(error).__name__}", None, 500)
+            return cls(str(error))
+        return cls(f"internal error: {type(error).__name__}", status=500)
+
+    @classmethod
+    def _of_task_error(cls, error: TaskError) -> "ApiError":
+        status, code = _TASK_ERRORS[error.outcome]
+        headers = _DO_NOT_RETRY
+        if status in (429, 503):
+            headers = {"Retry-After": str(max(1, math.ceil(error.retry_after_s)))}
+        return cls(str(error), status=status, code=code, headers=headers)
 
     @classmethod
     def of_invalid_body(cls, error: ValidationError) -> "ApiError":
-        """For a body that was validated without FastAPI."""
+        """The error for a body that failed a validation which FastAPI did not run."""
         first = error.errors()[0]
         return cls._of_validation(first | {"loc": ("body", *first["loc"])})
 
     @classmethod
     def _of_validation(cls, problem: Any) -> "ApiError":
-        """From one of pydantic's errors."""
+        """The error for one entry in pydantic's list of problems."""
         cause = problem.get("ctx", {}).get("error")
         if problem["type"] == "json_invalid":
             return cls(f"the body is not valid JSON: {cause}")
@@ -102,15 +114,19 @@ class ApiError(HTTPException):
         return cls(f"{param or 'the body'}: {message}", param)
 
     def body(self) -> dict[str, Any]:
-        kind = "server_error" if self.status_code >= 500 else "invalid_request_error"
-        kind = "rate_limit_error" if self.status_code == 429 else kind
+        if self.status_code >= 500:
+            kind = "server_error"
+        elif self.status_code == 429:
+            kind = "rate_limit_error"
+        else:
+            kind = "invalid_request_error"
         return {
             "error": {"message": self.detail, "type": kind, "param": self.param, "code": self.code}
         }
 
     def response(self, path: str) -> Response:
         body = self.body()
-        if path.startswith("/sdapi/"):
+        if path.startswith("/sdapi/"):  # AUTOMATIC1111's clients look for the message there
             body["detail"] = self.detail
         # ASCII-only JSON can quote any input, even half a surrogate pair.
         return Response(json.dumps(body), self.status_code, self.headers, "application/json")

@@ -15,21 +15,25 @@ from amco_ray.service.http.errors import ApiError
 from amco_ray.service.station.live_task import new_task_id
 
 _UPLOAD_PATHS = (
-    *("/v1/images/edits", "/v1/images/repairs", "/v1/policy"),
-    *("/sdapi/v1/img2img", "/sdapi/v1/png-info"),
+    "/v1/images/edits",
+    "/v1/images/repairs",
+    "/v1/policy",
+    "/sdapi/v1/img2img",
+    "/sdapi/v1/png-info",
 )
 _IMAGE_PATHS = ("/v1/images/", "/sdapi/v1/txt2img", "/sdapi/v1/img2img")
 SMALL_BODY_BYTES = 2**20
 _MAX_VALUES = 20_000
-_VALUE_MARKS = (b",", b"[", b"{", b"&")  # each value of JSON, or of a plain form, follows one
+_VALUE_MARKS = (b",", b"[", b"{", b"&")  # each value of JSON, or of a form, follows one
 _CONTENT_SECURITY_POLICY = "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'"
 
 
 class Guard:
     """The ASGI middleware in front of all routes.
 
-    Routes find three things in `request.state`: its `id`; `arrived_at`, when its body was whole;
-    and `cleanup`, an ExitStack that unwinds however it ends. A route may set `outcome` there.
+    Routes find three things in `request.state`: the request's `id`; `arrived_at`, the time when all
+    of its body had come; and `cleanup`, an ExitStack that unwinds however the request ends. A route
+    may set `outcome` there, if its status would give the metrics the wrong one.
     """
 
     def __init__(
@@ -48,7 +52,9 @@ class Guard:
         state = scope.setdefault("state", {})
         state["id"] = new_task_id()
         state["arrived_at"] = time.monotonic()
-        method, path, headers = scope["method"], scope["path"], Headers(scope=scope)
+        method = scope["method"]
+        path = scope["path"]
+        headers = Headers(scope=scope)
         status = 0
 
         async def send_with_headers(message: Message) -> None:
@@ -76,7 +82,7 @@ class Guard:
     async def _run_while_connected(
         self, scope: Scope, receive: Receive, send: Send, body_meter: "BodyMeter"
     ) -> None:
-        """The route is cancelled if the client goes before it has been answered."""
+        """Run the route, and cancel it if the client disconnects before it has been answered."""
         body_is_read = asyncio.Event()
         answered = False
 
@@ -102,7 +108,7 @@ class Guard:
                 scope["state"]["outcome"] = "cancelled"
                 cancel_scope.reschedule(0)
 
-        cancel_scope = asyncio.timeout(None)
+        cancel_scope = asyncio.timeout(None)  # it has no time limit, and serves only to cancel
         watcher = asyncio.create_task(watch_for_disconnect())
         try:
             async with cancel_scope:
@@ -115,10 +121,10 @@ class Guard:
 
 
 class BodyMeter:
-    """Measures one body as it arrives, and raises ApiError once it is past a limit.
+    """A count of one body's bytes and values as it arrives, which raises ApiError past a limit.
 
-    Its values are counted too. Parsing millions would stop the whole station for seconds, even
-    on another thread. The parser of multipart forms has such a limit of its own.
+    Values are limited because parsing millions would stop the whole station for seconds, even on
+    another thread. The parser of multipart forms has such a limit of its own.
     """
 
     def __init__(self, headers: Headers, max_bytes: int, max_values: int | None) -> None:
@@ -146,7 +152,7 @@ class BodyMeter:
 def _meter_for(path: str, headers: Headers, limits: Limits) -> BodyMeter:
     max_bytes = int(limits.body_mb * 2**20)
     content_type = headers.get("content-type", "").strip().lower()
-    # Those plain forms cannot hold a file, and are slow to parse.
+    # URL-encoded forms cannot hold a file, and are slow to parse.
     if path not in _UPLOAD_PATHS or content_type.startswith("application/x-www-form"):
         max_bytes = min(max_bytes, SMALL_BODY_BYTES)
     max_values = _MAX_VALUES + 2 * limits.prompt_characters  # prompts have commas too
@@ -159,6 +165,7 @@ def _too_large(limit: str) -> ApiError:
 
 
 def outcome_of(status: int) -> Outcome:
+    """How a request ended, as far as its HTTP status tells. 0 means that nothing was sent."""
     if 200 <= status < 300:
         return "ok"
     return "invalid" if 300 <= status < 500 else "failed"

@@ -14,6 +14,7 @@ _KEEP_ALIVE_S = 75  # longer than clients keep idle connections, so they never r
 
 
 def bind(host: str, port: int) -> socket.socket:
+    """A socket that listens there. Raises UserError."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     # asyncio turns off Nagle's 40 ms delay only on sockets that name TCP outright.
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
@@ -28,7 +29,7 @@ def bind(host: str, port: int) -> socket.socket:
 
 
 def host_and_port(host: str, port: int) -> str:
-    """As in a URL."""
+    """The two as a URL has them, with an IPv6 address in brackets."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
@@ -39,14 +40,14 @@ class Listener:
         self._socket = bind(host, port)
         self._tls = tls
 
-    def url(self, own_address: str) -> str:
-        """Where others reach it. `own_address` stands in for "every interface"."""
+    def url(self, node_address: str) -> str:
+        """Where others reach it. `node_address` is used if it listens on every interface."""
         host, port = self._socket.getsockname()[:2]
-        host = own_address if ipaddress.ip_address(host).is_unspecified else host
+        host = node_address if ipaddress.ip_address(host).is_unspecified else host
         return f"{'https' if self._tls else 'http'}://{host_and_port(host, port)}"
 
     def start(self, app: Any, websocket_bytes: int = 0) -> None:
-        """With `websocket_bytes`, it takes websockets, whose messages may be so long."""
+        """Begin to serve. It takes websockets only if `websocket_bytes` limits their messages."""
         config = uvicorn.Config(
             app,
             lifespan="off",
@@ -59,11 +60,12 @@ class Listener:
             timeout_keep_alive=_KEEP_ALIVE_S,
         )
         config.load()
-        config.ssl = self._tls  # in place of the one that it would make from files
+        config.ssl = self._tls  # in place of the context that uvicorn would make from files
         self._server = uvicorn.Server(config)
         self._serving = asyncio.create_task(self._server.serve([self._socket]))
 
     def check(self) -> None:
+        """Raises RuntimeError if the server has stopped without being told to."""
         if self._serving.done() and not self._server.should_exit:
             raise RuntimeError(f"the HTTP server stopped: {self._serving.exception()!r}")
 

@@ -25,6 +25,7 @@ class PictureJson:
             self._pictures.append(picture)
             return marker
 
+        # The JSON before, between and after the pictures.
         self._texts = json.dumps(value, default=set_aside).encode().split(marker.encode())
 
     def response(self) -> Response:
@@ -36,7 +37,7 @@ class PictureJson:
         return StreamingResponse(self.stream(), headers=headers, media_type="application/json")
 
     async def stream(self, before: bytes = b"", after: bytes = b"") -> AsyncIterator[bytes]:
-        """Other requests are served between its parts."""
+        """The JSON in parts, between `before` and `after`. Other requests run between the parts."""
         part = before
         for piece in self._pieces():
             part += piece

@@ -44,7 +44,7 @@ class PlanTask(StrictBody):
 
     def to_spec(self) -> ImageSpec:
         return ImageSpec(
-            self.prompt,
+            prompt=self.prompt,
             seed=0,
             count=self.images,
             size=parse_size(self.size),
@@ -114,7 +114,7 @@ def plan_routes(station: Station) -> APIRouter:
 
 async def plan_on_live_cluster(station: Station, task: PlanTask) -> dict[str, Any]:
     plan = await station.plan(task.to_spec())
-    return _described(station.planner, plan, [client.name for client in station.workers.clients])
+    return _plan_reply(station.planner, plan, [client.name for client in station.workers.clients])
 
 
 def _plan_on_made_up_cluster(planner: Planner, images: int, view: PlanView) -> dict[str, Any]:
@@ -123,10 +123,10 @@ def _plan_on_made_up_cluster(planner: Planner, images: int, view: PlanView) -> d
         raise ApiError("view.station must be the index of a worker", "view.station")
     planner.check_fits(len(names))
     task = Task(view.station, size_mbit=0.0, images=images, deadline_s=np.inf)
-    return _described(planner, planner.plan(task, view.to_view(images)), names)
+    return _plan_reply(planner, planner.plan(task, view.to_view(images)), names)
 
 
-def _described(planner: Planner, plan: Plan, nodes: Sequence[str]) -> dict[str, Any]:
+def _plan_reply(planner: Planner, plan: Plan, nodes: Sequence[str]) -> dict[str, Any]:
     return {
         "policy": planner.name,
         "plan": [{"node": nodes[shard.worker], "images": shard.images} for shard in plan.shards],

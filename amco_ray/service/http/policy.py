@@ -44,13 +44,14 @@ def policy_routes(station: Station, swap: SwapPolicy) -> APIRouter:
         if not body.file and name not in BUILT_IN:  # never a class: that would import code
             raise ApiError(f"without a file, name must be one of {', '.join(BUILT_IN)}", "name")
         source = PolicySource(re.sub(r"[^\w.+-]", "_", name), body.file, body.split)
-        (await asyncio.to_thread(source.load)).check_fits(len(station.workers.clients))
+        planner = await asyncio.to_thread(source.load)
+        planner.check_fits(len(station.workers.clients))
         if not station.head_up:
-            raise ApiError("the policy cannot be swapped while the head is away", None, 503)
+            raise ApiError("the policy cannot be swapped while the head is away", status=503)
         try:
             await swap(source)
         except Exception as error:
-            raise ApiError(f"the roster does not answer: {error!r}", None, 503) from error
+            raise ApiError(f"the roster does not answer: {error!r}", status=503) from error
         return {"policy": station.planner.name, "split": station.planner.splitter}
 
     return router

@@ -8,7 +8,7 @@ from amco_ray.service.config import NodeConfig
 
 
 def https_context(node: NodeConfig) -> ssl.SSLContext | None:
-    """None for plain HTTP. Raises UserError for files that cannot be used."""
+    """The node's TLS settings, or None for plain HTTP. Raises UserError for unusable files."""
     if not node.tls_cert_file:
         return None
     cert_file = node.tls_cert_file

@@ -12,10 +12,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-_PEM, _PKCS8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-# Valid at any time: an edge machine may boot with no clock, and nobody is there to renew them.
+_PEM = serialization.Encoding.PEM
+_PKCS8 = serialization.PrivateFormat.PKCS8
+# Certificates never expire: an edge machine may boot with no clock, and nobody would renew them.
 # They end with the service, since each service has an authority of its own.
-_VALID_FROM, _VALID_UNTIL = datetime(1969, 1, 1, tzinfo=UTC), datetime(9999, 1, 1, tzinfo=UTC)
+_VALID_FROM = datetime(1969, 1, 1, tzinfo=UTC)
+_VALID_UNTIL = datetime(9999, 1, 1, tzinfo=UTC)
 _AUTHORITY_NAME = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "amco-ray roster")])
 _SIGNS_CERTIFICATES = x509.KeyUsage(
     digital_signature=False,
@@ -42,7 +44,7 @@ def certified_name(role: str, node: str) -> str:
 class Certificate(NamedTuple):
     """A process's certificate, and that of the authority which signed it. Both are PEM."""
 
-    own: str
+    process: str
     authority: str
 
 
@@ -62,9 +64,11 @@ class Authority:
 
     @staticmethod
     def new_key() -> str:
+        """A private key for a new authority, as PEM."""
         return _new_key().private_bytes(_PEM, _PKCS8, serialization.NoEncryption()).decode()
 
     async def certify(self, name: str, public_key: str) -> Certificate:
+        """Sign a process's public key, which is PEM, under a name from `certified_name`."""
         key = serialization.load_pem_public_key(public_key.encode())
         assert isinstance(key, ec.EllipticCurvePublicKey)
         subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
@@ -75,7 +79,7 @@ class Authority:
             .add_extension(x509.SubjectAlternativeName([x509.DNSName(name)]), critical=False)
             .add_extension(issuer, critical=False)
         )
-        return Certificate(signed, self._certificate)
+        return Certificate(process=signed, authority=self._certificate)
 
     def _sign(self, builder: x509.CertificateBuilder) -> str:
         return builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM).decode()
@@ -101,11 +105,11 @@ async def obtain_credentials(
         calling=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
         listening=ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER),
     )
-    # The ssl module reads a key only from a file, so it gets one that is of no use to others.
+    # The ssl module reads a key only from a file, so the key is encrypted while it is in one.
     password = secrets.token_hex(32).encode()
     with tempfile.NamedTemporaryFile(buffering=0) as file:
         file.write(key.private_bytes(_PEM, _PKCS8, serialization.BestAvailableEncryption(password)))
-        file.write(certificate.own.encode())
+        file.write(certificate.process.encode())
         for context in credentials:
             context.minimum_version = ssl.TLSVersion.TLSv1_3
             context.verify_mode = ssl.CERT_REQUIRED

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 import msgspec
 
 from amco_ray.service.rpc.certificates import Credentials, certified_name
-from amco_ray.service.rpc.frames import HANDSHAKE_S, Address, FramedConnection, Kind
+from amco_ray.service.rpc.frames import HANDSHAKE_S, Address, FramedConnection, FrameKind
 from amco_ray.service.rpc.interface import Api, Interface, Method, encode
 
 
@@ -38,7 +38,9 @@ def connect(
     Calls arrive in their order, and cancelling one cancels it there too.
     """
     client = _RpcClient(certified_name(interface.role, node), address, credentials)
-    methods = {name: functools.partial(client.call, m) for name, m in interface.methods.items()}
+    methods = {
+        name: functools.partial(client.call, method) for name, method in interface.methods.items()
+    }
     return cast(Api, SimpleNamespace(**methods))
 
 
@@ -97,36 +99,39 @@ class _ClientConnection(FramedConnection):
     def __init__(self) -> None:
         super().__init__()
         self._numbers = itertools.count()
-        self._open: dict[int, _OpenCall] = {}
+        self._open_calls: dict[int, _OpenCall] = {}
 
     async def call(self, method: Method, arguments: tuple[Any, ...]) -> Any:
         if self.closed:
             raise Unreachable("the connection was closed")
         on_item = None
-        if method.decode_item:
-            arguments, on_item = arguments[:-1], arguments[-1]
+        if method.is_stream:
+            on_item = arguments[-1]
+            arguments = arguments[:-1]
         number = next(self._numbers)
-        self.send(Kind.CALL, number, encode((method.name, arguments)))
-        self._open[number] = _OpenCall(method, asyncio.Future(), on_item)
+        self.send(FrameKind.CALL, number, encode((method.name, arguments)))
+        self._open_calls[number] = _OpenCall(method, asyncio.Future(), on_item)
         try:
-            return await self._open[number].result
+            return await self._open_calls[number].result
         except asyncio.CancelledError:
-            self.send(Kind.CANCEL, number)
-            if method.is_endless:  # it is given up for its silence, so its connection is in doubt
+            self.send(FrameKind.CANCEL, number)
+            # An endless stream is cancelled when it goes silent, so the connection may be dead.
+            if method.is_endless:
                 self.close(Unreachable("it went silent"))
             raise
         finally:
-            del self._open[number]
+            del self._open_calls[number]
 
-    def on_frame(self, kind: Kind, call: int, payload: bytes) -> None:
-        if call not in self._open or self._open[call].result.done():
+    def on_frame(self, kind: FrameKind, number: int, payload: bytes) -> None:
+        call = self._open_calls.get(number)
+        if call is None or call.result.done():
             return  # it was cancelled while this was on its way
-        method, result, on_item = self._open[call]
-        if kind == Kind.RESULT:
+        method, result, on_item = call
+        if kind == FrameKind.RESULT:
             result.set_result(method.decode_result(payload))
-        elif kind == Kind.ERROR:
+        elif kind == FrameKind.ERROR:
             result.set_exception(RemoteError(msgspec.msgpack.decode(payload, type=str)))
-        elif kind == Kind.ITEM and on_item and method.decode_item:
+        elif kind == FrameKind.ITEM and on_item and method.decode_item:
             on_item(method.decode_item(payload))
         else:
             raise ValueError(f"a {kind.name} frame is out of place")
@@ -134,6 +139,6 @@ class _ClientConnection(FramedConnection):
     def on_closed(self, error: Exception | None) -> None:
         died = error is None or isinstance(error, ConnectionError)
         problem = Died("its process ended") if died else Unreachable(repr(error))
-        for call in self._open.values():
+        for call in self._open_calls.values():
             if not call.result.done():
                 call.result.set_exception(problem)

@@ -18,7 +18,7 @@ _PIECE_BYTES = 2**18
 _UNACKNOWLEDGED_MS = 10_000  # after which the system gives a connection up
 
 
-class Kind(enum.IntEnum):
+class FrameKind(enum.IntEnum):
     """What a frame is. Callers send the first two, and listeners the others."""
 
     CALL = 1
@@ -32,14 +32,14 @@ class Kind(enum.IntEnum):
 
 
 class FramedConnection(asyncio.Protocol):
-    """One end of a connection. A frame that it cannot make sense of ends it, and nothing else."""
+    """One end of a connection. A frame that makes no sense closes this connection alone."""
 
     def __init__(self) -> None:
         self._received = bytearray()
         self.closed = False
 
-    def on_frame(self, kind: Kind, call: int, payload: bytes) -> None:
-        """Raise if the frame is damaged or out of place."""
+    def on_frame(self, kind: FrameKind, number: int, payload: bytes) -> None:
+        """Handle a frame of the call with this number. Raise if it is damaged or out of place."""
         raise NotImplementedError
 
     def on_closed(self, error: Exception | None) -> None:
@@ -50,12 +50,12 @@ class FramedConnection(asyncio.Protocol):
     def unsent_bytes(self) -> int:
         return 0 if self.closed else self._transport.get_write_buffer_size()
 
-    def send(self, kind: Kind, call: int, payload: bytes = b"") -> None:
-        """In pieces, so that the other end decrypts one while this end encrypts the next."""
+    def send(self, kind: FrameKind, number: int, payload: bytes = b"") -> None:
+        """Send a frame in pieces, so that the other end decrypts one as this encrypts the next."""
         for start in range(0, len(payload) or 1, _PIECE_BYTES):
             if self.closed or self._transport.is_closing():
                 return
-            header = b"" if start else HEADER.pack(kind, call, len(payload))
+            header = b"" if start else HEADER.pack(kind, number, len(payload))
             self._transport.write(header + payload[start : start + _PIECE_BYTES])
 
     def close(self, error: Exception | None = None) -> None:
@@ -88,12 +88,12 @@ class FramedConnection(asyncio.Protocol):
             logger.warning("closing a connection, for a frame that cannot be used: %r", error)
             self.close(error)
 
-    def _take_frame(self) -> tuple[Kind, int, bytes] | None:
-        """None until a whole frame has arrived."""
+    def _take_frame(self) -> tuple[FrameKind, int, bytes] | None:
+        """Remove the first frame from the buffer, or return None if it is not yet whole."""
         if len(self._received) < HEADER.size:
             return None
-        number, call, length = HEADER.unpack_from(self._received)
-        kind = Kind(number)
+        kind_code, number, length = HEADER.unpack_from(self._received)
+        kind = FrameKind(kind_code)
         if length > _MAX_PAYLOAD_BYTES:
             raise ValueError(f"a frame of {length} bytes is above the limit")
         end = HEADER.size + length
@@ -101,4 +101,4 @@ class FramedConnection(asyncio.Protocol):
             return None
         payload = bytes(memoryview(self._received)[HEADER.size : end])
         del self._received[:end]
-        return kind, call, payload
+        return kind, number, payload

@@ -13,7 +13,7 @@ Api = TypeVar("Api")
 
 
 def _plain_number(value: object) -> object:
-    """Estimates are often NumPy's numbers."""
+    """Let NumPy's numbers be encoded, since estimates often are such numbers."""
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"a {type(value).__name__} cannot be sent to another node")
@@ -40,7 +40,8 @@ class Method:
         if parameters and get_origin(parameters[-1]) is collections.abc.Callable:
             (item_type,), _ = get_args(parameters.pop())
             self.decode_item = msgspec.msgpack.Decoder(item_type).decode
-        self.is_endless = bool(self.decode_item) and result_type is type(None)
+        self.is_stream = self.decode_item is not None
+        self.is_endless = self.is_stream and result_type is type(None)
         arguments_type = tuple[*parameters]  # type: ignore[valid-type]
         self.decode_arguments = msgspec.msgpack.Decoder(arguments_type).decode
 

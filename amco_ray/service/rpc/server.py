@@ -9,7 +9,7 @@ from typing import Any, Generic
 import msgspec
 
 from amco_ray.service.rpc.certificates import Credentials
-from amco_ray.service.rpc.frames import HANDSHAKE_S, Address, FramedConnection, Kind
+from amco_ray.service.rpc.frames import HANDSHAKE_S, Address, FramedConnection, FrameKind
 from amco_ray.service.rpc.interface import Api, Interface, Method, encode
 
 _MAX_UNSENT_BYTES = 2**18  # of an endless stream; a frozen caller misses the items beyond this
@@ -27,7 +27,7 @@ class RpcServer(Generic[Api]):
         self._last_item: tuple[object, bytes] = (None, encode(None))
 
     async def listen(self, host: str, ports: Iterable[int]) -> Address:
-        """On the first of the ports that is free."""
+        """Listen on the first of the ports that is free, and return that address."""
         for port in ports:
             with contextlib.suppress(OSError):
                 self._server = await asyncio.get_running_loop().create_server(
@@ -64,16 +64,16 @@ class _ServerConnection(FramedConnection):
         super().connection_made(transport)
         self._server.connections.add(self)
 
-    def on_frame(self, kind: Kind, call: int, payload: bytes) -> None:
-        if kind == Kind.CALL and call not in self._running:
+    def on_frame(self, kind: FrameKind, number: int, payload: bytes) -> None:
+        if kind == FrameKind.CALL and number not in self._running:
             name, encoded_arguments = _decode_call(payload)
             method = self._server.methods[name]
             arguments = method.decode_arguments(encoded_arguments)
-            self._running[call] = asyncio.create_task(self._answer(call, method, arguments))
-            self._running[call].add_done_callback(lambda _: self._running.pop(call))
-        elif kind == Kind.CANCEL:
-            if call in self._running:  # or else it has just been answered
-                self._running[call].cancel()
+            self._running[number] = asyncio.create_task(self._answer(number, method, arguments))
+            self._running[number].add_done_callback(lambda _: self._running.pop(number))
+        elif kind == FrameKind.CANCEL:
+            if number in self._running:  # or else it has just been answered
+                self._running[number].cancel()
         else:
             raise ValueError(f"a {kind.name} frame is out of place")
 
@@ -82,16 +82,16 @@ class _ServerConnection(FramedConnection):
         for task in self._running.values():
             task.cancel()
 
-    async def _answer(self, call: int, method: Method, arguments: tuple[Any, ...]) -> None:
-        if method.decode_item:
-            arguments = (*arguments, functools.partial(self._send_item, call, method))
+    async def _answer(self, number: int, method: Method, arguments: tuple[Any, ...]) -> None:
+        if method.is_stream:
+            arguments = (*arguments, functools.partial(self._send_item, number, method))
         try:
             result = await getattr(self._server.target, method.name)(*arguments)
-            self.send(Kind.RESULT, call, encode(result))
+            self.send(FrameKind.RESULT, number, encode(result))
         except Exception as error:
             message = (str(error) or repr(error)).encode(errors="replace").decode()
-            self.send(Kind.ERROR, call, encode(message))
+            self.send(FrameKind.ERROR, number, encode(message))
 
-    def _send_item(self, call: int, method: Method, item: object) -> None:
+    def _send_item(self, number: int, method: Method, item: object) -> None:
         if not method.is_endless or self.unsent_bytes < _MAX_UNSENT_BYTES:
-            self.send(Kind.ITEM, call, self._server.encode_item(item))
+            self.send(FrameKind.ITEM, number, self._server.encode_item(item))

@@ -18,15 +18,15 @@ from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.worker_pool import WorkerPool
 
-_MUCH_SHORTER_WAIT = 0.25
+_MUCH_SHORTER_WAIT = 0.25  # as a share of a batch's present wait, which makes a move worth it
 _OTHER_GRAPHS = "(other graphs)"  # a label in metrics, which takes no value that a client chose
 
 
 class BatchRouter:
-    """Runs the core's Scheduler on a real clock, with real workers behind it.
+    """The link between the core's Scheduler and the real workers, on a real clock.
 
-    It carries the scheduler's batches to the workers, and tells it of their replies and
-    heartbeats. Images that come back go to their LiveTask.
+    It carries the scheduler's batches to the workers, and tells it of their replies and heartbeats.
+    Images that come back go to their LiveTask.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class BatchRouter:
         self.workers.apply_membership(membership)
 
     def send_task(self, task: LiveTask, view: View, plan: Plan) -> Plan:
-        """Returns the plan, which admission may have changed. Raises Refused."""
+        """Admit a task and send its batches. Returns the plan that was used. Raises Refused."""
         plan = self.scheduler.start_task(task.open_task, view, plan, time.monotonic())
         self._set_shared_queue_timer()
         return plan
@@ -115,10 +115,7 @@ class BatchRouter:
             case "load_failed" | "file_mismatch" | "out_of_memory" | "unfit_server":
                 task.note_failure(batch, reply)
                 if not self.scheduler.on_load_failed(batch, reply.report, now):
-                    outcome: Outcome = "failed" if reply.outcome == "load_failed" else "invalid"
-                    if task.can_wait_for_a_worker:
-                        outcome = "unavailable"
-                    self._fail_task(task, outcome, reply.error)
+                    self._fail_task(task, _outcome_if_no_worker_can_run(task, reply), reply.error)
             case "expired" | "cancelled":  # we wait for no reply to a batch that we cancel
                 self._fail_task(task, "expired", "the deadline passed while this was queued")
         self._balance()
@@ -138,17 +135,18 @@ class BatchRouter:
         is_listed = not shape.graph or shape.model in self.workers.catalogue.models
         if not reply.error:
             model = shape.model if is_listed else _OTHER_GRAPHS
-            self._metrics.drew(node, model, len(batch.images), reply.helpers)
+            self._metrics.record_batch(node, model, len(batch.images), reply.helpers)
 
     def _is_remote(self, worker: int) -> bool:
         profile = self.workers.clients[worker].profile
         return bool(profile and profile.remote)
 
     def _is_worth_waiting_for(self, worker: int, heartbeat: Heartbeat) -> bool:
-        """A stalled remote server may only be busy. It keeps work that nobody else can do.
+        """Whether a stalled worker keeps its batches, since its remote server may only be busy.
 
-        A batch that waits behind other people's work also keeps its place, unless it would wait
-        far less elsewhere. Or else it would go from the back of one queue to the back of another.
+        It keeps work that no other worker can do. A batch that waits behind other people's work
+        also keeps its place, unless it would wait far less elsewhere. Otherwise it would only go
+        from the back of one queue to the back of another.
         """
         report = heartbeat.report
         if report.takes_no_work or not self._is_remote(worker):
@@ -156,7 +154,8 @@ class BatchRouter:
         waits_its_turn = report.share_drawn == 0
         if waits_its_turn and not report.running:  # only a probe waits, and gives way to any batch
             return True
-        shape = report.running.shape if report.running else report.cost.shape  # that of its probes
+        # With no batch, it has stalled on a probe, which has the shape of its cost model.
+        shape = report.running.shape if report.running else report.cost.shape
         cluster = self.scheduler.cluster
         others = [cluster.workers[other].report for other in cluster.able_workers(shape, [worker])]
         if waits_its_turn:
@@ -176,9 +175,15 @@ class BatchRouter:
             self._set_shared_queue_timer()
 
     def _set_shared_queue_timer(self) -> None:
-        """Only the baseline with a shared queue hands work out at a set time, with no news."""
+        """Balance again when the shared queue is next due. Only one baseline has such a queue."""
         if self._shared_queue_timer:
             self._shared_queue_timer.cancel()
         if due_at := self.scheduler.shared_queue.due_at:
             wait_s = due_at - time.monotonic()
             self._shared_queue_timer = asyncio.get_running_loop().call_later(wait_s, self._balance)
+
+
+def _outcome_if_no_worker_can_run(task: LiveTask, last_reply: BatchReply) -> Outcome:
+    if task.can_wait_for_a_worker:
+        return "unavailable"
+    return "failed" if last_reply.outcome == "load_failed" else "invalid"

@@ -32,11 +32,12 @@ class Catalogue:
     """Every model, LoRA, VAE and embedding that any worker has, even one that is down."""
 
     def __init__(
-        self, profiles: Sequence[WorkerProfile], configured: bool, default: str | None
+        self, profiles: Sequence[WorkerProfile], default_is_configured: bool, default: str | None
     ) -> None:
-        """With `configured`, the operator named the default, and the workers started with it.
+        """Merge the workers' profiles, and settle the default model.
 
-        Otherwise `default` is used while it can be, and else the first model that can.
+        If the operator configured a default, it is the model that the workers started with.
+        Otherwise it is `default` while that can be used, and else the first model that can.
         """
         self.models = _merged([profile.models for profile in profiles])
         self.loras = _merged([profile.loras or {} for profile in profiles])
@@ -45,11 +46,12 @@ class Catalogue:
         self._profiles = profiles
         self._takes_any_lora = any(profile.loras is None for profile in profiles)
         candidates: list[str] = []
-        if configured:
+        if default_is_configured:
             candidates += [profile.model for profile in profiles if profile.model in self.models]
         if default in self.usable_models:
             candidates.append(default)
-        self.default = next(iter([*candidates, *self.usable_models, *self.models]), None)
+        candidates += [*self.usable_models, *self.models]
+        self.default = candidates[0] if candidates else None
 
     @property
     def usable_models(self) -> dict[str, ModelInfo]:
@@ -69,11 +71,11 @@ class Catalogue:
 
     @functools.cached_property
     def lora_aliases(self) -> dict[str, str]:
-        """Each LoRA's alias, if it has one that leads to it: no other file has that name."""
+        """Each LoRA's alias, by the LoRA's name. An alias that could mean another is left out."""
         aliases = {name: info.alias for name, info in self.loras.items() if info.alias.strip()}
         uses = Counter(_normalised(alias) for alias in aliases.values())
         file_names = {
-            _normalised(each) for name, info in self.loras.items() for each in (name, info.path)
+            _normalised(text) for name, info in self.loras.items() for text in (name, info.path)
         }
         return {
             name: alias
@@ -81,8 +83,8 @@ class Catalogue:
             if uses[_normalised(alias)] == 1 and _normalised(alias) not in file_names
         }
 
-    def knows(self, model: str | None, loras: Sequence[str], vae: str | None = None) -> bool:
-        """Whether all these can be used, so that nobody need look at the disks again."""
+    def can_use_all(self, model: str | None, loras: Sequence[str], vae: str | None = None) -> bool:
+        """Whether all these files are listed and usable, so that no worker need scan its disk."""
         name = self.default if _means_default(model) else _find(str(model), self.models)
         if not name or self.models[name].problem:
             return False
@@ -95,7 +97,7 @@ class Catalogue:
         return self._takes_any_lora or all(lora and not self.loras[lora].problem for lora in found)
 
     def fallback_sampling(self, model: str) -> tuple[str, str] | None:
-        """That of any server which has the model as a checkpoint, and knows no default for it."""
+        """The sampler and schedule for a server that has this checkpoint and no default."""
         if self.models[model].workflow:
             return None
         copies = self._copies_of(model)
@@ -104,19 +106,19 @@ class Catalogue:
     def is_comfyui_checkpoint(self, model: str | None) -> bool:
         """Whether any ComfyUI has the model that a caller means by this name."""
         try:
-            return bool(self.fallback_sampling(self.model(model)[0]))
+            return bool(self.fallback_sampling(self.resolve_model(model)[0]))
         except NotFound:
             return False
 
     def has_own_sampling(self, model: str) -> bool:
-        """Whether some node could draw with it, and be told no sampler or schedule."""
+        """Whether some node can draw with the model without being told a sampler or schedule."""
         return any(not (info.fallback_sampling or info.problem) for info in self._copies_of(model))
 
     def any_worker_has(self, model: str, vae: str) -> bool:
-        """Whether one worker can use both."""
+        """Whether one worker can use both the model and the VAE."""
         return bool(self._inventories_with(model, (), vae))
 
-    def most_embeddings(
+    def embeddings_on_one_worker(
         self, embeddings: Sequence[str], model: str, loras: Sequence[str], vae: str | None
     ) -> tuple[str, ...]:
         """As many of these embeddings as any one worker with those other files has."""
@@ -138,7 +140,7 @@ class Catalogue:
                 message = f"the {kind} {file.path!r} cannot be loaded: {file.problem}"
                 raise TaskError("failed", message)
 
-    def model(self, name: str | None) -> tuple[str, list[str]]:
+    def resolve_model(self, name: str | None) -> tuple[str, list[str]]:
         """The model's name as it is listed, and any warning. Raises NotFound."""
         if name and (found := _find(name, self.models)):
             return found, []
@@ -148,7 +150,7 @@ class Catalogue:
             return self.default, [f"There is no model {str(name)[:80]!r}; {self.default} was used."]
         raise _not_found("model", str(name), self.models, "model")
 
-    def lora(self, name: str) -> str:
+    def resolve_lora(self, name: str) -> str:
         """The LoRA's name as it is listed. Raises NotFound."""
         if found := self._find_lora(name):
             return found
@@ -156,7 +158,7 @@ class Catalogue:
             return name[:_LONGEST_NAME]
         raise _not_found("LoRA", name, self.loras, "loras")
 
-    def vae(self, name: str) -> str:
+    def resolve_vae(self, name: str) -> str:
         """The VAE's name as it is listed. Raises NotFound, or TaskError if it cannot be used."""
         if not (found := self.find_vae(name)):
             raise _not_found("VAE", name, self.vaes, "vae")
@@ -166,7 +168,10 @@ class Catalogue:
         return found
 
     def find_vae(self, name: str) -> str | None:
-        """Other programs name a VAE with any of several endings, or by a path on their own disk."""
+        """The VAE's name as it is listed, or None.
+
+        Other programs name a VAE with any of several endings, or by a path on their own disk.
+        """
         if found := _find(name, self.vaes):
             return found
         wanted = _VAE_ENDING.sub("", _normalised(name))
@@ -178,7 +183,8 @@ class Catalogue:
         if by_folder:
             return max(by_folder, key=lambda listed: len(paths[listed]))
         stem = wanted.rpartition("/")[2]
-        return next((each for each, path in paths.items() if path.rpartition("/")[2] == stem), None)
+        by_stem = (listed for listed, path in paths.items() if path.rpartition("/")[2] == stem)
+        return next(by_stem, None)
 
     def _copies_of(self, model: str) -> list[ModelInfo]:
         return [profile.models[model] for profile in self._profiles if model in profile.models]
@@ -207,7 +213,10 @@ def by_name(name: str) -> tuple[str, str]:
 
 
 def _merged(files_of_workers: Sequence[Mapping[str, Info]]) -> dict[str, Info]:
-    """Each name's first and best copy. So a file has a problem only if every copy has one."""
+    """The best copy of each file, and of equals the first.
+
+    It has a problem only if all have one.
+    """
     merged: dict[str, Info] = {}
     for files in files_of_workers:
         for name, info in files.items():
@@ -217,7 +226,10 @@ def _merged(files_of_workers: Sequence[Mapping[str, Info]]) -> dict[str, Info]:
 
 
 def _flaws(info: ModelInfo | LoraInfo | FileInfo) -> tuple[bool, ...]:
-    """A workflow takes its name from any checkpoint, as it does on its own server."""
+    """The key by which a file's better copy sorts first.
+
+    A workflow takes its name from any checkpoint, as it does on its own server.
+    """
     if not isinstance(info, ModelInfo):
         return (bool(info.problem),)
     return not info.workflow, bool(info.problem), info.size_is_guessed
@@ -238,7 +250,10 @@ def _normalised(name: str) -> str:
 
 
 def _find(name: str, files: Mapping[str, Info]) -> str | None:
-    """As listed, or in another case, or with its sub-folder or its ending."""
+    """The listed name of the file that `name` means, or None.
+
+    A caller may write it in another case, or with its sub-folder or its ending.
+    """
     if name in files:
         return name
     wanted = _normalised(name)
@@ -251,7 +266,7 @@ def _find(name: str, files: Mapping[str, Info]) -> str | None:
 
 
 def _not_found(kind: str, name: str, files: Mapping[str, Info], field: str) -> NotFound:
-    listed = {_normalised(each): each for each in files}
+    listed = {_normalised(listed_name): listed_name for listed_name in files}
     matches = difflib.get_close_matches(_normalised(name), listed, _SUGGESTED_NAMES, cutoff=0)
     nearest = ", ".join(repr(listed[match]) for match in matches)
     hint = f"the nearest are {nearest}" if nearest else "the service has none"

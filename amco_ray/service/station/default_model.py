@@ -7,11 +7,12 @@ from amco_ray.service.station.catalogue import by_name
 
 
 class DefaultModel:
-    """The first by name of the models that the workers started with, kept while the service runs.
+    """The model for requests that name none, which stays the same while the service runs.
 
-    Until every worker has been heard from, the next one may still change it. It is frozen then,
-    or as soon as a caller depends on it. The roster keeps the first that any station freezes,
-    so that all agree, and a station that restarts keeps it too.
+    It is the first by name of the models that the workers started with. Until every worker has been
+    heard from, the next one may still change it. It is frozen then, or as soon as a caller depends
+    on it. The roster keeps the first that any station freezes, so that all agree, and a station
+    that restarts keeps it too.
     """
 
     def __init__(self) -> None:
@@ -20,6 +21,7 @@ class DefaultModel:
         self._first_of_worker: dict[int, str] = {}
 
     def consider(self, worker: int, profile: WorkerProfile, worker_count: int) -> None:
+        """Take a worker's models into account, unless the choice is frozen."""
         usable = list(profile.inventory.sizes)
         # A request that names no model seldom brings a picture.
         usable = [name for name in usable if not profile.models[name].needs_picture] or usable
@@ -31,7 +33,7 @@ class DefaultModel:
             self.freeze()
 
     def freeze(self, name: str | None = None) -> None:
-        """Keep the roster's choice from now on, or else the best so far."""
+        """Stop changing. `name` is the roster's choice, which replaces this station's."""
         self.name = name or self.name
         if self.name:
             self.frozen.set()

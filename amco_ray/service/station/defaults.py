@@ -28,7 +28,7 @@ def with_defaults(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
 
     Raises UserError, or TaskError if a file that it needs cannot be loaded.
     """
-    name, warnings = catalogue.model(spec.model)
+    name, warnings = catalogue.resolve_model(spec.model)
     model = catalogue.models[name]
     catalogue.check_loadable(name, [])
     if model.workflow:
@@ -69,11 +69,14 @@ def with_defaults(spec: ImageSpec, config: ServiceConfig, catalogue: Catalogue) 
         check_hires(spec, config.limits)
     if spec.forgiving and spec.strength:
         spec = _with_at_least_one_step(spec)
+    if spec.vae_file and not catalogue.any_worker_has(name, spec.vae_file):
+        message = f"no worker has both the model {name!r} and the VAE {spec.vae_file!r}"
+        raise FieldError(f"vae: {message}", "vae")
     return _with_embeddings(spec, catalogue)
 
 
 def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
-    """A stored job, which has the defaults of the day it was made and takes none of today's.
+    """A stored job's request, which keeps the defaults of the day when it was made.
 
     Raises as `with_defaults` does, if its files have gone.
     """
@@ -81,9 +84,11 @@ def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
     loras = _look_up_loras(spec.loras, catalogue, [])
     catalogue.check_loadable(name, [lora.name for lora in loras])
     # Release 0.2 had a schedule within the sampler's name, and read every prompt as plain text.
-    sampling = resolve_sampling(spec.sampler, spec.scheduler, catalogue.models[name].is_flow)
-    if catalogue.models[name].workflow:
+    model = catalogue.models[name]
+    if model.workflow:
         sampling = sampling_as_named(spec.sampler, spec.scheduler)
+    else:
+        sampling = resolve_sampling(spec.sampler, spec.scheduler, model.is_flow)
     return replace(
         spec,
         model=name,
@@ -95,16 +100,20 @@ def as_stored(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
 
 
 def _model_of_stored_job(spec: ImageSpec, catalogue: Catalogue) -> str:
-    """Since it was stored, a workflow may have taken a checkpoint's name, or given it back."""
-    name, _ = catalogue.model(spec.model)
+    """The name under which a stored job's model is listed now. Raises NotFound.
+
+    Since it was stored, a workflow may have taken a checkpoint's name, or given it back.
+    """
+    name, _ = catalogue.resolve_model(spec.model)
     if name != spec.model:  # a service with one model takes any name for it
         raise NotFound(f"there is no model {spec.model!r}", "model")
     was_workflow = spec.left_to_workflow is not None
     if bool(catalogue.models[name].workflow) == was_workflow:
         return name
-    for other, info in catalogue.usable_models.items():
-        if not (was_workflow or info.workflow) and PurePosixPath(info.path).stem == name:
-            return other
+    if not was_workflow:  # its checkpoint may now be listed under a longer name
+        for other_name, info in catalogue.usable_models.items():
+            if not info.workflow and PurePosixPath(info.path).stem == name:
+                return other_name
     kind = "workflow" if was_workflow else "checkpoint"
     raise NotFound(f"{name!r} is no longer the {kind} that this job was made for", "model")
 
@@ -112,10 +121,10 @@ def _model_of_stored_job(spec: ImageSpec, catalogue: Catalogue) -> str:
 def _look_up_loras(
     asked: Sequence[Lora], catalogue: Catalogue, warnings: list[str]
 ) -> tuple[Lora, ...]:
-    """Those that have any effect, under their own names. It adds to `warnings`."""
+    """The LoRAs that have any effect, under their listed names. It adds to `warnings`."""
     loras: dict[str, Lora] = {}
     for lora in asked:
-        name = catalogue.lora(lora.name)
+        name = catalogue.resolve_lora(lora.name)
         if name in loras:
             warnings.append(f"The LoRA {name} was named twice, and its first scale was used.")
         loras.setdefault(name, lora._replace(name=name))
@@ -123,7 +132,11 @@ def _look_up_loras(
 
 
 def _sampling(spec: ImageSpec, model: ModelInfo) -> Sampling:
-    """A model's default schedule goes with its default sampler, and a caller's replaces it."""
+    """The sampler and schedule, from the caller's choices and the model's defaults.
+
+    The model's default schedule is used only with its default sampler, and only if the caller names
+    no schedule.
+    """
     if model.workflow:
         return sampling_as_named(spec.sampler or model.sampler, spec.scheduler or model.scheduler)
     if spec.sampler:
@@ -137,14 +150,16 @@ def _sampling(spec: ImageSpec, model: ModelInfo) -> Sampling:
 def _same_on_every_node(
     sampling: Sampling, model: str, loras: Sequence[Lora], catalogue: Catalogue
 ) -> Sampling:
-    """ComfyUI has no "model's own" sampler or timesteps. So where it has the model, both are named.
+    """Name both the sampler and the schedule if a ComfyUI has the model.
 
-    A seed then gives one picture, whether one of our nodes draws it or such a server. That may not
-    be the picture that our nodes gave before the server joined, so a mixed pool adds a warning.
+    ComfyUI cannot use a model's own sampler or timesteps. With both named, a seed gives one
+    picture, whether one of our nodes draws it or such a server. That may not be the picture that
+    our nodes gave before the server joined, so a mixed pool adds a warning.
     """
     if not (fallback := catalogue.fallback_sampling(model)):
         return sampling
-    sampler, schedule = sampling.sampler or fallback[0], fallback[1]
+    fallback_sampler, fallback_schedule = fallback
+    sampler = sampling.sampler or fallback_sampler
     if catalogue.models[model].is_flow:
         schedule = "simple"
     elif any(
@@ -152,7 +167,7 @@ def _same_on_every_node(
     ):
         schedule = "sgm_uniform"
     else:
-        schedule = SAMPLERS[sampler].usual_schedule or schedule
+        schedule = SAMPLERS[sampler].usual_schedule or fallback_schedule
     named = sampling._replace(sampler=sampler, scheduler=sampling.scheduler or schedule)
     if named == sampling or not catalogue.has_own_sampling(model):
         return named
@@ -164,13 +179,13 @@ def _same_on_every_node(
 
 
 def _look_up_vae(asked: str | None, model: str, catalogue: Catalogue) -> str | None:
-    """Its listed name, or BUILT_IN_VAE, or None if neither the caller nor the model has chosen."""
-    asked, default = vae_choice(asked), vae_choice(catalogue.models[model].vae)
-    name = asked or default
+    """The VAE's listed name, or BUILT_IN_VAE, or None if neither caller nor model chose one."""
+    asked = vae_choice(asked)
+    name = asked or vae_choice(catalogue.models[model].vae)
     if name is None or name == BUILT_IN_VAE:
         return name
     try:
-        return catalogue.vae(name)
+        return catalogue.resolve_vae(name)
     except NotFound as error:
         if asked:
             raise
@@ -189,21 +204,22 @@ def _with_at_least_one_step(spec: ImageSpec) -> ImageSpec:
 
 
 def _with_embeddings(spec: ImageSpec, catalogue: Catalogue) -> ImageSpec:
-    """With as many of the embeddings in its prompts as one worker has, beside its other files."""
+    """Add the embeddings that its prompts name, as far as one worker has them and its other files.
+
+    Any other is read as text, with a warning.
+    """
     named: list[str] = []
     if catalogue.embeddings and spec.prompt_syntax != "plain":
         for prompt in (spec.prompt, spec.negative_prompt):
             named += embeddings_named(prompt, catalogue.embeddings)
-    if not (named or spec.vae_file):
+    if not named:
         return spec
 
     assert spec.model
     loras = [lora.name for lora in spec.loras]
-    if spec.vae_file and not catalogue.any_worker_has(spec.model, spec.vae_file):
-        message = f"no worker has both the model {spec.model!r} and the VAE {spec.vae_file!r}"
-        raise FieldError(f"vae: {message}", "vae")
+
     named = list(dict.fromkeys(named))
-    usable = catalogue.most_embeddings(named, spec.model, loras, spec.vae_file)
+    usable = catalogue.embeddings_on_one_worker(named, spec.model, loras, spec.vae_file)
     warnings = []
     for name in named:
         if name not in usable:

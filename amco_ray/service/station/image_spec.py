@@ -31,10 +31,10 @@ class Hires:
     scale: float = 2.0
     strength: float = 0.7
     steps: int | None = None
-    """None is as many as the first pass has."""
+    """The second pass's steps. None means as many as the first pass has."""
     upscaler: Upscaler = "Latent"
     size: Size | None = None
-    """The finished picture's, in place of `scale`. A side that is 0 follows from the other."""
+    """The finished picture's size, in place of `scale`. A side of 0 follows from the other."""
 
     def size_from(self, first_size: Size) -> Size:
         """The finished picture's size."""
@@ -55,23 +55,23 @@ class ImageSpec:
     count: int = 1
     """How many pictures it asks for."""
     seeds: tuple[int, ...] = ()
-    """One for each picture, in place of seed + i."""
+    """A seed for each picture, in place of seed + i."""
     negative_prompt: str = ""
     model: str | None = None
     loras: tuple[Lora, ...] = ()
     sampler: str | None = None
     size: Size | None = None
-    """With hires fix, the first pass's."""
+    """The pictures' size, or with hires fix that of the first pass."""
     steps: int | None = None
     guidance_scale: float | None = None
     deadline_s: float | None = None
     images: tuple[Upload, ...] = ()
     """The uploads to start from: empty, one for all the pictures, or one for each."""
     masks: tuple[Upload, ...] = ()
-    """Likewise."""
+    """The masks: empty, one for all the uploads, or one for each."""
     soft_mask: bool = False
     strength: float | None = None
-    """0 draws nothing, and is only for `Station.give_back`."""
+    """How far an upload is changed. 0 draws nothing, and is only for `Station.return_unchanged`."""
     output_format: ImageFormat = "png"
     quality: int = 100
     user: str = ""
@@ -84,11 +84,17 @@ class ImageSpec:
     hires: Hires | None = None
     prompt_syntax: PromptSyntax | None = None
     embeddings: tuple[str, ...] = ()
-    """The service fills these in, from the names in its prompts."""
+    """The embeddings that its prompts name. The service fills these in."""
     forgiving: bool = False
-    """As AUTOMATIC1111 is: a mask of another size is scaled, and any strength gets a step."""
+    """Whether to act as AUTOMATIC1111 does.
+
+    A mask of another size is then scaled, and any strength gets at least one step.
+    """
     left_to_workflow: tuple[str, ...] | None = None
-    """If the model is a saved workflow, the service fills in the settings that it keeps."""
+    """The settings that a saved workflow keeps as they are, or None for any other model.
+
+    The service fills these in.
+    """
 
     @property
     def uploads(self) -> tuple[Upload, ...]:
@@ -106,7 +112,7 @@ class ImageSpec:
 
     @property
     def hires_size(self) -> Size | None:
-        """The finished pictures', with hires fix, once the defaults are filled in."""
+        """The finished pictures' size, if it has hires fix and its defaults are filled in."""
         return self.hires.size_from(self.size) if self.hires and self.size else None
 
     @property
@@ -124,5 +130,5 @@ def vae_choice(name: str | None) -> str | None:
 
 
 def seed_or_random(seed: int | None) -> int:
-    """As in other tools, −1 asks for a random one."""
+    """The seed, or a random one for None or −1, as in other tools."""
     return secrets.randbelow(2**31) if seed is None or seed == -1 else seed

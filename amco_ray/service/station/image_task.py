@@ -25,7 +25,7 @@ class ImageTask(LiveTask[ImageResult]):
         arrived_at: float,
         finished_pictures: Collection[int] = (),
     ) -> None:
-        """An earlier try of its job has made the `finished_pictures`."""
+        """`finished_pictures` are those that an earlier try of its job has made."""
         self.prepared = prepared
         request, picture_of_image = prepared.request_without(finished_pictures)
         self.draw_request = request
@@ -47,7 +47,7 @@ class ImageTask(LiveTask[ImageResult]):
         worker.send(batch, self.draw_request.part(batch.images), helpers)
 
     def add_batch(self, batch: SentBatch, reply: BatchReply, node: str) -> None:
-        """A picture whose images are all back goes on to be assembled."""
+        """Keep a batch's images. A picture whose images are all back goes on to be assembled."""
         helpers = tuple(name for name, _ in reply.helpers)
         for position, encoded in zip(batch.images, reply.images, strict=True):
             picture = self._picture_of_image[position]
@@ -57,7 +57,7 @@ class ImageTask(LiveTask[ImageResult]):
                 self._drawn_pictures.put_nowait(picture)
 
     async def assemble_results(self) -> None:
-        """Each picture is pasted and encoded."""
+        """Paste and encode each picture as its images come back."""
         while self.unfinished_images:
             picture = await self._drawn_pictures.get()
             images = [image for _, image in sorted(self._drawn_images.pop(picture).items())]
@@ -66,8 +66,8 @@ class ImageTask(LiveTask[ImageResult]):
 
 
 def _size_mbit(request: DrawRequest) -> float:
-    """Of its images and its sources."""
+    """An estimate of the data that it moves: its sources, and the images that come back."""
     bits = len(request.seeds) * math.prod(request.image_size)
     bits *= _BITS_PER_PIXEL[request.output_format]
-    bits += sum(8 * (len(each.image) + len(each.mask or b"")) for each in request.sources)
+    bits += sum(8 * (len(source.image) + len(source.mask or b"")) for source in request.sources)
     return bits / 1e6

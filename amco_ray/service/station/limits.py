@@ -45,7 +45,7 @@ def check_request_pixels(spec: ImageSpec, pixels: int, limits: Limits) -> None:
 
 
 def check_hires(spec: ImageSpec, limits: Limits) -> None:
-    """Its finished size and its steps are known only once the defaults are filled in."""
+    """Check hires fix's finished size and its steps, once the defaults are filled in."""
     assert spec.steps and spec.size and spec.hires and spec.hires.steps and spec.hires_size
     _check_size("hires", spec.hires_size, limits)
     _check_size("hires", covering(spec.hires_size, spec.size), limits)
@@ -62,7 +62,7 @@ def _check_size(field: str, size: Size, limits: Limits) -> None:
 
 
 async def _pixels_in_all(spec: ImageSpec, limits: Limits) -> int:
-    """Each result counts as its source where that is larger, since it is pasted into that."""
+    """The pixels of all its pictures. One that is pasted into a larger upload counts as that."""
     asked = math.prod(spec.size) if spec.size else 0
     if not spec.has_uploads:
         return spec.count * asked

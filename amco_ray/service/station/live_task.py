@@ -29,11 +29,11 @@ class Demand(NamedTuple):
     size_mbit: float
     user: str
     deadline_s: float | None
-    """From its arrival. None is the service's default, and infinity is none at all."""
+    """Counted from its arrival. None is the service's default, and infinity is no deadline."""
     rendered_size: str
     warnings: tuple[str, ...] = ()
     goes_first: bool = False
-    """Before its user's other tasks."""
+    """Whether it goes ahead of its user's other tasks."""
     unable: Collection[int] = ()
     """Workers that have what it needs, and are known to fail at it."""
 
@@ -57,7 +57,7 @@ class LiveTask(Generic[Result]):
         self.demand = demand
         self.arrived_at = arrived_at
         self.outcome: Outcome | None = None
-        """Set when it ends, and so is `ended_at`."""
+        """None until it ends, as `ended_at` is."""
         self.ended_at: float | None = None
         self.drawn_at: float | None = None
         """When its last batch came back."""
@@ -69,7 +69,7 @@ class LiveTask(Generic[Result]):
 
     @property
     def makespan_s(self) -> float:
-        """So far, if it has not ended."""
+        """The time from its arrival to its end, or until now if it has not ended."""
         return (self.ended_at or time.monotonic()) - self.arrived_at
 
     @property
@@ -78,20 +78,20 @@ class LiveTask(Generic[Result]):
 
     @property
     def running_on(self) -> tuple[RunningPart, ...]:
-        """Only a prompt's workers say what they are at."""
+        """Where it is running, and at which step. Only a ComfyUI prompt knows this."""
         return ()
 
     @property
     def can_wait_for_a_worker(self) -> bool:
-        """Once it has failed on all that are up: whether one that is down is worth waiting for."""
+        """Whether to wait for a worker that is down, once it has failed on all that are up."""
         return False
 
     def summary(self) -> TaskSummary:
         return replace(self.initial_summary, makespan_s=self.makespan_s)
 
     async def results(self) -> AsyncIterator[Result]:
-        """Each as it is finished, in any order. Raises TaskError if the task fails."""
-        while result := await self._results.get():
+        """Each result as it is finished, in any order. Raises TaskError if the task fails."""
+        while (result := await self._results.get()) is not None:
             if isinstance(result, TaskError):
                 raise result
             yield result
@@ -106,7 +106,7 @@ class LiveTask(Generic[Result]):
         raise NotImplementedError
 
     def note_failure(self, batch: SentBatch, reply: BatchReply) -> None:
-        """Its worker could not load or run what this batch needs."""
+        """Learn that a worker could not load or run what this batch needs."""
 
     async def assemble_results(self) -> None:
         """Finish each result once its batches are back, until all are. Raises TaskError."""

@@ -12,8 +12,9 @@ _TAG = re.compile(r"<(?:lora|lyco):([^:<>]{1,300})(?::([^<>]{0,500}))?>", re.IGN
 
 
 def with_lora_tags_read(spec: ImageSpec) -> ImageSpec:
-    """With each tag moved from the prompt to the LoRAs. Raises FieldError."""
-    loras, warnings = list(spec.loras), list(spec.warnings)
+    """The request with each tag moved from its prompt to its LoRAs. Raises FieldError."""
+    loras = list(spec.loras)
+    warnings = list(spec.warnings)
     tags = list(_TAG.finditer(spec.prompt))
     for tag in tags:
         lora, unused = _read_tag(tag)

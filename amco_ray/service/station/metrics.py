@@ -28,7 +28,8 @@ class Metrics:
         disable_created_metrics()
         self._workers = workers
         self._planner = planner
-        self.registry = registry = CollectorRegistry()
+        registry = CollectorRegistry()
+        self.registry = registry
         ProcessCollector(registry=registry)
 
         def counter(name: str, text: str, *labels: str) -> Counter:
@@ -44,14 +45,14 @@ class Metrics:
         self._jobs = counter("jobs", "Jobs, by how they ended.", "status")
         self._misses = counter("deadline_misses", "Accepted tasks that ran out of time.")
         self._retried = counter("retried_images", "Images planned again after a fault.")
-        self._taken = counter("taken_over_images", "Queued images moved to an idle worker.")
+        self._taken_over = counter("taken_over_images", "Queued images moved to an idle worker.")
         self._makespan = histogram("makespan_seconds", "From arrival to last picture.", _SECONDS)
         self._parts = histogram(
             "makespan_part_seconds", "The make-span's parts, by its last batch.", _SECONDS, "part"
         )
         self._subset = histogram("subset_workers", "Workers in a task's plan.", _WORKERS)
         self._decision = histogram("decision_seconds", "Time to plan a task.", _DECISION_SECONDS)
-        self._error = histogram(
+        self._prediction_error = histogram(
             "prediction_error_ratio", "Error of the predicted make-span, over the real.", _RATIOS
         )
         # Series that exist from the start let rate() see their first increase.
@@ -61,20 +62,21 @@ class Metrics:
             self._parts.labels(part)
         registry.register(self)
 
-    def watch(self, name: str, text: str, value: Callable[[], float]) -> None:
+    def add_gauge(self, name: str, text: str, value: Callable[[], float]) -> None:
         """Add a gauge that is read at each scrape."""
         Gauge(f"amco_{name}", text, registry=self.registry).set_function(value)
 
     def answered(self, outcome: Outcome) -> None:
+        """Count an image request that has been answered, or whose caller has gone."""
         self._requests.labels(outcome).inc()
 
-    def job_ended(self, status: str) -> None:
+    def record_job_end(self, status: str) -> None:
         self._jobs.labels(status).inc()
 
-    def decided(self, seconds: float) -> None:
+    def record_decision(self, seconds: float) -> None:
         self._decision.observe(seconds)
 
-    def drew(
+    def record_batch(
         self, worker: str, model: str, images: int, helpers: Iterable[tuple[str, int]]
     ) -> None:
         for helper, steps in helpers:
@@ -82,10 +84,10 @@ class Metrics:
         self._by_model.labels(model).inc(images)
         self._images.labels(worker).inc(images)
 
-    def ended(self, task: LiveTask) -> None:
+    def record_task_end(self, task: LiveTask) -> None:
         self._misses.inc(task.outcome == "expired")
         self._retried.inc(task.open_task.retried)
-        self._taken.inc(task.open_task.taken_over)
+        self._taken_over.inc(task.open_task.taken_over)
         if task.outcome == "ok":
             self._observe_times(task)
 
@@ -103,7 +105,7 @@ class Metrics:
         self._makespan.observe(task.makespan_s)
         self._subset.observe(len(task.initial_summary.plan))
         # A plan predicts only the workers' part.
-        self._error.observe(
+        self._prediction_error.observe(
             abs(at_workers_s - task.initial_summary.predicted_makespan_s) / at_workers_s
         )
 
@@ -127,7 +129,9 @@ class Metrics:
         cluster = workers.cluster
         backlogs_s = cluster.backlog_s(time.monotonic())
         for client, state in zip(workers.clients, cluster.workers, strict=True):
-            name, profile, report = client.name, client.profile, state.report
+            name = client.name
+            profile = client.profile
+            report = state.report
             up.add_metric([name], report is not None)
             if not (report and profile):
                 continue

@@ -14,8 +14,9 @@ class ModelPlaces(NamedTuple):
 
     @classmethod
     def of(cls, report: WorkerReport) -> "ModelPlaces":
-        """A report counts a model as cached from the start of its read, since plans rely on it."""
-        memory, reading = report.memory, report.reading
+        """The places in a report, where a model counts as cached from the start of its read."""
+        memory = report.memory
+        reading = report.reading
         being_read = None
         if reading and not reading.loras and reading.model not in memory.models:
             being_read = reading.model

@@ -17,7 +17,7 @@ _LABELS = {"size": "Size", "steps": "Steps", "guidance_scale": "CFG scale"}
 def parameters_text(
     spec: ImageSpec, request: DrawRequest, model: ModelInfo, seed: int, size: Size
 ) -> str:
-    """`spec` has its defaults filled in, and `size` is the finished picture's."""
+    """The text for one picture, whose finished size is `size`. `spec` has its defaults."""
     first_size = spec.size if spec.hires and spec.size else size
     settings = {
         "Steps": str(request.steps),
@@ -46,8 +46,8 @@ def _sampling_settings(request: DrawRequest, model: ModelInfo) -> dict[str, str]
     if request.scheduler == "karras" and request.sampler in KARRAS_NAMES:
         return {"Sampler": KARRAS_NAMES[request.sampler]}
     # A flow model's own sampler is Euler, which a caller may have chosen over the model's default.
-    own_sampler = "Euler" if model.is_flow and not request.scheduler else "Default"
-    settings = {"Sampler": request.sampler or own_sampler}
+    unnamed_sampler = "Euler" if model.is_flow and not request.scheduler else "Default"
+    settings = {"Sampler": request.sampler or unnamed_sampler}
     if request.scheduler:
         settings["Schedule type"] = SCHEDULES[request.scheduler]
     return settings

@@ -83,8 +83,9 @@ def _recipe_of(
 def _decode_with_mask(
     image: Upload, mask: Upload | None, spec: ImageSpec, limits: Limits
 ) -> tuple[Picture, Mask]:
-    """With no mask, the picture's own transparent hole is the mask."""
-    picture, name = _decode(image, "image", limits), _name_in_messages(image, "image")
+    """The decoded picture and mask. With no mask, the picture's transparent hole is the mask."""
+    picture = _decode(image, "image", limits)
+    name = _name_in_messages(image, "image")
     if not mask:
         hole = hole_in(picture, f"the hole in {name}", spec.soft_mask)
         assert hole
@@ -109,7 +110,7 @@ def _name_in_messages(upload: Upload, field: str) -> str:
 
 @contextlib.contextmanager
 def _blaming(field: str) -> Iterator[None]:
-    """An error within names this field of the request."""
+    """Turn a UserError that is raised within into one that names this field of the request."""
     try:
         yield
     except UserError as error:

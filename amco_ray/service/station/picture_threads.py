@@ -18,17 +18,20 @@ _SMALL_PICTURES = ThreadPoolExecutor(2, "small-pictures")
 
 
 async def on_picture_thread(pixels_or_bytes: int, function: Callable[..., T], *arguments: Any) -> T:
-    """Work on one picture. For a file, `measure_work` gives its `pixels_or_bytes`."""
+    """Call a function that works on one picture, on a thread for pictures of its size.
+
+    For an encoded file, `measure_work` gives its `pixels_or_bytes`.
+    """
     threads = _LARGE_PICTURES if pixels_or_bytes > _LARGE_WORK else _SMALL_PICTURES
     return await asyncio.wrap_future(threads.submit(function, *arguments))
 
 
 async def measure_work(data: bytes) -> int:
-    """A file is slow to decode if it has many pixels, or many bytes."""
+    """The larger of a file's pixels and its bytes, since either makes it slow to decode."""
     return max(await count_pixels(data), len(data))
 
 
 async def count_pixels(data: bytes) -> int:
-    """Of an encoded picture, without decoding it. 0 if it cannot be read."""
+    """The pixels of an encoded picture, by its header alone, or 0 if that cannot be read."""
     size = await asyncio.to_thread(size_in_header, data)
     return math.prod(size) if size else 0

@@ -39,17 +39,18 @@ class PreparedRequest:
     """A request that is ready to be planned: its names are looked up, and its uploads decoded."""
 
     spec: ImageSpec
-    """With the model's defaults filled in, and with every warning so far."""
+    """The caller's request, with the model's defaults filled in, and with every warning so far."""
     model: ModelInfo
     draw_request: DrawRequest
-    """With all the images of the first picture, then those of the second, and so on."""
+    """It has all the images of the first picture, then those of the second, and so on."""
     recipes: list[PictureRecipe]
     """One for each picture."""
     pixels_or_bytes: list[int]
     """For each picture, its pixels or its upload's bytes. Large ones have threads of their own."""
     needs_assembly: bool
-    """If not, the workers send the very pictures that were asked for."""
+    """Whether the station must resize or paste. If not, the workers send finished pictures."""
     png_parameters: bool
+    """Whether a new picture's file gets the text that says how it was made."""
 
     def images_for(self, picture: int) -> int:
         return _count_images(self.recipes[picture])
@@ -70,7 +71,8 @@ class PreparedRequest:
 
     async def assemble_picture(self, index: int, images: Sequence[DrawnImage]) -> ImageResult:
         """One picture, from the images that were drawn for it: resized, or pasted back."""
-        recipe, first = self.recipes[index], images[0]
+        recipe = self.recipes[index]
+        first = images[0]
         data = first.encoded.data
         warnings = [warning for image in images for warning in image.encoded.warnings]
         if self.needs_assembly:
@@ -79,8 +81,10 @@ class PreparedRequest:
                 self.pixels_or_bytes[index], self._assemble_and_encode, recipe, drawn
             )
             warnings += encoding_warnings
+        # A workflow may give another size than was asked for, as when it enlarges its picture.
         size = open_trusted(data).size if self.model.workflow else recipe.size
-        if size != recipe.size and not recipe.sources and recipe.warnings:  # it was not resized
+        if size != recipe.size and not recipe.sources and recipe.warnings:
+            # The recipe's warning would say that it was resized to the size that was asked for.
             change = f"drawn at {format_size(recipe.draw_size)}, not {format_size(recipe.size)}"
             warnings.append(f"The first pass was {change}, to fit the model's grid.")
         else:
@@ -108,8 +112,15 @@ class PreparedRequest:
         data, encoding_warnings = await on_picture_thread(
             self.pixels_or_bytes[index], self._assemble_and_encode, recipe, ()
         )
-        seed, warnings = self.draw_request.seeds[index], (*recipe.warnings, *encoding_warnings)
-        return ImageResult(index, data, recipe.size, seed, node, crops=0, warnings=warnings)
+        return ImageResult(
+            index=index,
+            data=data,
+            size=recipe.size,
+            seed=self.draw_request.seeds[index],
+            node=node,
+            crops=0,
+            warnings=(*recipe.warnings, *encoding_warnings),
+        )
 
     def _assemble_and_encode(
         self, recipe: PictureRecipe, drawn: Sequence[bytes]
@@ -118,7 +129,7 @@ class PreparedRequest:
 
 
 async def prepare(spec: ImageSpec, model: ModelInfo, config: ServiceConfig) -> PreparedRequest:
-    """From a spec that has its defaults. Raises UserError."""
+    """Decode the uploads and build the DrawRequest. `spec` has its defaults. Raises UserError."""
     assert spec.model and spec.steps and spec.guidance_scale is not None and spec.prompt_syntax
     recipes, pixels_or_bytes = await recipes_for(spec, model, config)
     usual_strength = _IMAGE_TO_IMAGE_STRENGTH if isinstance(recipes[0], Redrawing) else 1.0
@@ -161,7 +172,13 @@ async def prepare(spec: ImageSpec, model: ModelInfo, config: ServiceConfig) -> P
         left_to_workflow=spec.left_to_workflow,
     )
     return PreparedRequest(
-        spec, model, draw_request, recipes, pixels_or_bytes, needs_assembly, config.png_parameters
+        spec=spec,
+        model=model,
+        draw_request=draw_request,
+        recipes=recipes,
+        pixels_or_bytes=pixels_or_bytes,
+        needs_assembly=needs_assembly,
+        png_parameters=config.png_parameters,
     )
 
 

@@ -17,7 +17,7 @@ class ImageResult:
     seed: int
     node: str
     flagged: bool = False
-    """By the safety checker."""
+    """Whether the safety checker blacked it out."""
     crops: int = 1
     """How many images the model drew for it."""
     helpers: tuple[str, ...] = ()

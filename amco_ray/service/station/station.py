@@ -6,7 +6,7 @@ import hmac
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 
 from amco_ray.core.admission import Refused, turn_delay_s
 from amco_ray.core.cost import Shape
@@ -36,7 +36,7 @@ class QueueFull(TaskError):
 
 
 class Station:
-    """Takes one node's requests, plans each with the policy, and sees it through to its end.
+    """One node's station: it takes requests, plans each with the policy, and sees it to its end.
 
     All methods run on one event loop.
     """
@@ -54,13 +54,15 @@ class Station:
         self.planner = membership.policy.load()
         self.head_up = True
         self.on_task_end: Callable[[], None] = lambda: None
-        """The jobs' dispatcher puts its own here, since a task that ends makes room."""
+        """Called whenever a task ends, which makes room. The JobDispatcher sets it."""
         self._tasks: dict[str, LiveTask] = {}
         self._assembling: dict[str, asyncio.Task[None]] = {}
         self._images_in_preparation = 0
 
         self.metrics = Metrics(lambda: self.workers, lambda: self.planner)
-        self.metrics.watch("head_up", "1 if the head answers this station.", lambda: self.head_up)
+        self.metrics.add_gauge(
+            "head_up", "1 if the head answers this station.", lambda: self.head_up
+        )
         self._task_log = TaskLog(config.log_dir, name)
         self._batch_router = BatchRouter(
             name, config, membership, connect, self._tasks, self.end, self.metrics
@@ -81,7 +83,7 @@ class Station:
         return next((node for node in self.membership.nodes if node.name == name), None)
 
     def user_id(self, user: str) -> str:
-        """A keyed hash, which is all that is ever kept of who asked."""
+        """The keyed hash of a user's name, which is all that is ever kept of who asked."""
         key = self.membership.user_hash_key
         return hmac.digest(key, user.encode(errors="replace"), "sha256")[:8].hex()
 
@@ -92,25 +94,25 @@ class Station:
     # A request, step by step. Each step raises UserError or TaskError.
 
     async def submit(self, task_id: str, spec: ImageSpec, arrived_at: float) -> ImageTask:
-        """Check the limits and the room, prepare it, and start it. Then read its `results`."""
+        """Check a request, prepare it, and start it. The caller then reads the task's `results`."""
         spec = await checked_spec(spec, self.config.limits)
         self.check_queue_room(spec.count)  # each picture needs at least one image
         task = ImageTask(task_id, await self.prepare(spec, arrived_at), arrived_at)
         self.start(task)
         return task
 
-    async def give_back(
+    async def return_unchanged(
         self, task_id: str, spec: ImageSpec, arrived_at: float
     ) -> tuple[PreparedRequest, TaskSummary, list[ImageResult]]:
-        """In place of `submit`, for a strength of 0. Its pictures need no worker, and no plan."""
+        """Answer a request whose strength is 0, in place of `submit`.
+
+        It needs no worker or plan.
+        """
         spec = await checked_spec(spec, self.config.limits)
         self.check_queue_room(spec.count)
         prepared = await self.prepare(spec, arrived_at)
-        self._images_in_preparation += spec.count
-        try:
+        with self._counted_as_queued(spec.count):
             results = [await prepared.unchanged_picture(i, self.name) for i in range(spec.count)]
-        finally:
-            self._images_in_preparation -= spec.count
         summary = TaskSummary(
             id=task_id,
             model=prepared.draw_request.model,
@@ -126,8 +128,12 @@ class Station:
         return prepared, summary, results
 
     def check_queue_room(self, images: int) -> None:
-        """Pictures that are being decoded or pasted count as queued, like those at the workers."""
-        cluster, limit = self.workers.cluster, self.config.limits.queued_images
+        """Raises QueueFull if so many more images would pass `limits.queued_images`.
+
+        Pictures that are being decoded or pasted count as queued, like those at the workers.
+        """
+        cluster = self.workers.cluster
+        limit = self.config.limits.queued_images
         in_flight = sum(task.unfinished_images for task in self._tasks.values())
         queued = max(in_flight, cluster.queued_images()) + self._images_in_preparation
         if queued and queued + images > limit:
@@ -139,8 +145,7 @@ class Station:
         self, spec: ImageSpec, arrived_at: float, is_stored: bool = False
     ) -> PreparedRequest:
         """Look its names up, and decode its uploads. A stored job has its defaults already."""
-        self._images_in_preparation += spec.count
-        try:
+        with self._counted_as_queued(spec.count):
             async with _deadline(arrived_at, spec.deadline_s):
                 loras = [lora.name for lora in spec.loras]
                 catalogue = await self.workers.look_up(spec.model, loras, spec.vae)
@@ -150,16 +155,25 @@ class Station:
                     spec = with_defaults(spec, self.config, catalogue)
                 assert spec.model
                 return await prepare(spec, catalogue.models[spec.model], self.config)
+
+    @contextlib.contextmanager
+    def _counted_as_queued(self, images: int) -> Iterator[None]:
+        self._images_in_preparation += images
+        try:
+            yield
         finally:
-            self._images_in_preparation -= spec.count
+            self._images_in_preparation -= images
 
     def start(self, task: LiveTask, record_refusal: bool = True) -> None:
-        """Plan it, and send it to the workers."""
+        """Plan a task, and send it to the workers.
+
+        `record_refusal` is off for a job that will try again, whose refusals are not logged.
+        """
         self.check_queue_room(task.demand.images)
         task.open_task, view = self._open_task(task)
         plan = self.planner.plan(task.open_task.policy_task, view)
-        self.metrics.decided(time.monotonic() - task.open_task.opened_at)
-        task.log_row = self._task_log.describe(task.open_task, view, self._scheduler.cluster)
+        self.metrics.record_decision(time.monotonic() - task.open_task.opened_at)
+        task.log_row = self._task_log.begin_row(task.open_task, view, self._scheduler.cluster)
         task.initial_summary = self._summarise(task, plan)
         self._tasks[task.id] = task
         try:
@@ -190,11 +204,11 @@ class Station:
             self.end(task, "ok")
 
     def cancel_if_unfinished(self, task: LiveTask) -> None:
-        """Whoever started a task calls this once they no longer wait for it."""
+        """Stop a task's work. Whoever started it calls this once they no longer wait for it."""
         self.end(task, "cancelled")
 
     def end(self, task: LiveTask, outcome: Outcome, problem: str = "") -> None:
-        """The first call decides the outcome, and later ones do nothing."""
+        """End a task. The first call decides its outcome, and later ones do nothing."""
         if self._tasks.pop(task.id, None) is None:
             return
         task.close(outcome, problem)
@@ -202,8 +216,8 @@ class Station:
             assembling.cancel()
         if outcome != "ok":
             self._scheduler.close_task(task.open_task)
-        self.metrics.ended(task)
-        self._task_log.add(task, [client.name for client in self.workers.clients])
+        self.metrics.record_task_end(task)
+        self._task_log.add_row(task, [client.name for client in self.workers.clients])
         self.on_task_end()
         logger.info("request %s: %s after %.3f s", task.id, outcome, task.makespan_s)
 
@@ -211,9 +225,8 @@ class Station:
 
     async def plan(self, spec: ImageSpec) -> Plan:
         """What the policy would do with this request now. Nothing runs."""
-        prepared = await self.prepare(
-            await checked_spec(spec, self.config.limits), time.monotonic()
-        )
+        spec = await checked_spec(spec, self.config.limits)
+        prepared = await self.prepare(spec, time.monotonic())
         task = ImageTask("plan", prepared, time.monotonic())
         task.demand = task.demand._replace(user="", deadline_s=None)
         open_task, view = self._open_task(task)
@@ -229,25 +242,28 @@ class Station:
         return turn_delay_s(images, self._scheduler.typical_image_s(shape))
 
     def fraction_drawn(self, task: LiveTask) -> float | None:
-        """How much of it the workers have drawn, by estimate. None while all of it only waits."""
-        now, images = time.monotonic(), task.demand.images
-        begun = [
+        """An estimate of how much of a task is drawn, or None if no worker has begun it."""
+        now = time.monotonic()
+        drawn_in_running_batches = [
             worker.running.images * share
             for worker in self.workers.cluster.workers
             if worker.running and worker.running.task_id == task.id
             if (share := worker.share_drawn(now)) is not None
         ]
-        back = images - len(task.open_task.missing)
-        if not (begun or back):
+        returned_images = task.demand.images - len(task.open_task.missing)
+        if not (drawn_in_running_batches or returned_images):
             return None
-        return min((back + sum(begun)) / images, 1)
+        return min((returned_images + sum(drawn_in_running_batches)) / task.demand.images, 1)
 
     def _open_task(self, task: LiveTask) -> tuple[OpenTask, View]:
         """The scheduler's task and its view, with nothing sent yet."""
-        demand, shape = task.demand, task.demand.shape
+        demand = task.demand
+        shape = demand.shape
         if not self.workers.cluster.able_workers(shape, demand.unable):
-            needs = " and ".join(map(repr, (shape.model, *shape.loras, *shape.other_files)))
-            needs = "all that this graph needs" if shape.graph else needs
+            if shape.graph:
+                needs = "all that this graph needs"
+            else:
+                needs = " and ".join(map(repr, (shape.model, *shape.loras, *shape.other_files)))
             raise TaskError("unavailable", f"no worker that is up has {needs}")
         now = time.monotonic()
         left_s = None
@@ -269,19 +285,24 @@ class Station:
         )
 
     def _deadline_per_image_s(self, shape: Shape) -> float:
-        """A server tells nothing of a model's size, so its first picture may take any time."""
+        """The default deadline for each image, which is longer for a remote model's first use.
+
+        A server tells nothing of a model's size, so its first picture may take any time.
+        """
         if self.workers.is_untimed_on_servers(shape):
             return max(self.config.deadline_per_image_s, _UNTIMED_DEADLINE_PER_IMAGE_S)
         return self.config.deadline_per_image_s
 
     def _summarise(self, task: LiveTask, plan: Plan) -> TaskSummary:
-        demand, clients = task.demand, self.workers.clients
+        demand = task.demand
+        clients = self.workers.clients
+        shards = [PlannedShard(clients[shard.worker].name, shard.images) for shard in plan.shards]
         deadline_s = float(demand.deadline_s or task.open_task.policy_task.deadline_s)
         return TaskSummary(
             id=task.id,
             model=demand.shape.model,
             policy=self.planner.name,
-            plan=tuple(PlannedShard(clients[s.worker].name, s.images) for s in plan.shards),
+            plan=tuple(shards),
             predicted_makespan_s=float(plan.makespan_s),
             makespan_s=0.0,
             deadline_s=deadline_s if math.isfinite(deadline_s) else 0.0,
@@ -294,7 +315,8 @@ class Station:
 @contextlib.asynccontextmanager
 async def _deadline(counted_from: float, deadline_s: float | None) -> AsyncIterator[None]:
     """What runs within is cancelled at the deadline, if there is one, and raises TaskError."""
-    timeout = asyncio.timeout(counted_from + deadline_s - time.monotonic() if deadline_s else None)
+    left_s = counted_from + deadline_s - time.monotonic() if deadline_s else None
+    timeout = asyncio.timeout(left_s)
     try:
         async with timeout:
             yield

@@ -38,7 +38,7 @@ class TaskLog:
             make_folder(folder)
             self._flushing = asyncio.create_task(self._keep_flushing(folder))
 
-    def describe(self, task: OpenTask, view: View, cluster: ClusterState) -> dict[str, Any]:
+    def begin_row(self, task: OpenTask, view: View, cluster: ClusterState) -> dict[str, Any]:
         """The part of a task's row that is known when it is planned."""
         if not self._folder:
             return {}
@@ -64,15 +64,21 @@ class TaskLog:
             "workers": list(map(_describe_worker, cluster.workers, view.backlog_s.tolist())),
         }
 
-    def add(self, task: LiveTask, nodes: list[str]) -> None:
-        """Once it has ended. `nodes` has the workers' names, by their indices."""
+    def add_row(self, task: LiveTask, nodes: list[str]) -> None:
+        """Complete and keep the row of a task that has ended.
+
+        `nodes` names the workers in order.
+        """
         if not self._folder:
             return
         planned = task.initial_summary
         ending = {
             "deadline_s": planned.deadline_s,
             "policy": planned.policy,
-            "plan": [{"worker": nodes.index(s.node), "images": s.images} for s in planned.plan],
+            "plan": [
+                {"worker": nodes.index(shard.node), "images": shard.images}
+                for shard in planned.plan
+            ],
             "predicted_makespan_s": planned.predicted_makespan_s,
             "makespan_s": task.makespan_s,
             "outcome": task.outcome,

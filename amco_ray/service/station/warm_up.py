@@ -23,13 +23,13 @@ def is_cached() -> bool:
     return all(map(is_in_cache, kernels))
 
 
-@quick_imports("scipy.linalg")  # which numba loads for matrix products, and we have none
+@quick_imports("scipy.linalg")  # numba loads it for matrix products, which are not used here
 def warm_up() -> None:
-    """Covers every kind of policy, since compiling at a swap would silence the heartbeats."""
+    """Compile for every kind of policy, since compiling at a swap would silence the heartbeats."""
     shape = Shape(1, 1)
     cluster = ClusterState(1, np.random.default_rng())
     cluster.apply_report(0, WorkerQueue(CostModel(1.0, 1.0, shape, 1), 0.0).report(0.0), [], 0.0)
-    task = Task(0, 1.0, 1, 1.0)
+    task = Task(0, size_mbit=1.0, images=1, deadline_s=1.0)
     view = cluster.view(QueuedBatch("", "", 1, shape, 0.0), 1.0, 0.0)
     shard_s(1, 1.0, 1.0, 1)
     for method in METHODS:

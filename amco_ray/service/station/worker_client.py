@@ -44,11 +44,14 @@ class WorkerObserver(Protocol):
     def on_reply(self, batch: SentBatch, reply: BatchReply) -> None: ...
 
     def on_lost(self, worker: int, blame: bool) -> None:
-        """With `blame`, the batch that it was running may have been the cause."""
+        """The worker is gone.
+
+        With `blame`, the batch that it was running may have been the cause.
+        """
 
 
 class WorkerClient:
-    """Sends a station's batches to one worker, and watches that worker's heartbeats.
+    """A station's connection to one worker, which carries batches and watches its heartbeats.
 
     A worker that is frozen or cut off gives no error, so it counts as lost when it goes silent.
     """
@@ -72,6 +75,11 @@ class WorkerClient:
         self._staging: dict[str, asyncio.Event] = {}  # set once a prompt's files have gone ahead
         self._spawn(self._watch_heartbeats())
 
+    @property
+    def server_problem(self) -> str:
+        """Why the worker's remote server cannot be used now. Usually it is empty."""
+        return self.profile.problem if self.profile else ""
+
     def send(self, batch: SentBatch, request: DrawRequest, helpers: dict[int, Node]) -> None:
         def call() -> Awaitable[BatchReply]:
             return self._worker.run(batch.as_message(time.monotonic()), request, helpers)
@@ -84,18 +92,24 @@ class WorkerClient:
         stage: Callable[[], Awaitable[PromptRequest]],
         on_event: Callable[[PromptEvent], None],
     ) -> "asyncio.Task[None]":
-        """`stage` sends its files ahead. What this returns is done once the call has ended."""
-        self._staging[batch.id] = staged = asyncio.Event()
+        """Send a batch of a ComfyUI prompt, once `stage` has sent its input files to the server.
+
+        The returned task is done once the call has ended.
+        """
+        staged = asyncio.Event()
+        self._staging[batch.id] = staged
 
         async def call() -> BatchReply:
             request = await stage()
             staged.set()
             now = time.monotonic()
             reply = await self._worker.run_prompt(batch.as_message(now), request, on_event)
-            staging_s = now - batch.sent_at  # which says nothing of the link to the worker
+            # Staging counts as time at the worker, so that it is not taken for a slow network.
+            staging_s = now - batch.sent_at
             return reply._replace(held_s=reply.held_s + staging_s)
 
-        self._batch_calls[batch.id] = running = self._spawn(self._run(batch, call))
+        running = self._spawn(self._run(batch, call))
+        self._batch_calls[batch.id] = running
         running.add_done_callback(lambda _: self._staging.pop(batch.id).set())
         return running
 
@@ -154,8 +168,10 @@ class WorkerClient:
                 self._observer.on_reply(batch, reply)
 
     async def _fetch_profile(self, ask: Callable[[], Awaitable[tuple[int, WorkerProfile]]]) -> None:
-        version, profile = await _answer_to(ask) or (0, None)
-        if profile and version > self._profile_version:
+        if not (answer := await _answer_to(ask)):
+            return
+        version, profile = answer
+        if version > self._profile_version:
             self._profile_version = version
             self.profile = profile
             self._observer.on_profile(self.index, profile)
@@ -185,7 +201,7 @@ class WorkerClient:
         while not stream.done():
             left_s = self._heard_at + SILENCE_S - time.monotonic()
             if left_s < 0:
-                # If this process was the one that stood still, heartbeats wait unread.
+                # This process may itself have been paused. Let it read any waiting heartbeat.
                 await asyncio.sleep(_RECONNECT_S / 10)
                 if time.monotonic() > self._heard_at + SILENCE_S:
                     return
@@ -193,7 +209,7 @@ class WorkerClient:
 
 
 async def _answer_to(call: Callable[[], Awaitable[T]], timeout_s: float = SILENCE_S) -> T | None:
-    """None if the call fails. The watch on heartbeats deals with a worker that is gone."""
+    """The call's result, or None if it fails. The watch on heartbeats deals with a lost worker."""
     with contextlib.suppress(Exception):
         async with asyncio.timeout(timeout_s):
             return await call()

@@ -27,10 +27,14 @@ class WorkerPool:
     ) -> None:
         self.clients: list[WorkerClient] = []
         self.default_model = DefaultModel()
-        self.catalogue = Catalogue([], configured=False, default=None)
+        self.catalogue = Catalogue([], default_is_configured=False, default=None)
         self.graph_needs: Mapping[str, Container[str]] = {}
-        """Those that each worker meets, by its name. A ComfyUI front sets this, and the next."""
+        """The needs of callers' graphs that each worker meets, by its name.
+
+        A ComfyUI front sets it.
+        """
         self.on_profile_change: Callable[[str, WorkerProfile], None] = lambda name, profile: None
+        """Called with a worker's name and its new profile. A ComfyUI front sets it."""
         self._config = config
         self._cluster = cluster
         self._connect = connect
@@ -84,13 +88,16 @@ class WorkerPool:
         Raises TaskError if no worker is up.
         """
         self._check_any_up()
-        if self._config.has_folders and not self.catalogue.knows(model, loras, vae):
+        if self._config.has_folders and not self.catalogue.can_use_all(model, loras, vae):
             await self.rescan()
         self.default_model.freeze()  # a caller now depends on it, so it may no longer change
         return self.catalogue
 
     async def rescan(self) -> Catalogue:
-        """Callers share one rescan, so a flood of wrong names costs the workers little."""
+        """The catalogue, once the workers have scanned their disks again.
+
+        Callers share one scan, so a flood of wrong names costs the workers little.
+        """
         self._check_any_up()
         if not self._rescanning or self._rescanning.done():
             rescans = [self.clients[worker].rescan() for worker in self._cluster.up_workers()]
@@ -101,7 +108,7 @@ class WorkerPool:
     async def look_up_model(self, name: str | None) -> ModelInfo:
         """The model that a caller means by this name. Raises as `look_up` does, or NotFound."""
         catalogue = await self.look_up(name)
-        listed_name, _ = catalogue.model(name)
+        listed_name, _ = catalogue.resolve_model(name)
         return catalogue.models[listed_name]
 
     def is_untimed_on_servers(self, shape: Shape) -> bool:
@@ -125,4 +132,8 @@ class WorkerPool:
         profiles = [client.profile for client in self.clients if client.profile]
         # What a node has read in a model's files comes before what a server's names suggest.
         profiles.sort(key=lambda profile: profile.remote)
-        self.catalogue = Catalogue(profiles, bool(self._config.model), self.default_model.name)
+        self.catalogue = Catalogue(
+            profiles,
+            default_is_configured=bool(self._config.model),
+            default=self.default_model.name,
+        )

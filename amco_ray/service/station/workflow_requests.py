@@ -13,15 +13,22 @@ _UNNAMED: dict[str, Any] = {
     "prompt": "",
     "negative_prompt": "",
     "loras": (),
-    **dict.fromkeys(("size", "steps", "guidance_scale", "sampler", "scheduler", "vae", "strength")),
+    "size": None,
+    "steps": None,
+    "guidance_scale": None,
+    "sampler": None,
+    "scheduler": None,
+    "vae": None,
+    "strength": None,
 }
 _KEPT_UNLESS_NAMED = ("size", "steps", "guidance_scale", "strength")
 
 
 def fitted_to_workflow(spec: ImageSpec, name: str, workflow: WorkflowInfo) -> ImageSpec:
-    """Before its defaults are filled in. What the workflow cannot take goes, with a warning.
+    """The request without the settings that the workflow cannot take, and with a warning for each.
 
-    Raises FieldError if the picture would then not be of the kind that was asked for.
+    This comes before the defaults are filled in. Raises FieldError if the picture would not be of
+    the kind that was asked for.
     """
     if spec.strength == 0:  # nothing is drawn
         return spec
@@ -38,7 +45,8 @@ def fitted_to_workflow(spec: ImageSpec, name: str, workflow: WorkflowInfo) -> Im
         f"The workflow {name} has no input for {setting}, so that was not used."
         for setting in unused
     ]
-    if spec.count > len(spec.images or [None]) and "seed" not in workflow.settings:
+    has_variants = spec.count > max(len(spec.images), 1)  # only their seeds set those apart
+    if has_variants and "seed" not in workflow.settings:
         warnings.append(f"The workflow {name} has no input for seed, so its pictures may be alike.")
     spec = replace(spec, **unused)
     left = [

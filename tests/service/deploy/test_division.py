@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from amco_ray.service.config import load_service
-from amco_ray.service.deploy.embedded import _gpus, divide_machine
+from amco_ray.service.deploy.embedded import _usable_gpus, divide_machine
 
 
 def test_a_machine_is_divided_by_its_gpus_or_else_its_cores():
@@ -12,8 +12,8 @@ def test_a_machine_is_divided_by_its_gpus_or_else_its_cores():
 
     assert shares(["cuda:0", "cuda:1"]) == [("cuda:0", 4, 8000), ("cuda:1", 4, 0)]
     assert shares([]) == [(None, 4, 8000), (None, 4, 0)]
-    own = {"name": "b", "device": "cpu", "port": 9}
-    assert shares(["cuda:0"], nodes=["a", own])[1] == ("cpu", 4, 9)
+    with_own_settings = {"name": "b", "device": "cpu", "port": 9}
+    assert shares(["cuda:0"], nodes=["a", with_own_settings])[1] == ("cpu", 4, 9)
 
 
 @pytest.mark.parametrize(
@@ -29,4 +29,4 @@ def test_of_the_gpus_that_ray_counts_only_torchs_are_used(monkeypatch, cuda, mps
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
-    assert _gpus(load_service(device=device), {"CPU": 8.0, "GPU": 1.0}) == expected
+    assert _usable_gpus(load_service(device=device), {"CPU": 8.0, "GPU": 1.0}) == expected

@@ -50,7 +50,8 @@ def test_the_example_in_the_docs_plans_and_draws(nodes):
 
 
 def test_a_handle_takes_the_routes_fields_and_counts_as_they_do(nodes):
-    station, url = amco_ray.station_handle("a"), nodes[0].url
+    station = amco_ray.station_handle("a")
+    url = nodes[0].url
     before = metric(url, "amco_requests_total", outcome="ok")
     assert station.plan.remote(3, steps=5).result()["plan"] == [{"node": "a", "images": 3}]
     reply = station.generate.remote("x", n=2, seed=7).result()
@@ -91,7 +92,7 @@ def test_what_a_worker_makes_at_its_start_can_be_freed(nodes):
     (worker,) = (actor for actor in actors if "amco-worker-a" in actor["name"])
 
     def collectable_kinds(_):
-        return {type(each).__name__ for each in gc.get_objects()}
+        return {type(tracked).__name__ for tracked in gc.get_objects()}
 
     kinds = ray.get(ray.get_actor(**worker).__ray_call__.remote(collectable_kinds))
     assert "EmulatedBackend" in kinds

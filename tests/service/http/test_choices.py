@@ -22,6 +22,10 @@ def txt2img(local, user="me", **fields):
     return local.http.post("/sdapi/v1/txt2img", json=fields, auth=(user, "-")).json()
 
 
+def progress(local, user="me"):
+    return local.http.get("/sdapi/v1/progress", auth=(user, "-")).json()
+
+
 def choose(local, model, user="me"):
     body = {"sd_model_checkpoint": model}
     local.http.post("/sdapi/v1/options", json=body, auth=(user, "-")).raise_for_status()
@@ -75,6 +79,7 @@ def test_an_interrupt_ends_what_is_being_drawn_and_the_rest_goes_on(route):
         for count in (1, 2, 3):
             asked.append(pool.submit(txt2img, local))
             eventually(lambda count=count: local.backlog() == count)
+        eventually(lambda: progress(local)["progress"])
         status = local.http.post(f"/sdapi/v1/{route}", auth=("me", "-")).status_code
         release.set()
         assert (status, [len(each.result()["images"]) for each in asked]) == (200, [0, 1, 1])
@@ -87,12 +92,8 @@ def test_progress_shows_no_steps_while_work_only_waits():
         for count, user in enumerate(("drawn", "waiting"), 1):
             pool.submit(txt2img, local, user)
             eventually(lambda count=count: local.backlog() == count)
-
-        def progress(user):
-            return local.http.get("/sdapi/v1/progress", auth=(user, "-")).json()
-
-        eventually(lambda: progress("drawn")["state"]["sampling_step"])
-        waiting = progress("waiting")
+        eventually(lambda: progress(local, "drawn")["state"]["sampling_step"])
+        waiting = progress(local, "waiting")
         release.set()
     shown = [waiting["state"][key] for key in ("job_count", "sampling_step", "sampling_steps")]
     assert (waiting["progress"], shown) == (0, [1, 0, 0])

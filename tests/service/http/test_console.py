@@ -75,7 +75,7 @@ def test_the_console_asks_for_the_key_and_shows_refusals(page):
 def test_a_running_request_outlasts_a_reload(page):
     with Local(backend := Scripted()) as local:
         release = threading.Event()
-        backend.before = lambda order: release.wait(30)
+        backend.before = lambda request: release.wait(30)
         page.goto(local.url)
         page.get_by_label("Prompt", exact=True).fill("kept")
         page.get_by_role("button", name="Generate", exact=True).click()
@@ -175,7 +175,8 @@ def test_pasted_text_fills_the_form_and_says_what_is_left_out(page):
         expect(page.locator("#seed")).to_have_value("2")
         assert drawn_by(page, backend).prompt == ""
 
-        (info := PngImagePlugin.PngInfo()).add_text("workflow", '{"nodes": []}')
+        info = PngImagePlugin.PngInfo()
+        info.add_text("workflow", '{"nodes": []}')
         drop(page, "comfy.png", saved(noise(), pnginfo=info))
         expect(page.locator("#taken")).to_contain_text("holds a ComfyUI workflow")
         expect(page.locator("#mask")).to_be_visible()
@@ -195,3 +196,29 @@ def test_the_console_shows_where_each_model_is_and_its_name_stays_text(page):
             [f"device{READ}", f"cache{LOADED}, {CACHED}"]
         )
         assert page.problems == []
+
+
+def test_a_cancelled_request_says_so_and_its_job_is_deleted(page):
+    with Local(backend := Scripted()) as local:
+        release = threading.Event()
+        backend.before = lambda request: release.wait(30)
+        page.goto(local.url)
+        page.get_by_role("button", name="Generate", exact=True).click()
+        expect(page.locator(".outcome")).to_contain_text("0 of 8")
+        page.get_by_role("button", name="Cancel").click()
+        expect(page.locator(".result .error")).to_have_text("cancelled")
+        expect(page.locator(".tile")).to_have_count(0)
+        eventually(lambda: local.http.get("/v1/jobs").json()["data"] == [])
+        release.set()
+
+
+def test_a_job_that_fails_shows_its_cause(page):
+    def fail(request):
+        raise RuntimeError("the pipeline broke")
+
+    with Local(backend := Scripted()) as local:
+        backend.before = fail
+        page.goto(local.url)
+        page.get_by_role("button", name="Generate", exact=True).click()
+        expect(page.locator(".result .error")).to_contain_text("the pipeline broke")
+        expect(page.locator(".result.waiting")).to_have_count(0)

@@ -132,7 +132,7 @@ def hold_large_pictures(monkeypatch):
             done = original(edit, *arguments)
             if edit.size == (2100, 2100):
                 held.append(edit)
-                release.wait(10)
+                release.wait(30)
             return done
 
         monkeypatch.setattr(Redrawing, method, slowly)

@@ -93,7 +93,7 @@ def test_progress_and_interrupt_concern_the_caller_alone():
         eventually(local.backlog)
         asked.append(pool.submit(client(local, "other").txt2img, **SIZE))
         eventually(lambda: local.backlog() == 2)
-        assert client(local).get_progress()["progress"] > 0
+        eventually(lambda: client(local).get_progress()["progress"] > 0)
         assert client(local, "idle").get_progress()["state"]["job_count"] == 0
         client(local).interrupt()
         assert asked[0].result().images == []

@@ -9,7 +9,7 @@ import webuiapi
 from PIL import Image
 
 from amco_ray.service.http.sdapi.choices import CallerChoices
-from amco_ray.service.http.sdapi.images import _steps_done
+from amco_ray.service.http.sdapi.progress import _steps_done
 from amco_ray.service.messages import DrawRequest, HiresPass
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.harness import Local

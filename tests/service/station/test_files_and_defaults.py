@@ -11,7 +11,8 @@ from amco_ray.service.station.catalogue import Catalogue
 from tests.builders import box_mask, noise, saved
 from tests.commands import DATA
 from tests.service.harness import Local, metric
-from tests.service.station.test_jobs import ended, held_after, post
+from tests.service.station.holding import held_after
+from tests.service.station.test_jobs import ended, post
 from tests.service.stocked import MODELS, Stocked, arrived, model
 
 
@@ -75,7 +76,7 @@ def test_a_model_answers_to_its_path_within_another_programs_sub_folder():
     models = {name: model(f"Stable-diffusion/{path}.safetensors") for name, path in paths.items()}
     catalogue = Catalogue([Stocked(models).profile], False, None)
     for name, path in paths.items():
-        assert catalogue.model(f"{path}.safetensors".replace("/", "\\"))[0] == name
+        assert catalogue.resolve_model(f"{path}.safetensors".replace("/", "\\"))[0] == name
 
 
 def test_a_models_own_files_come_before_a_guess(local):

@@ -7,7 +7,8 @@ import pytest
 from amco_ray.service.config import Emulation
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted
-from tests.service.station.test_jobs import ASYNC, ended, held_after, post
+from tests.service.station.holding import held_after
+from tests.service.station.test_jobs import ASYNC, ended, move_store_clock, post
 
 
 def order_drawn(local, backend, jobs):
@@ -71,14 +72,13 @@ def test_a_job_whose_model_is_gone_holds_up_no_other_and_goes_on_when_it_is_back
         assert ended(local, stuck)["amco"]["model"] == "b"
 
 
-def test_a_job_that_no_worker_takes_up_within_its_lifetime_fails():
-    with Local(backend := Scripted(), limits={"queued_images": 1, "stored_s": 1.5}) as local:
+def test_a_job_that_no_worker_takes_up_within_its_lifetime_fails(monkeypatch):
+    with Local(backend := Scripted(), limits={"queued_images": 1, "stored_s": 1000}) as local:
         release = held_after(backend, 0)
         _, late = post(local), post(local)
-        assert (
-            "within its lifetime"
-            in eventually(lambda: local.http.get(late).json()["error"])["message"]
-        )
+        move_store_clock(monkeypatch, ahead_s=1000)
+        error = eventually(lambda: local.http.get(late).json()["error"])
+        assert "within its lifetime" in error["message"]
         release.set()
 
 

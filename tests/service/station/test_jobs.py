@@ -7,13 +7,14 @@ import itertools
 import json
 import os
 import shutil
+import socket
 import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
-import httpx
 import openai
 import pytest
 
@@ -24,16 +25,16 @@ from amco_ray.service.station.jobs.writer import JobWriter
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import DATA, eventually, plain_http
 from tests.service.harness import Local, Scripted, metric
+from tests.service.station.holding import Release, held_after, wait_until_worker_has
 
 ASYNC = {"prefer": "respond-async"}
 STORE = "amco_ray.service.station.jobs.files"
 
 
-def held_after(backend, batches):
-    """From so many batches on, the backend waits for the returned event."""
-    release, began = threading.Event(), []
-    backend.before = lambda order: began.append(order) or len(began) <= batches or release.wait(30)
-    return release
+def move_store_clock(monkeypatch, ahead_s):
+    """From now on, the clock by which jobs expire is so far ahead."""
+    clock = SimpleNamespace(time=lambda: time.time() + ahead_s)
+    monkeypatch.setattr("amco_ray.service.station.jobs.store.time", clock)
 
 
 def post(local, n=1, prompt="x", **more):
@@ -41,6 +42,17 @@ def post(local, n=1, prompt="x", **more):
     assert response.status_code == 202, response.text
     assert response.headers["location"] == f"/v1/jobs/{response.json()['id']}"
     return response.headers["location"]
+
+
+def open_request(local, body, headers=()):
+    """A connection on which a request for images has been sent. Closing it is a disconnect."""
+    text = json.dumps(body)
+    headers = {"host": "x", "content-type": "application/json", **dict(headers)}
+    headers["content-length"] = len(text)
+    head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+    connection = socket.create_connection(("127.0.0.1", urlsplit(local.url).port))
+    connection.sendall(f"POST /v1/images/generations HTTP/1.1\r\n{head}\r\n{text}".encode())
+    return connection
 
 
 def ended(local, job):
@@ -92,7 +104,10 @@ def test_deleting_a_job_stops_it_and_leaves_nothing(tmp_path):
         job = post(local, 32, "a secret", user="someone")
         eventually(lambda: local.http.get(job).json()["progress"]["done"])
         assert b"a secret" in on_disk(tmp_path) and b"someone" not in on_disk(tmp_path)
+        release.wait_until_held()
+        wait_until_worker_has(local, 24)
         assert local.http.delete(job).json()["status"] == "cancelled"
+        wait_until_worker_has(local, 8)
         release.set()
         eventually(lambda: local.backlog() == 0)
         assert local.http.get(job).status_code == 404
@@ -155,8 +170,8 @@ def test_a_retry_with_the_same_key_is_free_and_another_request_is_refused(header
         assert local.generate(3, "once", keyed).status_code == 422
 
 
-def test_links_need_no_key_cannot_be_guessed_and_expire(tmp_path):
-    with Local(Scripted(), key="k", state_dir=tmp_path, limits={"stored_s": 2}) as local:
+def test_links_need_no_key_cannot_be_guessed_and_expire(tmp_path, monkeypatch):
+    with Local(Scripted(), key="k", state_dir=tmp_path, limits={"stored_s": 1000}) as local:
         client = openai.OpenAI(base_url=f"{local.url}/v1", api_key="k")
         ask = {"prompt": "x", "n": 2, "extra_body": {"seed": 1}}
         expected = opened(client.images.generate(**ask).data[1].b64_json)
@@ -164,6 +179,7 @@ def test_links_need_no_key_cannot_be_guessed_and_expire(tmp_path):
         picture = plain_http("GET", url)
         assert (picture.headers["content-type"], opened(picture.content)) == ("image/png", expected)
         assert plain_http("GET", url.replace("/1_", "/0_")).status_code == 404
+        move_store_clock(monkeypatch, ahead_s=1000)
         eventually(lambda: plain_http("GET", url).status_code == 404)
         eventually(lambda: b"PNG" not in on_disk(tmp_path))
 
@@ -221,15 +237,22 @@ def test_the_jobs_behind_links_can_be_listed_and_deleted():
 def test_a_disconnect_while_a_job_is_stored_leaves_none_that_cannot_be_found(
     tmp_path, monkeypatch, headers, listed
 ):
-    gone, fsync = threading.Event(), os.fsync
+    release = Release()
+    fsync = os.fsync
+
+    def held_fsync(file):
+        release.hold_here()
+        fsync(file)
+
     with Local(Scripted(), state_dir=tmp_path) as local:
         local.http.delete(post(local))
-        monkeypatch.setattr(os, "fsync", lambda file: gone.wait(30) and fsync(file))
-        with pytest.raises(httpx.ReadTimeout):
-            body = {"prompt": "x", "response_format": "url"}
-            local.http.post("/v1/images/generations", json=body, headers=headers, timeout=0.5)
+        monkeypatch.setattr(os, "fsync", held_fsync)
+        with open_request(local, {"prompt": "x", "response_format": "url"}, headers) as connection:
+            release.wait_until_held()
+            connection.shutdown(socket.SHUT_WR)
+            assert connection.recv(1) == b""  # the station has seen it go, and has not answered
         local.generate()
-        gone.set()
+        release.set()
         local.http.delete(post(local))  # which is written after it
         assert len(local.http.get("/v1/jobs").raise_for_status().json()["data"]) == listed
         assert len(list(tmp_path.rglob("job_*"))) == listed

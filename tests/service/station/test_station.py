@@ -1,10 +1,7 @@
 """Queues, faults and the log, seen over HTTP."""
 
-import socket
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from urllib.parse import urlsplit
 
 import openai
 import pytest
@@ -14,13 +11,8 @@ from amco_ray.files.task_log import read_log
 from tests.builders import random_policy_file
 from tests.commands import eventually
 from tests.service.harness import Local, Scripted, metric
-
-
-def hold(backend, prompt):
-    """Makes that prompt's batches wait until the returned event is set."""
-    release = threading.Event()
-    backend.before = lambda order: order.prompt == prompt and release.wait(30)
-    return release
+from tests.service.station.holding import hold, wait_until_worker_has
+from tests.service.station.test_jobs import open_request
 
 
 def makers(response):
@@ -37,7 +29,7 @@ def test_workers_measure_themselves_and_follow_a_slowdown():
             return node["setup_s"] + node["per_image_s"]
 
         before_s = measured()
-        backend.before = lambda order: time.sleep(0.45)
+        backend.before = lambda order: time.sleep(3 * before_s)
         for _ in range(4):
             local.generate()
         assert 0.15 <= before_s < measured() / 2
@@ -48,16 +40,21 @@ def test_one_image_overtakes_the_rest_of_a_large_job():
     with Local(backend) as local, ThreadPoolExecutor() as pool:
         release = hold(backend, "large")
         large = pool.submit(local.generate, 32, "large")
-        eventually(lambda: local.backlog() == 32)
+        release.wait_until_held()
+        wait_until_worker_has(local, 32)
         small = pool.submit(local.generate, 1, "small")
-        eventually(lambda: local.backlog() == 33)
+        wait_until_worker_has(local, 33)
         release.set()
         assert len(makers(large.result()) + makers(small.result())) == 33
         assert backend.batches[-5:] == [("large", 8), ("small", 1), *[("large", 8)] * 3]
 
 
 def test_an_idle_worker_takes_over_queued_images():
-    with Local(Scripted(), Scripted(), policy="local") as local:
+    busy = Scripted(per_image_s=0.05)
+    idle = Scripted(per_image_s=0.01)
+    with Local(busy, idle, policy="local") as local:
+        release = hold(busy, "x")
+        idle.before = lambda order: release.set()
         response = local.generate(32)
         assert response.json()["amco"]["plan"] == [{"node": "w0", "images": 32}]
         moved = metric(local.url, "amco_taken_over_images_total")
@@ -80,9 +77,9 @@ def test_a_batch_is_halved_when_memory_runs_out():
 def test_a_hopeless_deadline_gets_429_and_nothing_runs():
     backend = Scripted(per_image_s=0.1)
     with Local(backend) as local:
-        response = local.generate(40, "late", deadline_s=0.5)
+        response = local.generate(40, "late", steps=150, deadline_s=4)  # it would take 30 s
         assert (response.status_code, response.json()["error"]["code"]) == (429, "overloaded")
-        assert int(response.headers["retry-after"]) >= 4
+        assert int(response.headers["retry-after"]) >= 23
         assert "late" not in dict(backend.batches)
         assert metric(local.url, "amco_requests_total", outcome="refused") == 1
 
@@ -93,12 +90,13 @@ def test_a_task_that_runs_out_of_time_says_so_and_is_dropped(stream):
     with Local(backend) as local:
         release = hold(backend, "late")
         client = openai.OpenAI(base_url=f"{local.url}/v1", api_key="-")
-        with pytest.raises(openai.APIError, match="deadline of 1 s passed"):
+        with pytest.raises(openai.APIError, match="deadline of 3 s passed"):
             list(
                 client.images.generate(
-                    prompt="late", n=16, stream=stream, extra_body={"deadline_s": 1}
+                    prompt="late", n=16, stream=stream, extra_body={"deadline_s": 3}
                 )
             )
+        wait_until_worker_has(local, 8)
         release.set()
         eventually(lambda: local.backlog() == 0)
         assert "late" not in dict(backend.batches)
@@ -117,17 +115,16 @@ def test_too_much_queued_work_is_refused():
         assert len(makers(first.result())) == 8
 
 
-@pytest.mark.parametrize("stream", ["false", "true"])
+@pytest.mark.parametrize("stream", [False, True])
 def test_a_disconnect_stops_the_work_at_the_next_step(stream):
     backend = Scripted(per_image_s=0.2)
     with Local(backend) as local:
-        release, steps = hold(backend, "gone"), backend.steps
-        body = f'{{"prompt": "gone", "n": 24, "stream": {stream}}}'
-        head = "POST /v1/images/generations HTTP/1.1\r\nHost: x\r\nContent-Type: application/json"
-        with socket.create_connection(("127.0.0.1", urlsplit(local.url).port)) as connection:
-            connection.sendall(f"{head}\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
-            eventually(lambda: local.backlog() == 24)
-        eventually(lambda: local.backlog() == 8)
+        release = hold(backend, "gone")
+        with open_request(local, {"prompt": "gone", "n": 24, "stream": stream}):
+            release.wait_until_held()
+            wait_until_worker_has(local, 24)
+        steps = backend.steps
+        wait_until_worker_has(local, 8)
         release.set()
         eventually(lambda: local.backlog() == 0)
         assert backend.steps == steps + 1
@@ -165,7 +162,7 @@ def test_one_broken_worker_does_not_fail_requests():
 
 def test_a_worker_that_answers_but_makes_no_progress_counts_as_failed():
     stuck = Scripted()
-    with Local(stuck, Scripted(), stall_s=0.5) as local:
+    with Local(stuck, Scripted(), stall_s=2, policy="local") as local:
         expected = local.generate(8, "stuck", seed=3).json()["data"]
         release = hold(stuck, "stuck")
         response = local.generate(8, "stuck", seed=3)

@@ -23,7 +23,7 @@ from amco_ray.service.station.jobs.job import Job, JobOptions, JobProgress, NewJ
 from amco_ray.service.station.jobs.router import JobRouter
 from amco_ray.service.station.station import Station
 
-_DOCUMENTED: dict[str, Any] = {
+_OPENAPI_REPLIES: dict[str, Any] = {
     "response_model": ImagesReply,
     "responses": {200: {"content": {"text/event-stream": {}}}, 202: {"model": JobReply}},
 }
@@ -46,15 +46,15 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
                 return accepted_reply(progress)
             stream = ResultStream(jobs.stream_results(job.id), spec.output_format, job)
         if body.stream:
-            event_type = (
-                "image_edit.completed" if spec.has_uploads else "image_generation.completed"
-            )
-            return stream.event_reply(event_type, request)
+            kind = "image_edit" if spec.has_uploads else "image_generation"
+            return stream.event_reply(f"{kind}.completed", request)
         return await stream.whole_reply(request)
 
     async def spec_of(body: ImageRequest, request: Request) -> ImageSpec:
-        has_uploads = type(body) is not GenerationRequest  # which are slow to read
-        spec = await asyncio.to_thread(body.to_spec) if has_uploads else body.to_spec()
+        if type(body) is GenerationRequest:
+            spec = body.to_spec()
+        else:  # it has uploads, which are slow to read
+            spec = await asyncio.to_thread(body.to_spec)
         user = body.user or body.safety_identifier or caller_name(request)
         return replace(spec, user=station.user_id(user))
 
@@ -70,7 +70,7 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
             spec=spec,
             arrived_at=request.state.arrived_at,
             options=options,
-            # A caller who holds the line, or has set a deadline, would rather be refused than wait.
+            # A caller who stays connected, or has a deadline, would rather be refused than wait.
             queue_if_busy=prefers_async(request) and not spec.deadline_s,
         )
         job = await jobs.create(new_job)
@@ -78,7 +78,7 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
             request.state.cleanup.callback(jobs.delete_unless_succeeded, job.id)
         return job
 
-    @router.post("/generations", **_DOCUMENTED)
+    @router.post("/generations", **_OPENAPI_REPLIES)
     async def generate(body: GenerationRequest, request: Request) -> Response:
         """Make n images from a prompt."""
         return await respond(body, request)
@@ -87,9 +87,9 @@ def image_routes(station: Station, jobs: JobRouter) -> APIRouter:
         """Make n variants of one picture: inpainting with a mask or a hole, else image-to-image."""
         return await respond(body, request)
 
-    add_form_or_json_route(router, "/edits", edit, JsonEditRequest, respond, **_DOCUMENTED)
+    add_form_or_json_route(router, "/edits", edit, JsonEditRequest, respond, **_OPENAPI_REPLIES)
 
-    @router.post("/repairs", **_DOCUMENTED)
+    @router.post("/repairs", **_OPENAPI_REPLIES)
     async def repair(body: Annotated[RepairRequest, _MULTIPART], request: Request) -> Response:
         """Repaint the masked part of many pictures as one task. All other pixels stay the same."""
         return await respond(body, request)

@@ -17,9 +17,26 @@ _LONGEST_KEY = 255
 # A stored job's fingerprint must match a retry's after an upgrade too. So these fields, and the
 # text that is made of them, never change. A later field counts only where it is not at its default.
 _FINGERPRINTED = (
-    *("prompt", "seed", "count", "seeds", "negative_prompt", "model", "loras", "sampler", "size"),
-    *("steps", "guidance_scale", "deadline_s", "images", "masks", "soft_mask", "strength"),
-    *("output_format", "quality", "user", "warnings"),
+    "prompt",
+    "seed",
+    "count",
+    "seeds",
+    "negative_prompt",
+    "model",
+    "loras",
+    "sampler",
+    "size",
+    "steps",
+    "guidance_scale",
+    "deadline_s",
+    "images",
+    "masks",
+    "soft_mask",
+    "strength",
+    "output_format",
+    "quality",
+    "user",
+    "warnings",
 )
 
 
@@ -31,7 +48,10 @@ def prefers_async(request: Request) -> bool:
 async def job_options_if_needed(
     body: ImageRequest, spec: ImageSpec, request: Request
 ) -> JobOptions | None:
-    """A request needs a job to be polled, for its links, or for a retry to find. Else None."""
+    """How the request is to be kept as a job, or None if it needs none.
+
+    It needs a job if it will be polled, if it asks for links, or if a retry must find it.
+    """
     if prefers_async(request) and body.stream:
         raise ApiError("a job cannot be streamed; leave out stream, or respond-async", "stream")
     links = body.response_format == "url"
@@ -46,7 +66,7 @@ async def job_options_if_needed(
 
 
 def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOptions) -> str:
-    """Of what was asked, and so without any seed that was drawn for it."""
+    """A hash of what the caller asked for, without any random seed that the service chose."""
     uploads = [_sha256(upload.data) for upload in spec.uploads]
     asked = vars(replace(spec, seed=0, seeds=(), images=(), masks=(), user=""))
     defaults = vars(ImageSpec("", 0))
@@ -62,14 +82,16 @@ def _fingerprint(path: str, body: ImageRequest, spec: ImageSpec, options: JobOpt
 
 
 def _loras_text(loras: tuple[Lora, ...]) -> str:
-    """As Python wrote the tuple when a Lora had only a name and a scale."""
+    """The LoRAs as release 0.2 wrote them, when a Lora had only a name and a scale."""
     texts = [
         f"Lora(name={lora.name!a}, scale={lora.scale!a})"
         if lora.text_scale is None
         else f"{lora!a}"
         for lora in loras
     ]
-    return f"({', '.join(texts)}{',' if len(texts) == 1 else ''})"
+    if len(texts) == 1:
+        return f"({texts[0]},)"
+    return f"({', '.join(texts)})"
 
 
 def _sha256(data: bytes) -> str:

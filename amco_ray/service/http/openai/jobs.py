@@ -32,7 +32,7 @@ class RunningNode(BaseModel):
 
 
 class ComfyPrompt(BaseModel):
-    """What a job has besides, if it was queued at the ComfyUI port."""
+    """The extra fields of a job that was queued at the ComfyUI port."""
 
     prompt_id: str
     number: float
@@ -89,7 +89,7 @@ def job_routes(jobs: JobRouter) -> APIRouter:
         return JSONResponse(
             {
                 "object": "list",
-                "data": [_listed(job) for job in page.jobs],
+                "data": [_listed_job(job) for job in page.jobs],
                 "first_id": page.jobs[0].id if page.jobs else None,
                 "last_id": page.jobs[-1].id if page.jobs else None,
                 "has_more": page.has_more,
@@ -100,8 +100,9 @@ def job_routes(jobs: JobRouter) -> APIRouter:
     @router.get("/v1/jobs/{job_id}", response_model=JobReply)
     async def get_job(job_id: str, request: Request) -> Response:
         """How far a job has come, and its images once it has succeeded."""
-        job, results = progress = await jobs.get(job_id)
-        reply = _described(progress)
+        progress = await jobs.get(job_id)
+        job, results = progress
+        reply = _job_reply(progress)
         if job.status == "succeeded":
             pictures = [
                 await jobs.fetch_data_unless_linked(job, result) for result in in_order(results)
@@ -112,13 +113,13 @@ def job_routes(jobs: JobRouter) -> APIRouter:
     @router.get("/v1/jobs/{job_id}/images/{index}", response_class=Response)
     async def get_image(job_id: str, index: int) -> Response:
         """One of a job's images, as soon as it is finished."""
-        await jobs.check_exists(job_id)  # so that a job which is gone says so
+        await jobs.check_exists(job_id)  # so that the error for a missing job names the job
         return _picture_file(await jobs.picture(job_id, index))
 
     @router.delete("/v1/jobs/{job_id}", response_model=JobReply)
     async def delete_job(job_id: str) -> Response:
         """Cancel a job, and remove all that is kept of it."""
-        return PictureJson(_described(await jobs.delete(job_id))).response()
+        return PictureJson(_job_reply(await jobs.delete(job_id))).response()
 
     @router.get("/files/{name}", include_in_schema=False)
     async def get_file(name: str) -> Response:
@@ -131,10 +132,10 @@ def job_routes(jobs: JobRouter) -> APIRouter:
 
 def accepted_reply(progress: JobProgress) -> Response:
     headers = {"Location": f"/v1/jobs/{progress.job.id}", "Preference-Applied": "respond-async"}
-    return JSONResponse(_described(progress), 202, headers)
+    return JSONResponse(_job_reply(progress), 202, headers)
 
 
-def _listed(job: Job) -> dict[str, Any]:
+def _listed_job(job: Job) -> dict[str, Any]:
     spec = job.spec
     listed = {
         "id": job.id,
@@ -145,10 +146,12 @@ def _listed(job: Job) -> dict[str, Any]:
         "progress": {"done": job.pictures_done, "total": job.spec.count},
         "error": ApiError.of(TaskError(*job.error)).body()["error"] if job.error else None,
     }
-    return listed | {"comfy": _prompt_of(job, spec)} if isinstance(spec, PromptSpec) else listed
+    if isinstance(spec, PromptSpec):
+        listed["comfy"] = _comfy_prompt(job, spec)
+    return listed
 
 
-def _prompt_of(job: Job, spec: PromptSpec) -> dict[str, Any]:
+def _comfy_prompt(job: Job, spec: PromptSpec) -> dict[str, Any]:
     results = job.prompt_results
     started = min((result.started for result in results), default=None)
     return {
@@ -164,10 +167,10 @@ def _prompt_of(job: Job, spec: PromptSpec) -> dict[str, Any]:
     }
 
 
-def _described(progress: JobProgress) -> dict[str, Any]:
+def _job_reply(progress: JobProgress) -> dict[str, Any]:
     job, results = progress
     amco = amco_object(job.summary, in_order(results)) if job.summary else None
-    return _listed(job) | {"amco": amco}
+    return _listed_job(job) | {"amco": amco}
 
 
 def _picture_file(picture: JobPicture) -> Response:

@@ -35,10 +35,10 @@ def model_routes(station: Station) -> APIRouter:
         }
 
     def with_nodes(kind: str, names: Iterable[str]) -> list[dict[str, Any]]:
-        return [
-            {"id": name, "nodes": [c.name for c in workers.clients if _has(c, kind, name)]}
-            for name in names
-        ]
+        def nodes_with(name: str) -> list[str]:
+            return [client.name for client in workers.clients if _has_file(client, kind, name)]
+
+        return [{"id": name, "nodes": nodes_with(name)} for name in names]
 
     @router.get("/models")
     async def models() -> dict[str, Any]:
@@ -55,13 +55,14 @@ def model_routes(station: Station) -> APIRouter:
     @router.get("/models/{name:path}")
     async def model(name: str) -> dict[str, Any]:
         """The model that a request with this name would get."""
-        listed_name, _ = (await workers.look_up(name)).model(name)
+        catalogue = await workers.look_up(name)
+        listed_name, _ = catalogue.resolve_model(name)
         return describe(listed_name)
 
     return router
 
 
-def _has(worker: WorkerClient, kind: str, name: str) -> bool:
-    """`kind` is a field of its profile."""
+def _has_file(worker: WorkerClient, kind: str, name: str) -> bool:
+    """Whether the worker has a usable file of this name. `kind` names a field of its profile."""
     files = getattr(worker.profile, kind, None) or {}
     return name in files and not files[name].problem

@@ -18,7 +18,7 @@ from amco_ray.service.station.image_spec import ImageSpec
 from amco_ray.service.station.jobs.job import Job, link_token
 from amco_ray.service.station.results import ImageResult, TaskSummary, amco_object, in_order
 
-# OpenAI's types require it in events. Nothing here is counted in tokens.
+# OpenAI's types require `usage` in events. Nothing here is counted in tokens.
 _NO_USAGE = {
     "input_tokens": 0,
     "input_tokens_details": {"image_tokens": 0, "text_tokens": 0},
@@ -78,7 +78,7 @@ class ImagesReply(BaseModel):
 
 
 def image_data(result: ImageResult, job: Job | None, request: Request) -> dict[str, Any]:
-    """An ImageData, for PictureJson."""
+    """One picture's ImageData, with its bytes left for PictureJson to encode."""
     if not (job and job.options.as_links):
         return {"b64_json": result.data}
     assert isinstance(job.spec, ImageSpec)
@@ -90,13 +90,14 @@ class ResultStream(NamedTuple):
     """A request's pictures as they come, and the two ways to send them."""
 
     results: AsyncIterator[tuple[ImageResult, TaskSummary]]
-    """Each with its task's summary at that moment."""
+    """Each picture, with its task's summary at the moment when it was finished."""
     output_format: ImageFormat
     job: Job | None = None
 
     async def whole_reply(self, request: Request) -> Response:
         arrivals = [arrival async for arrival in self.results]
-        results, summary = in_order(result for result, _ in arrivals), arrivals[-1][1]
+        results = in_order(result for result, _ in arrivals)
+        _, summary = arrivals[-1]
         reply = {
             "created": int(self.job.created if self.job else time.time()),
             "output_format": self.output_format,
@@ -126,5 +127,5 @@ class ResultStream(NamedTuple):
                 async for part in PictureJson(event).stream(head, b"\n\n"):
                     yield part
         except (TaskError, UserError) as error:
-            request.state.outcome = getattr(error, "outcome", "invalid")
+            request.state.outcome = error.outcome if isinstance(error, TaskError) else "invalid"
             yield f"event: error\ndata: {json.dumps(ApiError.of(error).body())}\n\n".encode()

@@ -39,8 +39,8 @@ _MAX_REFERENCES = 16
 _LONGEST_FILE_NAME = 200
 _IGNORED = "Ignored, with a warning."
 _REFUSED = "Refused."
-# What is accepted to no effect, with the values that ask for nothing anyway.
-_NEUTRAL: dict[str, tuple[object, ...]] = {
+# The fields that are ignored, each with the values that ask for nothing and so need no warning.
+_NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "quality": ("auto", "standard"),
     "style": (),
     "moderation": ("auto",),
@@ -48,7 +48,7 @@ _NEUTRAL: dict[str, tuple[object, ...]] = {
     "complexity": (),
     "partial_images": (0,),
 }
-_JPG = BeforeValidator(lambda name: "jpeg" if name == "jpg" else name)
+_JPG_IS_JPEG = BeforeValidator(lambda name: "jpeg" if name == "jpg" else name)
 Seed = Annotated[int, Field(ge=-1, le=MAX_SEED)]
 
 
@@ -63,7 +63,7 @@ class ImageRequest(StrictBody):
     )
     guidance_scale: float | None = Field(None, ge=0, le=50)
     deadline_s: float | None = Field(None, gt=0, le=1e6)
-    output_format: Annotated[ImageFormat, _JPG, ANY_CASE] = "png"
+    output_format: Annotated[ImageFormat, _JPG_IS_JPEG, ANY_CASE] = "png"
     output_compression: int = Field(100, ge=0, le=100, description="Quality of JPEG and WebP.")
     stream: bool = Field(False, description="Send each image as an event when it is finished.")
     response_format: Annotated[Literal["b64_json", "url"], ANY_CASE] = "b64_json"
@@ -92,7 +92,7 @@ class ImageRequest(StrictBody):
     markup: Any = Field(None, description=_REFUSED)
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
         fields = without_nulls(fields)
         gather_form_loras(fields)
         return fields
@@ -103,17 +103,17 @@ class ImageRequest(StrictBody):
         raise ValueError("is not supported: there are no animations, vector images or markup")
 
     def to_spec(self) -> ImageSpec:
-        """For uploads this reads the files, which can be slow."""
+        """The request that this body stands for. It reads any uploads, which can be slow."""
         ignored = [
             name
-            for name, neutral in _NEUTRAL.items()
+            for name, neutral in _NEUTRAL_VALUES.items()
             if getattr(self, name) not in (None, *neutral)
         ]
         if self.output_format == "png" and self.output_compression != 100:
             ignored.append("output_compression")
         return ImageSpec(
-            self.prompt,
-            seed_or_random(self.seed),
+            prompt=self.prompt,
+            seed=seed_or_random(self.seed),
             negative_prompt=self.negative_prompt,
             model=self.model,
             loras=tuple(lora.to_lora() for lora in self.loras),
@@ -149,8 +149,8 @@ class _FromPictures(ImageRequest):
     soft_mask: bool = Field(False, description="Blend the mask's greys, and do not cut at half.")
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        fields = super().tidy(fields)
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        fields = super().normalise(fields)
         if any(name.partition("[")[0] == "hires" for name in fields):  # a form has hires[scale]
             advice = "to enlarge a picture, edit it with a larger size"
             raise FieldError(f"hires: it is only for text-to-image; {advice}", "hires")
@@ -222,7 +222,8 @@ class BytesEditRequest(_Edit):
     mask: StrictBytes | None = None
 
     def files(self) -> tuple[list[Upload], list[Upload]]:
-        return [Upload("", self.image)], [] if self.mask is None else [Upload("", self.mask)]
+        masks = [] if self.mask is None else [Upload("", self.mask)]
+        return [Upload("", self.image)], masks
 
 
 class Reference(StrictBody):
@@ -245,8 +246,9 @@ class JsonEditRequest(_Edit):
     mask: Reference | None = None
 
     def files(self) -> tuple[list[Upload], list[Upload]]:
-        images = [each.upload("images") for each in self.images]
-        return images, [self.mask.upload("mask")] if self.mask else []
+        images = [reference.upload("images") for reference in self.images]
+        masks = [self.mask.upload("mask")] if self.mask else []
+        return images, masks
 
 
 class RepairRequest(_Uploads):
@@ -257,7 +259,8 @@ class RepairRequest(_Uploads):
 
     def to_spec(self) -> ImageSpec:
         spec = super().to_spec()
-        count, masks = len(spec.images), len(spec.masks)
+        count = len(spec.images)
+        masks = len(spec.masks)
         if masks not in (1, count):
             raise FieldError(f"{count} images need one mask, or one each, not {masks}", "mask")
         if self.seeds and len(self.seeds) != count:

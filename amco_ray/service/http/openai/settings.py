@@ -24,7 +24,7 @@ def _usual_upscaler_spelling(name: Any) -> Any:
 
 
 def _layers_from_the_end(clip_skip: int) -> int:
-    """ComfyUI counts the same layers from -1."""
+    """CLIP skip as a positive number. ComfyUI counts the same layers from -1."""
     if not clip_skip:
         raise ValueError(f"must be from 1, which is the last layer, to {MAX_CLIP_SKIP}")
     return abs(clip_skip)
@@ -48,7 +48,7 @@ class HiresField(StrictBody):
     size: SizeText = Field("auto", description="The picture's WIDTHxHEIGHT, in place of scale.")
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return without_nulls(fields)
 
     @model_validator(mode="after")
@@ -80,7 +80,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _as_lora_list(value: Any) -> Any:
-    """A form carries JSON as text. A bare name will do too."""
+    """The LoRAs as a list of objects. One may also come as a bare name, or as JSON in a form."""
     loras = []
     for item in _as_list(value):
         if isinstance(item, str) and item[:1] in "[{":
@@ -96,7 +96,10 @@ LoraList = Annotated[list[LoraField], BeforeValidator(_as_lora_list)]
 
 
 def gather_form_loras(fields: dict[str, Any]) -> None:
-    """OpenAI's client writes a list into a form as `loras[][name]`, `loras[][scale]` and so on."""
+    """Turn a form's `loras[][name]`, `loras[][scale]` and so on into one field, `loras`.
+
+    That is how OpenAI's client writes a list into a form.
+    """
     if "loras[][name]" not in fields:
         return
     loras = [{"name": name} for name in _as_list(fields.pop("loras[][name]"))]

@@ -38,8 +38,10 @@ class Choices(NamedTuple):
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Choices":
-        """Raises ValueError if it is damaged."""
-        model, vae, clip_skip = (stored.get(name) for name in cls._fields)
+        """Read one caller's entry in the file. Raises ValueError if it is damaged."""
+        model = stored.get("model")
+        vae = stored.get("vae")
+        clip_skip = stored.get("clip_skip")
         if clip_skip is not None and not 1 <= int(clip_skip) <= MAX_CLIP_SKIP:
             raise ValueError(clip_skip)
         return cls(
@@ -53,7 +55,7 @@ class Choices(NamedTuple):
 
 
 class CallerChoices:
-    """What each caller has chosen at this station, in a file that outlasts it.
+    """What each caller has chosen at this station, kept in a file so that it outlasts a restart.
 
     The file has only keyed hashes of the callers. It is written when a choice changes.
     """
@@ -83,8 +85,9 @@ class CallerChoices:
     async def choose(self, caller: str, choices: Choices) -> None:
         if self.of(caller) == choices and not self._write_problem:
             return
-        self._choices.pop(self._hashed(caller), None)
-        self._choices[self._hashed(caller)] = choices
+        key = self._hashed(caller)
+        self._choices.pop(key, None)  # so that it becomes the newest
+        self._choices[key] = choices
         if len(self._choices) > _MAX_CALLERS:
             del self._choices[next(iter(self._choices))]
         if not self._read_problem:
@@ -101,7 +104,7 @@ class CallerChoices:
             check_version("caller choices", stored["format_version"], self._path)
             self._hash_key = str(stored["hash_key"])
             self._choices = {
-                caller: Choices.from_stored(own) for caller, own in stored["callers"].items()
+                caller: Choices.from_stored(fields) for caller, fields in stored["callers"].items()
             }
         except UserError:
             raise
@@ -110,10 +113,11 @@ class CallerChoices:
 
     async def _save(self) -> None:
         async with self._writing:
+            callers = {caller: chosen.to_stored() for caller, chosen in self._choices.items()}
             stored = {
                 "format_version": VERSIONS["caller choices"],
                 "hash_key": self._hash_key,
-                "callers": {caller: own.to_stored() for caller, own in self._choices.items()},
+                "callers": callers,
             }
             try:
                 await asyncio.to_thread(private_folder, self._path.parent)

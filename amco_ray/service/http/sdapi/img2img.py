@@ -56,9 +56,9 @@ class Img2Img(DrawingBody):
         data = (await _upload(self.mask, "mask")).data
         mask = await on_picture_thread(await measure_work(data), self._convert_mask, data, limits)
         if mask is None:
-            blank = "The mask is blank, so it was not used, and the whole picture was redrawn."
-            if spec.strength == 0:
+            if spec.strength == 0:  # nothing is redrawn
                 return spec
+            blank = "The mask is blank, so it was not used, and the whole picture was redrawn."
             return replace(unmasked, warnings=(*spec.warnings, blank))
         if self.inpainting_fill != 1 and self.denoising_strength < 1:
             unused = "inpainting_fill has no effect here: the masked part starts from the original."
@@ -66,7 +66,10 @@ class Img2Img(DrawingBody):
         return replace(spec, masks=(Upload("", mask),))
 
     def _convert_mask(self, data: bytes, limits: Limits) -> bytes | None:
-        """None if it is blank. Here what is opaque repaints, which is the reverse of OpenAI's."""
+        """The mask as a blurred grey picture in which white repaints, or None if it is blank.
+
+        If it has transparent parts, the opaque ones repaint, which is the reverse of OpenAI's rule.
+        """
         try:
             picture = open_picture(data, "the mask", limits.input_pixels)
         except UserError as error:

@@ -13,10 +13,14 @@ from amco_ray.service.station.results import ImageResult
 
 _VERSION = f"amco-ray {version('amco-ray')}"
 # Features that we lack, and hashes that we do not work out.
-_CONSTANT: dict[str, Any] = {
-    **dict.fromkeys(("face_restoration_model", "sd_model_hash", "sd_vae_hash")),
-    **dict.fromkeys(("restore_faces", "is_using_inpainting_conditioning"), False),
-    **dict.fromkeys(("seed_resize_from_w", "seed_resize_from_h"), -1),
+_FIXED_INFO: dict[str, Any] = {
+    "face_restoration_model": None,
+    "sd_model_hash": None,
+    "sd_vae_hash": None,
+    "restore_faces": False,
+    "is_using_inpainting_conditioning": False,
+    "seed_resize_from_w": -1,
+    "seed_resize_from_h": -1,
     "subseed_strength": 0,
     "index_of_first_image": 0,
     "styles": [],
@@ -27,16 +31,20 @@ _CONSTANT: dict[str, Any] = {
 def generation_info(
     body: DrawingBody, prepared: PreparedRequest, results: list[ImageResult]
 ) -> dict[str, Any]:
-    """All but `infotexts`. With hires fix, its size is the first pass's."""
-    spec, drawn = prepared.spec, prepared.draw_request
+    """Every key of `info` but `infotexts`. With hires fix, the size is the first pass's."""
+    spec = prepared.spec
+    drawn = prepared.draw_request
     seeds = [result.seed for result in results]
     width, height = spec.size if spec.hires and spec.size else prepared.recipes[0].size
     sampler = drawn.sampler or "Default"
     if drawn.scheduler == "karras":
         sampler = KARRAS_NAMES.get(sampler, sampler)
-    strength = drawn.strength if spec.has_uploads else drawn.hires and drawn.hires.strength
-    subseed = (body.model_extra or {}).get("subseed")  # it has no effect at a strength of 0
-    subseed = seed_or_random(subseed if type(subseed) is int and abs(subseed) <= MAX_SEED else None)
+    strength = None
+    if spec.has_uploads:
+        strength = drawn.strength
+    elif drawn.hires:
+        strength = drawn.hires.strength
+    subseed = _subseed(body)
     return {
         "prompt": body.prompt,
         "all_prompts": [body.prompt] * len(results),
@@ -58,12 +66,20 @@ def generation_info(
         "denoising_strength": strength,
         "extra_generation_params": _extra_parameters(prepared, strength),
         "job_timestamp": time.strftime("%Y%m%d%H%M%S"),
-        **_CONSTANT,
+        **_FIXED_INFO,
     }
 
 
+def _subseed(body: DrawingBody) -> int:
+    """The caller's subseed, or a random one. It is only reported, and changes no picture."""
+    subseed = (body.model_extra or {}).get("subseed")
+    is_valid = type(subseed) is int and abs(subseed) <= MAX_SEED
+    return seed_or_random(subseed if is_valid else None)
+
+
 def _extra_parameters(prepared: PreparedRequest, strength: float | None) -> dict[str, Any]:
-    hires, schedule = prepared.spec.hires, prepared.draw_request.scheduler
+    hires = prepared.spec.hires
+    schedule = prepared.draw_request.scheduler
     extra: dict[str, Any] = {}
     if strength is not None:
         extra["Denoising strength"] = strength

@@ -14,13 +14,19 @@ _DEFAULT_RHO = {"karras": 7.0, "polyexponential": 1.0}
 _SCHEDULES_FROM_MODEL = ("normal", "uniform", "sgm_uniform", "simple", "ddim_uniform", "beta")
 # Only workers open the files, so their vectors are not counted here.
 _EMBEDDING = {
-    **dict.fromkeys(("step", "sd_checkpoint", "sd_checkpoint_name")),
-    **dict.fromkeys(("shape", "vectors"), 0),
+    "step": None,
+    "sd_checkpoint": None,
+    "sd_checkpoint_name": None,
+    "shape": 0,
+    "vectors": 0,
 }
 
 
 def _sampler_menu() -> list[dict[str, Any]]:
-    """AUTOMATIC1111's aliases are like ComfyUI's names, but begin with `k_`."""
+    """The list of samplers.
+
+    AUTOMATIC1111's aliases are like ComfyUI's names, but begin with `k_`.
+    """
     menu = []
     for name, sampler in SAMPLERS.items():
         aliases = [f"k_{sampler.aliases[0].replace('_ancestral', '_a')}", *sampler.aliases]
@@ -45,7 +51,7 @@ _FIXED_MENUS: dict[str, Any] = {
         for name, label in SCHEDULES.items()
     ],
     "upscalers": [
-        {"name": name, **dict.fromkeys(("model_name", "model_path", "model_url")), "scale": 1}
+        {"name": name, "model_name": None, "model_path": None, "model_url": None, "scale": 1}
         for name in ("None", *UPSCALERS)
         if name not in _LATENT_UPSCALERS
     ],
@@ -62,7 +68,7 @@ def sdapi_list_routes(station: Station) -> APIRouter:
     @router.get("/sd-models")
     async def models() -> list[dict[str, Any]]:
         """The models."""
-        unknown = dict.fromkeys(("hash", "sha256", "config"))
+        unknown = {"hash": None, "sha256": None, "config": None}
         return [
             {"title": name, "model_name": name, "filename": info.path, **unknown}
             for name, info in (await workers.rescan()).usable_models.items()

@@ -27,12 +27,13 @@ def sdapi_option_routes(station: Station, choices: CallerChoices) -> APIRouter:
 
     @router.post("/options")
     async def set_options(options: dict[str, Any], request: Request) -> None:
-        """Choose those for this caller's /sdapi requests to this station alone."""
+        """Choose a checkpoint, VAE or CLIP skip for this caller's requests to this station."""
         check_settings(options)
         caller = sdapi_caller(request)
         changes: dict[str, Any] = {}
         if name := options.get("sd_model_checkpoint"):
-            changes["model"], _ = (await workers.look_up(str(name))).model(str(name))
+            catalogue = await workers.look_up(str(name))
+            changes["model"], _ = catalogue.resolve_model(str(name))
         # Clients post back all that they got, so `Automatic` and 1 leave each model its defaults.
         if clip_skip := clip_skip_in(options):
             changes["clip_skip"] = None if clip_skip == 1 else clip_skip
@@ -40,7 +41,8 @@ def sdapi_option_routes(station: Station, choices: CallerChoices) -> APIRouter:
         if vae and vae != choices.of(caller).vae:
             vae = vae_choice(vae)
             if vae and vae != BUILT_IN_VAE:
-                vae = (await workers.look_up(vae=vae)).vae(vae)
+                catalogue = await workers.look_up(vae=vae)
+                vae = catalogue.resolve_vae(vae)
             changes["vae"] = vae
         await choices.choose(caller, choices.of(caller)._replace(**changes))
 

@@ -61,20 +61,23 @@ def png_info_routes() -> APIRouter:
 
 
 def _reply(body: PngInfoRequest) -> dict[str, Any]:
-    field, source = ("image", "the image") if body.image else ("text", "the text")
+    field = "image" if body.image else "text"
+    source = f"the {field}"
     try:
-        found: EmbeddedText | None = EmbeddedText(whole_characters(body.text), {})
         if body.image:
             found = read_embedded_text(decode_data(body.image, field), source)
+        else:
+            found = EmbeddedText(whole_characters(body.text), {})
         if found is None:
             raise UserError("the image is not a picture in any format that is read here")
-        parameters = _upstream_parameters(found.parameters, source)
+        parameters = _automatic1111_parameters(found.parameters, source)
     except UserError as error:
         raise FieldError(str(error), field) from None
     try:
         amco = request_like(found, source, samplers)._asdict()
-    except UserError as error:  # as upstream, a picture with no settings is no error
-        amco = {"request": None, "warnings": [f"T{str(error)[1:]}."]}
+    except UserError as error:  # as in AUTOMATIC1111, a picture with no settings is no error
+        message = str(error)
+        amco = {"request": None, "warnings": [f"{message[:1].upper()}{message[1:]}."]}
     items, left_out = _items_that_fit(found.others)
     if left_out:
         amco["warnings"].append(f"Texts left out of items, as they are too long: {left_out}.")
@@ -82,8 +85,12 @@ def _reply(body: PngInfoRequest) -> dict[str, Any]:
 
 
 def _items_that_fit(texts: dict[str, str]) -> tuple[dict[str, str], int]:
-    """And how many do not. Compressed texts could make a reply far larger than its request."""
-    items, room = {}, MAX_CHARACTERS
+    """The texts that fit in a reply, and how many were left out.
+
+    Compressed texts could otherwise make a reply far larger than its request.
+    """
+    items = {}
+    room = MAX_CHARACTERS
     for name, text in texts.items():
         if len(name) + len(text) <= room:
             items[name] = text
@@ -91,8 +98,8 @@ def _items_that_fit(texts: dict[str, str]) -> tuple[dict[str, str], int]:
     return items, len(texts) - len(items)
 
 
-def _upstream_parameters(text: str, source: str) -> dict[str, Any]:
-    """Values stay text, and a size becomes two, as `Size-1` and `Size-2`."""
+def _automatic1111_parameters(text: str, source: str) -> dict[str, Any]:
+    """The settings in a text. Values stay text, and a size becomes `Size-1` and `Size-2`."""
     prompt, negative_prompt, settings = read_parameters(text, source)
     parameters = dict(_IMPLIED)
     for name, value in settings.items():

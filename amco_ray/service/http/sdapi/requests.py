@@ -43,7 +43,7 @@ class DrawingBody(Body):
     send_images: bool = True
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
         return without_nulls(fields)
 
     async def to_spec(self, chosen: Choices, workers: WorkerPool, limits: Limits) -> ImageSpec:
@@ -121,7 +121,7 @@ class DrawingBody(Body):
 
 
 def _is_on(script: Any) -> bool:
-    """Clients list scripts that they have turned off, in one of a few ways."""
+    """Whether a script is turned on. Clients also list those that are off, in a few ways."""
     arguments = script.get("args") if isinstance(script, dict) else script
     if not isinstance(arguments, list):
         return bool(arguments)

@@ -10,6 +10,7 @@ from amco_ray.errors import FieldError
 from amco_ray.pictures.upscalers import Upscaler, upscaler_named
 from amco_ray.service.config import Limits
 from amco_ray.service.http.sdapi.requests import LONGEST_SIDE, DrawingBody
+from amco_ray.service.http.sdapi.settings import MAX_WARNINGS
 from amco_ray.service.profiles import WorkflowInfo
 from amco_ray.service.station.image_spec import (
     LEAST_HIRES_STRENGTH,
@@ -18,8 +19,7 @@ from amco_ray.service.station.image_spec import (
     ImageSpec,
 )
 
-_OF_HIRES = re.compile(r"enable_hr|hr_.*|denoising_strength")
-_MAX_WARNINGS = 20
+_HIRES_FIELD = re.compile(r"enable_hr|hr_.*|denoising_strength")
 
 
 class Txt2Img(DrawingBody):
@@ -34,21 +34,21 @@ class Txt2Img(DrawingBody):
     denoising_strength: float = Field(0.75, description="Of the second pass.")
 
     @classmethod
-    def tidy(cls, fields: dict[str, Any]) -> dict[str, Any]:
-        """While hires fix is off, clients send its fields with any values."""
-        fields = super().tidy(fields)
+    def normalise(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """Drop the fields of hires fix while it is off, since clients then send any values."""
+        fields = super().normalise(fields)
         if fields.get("enable_hr"):
             return fields
-        return {name: value for name, value in fields.items() if not _OF_HIRES.fullmatch(name)}
+        return {name: value for name, value in fields.items() if not _HIRES_FIELD.fullmatch(name)}
 
     async def _with_route_fields(
         self, spec: ImageSpec, workflow: WorkflowInfo | None, limits: Limits
     ) -> ImageSpec:
         if not self.enable_hr:
             return spec
-        size = (
-            (self.hr_resize_x, self.hr_resize_y) if self.hr_resize_x or self.hr_resize_y else None
-        )
+        size = None
+        if self.hr_resize_x or self.hr_resize_y:
+            size = (self.hr_resize_x, self.hr_resize_y)
         self._check_within("hr_resize_x", 0, LONGEST_SIDE)
         self._check_within("hr_resize_y", 0, LONGEST_SIDE)
         self._check_within("hr_second_pass_steps", 0, limits.steps)
@@ -62,8 +62,9 @@ class Txt2Img(DrawingBody):
         warnings += [
             f"{name[:60]} was ignored: the second pass has the settings of the first."
             for name, value in (self.model_extra or {}).items()
-            if name.startswith(("hr_", "firstphase_")) and self._differs(name, value, spec)
-        ][:_MAX_WARNINGS]
+            if name.startswith(("hr_", "firstphase_"))
+            and self._differs_from_first_pass(name, value, spec)
+        ][:MAX_WARNINGS]
         hires = Hires(
             scale=Hires.scale if size else self.hr_scale,
             strength=max(self.denoising_strength, LEAST_HIRES_STRENGTH),
@@ -73,9 +74,9 @@ class Txt2Img(DrawingBody):
         )
         return replace(spec, hires=hires, warnings=(*spec.warnings, *warnings))
 
-    def _check_within(self, field: str, least: float, most: float) -> None:
-        if not least <= getattr(self, field) <= most:
-            raise FieldError(f"{field}: must be from {least} to {most}", field)
+    def _check_within(self, field: str, minimum: float, maximum: float) -> None:
+        if not minimum <= getattr(self, field) <= maximum:
+            raise FieldError(f"{field}: must be from {minimum} to {maximum}", field)
 
     def _upscaler(self) -> tuple[Upscaler, list[str]]:
         if upscaler := upscaler_named(self.hr_upscaler or Hires.upscaler):
@@ -86,7 +87,7 @@ class Txt2Img(DrawingBody):
             f"There is no upscaler {self.hr_upscaler[:60]!r} here; Lanczos was used."
         ]
 
-    def _differs(self, name: str, value: Any, spec: ImageSpec) -> bool:
+    def _differs_from_first_pass(self, name: str, value: Any, spec: ImageSpec) -> bool:
         """Whether a setting of the second pass asks for anything that the first does not have."""
         if isinstance(value, list) and len(value) == 1:  # as Forge has its modules
             value = value[0]

@@ -22,14 +22,17 @@ class KeyUse(NamedTuple):
 
     job: Job | None = None
     claimed: bool = False
-    """It is about to make a job with that key."""
+    """Whether the station is about to make a job with that key."""
 
 
 class JobsApi(Protocol):
     """All that other stations may ask of a station. None means that there is no such job."""
 
     async def get(self, job_id: str, skip_results: int, wait_s: float) -> JobProgress | None:
-        """With all but its first `skip_results` results. If that leaves none, it waits for one."""
+        """The job, with all but its first `skip_results` results.
+
+        If that leaves none, it waits up to `wait_s` for the job to change.
+        """
 
     async def picture(self, job_id: str, index: int) -> JobPicture | None: ...
 

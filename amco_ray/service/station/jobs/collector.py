@@ -25,7 +25,7 @@ class _Attempt(NamedTuple):
 
 
 class JobCollector:
-    """Follows each started job's task: it stores the pictures as they come, and then the end."""
+    """The follower of each started job's task. It stores the pictures, and then the job's end."""
 
     def __init__(self, station: Station, store: JobStore, on_requeued: Callable[[], None]) -> None:
         """`on_requeued` is called when a job must wait for another try."""
@@ -46,7 +46,10 @@ class JobCollector:
         return images
 
     def with_live_status(self, job: Job) -> Job:
-        """Report `running` once a worker has begun. Its row changes only at the first picture."""
+        """The job with what only its task knows, such as that a worker has begun.
+
+        Its stored row says `running` only from the first picture on.
+        """
         if not (job.unfinished and (attempt := self._attempts.get(job.id))):
             return job
         job = replace(job, running_on=attempt.task.running_on)
@@ -56,7 +59,10 @@ class JobCollector:
         return replace(job, status="running" if begun else "queued", summary=attempt.task.summary())
 
     def start_collecting(self, job: Job, task: LiveTask, requeue_on_fault: bool) -> None:
-        """With `requeue_on_fault`, a transient fault sends the job back to wait for another try."""
+        """Follow a job's task.
+
+        With `requeue_on_fault`, a passing fault gets the job another try.
+        """
         collecting = asyncio.create_task(self._collect(job, task, requeue_on_fault))
         self._attempts[job.id] = _Attempt(task, collecting)
 

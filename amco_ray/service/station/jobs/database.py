@@ -41,7 +41,7 @@ _TABLES = (
         record TEXT NOT NULL, PRIMARY KEY (job, arrival))""",
     "CREATE INDEX {place}.results_by_link ON results (link)",
 )
-# Only the columns of `jobs_by_status`, so that a long queue is read from that index alone.
+# This selects only the columns of `jobs_by_status`, so a long queue is read from that index alone.
 _UNFINISHED = "SELECT id, created, user, shape, images FROM {}.jobs WHERE status IN {}"
 _UNFINISHED_STATUSES = ("queued", "running")
 _NOT_IN_MEMORY = "id NOT IN (SELECT id FROM main.jobs)"
@@ -63,7 +63,7 @@ _decode_result = msgspec.json.Decoder(ImageResult).decode
 
 
 class WaitingJob(NamedTuple):
-    """As much of a waiting job as sets its turn."""
+    """The fields of a waiting job that set its turn."""
 
     id: str
     created: float
@@ -122,7 +122,7 @@ class JobDatabase:
         return JobProgress(job, [_decode_result(record) for (record,) in rows])
 
     def job_with_key(self, key: str) -> Job | None:
-        """A job that failed gives its key up, so that a retry tries again."""
+        """The job that has this key. A failed job does not count, so that a retry tries again."""
         return next(iter(self._jobs("key = ? AND status != 'failed'", key)), None)
 
     def job_with_picture(self, job_id: str, index: int) -> Job | None:
@@ -130,7 +130,7 @@ class JobDatabase:
         return self.job(job_id) if found else None
 
     def linked_picture(self, token: str) -> tuple[str, int] | None:
-        """Its job's id, and its index."""
+        """The job's id and the picture's index that a link's token stands for."""
         rows = self._rows("SELECT job, picture FROM all_results WHERE link = ?", token)
         return rows[0] if rows else None
 

@@ -23,7 +23,7 @@ from amco_ray.service.station.station import QueueFull, Station
 logger = logging.getLogger("ray.serve")
 
 _RETRY_S = 1.0  # other stations' tasks and returning workers make room too, and give no signal
-_CACHED_REQUESTS = 4
+_MAX_CACHED_REQUESTS = 4
 _REST_S = 0.02  # between rounds, so that tasks which end together share one
 
 
@@ -50,24 +50,28 @@ class JobDispatcher:
     def __init__(self, station: Station, store: JobStore) -> None:
         self.collector = JobCollector(station, store, self.wake)
         self.new_prompt_task: Callable[[Job, str, float], LiveTask] | None = None
-        """From a job, a task's id and its arrival. Prompts wait until a ComfyUI front sets it."""
+        """Makes a prompt's task from its job, a task id and an arrival time.
+
+        Prompts wait until a ComfyUI front sets it.
+        """
         self._station = station
         self._store = store
         self._being_added: set[str] = set()
         self._woken = asyncio.Event()
-        self._jobs_are_waiting = False  # for busy workers; if so, a new job queues behind them
+        # Whether jobs are waiting for busy workers. If so, a new job queues behind those jobs.
+        self._jobs_are_waiting = False
         station.on_task_end = self._on_task_end
         # Decoding is slow, so the last few jobs that were refused keep their prepared requests.
         self._prepared_cache: dict[str, PreparedRequest] = {}
         self._dispatching = asyncio.create_task(self._keep_dispatching())
 
     def wake(self) -> None:
-        """There may be a job in the store that has not been started."""
+        """Look for waiting jobs, since the store may have one that has not been started."""
         self._jobs_are_waiting = True
         self._woken.set()
 
     def close(self) -> None:
-        """What is unfinished goes on at the next start."""
+        """Stop all work. Unfinished jobs go on when the station next starts."""
         self._dispatching.cancel()
         for job_id in self.collector.job_ids:
             self.collector.stop(job_id)
@@ -79,7 +83,8 @@ class JobDispatcher:
         """
         self._store.check_quota(job)
         task = None
-        if not (queue_if_busy and self._jobs_are_waiting) or new_task.demand.goes_first:
+        must_wait = queue_if_busy and self._jobs_are_waiting and not new_task.demand.goes_first
+        if not must_wait:
             try:
                 self._station.start(new_task, record_refusal=not queue_if_busy)
                 task = new_task
@@ -118,7 +123,7 @@ class JobDispatcher:
                 verdicts = await self._dispatch()
             except Exception:
                 logger.exception("cannot start the waiting jobs")
-                verdicts = {_Verdict.LACKS_WORKERS}  # which tries again shortly
+                verdicts = {_Verdict.LACKS_WORKERS}  # so that there is another try shortly
             if not verdicts:
                 self._prepared_cache.clear()
             held_by_overload = bool(verdicts & {_Verdict.WORKERS_BUSY, _Verdict.QUEUE_FULL})
@@ -226,7 +231,7 @@ class JobDispatcher:
         except NotFound as error:
             raise TaskError("unavailable", str(error)) from None
         self._prepared_cache[job.id] = prepared
-        if len(self._prepared_cache) > _CACHED_REQUESTS:
+        if len(self._prepared_cache) > _MAX_CACHED_REQUESTS:
             del self._prepared_cache[next(iter(self._prepared_cache))]
         return prepared
 

@@ -16,7 +16,7 @@ from amco_ray.service.station.jobs.job import Job
 from amco_ray.service.station.jobs.prompt_job import PromptSpec
 
 OUTPUT_PREFIX = "output-"
-"""Of the files that a prompt has made."""
+"""The start of the name of each file that a prompt has made."""
 _UPLOAD_ROLES = ("images", "masks")
 _PROMPT_ROW = "prompt.json"
 
@@ -38,7 +38,7 @@ class JobFiles:
         return {path.name for path in self._folder.glob("job_*")}
 
     def create(self, job_id: str, spec: ImageSpec | PromptSpec) -> None:
-        """A job's folder, with its uploads or its graph."""
+        """Make a job's folder, and write its uploads or its graph there."""
         private_folder(self._folder / job_id)
         if isinstance(spec, PromptSpec):
             write_durably(self.prompt_row_path(job_id), spec.row)
@@ -60,7 +60,7 @@ class JobFiles:
         return self._folder / job_id
 
     def prompt_row_path(self, job_id: str) -> Path:
-        """A prompt that has ended is in the history for as long as it has this file."""
+        """The file with a prompt's graph. An ended prompt is in the history while this exists."""
         return self._folder / job_id / _PROMPT_ROW
 
     def prompt_row(self, job_id: str) -> bytes | None:
@@ -69,7 +69,7 @@ class JobFiles:
         return None
 
     def remove_leftovers(self, job: Job) -> None:
-        """Of a job that has ended: its uploads, and what a try that was cut short had copied."""
+        """Remove an ended job's uploads, and any files that an interrupted try had copied."""
         kept = {file.stored_as for result in job.prompt_results for file in result.files}
         for prefix in (*(f"{role}-" for role in _UPLOAD_ROLES), OUTPUT_PREFIX):
             for path in (self._folder / job.id).glob(f"{prefix}*"):
@@ -88,7 +88,7 @@ class JobFiles:
         self._unwritten.pop(job_id, None)
 
     def picture(self, job_id: str, index: int) -> bytes | None:
-        """None if its job has just been removed."""
+        """A picture's file, or None if its job has just been removed."""
         if data := self._unwritten.get(job_id, {}).get(index):
             return data
         with contextlib.suppress(FileNotFoundError):

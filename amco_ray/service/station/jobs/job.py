@@ -28,7 +28,7 @@ class JobOptions:
     """How a request wants to be kept."""
 
     on_disk: bool
-    """If not, it is kept in memory a short while, for a retry to find."""
+    """Whether it is stored. If not, it is kept in memory a short while, for a retry to find."""
     as_links: bool = False
     """Its pictures are handed out as links."""
     idempotency_hash: str | None = None
@@ -41,12 +41,12 @@ class NewJob(NamedTuple):
     """A request that is to become a job, on its way from the route to the dispatcher."""
 
     task_id: str
-    """For its task, if that starts at once. Any later start gets a new id."""
+    """The id of its task, if that starts at once. Any later start gets a new id."""
     spec: ImageSpec
     arrived_at: float
     options: JobOptions
     queue_if_busy: bool
-    """If not, it is like any other request: it starts at once, or is refused."""
+    """Whether it may wait for room. If not, it starts at once or is refused, like any request."""
 
 
 class JobError(NamedTuple):
@@ -66,18 +66,18 @@ class Job:
 
     id: str
     spec: ImageSpec | PromptSpec
-    """With the defaults of the day it was made. Once it is stored, its uploads have no data."""
+    """What was asked, with the defaults of its day. Once it is stored, its uploads have no data."""
     shape: Shape
     options: JobOptions
     created: float
     expires: float
     """Both are Unix times. At `expires`, a waiting job fails, and one that has ended is deleted."""
     size_bytes: int
-    """What it takes; or while it is unfinished, the most that it may come to take."""
+    """The room that it takes in the store. While it is unfinished, the most that it may take."""
     status: JobStatus = "queued"
     pictures_done: int = 0
     summary: TaskSummary | None = None
-    """Of its latest try."""
+    """The summary of its latest try."""
     error: JobError | None = None
     retried_after_failure: bool = False
     """It has had the one more try that a failure gets."""
@@ -86,7 +86,7 @@ class Job:
     prompt_results: tuple[PromptResult, ...] = ()
     """A prompt has these in place of the store's rows of results."""
     running_on: tuple[RunningPart, ...] = ()
-    """This is never stored."""
+    """Where a prompt is running now. This is never stored."""
 
     @property
     def is_prompt(self) -> bool:
@@ -110,19 +110,22 @@ class Job:
 
 
 class JobProgress(NamedTuple):
-    """A job, with those of its results that were asked for. They have no data."""
+    """A job, with those of its results that were asked for. The results have no picture data."""
 
     job: Job
     results: list[ImageResult]
 
 
 def created_now() -> float:
-    """Just as a job's id has it."""
+    """The Unix time, rounded to the microsecond as a job's id has it."""
     return round(time.time() * 1e6) / 1e6
 
 
 def new_job_id(station: str, created: float) -> str:
-    """It names its station, so any other can find it, and its time, so lists can go on from it."""
+    """A random id that also names the job's station and its time.
+
+    So any other station can find the job, and a list can go on after it even once it is deleted.
+    """
     return f"job_{round(created * 1e6):014x}{secrets.token_hex(16)}_{station}"
 
 
@@ -133,13 +136,13 @@ def created_of(job_id: str) -> float | None:
 
 
 def link_token(job_id: str, index: int) -> str:
-    """It shows one picture, and gives away neither the job's id nor any other picture's token."""
+    """The secret in one picture's link. It gives away neither the job's id nor any other token."""
     digest = hashlib.sha256(f"{job_id}/{index}".encode()).hexdigest()
     return f"{index}_{digest[:32]}_{station_of_job(job_id)}"
 
 
 def station_of_job(job_id: str) -> str | None:
-    """None if this is no job's id."""
+    """The name of the station that keeps the job, or None if this is no job's id."""
     found = _JOB_ID.fullmatch(job_id)
     return found["station"] if found else None
 

@@ -34,16 +34,28 @@ class LocalJobs:
     def __init__(self, station: Station) -> None:
         self._station = station
         folder = station.config.state_folder / "jobs" / station.name
-        store = JobStore(folder, station.config.limits, on_job_end=station.metrics.job_ended)
+        store = JobStore(folder, station.config.limits, on_job_end=station.metrics.record_job_end)
         self.store = store
         self.dispatcher = JobDispatcher(station, store)
         self._collector = self.dispatcher.collector
         self._claimed_keys: set[str] = set()
         self._tidying = asyncio.create_task(self._keep_tidy())
-        quota, watch = store.quota, station.metrics.watch
-        watch("jobs_unfinished", "Jobs that are queued or running.", lambda: quota.unfinished_jobs)
-        watch("job_store_bytes", "Taken by stored jobs, or set aside.", lambda: quota.stored_bytes)
-        watch("job_store_ratio", "That over the cap, or over the disk's room.", store.fullness)
+        self._add_gauges()
+
+    def _add_gauges(self) -> None:
+        add_gauge = self._station.metrics.add_gauge
+        quota = self.store.quota
+        add_gauge(
+            "jobs_unfinished", "Jobs that are queued or running.", lambda: quota.unfinished_jobs
+        )
+        add_gauge(
+            "job_store_bytes", "Taken by stored jobs, or set aside.", lambda: quota.stored_bytes
+        )
+        add_gauge(
+            "job_store_ratio",
+            "The job store's bytes over its limit, or over the disk's room if that is less.",
+            self.store.fullness,
+        )
 
     async def close(self) -> None:
         self._tidying.cancel()
@@ -78,7 +90,7 @@ class LocalJobs:
 
     @contextlib.contextmanager
     def claiming(self, key: str) -> Iterator[None]:
-        """Within, other stations that ask for this key hear that it is about to be used."""
+        """Claim a key. Meanwhile, other stations that ask hear that it is about to be used."""
         self._claimed_keys.add(key)
         try:
             yield
@@ -121,7 +133,7 @@ class LocalJobs:
 
     async def _remove(self, job_id: str) -> None:
         await self.store.remove(job_id)
-        self._collector.stop(job_id)  # only now, or the dispatcher could start it again
+        self._collector.stop(job_id)  # if it stopped first, the dispatcher could start it again
 
     # Opening the store, and keeping it tidy.
 

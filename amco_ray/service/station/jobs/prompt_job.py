@@ -54,9 +54,9 @@ class PromptSpec(msgspec.Struct, array_like=True, frozen=True):
     caller: str
     """A keyed hash like `user`, which also tells one program from another."""
     count: int
-    """The images of a batch that may be split, and otherwise 1."""
+    """The number of images in a batch that may be split, and otherwise 1."""
     latent_node: str
-    """The one that makes such a batch."""
+    """The id of the graph's node that makes such a batch."""
     needs: str
     """Its GraphNeeds, as JSON."""
     left_out: tuple[str, ...]
@@ -68,21 +68,27 @@ class PromptSpec(msgspec.Struct, array_like=True, frozen=True):
     goes_first: bool
     had_keys: bool
     row: bytes = b""
-    """As in ComfyUI's queue: number, id, graph, extra data and outputs. It is kept as a file."""
+    """Its row as in ComfyUI's queue: number, id, graph, extra data and outputs.
+
+    The store keeps it in a file, and leaves it empty here.
+    """
     able_servers: tuple[str, ...] = ()
-    """Those that met its needs when it was queued. After a restart, it waits to hear from them."""
+    """The servers that met its needs when it was queued.
+
+    After a restart, it waits to hear from them.
+    """
 
 
 class PromptResult(NamedTuple):
     """What one server made of a prompt, or of some of its batch."""
 
     images: tuple[int, ...]
-    """Those of the batch. There are none if it stopped."""
+    """The positions in the batch of the images that were made. There are none if it stopped."""
     node: str
     started: float
     cached_nodes: tuple[str, ...]
     outputs: str
-    """As JSON, with our names for its files."""
+    """What the graph's nodes showed, as JSON, with our names for their files."""
     files: tuple[OutputFile, ...]
     stop_kind: str = ""
     """`execution_error` or `execution_interrupted`."""

@@ -33,7 +33,10 @@ class JobQuota:
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self.claimed_bytes = 0
-        """What RoomClaims have taken. The event loop counts these, and the writer the others."""
+        """What RoomClaims have taken.
+
+        The event loop changes this, and the writer's thread the rest.
+        """
         self._job_bytes = 0
         self.unfinished_jobs = 0
         self._reserved_bytes = 0  # the part of `_job_bytes` that is for unfinished jobs
@@ -44,25 +47,29 @@ class JobQuota:
         return self._job_bytes + self.claimed_bytes
 
     def count_change(self, old: Job | None, new: Job | None) -> None:
-        for job, sign in ((new, 1), (old, -1)):
-            if not job:
-                continue
-            if job.unfinished:
-                self.unfinished_jobs += sign
-            if not job.options.on_disk:
-                self._retry_bytes += sign * job.size_bytes
-                continue
-            self._job_bytes += sign * job.size_bytes
-            if job.unfinished:
-                self._reserved_bytes += sign * job.size_bytes
+        """Bring the totals up to date for a job that was added, changed or removed."""
+        if new:
+            self._count(new, sign=1)
+        if old:
+            self._count(old, sign=-1)
+
+    def _count(self, job: Job, sign: int) -> None:
+        if job.unfinished:
+            self.unfinished_jobs += sign
+        if not job.options.on_disk:
+            self._retry_bytes += sign * job.size_bytes
+            return
+        self._job_bytes += sign * job.size_bytes
+        if job.unfinished:
+            self._reserved_bytes += sign * job.size_bytes
 
     def fullness(self, free_disk_bytes: float) -> float:
-        """Of the limit, or of the disk if that would run out first."""
+        """The store's bytes as a share of its limit, or of the disk's room if that is less."""
         room = min(self._limits.stored_mb * _MB, self.stored_bytes + free_disk_bytes)
         return self.stored_bytes / room if room else 1.0
 
     def check_quota(self, job: Job, free_disk_bytes: float) -> None:
-        """Raises NoRoom."""
+        """Raises NoRoom if this job cannot be kept, on the disk or in memory as it asks."""
         if job.options.on_disk:
             self.check_room(job.size_bytes, free_disk_bytes)
         elif self._retry_bytes + job.size_bytes > self._limits.retry_mb * _MB:
@@ -73,7 +80,7 @@ class JobQuota:
             )
 
     def check_room(self, size_bytes: int, free_disk_bytes: float) -> None:
-        """For so much more on the disk. Raises NoRoom."""
+        """Raises NoRoom if the disk's store cannot take so many more bytes."""
         if self.stored_bytes + size_bytes > self._limits.stored_mb * _MB:
             raise NoRoom(
                 f"the job store is full: {_may_take(size_bytes)} of its "
@@ -97,15 +104,15 @@ class RoomClaim:
         self._used_bytes = 0
 
     def grow(self, size_bytes: int) -> None:
-        """Raises NoRoom."""
-        if more := self._claim_for(self._used_bytes + size_bytes) - self._claim_for(
-            self._used_bytes
-        ):
-            self._quota.check_room(more, self._free_disk_bytes())
+        """Claim room for so many more bytes. Raises NoRoom."""
+        claim_before = self._claim_for(self._used_bytes)
+        claim_after = self._claim_for(self._used_bytes + size_bytes)
+        if claim_after > claim_before:
+            self._quota.check_room(claim_after - claim_before, self._free_disk_bytes())
         self.count(size_bytes)
 
     def count(self, size_bytes: int) -> None:
-        """For what is on the disk already, and so cannot be refused."""
+        """Count bytes that are on the disk already, and so cannot be refused."""
         self._quota.claimed_bytes -= self._claim_for(self._used_bytes)
         self._used_bytes += size_bytes
         self._quota.claimed_bytes += self._claim_for(self._used_bytes)
@@ -114,7 +121,7 @@ class RoomClaim:
         self.count(-size_bytes)
 
     def release(self) -> None:
-        """Once its job has ended, whose size then counts its files."""
+        """Give up the whole claim. Once a job has ended, its size counts its files."""
         self.count(-self._used_bytes)
 
     def _claim_for(self, used_bytes: int) -> int:

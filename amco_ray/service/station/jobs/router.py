@@ -54,7 +54,10 @@ class JobPage(NamedTuple):
 
 
 class JobRouter:
-    """Makes new jobs at this station, and passes each question about a job to its own station."""
+    """The way to every station's jobs.
+
+    It makes new ones here, and asks a job's station about it.
+    """
 
     def __init__(self, station: Station, connect: Callable[[str], JobsApi]) -> None:
         self.local = LocalJobs(station)
@@ -76,10 +79,11 @@ class JobRouter:
         return await creating
 
     async def _create_once(self, key: str, new_job: NewJob) -> Job:
-        """Only one station may make a key's job, and none of them is in charge.
+        """Make the job for this key, unless any station has made it.
 
-        So each claims the key before it asks the others, and goes on only if they have neither a
-        job nor a claim. Of two that see each other's claims, the later by name withdraws.
+        No station is in charge of keys. So each claims the key before it asks the others, and goes
+        on only if they have neither a job nor a claim. Of two that see each other's claims, the
+        later by name withdraws.
         """
         async with self._key_locks.setdefault(key, asyncio.Lock()):
             give_up_at = time.monotonic() + _KEY_CONTEST_S
@@ -89,7 +93,8 @@ class JobRouter:
                     if not job and not rivals:
                         job = await self.local.create(new_job)
                     if job:
-                        return _if_same_request(job, new_job.options)
+                        _check_same_request(job, new_job.options)
+                        return job
                     if self._station.name < min(rivals):
                         await asyncio.sleep(_KEY_RETRY_S)
                         continue  # with no pause in the claim
@@ -98,7 +103,7 @@ class JobRouter:
         raise KeyInUse(message, "Idempotency-Key")
 
     async def _find_key(self, key: str) -> tuple[Job | None, list[str]]:
-        """The job that has it, and the other stations that claim it."""
+        """The job that has this key, if any, and the other stations that claim the key."""
         uses: dict[str, KeyUse]
         uses, _ = await self._ask_all(lambda owner: owner.find_key(key), _KEY_ANSWER_S)
         job = next((use.job for use in uses.values() if use.job), None)
@@ -106,7 +111,7 @@ class JobRouter:
         return job, rivals
 
     def delete_unless_succeeded(self, job_id: str) -> None:
-        """For when its caller has gone, who has its links only if it has succeeded."""
+        """Clean up after a request for links. Only a job that has succeeded is of any use then."""
 
         async def delete() -> None:
             with contextlib.suppress(NotFound, TaskError):
@@ -144,6 +149,7 @@ class JobRouter:
                 return
 
     async def fetch_data_unless_linked(self, job: Job, result: ImageResult) -> ImageResult:
+        """The result with its picture's data, unless the job hands out links."""
         if job.options.as_links:
             return result
         return replace(result, data=(await self.picture(job.id, result.index)).data)
@@ -231,7 +237,6 @@ class JobRouter:
         return task
 
 
-def _if_same_request(job: Job, options: JobOptions) -> Job:
+def _check_same_request(job: Job, options: JobOptions) -> None:
     if job.options.fingerprint != options.fingerprint:
         raise KeyReused("this Idempotency-Key came with another request", "Idempotency-Key")
-    return job

@@ -26,7 +26,8 @@ T = TypeVar("T")
 
 _RETRY_WINDOW_S = 600  # for which a keyed request that is not stored can be found again
 _UNREADABLE_RETRY_S = 0.5
-_LARGEST_PICTURE_BYTES = 2**26  # that a prompt's job gives whole; its own port streams any file
+# /v1/jobs gives a prompt's picture only up to this size. The ComfyUI port streams any file.
+_LARGEST_PICTURE_BYTES = 2**26
 
 
 class StoredPrompt(NamedTuple):
@@ -39,10 +40,10 @@ class StoredPrompt(NamedTuple):
 
 
 class JobStore:
-    """Saves jobs and their pictures, and finds them again.
+    """The store that saves one station's jobs and their pictures, and finds them again.
 
-    Changes run one at a time on a thread of their own, so a read waits for no picture or upload
-    to be written, but only for a commit.
+    Changes run one at a time on a thread of their own, so a read waits for no picture or upload to
+    be written, but only for a commit.
     """
 
     def __init__(
@@ -50,8 +51,6 @@ class JobStore:
     ) -> None:
         """`on_job_end` is called once for each job that succeeds or fails."""
         self.quota = JobQuota(limits)
-        self.problem = ""
-        """Why a store that is on the disk cannot be opened."""
         self.uploads_folder = folder / "uploads"
         self.on_prompt_change: Callable[[Job, bool], None] = lambda job, is_removed: None
         """Called once a prompt's job has been added, updated or removed."""
@@ -63,6 +62,7 @@ class JobStore:
         self._writing = ThreadPoolExecutor(1, "job-writes")
         self._reading = ThreadPoolExecutor(1, "job-reads")
         self._tried_to_open = asyncio.Event()
+        self._open_problem = ""  # why a store that is on the disk cannot be opened
         self._next_change = weakref.WeakValueDictionary[str, asyncio.Event]()
 
     def fullness(self) -> float:
@@ -80,16 +80,19 @@ class JobStore:
     # Changes.
 
     async def open(self, create: bool) -> bool:
-        """True if this call opened the SQLite file. Raises TaskError."""
+        """Open the SQLite file, or with `create` make it.
+
+        True if this call did. Raises TaskError.
+        """
         try:
             opened = await self._write(self._writer.open_disk, create)
         except TaskError as error:
             if not create:
-                self.problem = str(error)
+                self._open_problem = str(error)
             raise
         finally:
             self._tried_to_open.set()
-        self.problem = ""
+        self._open_problem = ""
         return opened
 
     async def close(self) -> None:
@@ -98,20 +101,20 @@ class JobStore:
         self._reading.shutdown(wait=False)
 
     def check_quota(self, job: Job) -> None:
-        """A quick look, before any work is begun for it. Raises NoRoom."""
+        """Raises NoRoom if the job will not fit, so that no work is begun for it."""
         self.quota.check_quota(job, self._writer.free_disk_bytes())
 
     async def add(self, job: Job) -> Job:
-        """Returns it without its uploads' data. Raises TaskError."""
+        """Keep a new job, and return it without its uploads' data. Raises TaskError."""
         job = await self._write(self._writer.add, job)
         self._announce_change(job.id, job)
         return job
 
     async def update(self, job: Job, result: JobResult | None = None) -> bool:
-        """False if the job has ended or gone meanwhile, in which case nothing is changed.
+        """Write a job's next state. Returns False, and changes nothing, if it has ended or gone.
 
-        That check needs the job's row. So while the disk cannot be read, as under another
-        program's lock, this waits: an accepted job must not fail for it.
+        That check needs the job's row. So while the disk cannot be read, as under another program's
+        lock, this waits: an accepted job must not fail for it.
         """
         has_logged = False
         while True:
@@ -137,7 +140,10 @@ class JobStore:
     async def get(
         self, job_id: str, skip_results: int = 0, wait_s: float = 0
     ) -> JobProgress | None:
-        """With all but its first `skip_results` results. If that leaves none, it waits for one."""
+        """The job, with all but its first `skip_results` results.
+
+        If that leaves none, it waits up to `wait_s` for the job to change.
+        """
         changed = self._next_change.setdefault(job_id, asyncio.Event())
         progress = await self._read(self._database.progress, job_id, skip_results)
         nothing_new = progress and progress.job.unfinished and not progress.results
@@ -169,7 +175,7 @@ class JobStore:
         return await self._read(self._files.prompt_row, job_id)
 
     async def stored_prompts(self, max_rows: int, max_bytes: int) -> list[StoredPrompt]:
-        """Oldest first. Of those that have ended, only the newest come with their rows."""
+        """All prompts, oldest first. Of those that have ended, only the newest have their rows."""
         return await self._read(self._stored_prompts, max_rows, max_bytes)
 
     async def job_with_key(self, key: str) -> Job | None:
@@ -200,17 +206,20 @@ class JobStore:
 
     def _picture_of_prompt(self, job_id: str, index: int) -> JobPicture | None:
         job = self._database.job(job_id)
-        for file in job.prompt_pictures[index : index + 1] if job else ():
-            if file.picture_format and file.size_bytes <= _LARGEST_PICTURE_BYTES:
-                with contextlib.suppress(FileNotFoundError):
-                    data = (self.folder_of(job_id) / file.stored_as).read_bytes()
-                    return JobPicture(data, file.picture_format)
+        pictures = job.prompt_pictures if job else []
+        if not 0 <= index < len(pictures):
+            return None
+        file = pictures[index]
+        if file.picture_format and file.size_bytes <= _LARGEST_PICTURE_BYTES:
+            with contextlib.suppress(FileNotFoundError):
+                data = (self.folder_of(job_id) / file.stored_as).read_bytes()
+                return JobPicture(data, file.picture_format)
         return None
 
     def _check_open(self) -> None:
-        """What was not found may be in the file that cannot be opened."""
-        if self.problem:
-            raise TaskError("unavailable", self.problem)
+        """Raises TaskError if the SQLite file cannot be opened, since the job may be in it."""
+        if self._open_problem:
+            raise TaskError("unavailable", self._open_problem)
 
     # A write goes on if its caller is cancelled, and must be announced even then. So the callers
     # of these two shield them.

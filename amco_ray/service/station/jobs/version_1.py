@@ -9,7 +9,8 @@ from amco_ray.service.station.results import ImageResult
 
 
 def read_version_1(text: str) -> JobProgress:
-    # It could hold half a surrogate pair, as in an error that names a file in another encoding.
+    # An error that named a file in another encoding could hold half a surrogate pair, which the
+    # present format does not take. Encoding the text anew turns those into question marks.
     row = json.loads(json.dumps(json.loads(text), ensure_ascii=False).encode(errors="replace"))
     spec = row["brief"]
     for role in ("images", "masks"):

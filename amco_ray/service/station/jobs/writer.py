@@ -26,7 +26,7 @@ _DATABASE_FILE = "jobs.sqlite"
 
 
 class JobWriter:
-    """Writes jobs' files and rows. Failed writes are kept in memory and retried.
+    """The writer of jobs' files and rows. Failed writes are kept in memory and retried.
 
     A row on the disk never names a file that is not there. The methods block, and only one thread
     may call them.
@@ -43,7 +43,9 @@ class JobWriter:
         self._unflushed: set[str] = set()  # the stored jobs whose latest change is in memory
 
     def open_disk(self, create: bool) -> bool:
-        """True if this call opened it. Raises TaskError.
+        """Open the SQLite file, and recover from any crash.
+
+        True if this call did. Raises TaskError.
 
         Without `create`, a service that has never stored a job writes nothing.
         """
@@ -75,13 +77,16 @@ class JobWriter:
             self._folder_lock.close()
 
     def free_disk_bytes(self) -> float:
-        """Any thread may call this."""
+        """The disk's free room, or infinity if that is unknown. Any thread may call this."""
         with contextlib.suppress(OSError):
             return self._files.free_bytes()
         return math.inf
 
     def add(self, job: Job) -> Job:
-        """Returns it as it is kept. A stored job is on the disk by then. Raises TaskError."""
+        """Keep a new job, and return it without its uploads' data. Raises TaskError.
+
+        A job that is to be stored is on the disk when this returns.
+        """
         self._quota.check_quota(job, self.free_disk_bytes())
         kept = replace(job, spec=without_upload_data(job.spec))
         try:
@@ -99,7 +104,8 @@ class JobWriter:
         old = self._database.job(job.id)
         if not (old and old.unfinished):
             return None
-        pictures_done, prompt_results = old.pictures_done, old.prompt_results
+        pictures_done = old.pictures_done
+        prompt_results = old.prompt_results
         if isinstance(result, PromptResult):
             pictures_done += len(result.images)
             prompt_results += (result,)
@@ -121,11 +127,12 @@ class JobWriter:
             self._write_through_memory(old, replace(job, size_bytes=self._size_of_finished(job)))
 
     def remove(self, job_id: str) -> Job | None:
-        """Returns it, if there was such a job."""
+        """Remove a job and its files. Returns it, if there was such a job."""
         if job := self._database.job(job_id):
             self._files.remove(job_id)  # first, since that makes room on a full disk
             self._quota.count_change(job, None)
             if job.options.on_disk:
+                # This row hides the one on the disk, until the disk has taken the deletion.
                 self._database.put(MEMORY, replace(job, status="cancelled"))
                 self._flush_to_disk(job_id)
             else:
@@ -133,14 +140,14 @@ class JobWriter:
         return job
 
     def retry_failed_writes(self) -> None:
-        """In a random order, so that one which always fails holds up no other."""
+        """Try the disk again, in a random order, so that a job which always fails holds up none."""
         for job_id in random.sample(list(self._unflushed), len(self._unflushed)):
             self._flush_to_disk(job_id)
             if job_id in self._unflushed:  # the others would fail too, and perhaps slowly
                 return
 
     def _write_through_memory(self, old: Job, job: Job, result: ImageResult | None = None) -> None:
-        """To memory, which cannot fail, and from there to the disk."""
+        """Write a change to memory, which cannot fail, and from there to the disk."""
         self._database.put(MEMORY, job, result)
         self._quota.count_change(old, job)
         if job.options.on_disk:
@@ -182,6 +189,6 @@ class JobWriter:
 
 
 def _refusal(problem: str, error: OSError) -> TaskError:
-    """After another process's lock, the caller is told to ask again, but not after a full disk."""
+    """The error for a caller, who is told to ask again after a lock but not after a full disk."""
     message = f"{problem}: {error.strerror}"
     return TaskError("unavailable", message) if error.errno == errno.EBUSY else NoRoom(message)
