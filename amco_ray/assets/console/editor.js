@@ -7,14 +7,14 @@ const mask = byId("mask");
 const pen = mask.getContext("2d");
 let file = null;
 let painted = false;
-let last = null;
+let lastPoint = null; // of the current stroke
 
 export function startEditor() {
-  byId("clear").addEventListener("click", clear);
+  byId("clear").addEventListener("click", clearMask);
   byId("remove").addEventListener("click", closeEditor);
   mask.addEventListener("pointerdown", (event) => {
     mask.setPointerCapture(event.pointerId);
-    last = null;
+    lastPoint = null;
     paint(event);
   });
   mask.addEventListener("pointermove", (event) => mask.hasPointerCapture(event.pointerId) && paint(event));
@@ -23,10 +23,11 @@ export function startEditor() {
 export const isEditing = () => Boolean(file);
 export const closeEditor = () => setFile(null);
 
-// The files to send, or null if there is no picture.
-export async function uploads() {
+// The fields of an edit request for the picture and its mask, or null if there is no picture.
+export async function editorFields() {
   if (!file) return null;
   if (!painted) return { image: file };
+  // The mask is painted on a transparent canvas, and is sent as white on black.
   const flat = new OffscreenCanvas(mask.width, mask.height).getContext("2d");
   flat.fillRect(0, 0, mask.width, mask.height);
   flat.drawImage(mask, 0, 0);
@@ -41,7 +42,10 @@ export async function openEditor(chosen) {
     ? "Paint the part to redraw. With nothing painted, its transparent part is redrawn, or else all of it."
     : `This browser cannot show ${chosen.name}, so it can only be redrawn whole.`;
   if (bitmap) {
-    for (const canvas of [picture, mask]) [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
+    for (const canvas of [picture, mask]) {
+      canvas.width = bitmap.width;
+      canvas.height = bitmap.height;
+    }
     picture.getContext("2d").drawImage(bitmap, 0, 0);
   }
   setFile(chosen);
@@ -53,10 +57,10 @@ function setFile(chosen) {
   byId("drop").hidden = Boolean(file);
   byId("hires-field").hidden = Boolean(file);
   byId("send").textContent = file ? "Redraw" : "Generate";
-  clear();
+  clearMask();
 }
 
-function clear() {
+function clearMask() {
   pen.clearRect(0, 0, mask.width, mask.height);
   painted = false;
 }
@@ -66,9 +70,10 @@ function paint(event) {
   const point = [event.offsetX * scale, event.offsetY * scale];
   Object.assign(pen, { strokeStyle: "white", lineCap: "round", lineWidth: (byId("brush").value * mask.width) / 100 });
   pen.beginPath();
-  pen.moveTo(...(last ?? [point[0] + 0.01, point[1]]));
+  // A stroke's first line is given a tiny length, so that a mere click leaves a dot.
+  pen.moveTo(...(lastPoint ?? [point[0] + 0.01, point[1]]));
   pen.lineTo(...point);
   pen.stroke();
-  last = point;
+  lastPoint = point;
   painted = true;
 }

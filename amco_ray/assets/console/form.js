@@ -2,32 +2,33 @@
 
 import { byId, element } from "./page.js";
 
-const MAIN = ["prompt", "model", "sampler", "size", "seed"];
-const MORE = ["negative_prompt", "steps", "guidance_scale", "clip_skip", "scheduler", "vae", "prompt_syntax"];
-const HIRES = ["scale", "size", "strength", "steps", "upscaler"];
+const MAIN_FIELDS = ["prompt", "model", "sampler", "size", "seed"];
+// Those under "More settings".
+const MORE_FIELDS = ["negative_prompt", "steps", "guidance_scale", "clip_skip", "scheduler", "vae", "prompt_syntax"];
+const HIRES_FIELDS = ["scale", "size", "strength", "steps", "upscaler"];
 const EXAMPLE_PROMPT = byId("prompt").placeholder;
 
 export function startForm() {
-  byId("request").addEventListener("input", refresh);
+  byId("request").addEventListener("input", refreshMore);
   // The browser cannot point at a bad value that is folded away.
   byId("more").addEventListener("invalid", () => (byId("more").open = true), true);
   byId("hires-scale").addEventListener("input", () => (byId("hires-size").value = ""));
   byId("hires-size").addEventListener("input", () => (byId("hires-scale").value = ""));
   byId("reset").addEventListener("click", () => fillMore({}));
-  refresh();
+  refreshMore();
 }
 
-// Only the fields that are filled in.
+// The request's fields, without those whose controls are empty.
 export function readForm() {
-  const fields = { ...read([...MAIN, ...MORE]), n: Number(byId("count").value) };
-  if (byId("hires").checked) fields.hires = read(HIRES, "hires-");
+  const fields = { ...read([...MAIN_FIELDS, ...MORE_FIELDS]), n: Number(byId("count").value) };
+  if (byId("hires").checked) fields.hires = read(HIRES_FIELDS, "hires-");
   const loras = [...byId("taken-loras").children].map((row) => row.lora);
   return loras.length ? { ...fields, loras } : fields;
 }
 
-// A control whose field is missing is emptied.
+// Show a request's fields in the form. A control whose field is missing is emptied.
 export function fillForm(fields) {
-  fill(MAIN, fields);
+  fill(MAIN_FIELDS, fields);
   // An empty box stands for its example, but a picture may have been drawn from no prompt at all.
   byId("prompt").placeholder = fields.prompt === "" ? "" : EXAMPLE_PROMPT;
   byId("count").value = fields.n ?? 1;
@@ -35,6 +36,7 @@ export function fillForm(fields) {
   fillMore(fields);
 }
 
+// Fill the menus with what the service has.
 export function offerChoices(cluster) {
   offer("model", cluster.model ?? "", cluster.models.filter((name) => name !== cluster.model));
   offer("sampler", "auto", cluster.samplers);
@@ -50,28 +52,35 @@ export function offerChoices(cluster) {
 }
 
 function read(names, prefix = "") {
-  const filled = names.map((name) => [name, byId(prefix + name)]).filter(([, control]) => control.value);
-  return Object.fromEntries(filled.map(([name, { type, value }]) => [name, type === "number" ? Number(value) : value]));
+  const fields = {};
+  for (const name of names) {
+    const { type, value } = byId(prefix + name);
+    if (value) fields[name] = type === "number" ? Number(value) : value;
+  }
+  return fields;
 }
 
 function fill(names, fields, prefix = "") {
   for (const name of names) {
-    const [control, value] = [byId(prefix + name), String(fields[name] ?? "")];
+    const control = byId(prefix + name);
+    const value = String(fields[name] ?? "");
     if (control.options) choose(control, value);
     else control.value = value;
   }
 }
 
 function fillMore(fields) {
-  fill(MORE, fields);
-  fill(HIRES, fields.hires ?? {}, "hires-");
+  fill(MORE_FIELDS, fields);
+  fill(HIRES_FIELDS, fields.hires ?? {}, "hires-");
   byId("hires").checked = Boolean(fields.hires);
-  refresh();
+  refreshMore();
 }
 
-function refresh() {
-  byId("hires-settings").hidden = byId("hires-settings").disabled = !byId("hires").checked;
-  const count = Object.keys(read(MORE)).length + byId("hires").checked;
+function refreshMore() {
+  const hiresIsOn = byId("hires").checked;
+  byId("hires-settings").hidden = !hiresIsOn;
+  byId("hires-settings").disabled = !hiresIsOn;
+  const count = Object.keys(read(MORE_FIELDS)).length + (hiresIsOn ? 1 : 0);
   byId("more-count").textContent = count ? `(${count} set)` : "";
 }
 
@@ -86,13 +95,14 @@ function choose(menu, name) {
 }
 
 // Rebuilding a menu would close it, so that happens only when its choices change.
-function offer(id, usual, names, labels = {}) {
-  const [menu, choices] = [byId(id), JSON.stringify([usual, names])];
+function offer(id, defaultLabel, names, labels = {}) {
+  const menu = byId(id);
+  const choices = JSON.stringify([defaultLabel, names]);
   if (menu.dataset.choices === choices) return;
   const chosen = menu.value;
   const label = (name) => (Object.hasOwn(labels, name) ? labels[name] : name);
   menu.dataset.choices = choices;
-  menu.replaceChildren(new Option(usual, ""), ...names.map((name) => new Option(label(name), name)));
+  menu.replaceChildren(new Option(defaultLabel, ""), ...names.map((name) => new Option(label(name), name)));
   choose(menu, chosen);
 }
 

@@ -1,50 +1,53 @@
 // Sending the form, and the page's start.
+
 import { refreshCluster } from "./cluster.js";
-import { isEditing, startEditor, uploads } from "./editor.js";
+import { startDropAndPaste } from "./drop_and_paste.js";
+import { editorFields, isEditing, startEditor } from "./editor.js";
 import { readForm, startForm } from "./form.js";
-import { startTaking } from "./like.js";
-import { askForKey, byId, call } from "./page.js";
+import { byId, callApi, mayPoll, startKeyForm } from "./page.js";
 import { resumeResults, showResult } from "./results.js";
 
 const POLL_MS = 250;
+const INSUFFICIENT_STORAGE = 507;
 
 async function send(fields, headers) {
-  const files = await uploads();
-  if (!files) {
+  const editFields = await editorFields();
+  if (!editFields) {
     headers["Content-Type"] = "application/json";
-    return call("v1/images/generations", { method: "POST", headers, body: JSON.stringify(fields) });
+    return callApi("v1/images/generations", { method: "POST", headers, body: JSON.stringify(fields) });
   }
   const body = new FormData();
-  for (const [name, value] of Object.entries({ ...fields, ...files })) {
+  for (const [name, value] of Object.entries({ ...fields, ...editFields })) {
     body.append(name, Array.isArray(value) ? JSON.stringify(value) : value);
   }
-  return call("v1/images/edits", { method: "POST", headers, body });
+  return callApi("v1/images/edits", { method: "POST", headers, body });
 }
 
-// A job, or the whole reply where the service has no room to store one.
-async function accept(fields) {
+// Send the request as a job, and return that job. If the service has no room to store one, send it
+// again as a plain request, and return its whole reply in the form of a finished job with no id.
+async function submitJob(fields) {
   try {
     return await (await send({ ...fields, response_format: "url" }, { Prefer: "respond-async" })).json();
   } catch (error) {
-    if (error.status !== 507) throw error;
+    if (error.status !== INSUFFICIENT_STORAGE) throw error;
     return { ...(await (await send(fields, {})).json()), status: "succeeded" };
   }
 }
 
-function request() {
+function submitForm() {
   const fields = { prompt: byId("prompt").placeholder, ...readForm() };
   if (isEditing()) delete fields.hires;
-  showResult(fields.prompt, fields.n, accept(fields));
+  showResult(fields.prompt, fields.n, submitJob(fields));
 }
 
 async function poll() {
-  if (!document.hidden && byId("key-form").hidden) await refreshCluster();
+  if (mayPoll()) await refreshCluster();
   setTimeout(poll, POLL_MS);
 }
 
 byId("request").addEventListener("submit", (event) => {
   event.preventDefault();
-  request();
+  submitForm();
 });
 byId("prompt").addEventListener("keydown", (event) => {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
@@ -57,7 +60,7 @@ byId("lora").addEventListener("change", ({ target }) => {
 });
 startForm();
 startEditor();
-startTaking();
-askForKey(refreshCluster);
+startDropAndPaste();
+startKeyForm(refreshCluster);
 resumeResults();
 poll();

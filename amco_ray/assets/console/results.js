@@ -1,77 +1,115 @@
-// Following each request as a job, which a reload finds again, and showing its images.
-import { byId, call, colourOf, element, readFile, seconds } from "./page.js";
+// Following each request as a job, which a reload finds again, and showing its pictures.
+
+import { byId, callApi, colourOf, element, fetchJobPicture, formatSeconds, listItems } from "./page.js";
 
 const POLL_MS = 200;
-const MOST_RESULTS = 20;
+const MAX_RESULTS = 20;
+const LARGEST_SMALL_WIDTH = 128; // wider pictures get larger tiles
 
-const running = JSON.parse(sessionStorage.getItem("jobs") ?? "{}");
-const remember = () => sessionStorage.setItem("jobs", JSON.stringify(running));
+// The prompt and count of each unfinished job, by its id.
+const openJobs = JSON.parse(sessionStorage.getItem("jobs") ?? "{}");
+const saveOpenJobs = () => sessionStorage.setItem("jobs", JSON.stringify(openJobs));
 
 export function resumeResults() {
-  for (const [id, { prompt, count }] of Object.entries(running)) showResult(prompt, count, { id });
+  for (const [id, { prompt, count }] of Object.entries(openJobs)) showResult(prompt, count, { id });
 }
 
-export async function showResult(prompt, count, accepted) {
-  const [dot, outcome] = [element("span", "dot"), element("span", "outcome muted", "working…")];
-  const [cancel, abort] = [element("button", "", "Cancel"), new AbortController()];
-  cancel.addEventListener("click", () => abort.abort(new Error("cancelled")));
-  const tiles = Array.from({ length: count }, () => element("div", "tile"));
-  const heading = element("h2", "", dot, element("span", "prompt", prompt), outcome, cancel);
-  const warnings = element("ul", "warnings");
-  const card = element("article", "card result waiting", heading, warnings, element("div", "tiles", ...tiles));
-  addCard(card);
+// Add a card for a request, and fill it in until its job ends or the user cancels it.
+// `submitted` is the job, or a promise of it. One with no id is a whole reply, which needs no polling.
+export async function showResult(prompt, count, submitted) {
+  const card = addCard(prompt, count);
+  const cancelling = new AbortController();
+  card.cancelButton.addEventListener("click", () => cancelling.abort(new Error("cancelled")));
 
   let id;
   try {
-    const first = await accepted;
-    if ((id = first.id)) running[id] = { prompt, count };
-    remember();
-    for (let done = false; !done; await new Promise((wake) => setTimeout(wake, POLL_MS))) {
-      abort.signal.throwIfAborted();
-      try {
-        const job = id ? await (await call(`v1/jobs/${id}`)).json() : first;
-        if (job.amco) dot.style.background = colourOf(job.amco.id);
-        warnings.replaceChildren(...(job.amco?.warnings ?? []).map((warning) => element("li", "", warning)));
-        for (const origin of job.amco?.images ?? []) await fill(tiles[origin.index], origin, job);
-        if (job.error) throw Object.assign(new Error(job.error.message), { status: 400 });
-        done = job.status === "succeeded";
-        outcome.textContent = done ? summary(job.amco) : `${job.status}: ${job.progress.done} of ${count}`;
-      } catch (error) {
-        if (error.status === 400 || error.status === 404) throw error;
-        outcome.textContent = "waiting for the service…";
-      }
+    const job = await submitted;
+    id = job.id;
+    if (id) {
+      openJobs[id] = { prompt, count };
+      saveOpenJobs();
     }
+    await followJob(card, job, cancelling.signal);
   } catch (error) {
-    outcome.replaceChildren(element("span", "error", error.message));
-    for (const tile of tiles) if (!tile.firstChild) tile.remove();
+    card.outcome.replaceChildren(element("span", "error", error.message));
+    for (const tile of card.tiles) {
+      if (!tile.firstChild) tile.remove();
+    }
   }
-  cancel.remove();
-  card.classList.remove("waiting");
-  if (!id) return;
-  delete running[id];
-  remember();
-  call(`v1/jobs/${id}`, { method: "DELETE" }).catch(() => {}); // it expires anyway
+  card.cancelButton.remove();
+  card.article.classList.remove("waiting");
+  if (id) {
+    delete openJobs[id];
+    saveOpenJobs();
+    // This also cancels a job that still runs. If it fails, the job expires anyway.
+    callApi(`v1/jobs/${id}`, { method: "DELETE" }).catch(() => {});
+  }
 }
 
-const summary = (task) => `${task.model} · ${seconds(task.makespan_s)}, predicted ${seconds(task.predicted_makespan_s)}`;
+// Returns the parts of the new card that change later.
+function addCard(prompt, count) {
+  const dot = element("span", "dot");
+  const outcome = element("span", "outcome muted", "working…");
+  const cancelButton = element("button", "", "Cancel");
+  const heading = element("h2", "", dot, element("span", "prompt", prompt), outcome, cancelButton);
+  const warnings = element("ul", "warnings");
+  const tiles = Array.from({ length: count }, () => element("div", "tile"));
+  const article = element("article", "card result waiting", heading, warnings, element("div", "tiles", ...tiles));
 
-function addCard(card) {
   byId("welcome")?.remove();
-  byId("results").prepend(card);
-  byId("results").querySelectorAll(".result")[MOST_RESULTS]?.remove();
+  byId("results").prepend(article);
+  byId("results").querySelectorAll(".result")[MAX_RESULTS]?.remove();
   byId("results").scrollTop = 0;
+  return { article, dot, outcome, cancelButton, warnings, tiles };
 }
 
-async function fetched(job, index) {
-  return readFile(await (await call(`v1/jobs/${job.id}/images/${index}`)).blob(), "readAsDataURL");
+// Returns once the job has succeeded. Throws if it fails, is gone, or is cancelled.
+async function followJob(card, submittedJob, cancelSignal) {
+  const { id } = submittedJob;
+  while (true) {
+    cancelSignal.throwIfAborted();
+    let job = null;
+    try {
+      const latest = id ? await (await callApi(`v1/jobs/${id}`)).json() : submittedJob;
+      await showProgress(card, latest);
+      job = latest;
+    } catch (error) {
+      if (error.status === 400 || error.status === 404) throw error;
+      card.outcome.textContent = "waiting for the service…";
+    }
+    if (job?.error) throw new Error(job.error.message);
+    if (job?.status === "succeeded") return;
+    await new Promise((wake) => setTimeout(wake, POLL_MS));
+  }
 }
 
-async function fill(tile, origin, job) {
+async function showProgress(card, job) {
+  const task = job.amco; // a job that still waits has none
+  if (task) card.dot.style.background = colourOf(task.id);
+  card.warnings.replaceChildren(...listItems(task?.warnings ?? []));
+  for (const origin of task?.images ?? []) await fillTile(card.tiles[origin.index], origin, job);
+  if (job.status === "succeeded") {
+    const predicted = formatSeconds(task.predicted_makespan_s);
+    card.outcome.textContent = `${task.model} · ${formatSeconds(task.makespan_s)}, predicted ${predicted}`;
+  } else if (!job.error) {
+    card.outcome.textContent = `${job.status}: ${job.progress.done} of ${card.tiles.length}`;
+  }
+}
+
+// `origin` says which picture this is, and which node drew it.
+async function fillTile(tile, origin, job) {
   if (tile.firstChild) return;
-  const src = job.id ? await fetched(job, origin.index) : `data:image/png;base64,${job.data[origin.index].b64_json}`;
+  const src = job.id
+    ? await fetchJobPicture(job.id, origin.index)
+    : `data:image/png;base64,${job.data[origin.index].b64_json}`;
   const image = Object.assign(new Image(), { src, alt: `Seed ${origin.seed}` });
-  const link = element("a", "", image, element("span", "", origin.flagged ? `${origin.node}: flagged` : origin.node));
+  const label = element("span", "", origin.flagged ? `${origin.node}: flagged` : origin.node);
   const helped = origin.helpers.length ? `, drawn with help from ${origin.helpers.join(", ")}` : "";
-  tile.append(Object.assign(link, { href: image.src, download: `image-${origin.seed}.png`, title: `Save; seed ${origin.seed}${helped}` }));
-  if (parseInt(job.amco.rendered_size) > 128) tile.parentNode.style.setProperty("--tile", "200px");
+  const link = element("a", "", image, label);
+  link.href = src;
+  link.download = `image-${origin.seed}.png`;
+  link.title = `Save; seed ${origin.seed}${helped}`;
+  tile.append(link);
+  const width = parseInt(job.amco.rendered_size); // from WIDTHxHEIGHT
+  if (width > LARGEST_SMALL_WIDTH) tile.parentNode.style.setProperty("--tile", "200px");
 }

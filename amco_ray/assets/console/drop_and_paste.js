@@ -2,15 +2,15 @@
 
 import { closeEditor, openEditor } from "./editor.js";
 import { fillForm, readForm } from "./form.js";
-import { byId, call, element, readFile } from "./page.js";
+import { byId, callApi, listItems, readFile } from "./page.js";
 
 const SETTINGS_LINE = /\bSteps: \d+,/;
 
-let formBefore = null;
-let takenPicture = null;
-let latestFile = null;
+let formBefore = null; // what Undo brings back
+let takenPicture = null; // what "Edit it instead" opens
+let latestFile = null; // the answer about any earlier file is ignored
 
-export function startTaking() {
+export function startDropAndPaste() {
   byId("file").addEventListener("change", ({ target }) => {
     if (target.files[0]) openFile(target.files[0]);
     target.value = "";
@@ -25,7 +25,7 @@ export function startTaking() {
     if (!SETTINGS_LINE.test(text)) return;
     // The text is pasted as usual meanwhile, so Undo brings it back as a mere prompt.
     const found = await settingsIn(async () => ({ text }));
-    if (found.request) take(found, "the pasted text");
+    if (found.request) takeSettings(found, "the pasted text");
   });
   byId("undo").addEventListener("click", undo);
   byId("edit-instead").addEventListener("click", () => {
@@ -44,18 +44,19 @@ async function openFile(file) {
   if (file !== latestFile) return;
   if (found.request) {
     closeEditor();
-    return take(found, file.name, isText ? null : file);
+    return takeSettings(found, file.name, isText ? null : file);
   }
   byId("taken").hidden = true;
   // Nobody expects settings of a photo, so only a picture that may have some gets an explanation.
-  if (isText || found.mayHaveSettings) tell(`No settings were taken from ${file.name}.`, found.warnings);
+  if (isText || found.mayHaveSettings) showNotice(`No settings were taken from ${file.name}.`, found.warnings);
   if (!isText) openEditor(file);
 }
 
+// Ask the service which settings a picture or a text holds. A failure comes back as a warning.
 async function settingsIn(makeBody) {
   try {
     const options = { method: "POST", headers: { "Content-Type": "application/json" } };
-    const reply = await call("sdapi/v1/png-info", { ...options, body: JSON.stringify(await makeBody()) });
+    const reply = await callApi("sdapi/v1/png-info", { ...options, body: JSON.stringify(await makeBody()) });
     const { amco, items } = await reply.json();
     return { ...amco, mayHaveSettings: "prompt" in items || "workflow" in items };
   } catch (error) {
@@ -63,20 +64,21 @@ async function settingsIn(makeBody) {
   }
 }
 
-function take({ request, warnings }, source, picture = null) {
+function takeSettings({ request, warnings }, source, picture = null) {
   formBefore = readForm();
   takenPicture = picture;
   fillForm(request);
   byId("more").open = true;
-  tell(`Took the settings of ${source}.`, warnings);
+  showNotice(`Took the settings of ${source}.`, warnings);
   byId("undo").hidden = false;
   byId("edit-instead").hidden = !picture;
 }
 
-function tell(message, warnings) {
+function showNotice(message, warnings) {
   byId("taken-from").textContent = message;
-  byId("taken-warnings").replaceChildren(...warnings.map((warning) => element("li", "", warning)));
-  byId("undo").hidden = byId("edit-instead").hidden = true;
+  byId("taken-warnings").replaceChildren(...listItems(warnings));
+  byId("undo").hidden = true;
+  byId("edit-instead").hidden = true;
   byId("taken").hidden = false;
   byId("taken").scrollIntoView({ block: "nearest" });
 }
