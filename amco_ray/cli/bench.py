@@ -1,4 +1,4 @@
-"""bench."""
+"""`amco bench`: compare policies on a live service."""
 
 import contextlib
 from pathlib import Path
@@ -6,41 +6,54 @@ from typing import Annotated
 
 from typer import Option
 
-from amco_ray.cli import options as o
+from amco_ray.cli import options
 from amco_ray.cli.output import note, progress, show_json, show_results
 from amco_ray.cli.scenarios import open_scenario, scenario_settings
 from amco_ray.errors import UserError
 
 _TASKS = 200
-_TIME_SCALE, _PAPER_TIME_SCALE = 10.0, 50.0
+_TIME_SCALE = 10.0
+_PAPER_TIME_SCALE = 50.0
 
 
 def bench(
-    scenario: o.ScenarioName = "testbed",
-    policies: o.Policies = None,
+    scenario: options.ScenarioName = "testbed",
+    policies: options.Policies = None,
     url: Annotated[
         list[str] | None,
-        Option(help="A running service. Default: start one with emulated workers."),
+        Option(
+            "--url",
+            metavar="URL",
+            help="Send the requests to this running service. Default: start one with emulated "
+            "workers, which take the time and draw nothing.",
+        ),
     ] = None,
-    ca_file: o.CaFile = None,
+    ca_file: options.CaFile = None,
     paper: Annotated[
-        bool, Option("--paper", help="The paper's test-bed experiment, with all its methods.")
+        bool,
+        Option(
+            "--paper", help="Train all of the paper's methods, and run its test-bed experiment."
+        ),
     ] = False,
     time_scale: Annotated[
         float | None,
-        Option(min=0.01, help="Emulated workers run so many times faster. Default: 10."),
+        Option(
+            min=0.01,
+            help="Run the emulated workers this many times faster than real ones. "
+            f"Default: {_TIME_SCALE:g}, or {_PAPER_TIME_SCALE:g} with --paper.",
+        ),
     ] = None,
-    trace: o.Trace = None,
-    start: o.Start = None,
-    duration: o.Duration = None,
-    speedup: o.Speedup = None,
-    seed: o.Seed = 0,
-    assignments: o.Assignments = None,
+    trace: options.Trace = None,
+    start: options.TraceStart = None,
+    duration: options.TraceDuration = None,
+    speedup: options.TraceSpeedup = None,
+    seed: options.Seed = 0,
+    assignments: options.ScenarioAssignments = None,
     out: Annotated[Path, Option(help="The folder for the plot and table.")] = Path("runs/bench"),
-    as_json: o.AsJson = False,
-    verbose: o.Verbose = False,
+    as_json: options.AsJson = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Load a live service over HTTP, and compare policies on the same arrivals."""
+    """Compare policies on a live service, by sending each the same requests over HTTP."""
     from amco_ray.client.stations import Client
     from amco_ray.experiments import bench as live
     from amco_ray.experiments import paper_testbed
@@ -57,8 +70,9 @@ def bench(
         raise UserError("--paper has its own tasks and policies")
     defaults = _live_defaults(scenario, paper)
     loaded = loaded.model_copy(update={key: defaults[key] for key in defaults.keys() - settings})
-    found = find_policies(policies or service_policies(loaded))
-    scale = 1.0 if url else time_scale or (_PAPER_TIME_SCALE if paper else _TIME_SCALE)
+    sources = find_policies(policies or service_policies(loaded))
+    default_scale = _PAPER_TIME_SCALE if paper else _TIME_SCALE
+    scale = 1.0 if url else (time_scale or default_scale)
     make_folder(out)
     with contextlib.ExitStack() as stack:
         if url:
@@ -67,20 +81,23 @@ def bench(
         if paper:
             note("Training the paper's methods on the twin")
             stack.enter_context(ray_session())
-            found = paper_testbed.train_methods(loaded, seed)
+            sources = paper_testbed.train_methods(loaded, seed)
         if not url:
             note(f"Starting a service with {loaded.node_count} emulated workers")
             client = stack.enter_context(live.emulated_service(loaded, scale, seed))
         cases = paper_testbed.at_each_size(loaded) if paper else {"": loaded}
-        requests = len(cases) * len(found) * len(loaded.traced or range(loaded.tasks))
-        with progress("Requests", requests) as update:
+        task_count = len(loaded.traced) if loaded.traced else loaded.tasks
+        with progress("Requests", len(cases) * len(sources) * task_count) as update:
             rows = [
                 row | {"setting": name}
                 for name, case in cases.items()
-                for row in live.bench(client, case, found, scale, seed, update)
+                for row in live.bench(client, case, sources, scale, seed, update)
             ]
-    title = "Live service" + (" with emulated workers" if rows[0]["emulated"] else "")
-    title += f", run {scale:g} times faster than the times shown" if scale != 1 else ""
+    title = "Live service"
+    if rows[0]["emulated"]:
+        title += " with emulated workers"
+    if scale != 1:
+        title += f", run {scale:g} times faster than the times shown"
     paths = save_comparison(rows, title, out, "bench")
     if as_json:
         show_json(rows)

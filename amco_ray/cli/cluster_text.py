@@ -1,4 +1,4 @@
-"""A reply from /v1/cluster as text. An older service's reply lacks some of its keys."""
+"""Printing a reply from /v1/cluster. An older service's reply lacks some of the keys."""
 
 from typing import Any
 
@@ -39,6 +39,7 @@ def _node_row(node: dict[str, Any]) -> list[str]:
 
 
 def _show_model_places(cluster: dict[str, Any]) -> None:
+    """If there are several models, print which nodes have each one, and in which place."""
     models = cluster.get("models", ())
     if len(models) < 2:
         return

@@ -1,4 +1,4 @@
-"""demo."""
+"""`amco demo`: train, serve and draw, all in one command."""
 
 import io
 import tempfile
@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from amco_ray.cli import options as o
-from amco_ray.cli.clients import describe_shares
+from amco_ray.cli import options
 from amco_ray.cli.cluster_text import show_cluster
-from amco_ray.cli.output import note, progress, show_table
+from amco_ray.cli.output import describe_shares, note, progress, show_table
 
 if TYPE_CHECKING:
     from amco_ray.client.stations import Client
 
 _NODES = [{"name": "fast"}, {"name": "medium", "slowdown": 1.5}, {"name": "slow", "slowdown": 3}]
-_REQUESTS = {
+_COUNT_BY_PROMPT = {
     "a red circle on a blue background": 12,
     "a yellow triangle on a purple background": 8,
     "a white cross on a green background": 4,
@@ -32,8 +31,10 @@ _METRICS = (
 
 
 def demo(
-    out: Annotated[Path, Option(help="For the policy and the pictures.")] = Path("runs/demo"),
-    verbose: o.Verbose = False,
+    out: Annotated[Path, Option(help="The folder for the trained policy and the pictures.")] = Path(
+        "runs/demo"
+    ),
+    verbose: options.Verbose = False,
 ) -> None:
     """Train a policy, serve it on three unequal nodes, send requests, and show the result."""
     from amco_ray.client.stations import Client
@@ -55,7 +56,7 @@ def demo(
                 "adqn-rank",
                 out=run,
                 recipe=recipe,
-                on_progress=lambda p: update(p["episodes"]),
+                on_progress=lambda report: update(report["episodes"]),
             )
             write_bytes(policy, file.read_bytes())
         config = load_service(port=0, nodes=_NODES, policy=str(policy))
@@ -65,18 +66,21 @@ def demo(
             show_cluster(client.cluster())
             write_bytes(out / "contact-sheet.png", _send_requests(client))
             print("\nFrom /metrics:")
-            print("\n".join(x for x in client.metrics().splitlines() if x.startswith(_METRICS)))
+            for line in client.metrics().splitlines():
+                if line.startswith(_METRICS):
+                    print(line)
     print(f"\nThe pictures are in {out / 'contact-sheet.png'}")
 
 
 def _send_requests(client: "Client") -> bytes:
+    """Send the demo's requests, print how each was split, and return the contact sheet's PNG."""
     from PIL import Image
 
     from amco_ray.experiments.contact_sheet import contact_sheet
 
     sheet = {}
     rows = []
-    for prompt, count in _REQUESTS.items():
+    for prompt, count in _COUNT_BY_PROMPT.items():
         body = {"prompt": prompt, "n": count, "seed": 0}
         events = list(client.generate(body))
         nodes = [event["images"][0]["node"] for _, event in events]

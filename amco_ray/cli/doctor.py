@@ -1,10 +1,10 @@
-"""doctor."""
+"""`amco doctor`: try a service's settings without starting the service."""
 
 from typing import Annotated
 
 from typer import Exit, Option
 
-from amco_ray.cli import options as o
+from amco_ray.cli import options
 from amco_ray.cli.output import note, printable
 from amco_ray.cli.service_flags import ServiceFlags, with_service_flags
 from amco_ray.errors import UserError
@@ -14,17 +14,26 @@ from amco_ray.errors import UserError
 def doctor(
     flags: ServiceFlags,
     name: Annotated[
-        str | None, Option(help="This machine's node in a cluster. Default: the host name.")
+        str | None,
+        Option(
+            help="Try this machine as the cluster's node of this name. Default with --address: "
+            "the host name."
+        ),
     ] = None,
     only: Annotated[
-        list[str] | None, Option(metavar="MODEL", help="Try only this model; repeatable.")
+        list[str] | None, Option(metavar="MODEL", help="Try only this model. Repeatable.")
     ] = None,
     timeout: Annotated[
-        float, Option(min=1, help="Seconds that a load, a step or a server's call may take.")
+        float, Option(min=1, help="How many seconds one load, step or call to a server may take.")
     ] = 900,
-    verbose: o.Verbose = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Try each device, model and server that amco serve would use. Exits with 1 on any problem."""
+    """Try each device, model and server that amco serve would use.
+
+    Give it the same file and flags as amco serve. It starts no service, and
+    says what works, what does not, and what to do about it. The exit status
+    is 1 if it finds any problem.
+    """
     from amco_ray.doctor.examination import Examination
     from amco_ray.doctor.redaction import Redactor
     from amco_ray.doctor.report import Report
@@ -36,9 +45,9 @@ def doctor(
     except UserError as error:
         raise UserError(redactor.redact_settings_error(str(error))) from None
     redactor.add_secrets_of(config)
-    own_name = None
+    node_name = None
     if name or flags.address:
-        own_name = check_node_name(name or o.host_name())
+        node_name = check_node_name(name or options.default_node_name())
 
     def show_output(lines: list[str]) -> None:
         if verbose:
@@ -50,9 +59,9 @@ def doctor(
         config,
         report,
         address=flags.address,
-        own_name=own_name,
+        node_name=node_name,
         only=only or [],
-        limit_s=timeout,
+        timeout_s=timeout,
         on_output=show_output,
     )
     examination.run()

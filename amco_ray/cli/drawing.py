@@ -8,55 +8,102 @@ from typer import Option
 
 from amco_ray.errors import UserError
 
-_HIRES = "Hires fix: draw at --size, enlarge that, and draw it again. Any of these turns it on"
+_HIRES_PANEL = "Hires fix (draw, enlarge, draw again). Any of these turns it on"
 _MAX_FILE_BYTES = 2**28
 
-Steps = Annotated[int | None, Option(help="Denoising steps. Default: the service's.")]
-Guidance = Annotated[float | None, Option(help="Default: the service's.")]
-Negative = Annotated[str | None, Option(help="What to keep out of the picture.")]
-Model = Annotated[str | None, Option(help="A name from amco status. Default: the service's.")]
+Steps = Annotated[
+    int | None, Option(help="How many denoising steps to run. Default: set by the service.")
+]
+Guidance = Annotated[
+    float | None,
+    Option(help="How closely to follow the prompt (the CFG scale). Default: set by the service."),
+]
+NegativePrompt = Annotated[str | None, Option(help="What to keep out of the picture.")]
+Model = Annotated[
+    str | None,
+    Option(help="A model that amco status lists. Default: the service's default model."),
+]
 Loras = Annotated[
     list[str] | None,
     Option(
         "--lora",
         metavar="NAME[:SCALE]",
-        help="Repeatable. NAME:TE:UNET weighs the text encoders and the denoiser apart.",
+        help="Use a LoRA that amco status lists. NAME:0.5:1 gives the text encoders a weight of "
+        "0.5, and the denoiser 1. Repeatable.",
     ),
 ]
-Sampler = Annotated[str | None, Option(help="Such as 'Euler a'. Default: the model's own.")]
+Sampler = Annotated[
+    str | None, Option(help="The sampler, such as 'Euler a'. Default: the model's own.")
+]
 Scheduler = Annotated[str | None, Option(help="The noise schedule, such as karras or automatic.")]
 ClipSkip = Annotated[
-    int | None, Option(help="2 reads the text encoder's last layer but one. Default: the model's.")
+    int | None,
+    Option(
+        help="Which layer of the text encoder to use: 1 is the last, and 2 the one before it. "
+        "Default: the model's own."
+    ),
 ]
-Vae = Annotated[str | None, Option(help="A name from amco status, or None for the built-in one.")]
+Vae = Annotated[
+    str | None,
+    Option(help="A VAE that amco status lists, or None for the one that is built into the model."),
+]
 PromptSyntax = Annotated[
-    str | None, Option(help="a1111 reads weights such as (red:1.2); plain keeps brackets as text.")
+    str | None,
+    Option(
+        help="How to read brackets: a1111 takes (red:1.2) as a weight, and plain takes it as "
+        "text. Default: set by the service."
+    ),
 ]
 LikeFile = Annotated[
     Path | None,
     Option(
         metavar="FILE",
-        help="Take the prompt and settings from a generated picture, or a text file as copied "
-        "from a model's page. Other flags override them.",
+        help="Take the prompt and settings from a generated picture, or from a text file of "
+        "settings copied from a model's page. Other flags override them.",
     ),
 ]
-HiresScale = Annotated[float | None, Option(help="Default: 2.", rich_help_panel=_HIRES)]
+HiresScale = Annotated[
+    float | None,
+    Option(
+        help="Enlarge each side of --size by this factor. Default: 2.", rich_help_panel=_HIRES_PANEL
+    ),
+]
 HiresStrength = Annotated[
-    float | None, Option(help="How much is drawn again. Default: 0.7.", rich_help_panel=_HIRES)
+    float | None,
+    Option(
+        help="How much the second pass changes the picture, up to 1. Default: 0.7.",
+        rich_help_panel=_HIRES_PANEL,
+    ),
 ]
-HiresSteps = Annotated[int | None, Option(help="Default: as --steps.", rich_help_panel=_HIRES)]
+HiresSteps = Annotated[
+    int | None,
+    Option(
+        help="The second pass's steps. Default: as many as the first has.",
+        rich_help_panel=_HIRES_PANEL,
+    ),
+]
 HiresUpscaler = Annotated[
-    str | None, Option(help="Latent (the default), Lanczos, …", rich_help_panel=_HIRES)
+    str | None,
+    Option(
+        help="How to enlarge it, such as Latent or Lanczos. Default: Latent.",
+        rich_help_panel=_HIRES_PANEL,
+    ),
 ]
-NoHires = Annotated[bool, Option("--no-hires", help="Leave out the hires fix that --like names.")]
+NoHires = Annotated[
+    bool, Option("--no-hires", help="Use no hires fix, even if the --like file has one.")
+]
 
 
 def lora_fields(loras: list[str] | None) -> list[dict[str, Any]] | None:
+    """A request's `loras`, from the --lora flags. None if there are none."""
     return [_lora_field(text) for text in loras] if loras else None
 
 
 def _lora_field(text: str) -> dict[str, Any]:
-    """A name may have colons too, so only numbers at its end are weights."""
+    """Read NAME, NAME:SCALE or NAME:TEXT_SCALE:SCALE.
+
+    A name may have colons too, so only numbers at the end are weights.
+    """
     for keys in (("text_scale", "scale"), ("scale",)):
         name, *weights = text.rsplit(":", len(keys))
         with contextlib.suppress(ValueError):
@@ -88,10 +135,14 @@ def fields_like(path: Path) -> tuple[dict[str, Any], list[str]]:
     return request_like(found, str(path), samplers)
 
 
-def overridden(
+def override_with_flags(
     fields: dict[str, Any], flags: dict[str, Any], hires_flags: dict[str, Any]
 ) -> dict[str, Any]:
-    """A file's fields, with the flags in place of any that say the same in other words."""
+    """A request's body: the fields of a --like file, overridden by the flags.
+
+    A flag also removes a field that sets the same thing under another name. A sampler such as
+    `DPM++ 2M Karras` removes the file's schedule, and --hires-scale removes its hires size.
+    """
     fields = dict(fields)
     if "scheduler" in fields and _names_a_schedule(flags.get("sampler", "")):
         del fields["scheduler"]
@@ -104,6 +155,7 @@ def overridden(
 
 
 def _names_a_schedule(sampler: str) -> bool:
+    """Whether this sampler's name ends in that of a schedule."""
     from amco_ray.service.samplers import SAMPLERS, STAND_INS, sampler_named
 
     try:

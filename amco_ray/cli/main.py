@@ -13,29 +13,32 @@ if TYPE_CHECKING:
 
 
 def _commands_by_panel() -> dict[str, list[Any]]:
+    """The commands' functions, under their headings in `amco --help`."""
     from amco_ray.cli import (
         bench,
-        clients,
         compare,
         demo,
         doctor,
+        generate,
+        repair,
         reproduce,
         service,
         simulate,
+        status,
+        swap,
         train,
     )
 
     return {
         "Start here": [demo.demo],
         "Run a service": [service.serve, service.node, service.stop, doctor.doctor],
-        "Use a service": [
-            clients.generate,
-            clients.repair,
-            clients.status,
-            clients.swap,
-            bench.bench,
+        "Use a service": [generate.generate, repair.repair, status.status, swap.swap, bench.bench],
+        "Study scheduling policies": [
+            simulate.simulate,
+            train.train,
+            compare.compare,
+            reproduce.reproduce,
         ],
-        "Study policies": [simulate.simulate, train.train, compare.compare, reproduce.reproduce],
     }
 
 
@@ -61,7 +64,7 @@ def _build_app() -> "typer.Typer":
             raise typer.Exit
 
     @app.callback()
-    def options(
+    def global_options(
         _: Annotated[
             bool, typer.Option("--version", callback=show_version, help="Show the version.")
         ] = False,
@@ -72,14 +75,14 @@ def _build_app() -> "typer.Typer":
 
 
 def __getattr__(name: str) -> "typer.Typer":
-    """`app` is built when it is first used."""
+    """Build `app`, the Typer application, when it is first used."""
     if name != "app":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _build_app()
 
 
 def run(arguments: list[str]) -> int:
-    """The exit status. A user's mistake is one line and status 2."""
+    """Run one command, and return its exit status. A user's mistake is one line and status 2."""
     import typer
 
     try:

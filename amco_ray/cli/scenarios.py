@@ -17,6 +17,7 @@ def scenario_settings(
     duration: float | None,
     speedup: float | None,
 ) -> dict[str, Any]:
+    """The keys that --set and the trace's flags change."""
     from amco_ray.files.settings import parse_assignments
 
     flags = given(trace=trace, trace_start=start, trace_duration_s=duration, trace_speedup=speedup)
@@ -24,6 +25,7 @@ def scenario_settings(
 
 
 def open_scenario(name: str, settings: dict[str, Any]) -> "Scenario":
+    """Load the scenario, and tell the user how its trace was read, if it has one."""
     from amco_ray.sim.scenario import load_scenario
 
     scenario = load_scenario(name, **settings)

@@ -1,32 +1,36 @@
-"""simulate."""
+"""`amco simulate`: run one policy in the simulator."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from amco_ray.cli import options as o
+from amco_ray.cli import options
 from amco_ray.cli.output import show_json, show_results
 from amco_ray.cli.scenarios import open_scenario, scenario_settings
 from amco_ray.errors import UserError
 
 
 def simulate(
-    scenario: o.ScenarioName = "paper",
-    policy: Annotated[str, Option(help="A name, a policy file or module:Class.")] = "optimal",
-    split: o.Split = None,
-    trace: o.Trace = None,
-    start: o.Start = None,
-    duration: o.Duration = None,
-    speedup: o.Speedup = None,
-    episodes: Annotated[int, Option(min=1, help="How many to run.")] = 1,
-    seed: o.Seed = 0,
-    assignments: o.Assignments = None,
-    out: Annotated[Path | None, Option(help="A Parquet file, with a row for each task.")] = None,
-    as_json: o.AsJson = False,
-    verbose: o.Verbose = False,
+    scenario: options.ScenarioName = "paper",
+    policy: Annotated[str, Option(help=f"The policy: {options.POLICY_HELP}.")] = "optimal",
+    split: options.Split = None,
+    trace: options.Trace = None,
+    start: options.TraceStart = None,
+    duration: options.TraceDuration = None,
+    speedup: options.TraceSpeedup = None,
+    episodes: Annotated[
+        int, Option(min=1, help="How many times to run the scenario, with new tasks each time.")
+    ] = 1,
+    seed: options.Seed = 0,
+    assignments: options.ScenarioAssignments = None,
+    out: Annotated[
+        Path | None, Option(help="Also write this Parquet file, with a row for each task.")
+    ] = None,
+    as_json: options.AsJson = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Run one policy in the simulator."""
+    """Run one policy in the simulator, and print how long its tasks took."""
     from amco_ray.sim import simulate as simulator
 
     settings = scenario_settings(assignments, trace, start, duration, speedup)

@@ -1,48 +1,68 @@
-"""train."""
+"""`amco train`: train a policy, and test it in the simulator."""
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from amco_ray.cli import options as o
+from amco_ray.cli import options
 from amco_ray.cli.output import progress, show_json, show_results
 from amco_ray.cli.scenarios import open_scenario, scenario_settings
 from amco_ray.core.seeds import MOST_SEED
 
-_TEST_EPISODES = {"slotted": 20, "event": 5}
+if TYPE_CHECKING:
+    from amco_ray.sim.scenario import Scenario
+
+_TEST_EPISODES = {"slotted": 20, "event": 5}  # by the scenario's engine
 
 
 def train(
-    scenario: Annotated[str | None, Argument(help=f"{o.SCENARIO_HELP} Default: paper.")] = None,
+    scenario: Annotated[
+        str | None, Argument(help=f"{options.SCENARIO_HELP} Default: paper.")
+    ] = None,
     policy: Annotated[
         str | None,
         Option(
-            help="adqn, adqn-rank, drl-coedge or sm-coedge. "
-            "Default: adqn, or adqn-rank if the scenario has whole images."
+            help="The kind of policy to train: adqn, adqn-rank, drl-coedge or sm-coedge. "
+            "Default: adqn, or adqn-rank if the scenario's tasks are whole images."
         ),
     ] = None,
-    recipe: Annotated[str | None, Option(help="fast (the default), paper or a YAML file.")] = None,
-    out: Annotated[Path | None, Option(help="The run's folder. Default: runs/POLICY.")] = None,
-    trace: o.Trace = None,
-    start: o.Start = None,
-    duration: o.Duration = None,
-    speedup: o.Speedup = None,
-    episodes: Annotated[int | None, Option(min=1, help="Default: the recipe's.")] = None,
-    seed: Annotated[int | None, Option(min=0, max=MOST_SEED, help="Default: 0.")] = None,
-    assignments: o.Assignments = None,
+    recipe: Annotated[
+        str | None, Option(help="The training settings: fast, paper or a YAML file. Default: fast.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(help="The folder for the policy and its checkpoint. Default: runs/POLICY."),
+    ] = None,
+    trace: options.Trace = None,
+    start: options.TraceStart = None,
+    duration: options.TraceDuration = None,
+    speedup: options.TraceSpeedup = None,
+    episodes: Annotated[
+        int | None, Option(min=1, help="How many episodes to train for. Default: the recipe's.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(min=0, max=MOST_SEED, help="The random seed. Default: 0.")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change one key of the scenario or of the recipe, such as batch_size=64. "
+            "Repeatable.",
+        ),
+    ] = None,
     resume: Annotated[
-        bool, Option("--resume", help="Continue the run in --out, with its settings.")
+        bool, Option("--resume", help="Continue the run in --out, with the settings that it had.")
     ] = False,
-    address: o.Address = None,
-    as_json: o.AsJson = False,
-    verbose: o.Verbose = False,
+    address: options.Address = None,
+    as_json: options.AsJson = False,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Train a policy with RLlib. --set takes the keys of scenarios and of recipes."""
-    from amco_ray.experiments.compare import compare, find_policies
+    """Train a scheduling policy with RLlib, and test it in the simulator."""
     from amco_ray.files.settings import as_choice
-    from amco_ray.policy.catalogue import PolicySource
     from amco_ray.policy.file import METHODS
     from amco_ray.sim.scenario import PRESET_OF_ENGINE
     from amco_ray.training import train as trainer
@@ -52,45 +72,63 @@ def train(
 
     policy = as_choice(policy, METHODS)
     settings = scenario_settings(assignments, trace, start, duration, speedup)
-    own, settings = sort_settings(settings | o.given(episodes=episodes))
-    index = None
+    recipe_settings, settings = sort_settings(settings | options.given(episodes=episodes))
+
+    # A resumed run takes from its checkpoint all that the command line does not give.
+    checkpoint = None
     if resume and not scenario:
         out = out or Path("runs", policy or "adqn")
-        index = read_index(out)
-        stored = index["scenario"]
-        scenario, settings = PRESET_OF_ENGINE[stored["engine"]], stored | settings
+        checkpoint = read_index(out)
+        scenario = PRESET_OF_ENGINE[checkpoint["scenario"]["engine"]]
+        settings = checkpoint["scenario"] | settings
     loaded = open_scenario(scenario or "paper", settings)
     method = policy or usual_method(loaded)
     out = out or Path("runs", method)
     if resume:
-        index = index or read_index(out)
-        method, seed = policy or index["method"], index["seed"] if seed is None else seed
-        own = own if recipe else index["recipe"] | own
-    chosen, seed = load_recipe(recipe or "fast", **own), seed or 0
-    started = time.monotonic()
-    with progress("Training", chosen.episodes) as update:
+        checkpoint = checkpoint or read_index(out)
+        method = policy or checkpoint["method"]
+        if seed is None:
+            seed = checkpoint["seed"]
+        if not recipe:
+            recipe_settings = checkpoint["recipe"] | recipe_settings
+    loaded_recipe = load_recipe(recipe or "fast", **recipe_settings)
+    seed = seed or 0
+
+    started_at = time.monotonic()
+    with progress("Training", loaded_recipe.episodes) as update:
         file = trainer.train(
             loaded,
             method,
             out=out,
-            recipe=chosen,
+            recipe=loaded_recipe,
             seed=seed,
             resume=resume,
             address=address,
-            on_progress=lambda p: update(p["episodes"], f"make-span {p['mean_makespan_s']:.4g} s"),
+            on_progress=lambda report: update(
+                report["episodes"], f"make-span {report['mean_makespan_s']:.4g} s"
+            ),
         )
-    training_s = time.monotonic() - started
-    count = _TEST_EPISODES[loaded.engine]
+    training_s = time.monotonic() - started_at
+    _test_and_report(loaded, method, file, seed, training_s, as_json)
+
+
+def _test_and_report(
+    scenario: "Scenario", method: str, file: Path, seed: int, training_s: float, as_json: bool
+) -> None:
+    """Simulate the new policy beside a few others, and print the results."""
+    from amco_ray.experiments.compare import compare, find_policies
+    from amco_ray.policy.catalogue import PolicySource
+
+    episodes = _TEST_EPISODES[scenario.engine]
     baselines = find_policies(["optimal", "all"])
-    if loaded.engine == "event":  # what a service runs until it is given this one
+    if scenario.engine == "event":  # what a service runs until it is given this one
         baselines["shipped"] = PolicySource("adqn-rank")
-    *others, row = rows = compare(
-        loaded, baselines | {method: PolicySource.find(file)}, count, seed
-    )
+    rows = compare(scenario, baselines | {method: PolicySource.find(file)}, episodes, seed)
     if as_json:
-        beside = dict(zip(baselines, others, strict=True))
-        show_json(row | {"file": str(file), "training_s": training_s} | beside)
+        *baseline_rows, trained_row = rows
+        rows_by_baseline = dict(zip(baselines, baseline_rows, strict=True))
+        show_json(trained_row | {"file": str(file), "training_s": training_s} | rows_by_baseline)
         return
-    tested = "the tasks that it was trained on" if loaded.trace else f"{count} unseen episodes"
-    print(f"Wrote {file} after {training_s:.0f} s. Simulated on {tested}:")
+    tasks = "the tasks that it was trained on" if scenario.trace else f"{episodes} unseen episodes"
+    print(f"Wrote {file} after {training_s:.0f} s. Simulated on {tasks}:")
     show_results(rows)
