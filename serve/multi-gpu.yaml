@@ -1,5 +1,5 @@
 # One machine with unequal GPUs: `amco serve serve/multi-gpu.yaml`.
-# With no `nodes`, each GPU gets a worker anyway. List them to name them or to set them apart.
+# With no `nodes`, each GPU gets a worker anyway. List them only to give them names or settings.
 format_version: 1
 model: stable-diffusion-v1-5/stable-diffusion-v1-5
 nodes:

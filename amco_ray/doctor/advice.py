@@ -46,6 +46,7 @@ _BY_CAUSE = {
     r"its server lacks": (
         "Install those on that server. Until then, the workflow goes only to other servers."
     ),
+    # These causes say what to do themselves, and a later pattern must not add to that.
     r"\.yaml, write|in its sidecar|its sidecar has|Export \(API\)": "",
     r"it is busy": "Try again when the server, and any proxy in front of it, is idle.",
     r"lists no models": "Put a model in the server's own models folder.",
@@ -77,7 +78,7 @@ _BY_KIND: dict[FaultKind, str] = {
 
 
 def advice_for(fault: Fault) -> str:
-    """Empty where the cause itself says what to do."""
+    """What to do about the fault. It is empty if the fault's cause says that already."""
     for pattern, advice in _BY_CAUSE.items():
         if re.search(pattern, fault.cause, re.IGNORECASE):
             return advice

@@ -14,13 +14,13 @@ from typing import Any, Generic, Self, TypeVar
 import psutil
 
 from amco_ray.doctor.findings import Fault
-from amco_ray.runtime.processes import end, family
+from amco_ray.runtime.processes import kill_all, process_tree
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _POLL_S = 0.02
-_EXIT_S = 5.0  # for a process that has closed its pipe to end too
+_EXIT_S = 5.0  # how long to wait for a dying process to end
 _LOG_TAIL_BYTES = 2**16
 _DETAIL_LINES = 8
 
@@ -33,7 +33,7 @@ class CallFailed(Exception):
         self.fault = fault
 
 
-class Child(Generic[T]):
+class ChildProcess(Generic[T]):
     """A child process that holds one object, and runs its methods one at a time.
 
     The object is `build(on_progress, *arguments)`. It calls `on_progress` with what it is doing,
@@ -53,29 +53,33 @@ class Child(Generic[T]):
                 stderr=self._log,
                 pass_fds=[child_end.fileno()],
             )
-        self._building: tuple[Any, ...] | None = (build, arguments)
+        self._unsent_build: tuple[Any, ...] | None = (build, arguments)
         self._activity = "starting"
         self.peak_ram_bytes = 0
-        """The most that was seen during its latest activity."""
+        """The most RAM that the process was seen to hold during its latest activity."""
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        end(family(self._process))
+        kill_all(process_tree(self._process))
         with contextlib.suppress(psutil.TimeoutExpired):  # a driver can hold even a killed process
             self._process.wait(_EXIT_S)
         self._connection.close()
         self._log.close()
 
-    def call(self, limit_s: float, method: Callable[..., R], *arguments: Any) -> R:
-        """Raises CallFailed if it raises, if the process ends, or after `limit_s` of silence."""
+    def call(self, timeout_s: float, method: Callable[..., R], *arguments: Any) -> R:
+        """Run a method of the object, and return its result.
+
+        Raises CallFailed if the method raises, if the process ends, or if it reports no progress
+        for `timeout_s`.
+        """
         try:
-            if self._building:
-                self._connection.send(self._building)
-                self._building = None
+            if self._unsent_build:
+                self._connection.send(self._unsent_build)
+                self._unsent_build = None
             self._connection.send((method, arguments))
-            kind, value = self._wait_for_answer(limit_s)
+            kind, value = self._wait_for_answer(timeout_s)
         except (EOFError, ConnectionError):
             raise CallFailed(self._cause_of_death()) from None
         if kind == "fault":
@@ -87,13 +91,14 @@ class Child(Generic[T]):
         size = os.fstat(self._log.fileno()).st_size
         start = max(0, size - _LOG_TAIL_BYTES)
         lines = os.pread(self._log.fileno(), size, start).decode(errors="replace").splitlines()
-        if start:  # half a line could hold half a key, which would not be known for one
+        if start:  # a cut line could hold half a key, which the Redactor would not recognise
             del lines[:1]
         return [line.rstrip() for line in lines if line.strip()]
 
-    def _wait_for_answer(self, limit_s: float) -> tuple[str, Any]:
+    def _wait_for_answer(self, timeout_s: float) -> tuple[str, Any]:
+        """The child's answer: ("result", the value) or ("fault", a Fault)."""
         progressed_at = time.monotonic()
-        while time.monotonic() - progressed_at < limit_s:
+        while time.monotonic() - progressed_at < timeout_s:
             if self._connection.poll(_POLL_S):
                 kind, value = self._connection.recv()
                 if kind != "progress":
@@ -106,7 +111,7 @@ class Child(Generic[T]):
                 raise EOFError
             self._sample_ram()
         self._abort()
-        cause = f"it made no progress for {limit_s:g} s while {self._activity}"
+        cause = f"it made no progress for {timeout_s:g} s while {self._activity}"
         return "fault", Fault("hang", cause, self._last_words())
 
     def _sample_ram(self) -> None:
@@ -114,7 +119,7 @@ class Child(Generic[T]):
             self.peak_ram_bytes = max(self.peak_ram_bytes, self._process.memory_info().rss)
 
     def _abort(self) -> None:
-        """End it with the signal at which it prints where it was."""
+        """End the process with SIGABRT, at which its faulthandler prints where it was."""
         with contextlib.suppress(psutil.Error):
             self._process.send_signal(signal.SIGABRT)
             self._process.resume()

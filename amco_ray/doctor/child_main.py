@@ -1,4 +1,4 @@
-"""The program that a `Child` runs: it answers calls until its pipe is closed."""
+"""The program that a `ChildProcess` runs: it answers calls until its pipe is closed."""
 
 import contextlib
 import faulthandler
@@ -17,6 +17,8 @@ _TRACEBACK_CALLS = 5
 
 
 def answer_calls(connection: Connection) -> None:
+    """Build the object that the first message describes, and then run each call on it."""
+
     def on_progress(activity: str) -> None:
         connection.send(("progress", activity))
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Collection
 
 from amco_ray.doctor import machine
-from amco_ray.doctor.child import CallFailed, Child
+from amco_ray.doctor.child import CallFailed, ChildProcess
 from amco_ray.doctor.findings import Check, Fault, Gpu, ModelResult, NotTried
-from amco_ray.doctor.node_check import MIN_START_S, NodeCheck
+from amco_ray.doctor.node_check import MIN_START_TIMEOUT_S, NodeCheck
 from amco_ray.doctor.nodes import NodeLayout, lay_out_nodes
 from amco_ray.doctor.report import Report
 from amco_ray.doctor.settings_check import check_settings
@@ -21,18 +21,18 @@ class Examination:
         report: Report,
         *,
         address: str | None,
-        own_name: str | None,
+        node_name: str | None,
         only: Collection[str],
-        limit_s: float,
+        timeout_s: float,
         on_output: Callable[[list[str]], None],
     ) -> None:
-        """`own_name` is this machine's node in a cluster, and None if there is no cluster."""
+        """`node_name` is this machine's node in a cluster, and None if there is no cluster."""
         self._config = config
         self._report = report
         self._address = address
-        self._own_name = own_name
+        self._node_name = node_name
         self._only = only
-        self._limit_s = limit_s
+        self._timeout_s = timeout_s
         self._on_output = on_output
         self._models_found: set[str] = set()
 
@@ -40,14 +40,14 @@ class Examination:
         report = self._report
         for topic, text in machine.describe_machine().items():
             report.fact(topic, text)
-        layout = lay_out_nodes(self._config, self._own_name, self._survey_gpus())
+        layout = lay_out_nodes(self._config, self._node_name, self._survey_gpus())
 
         report.heading("Settings")
         for check in check_settings(layout, self._address):
             report.add(check)
         for nodes in layout.alike_groups():
             self._examine_nodes(layout, nodes)
-        if self._own_name:
+        if self._node_name:
             self._list_other_machines(layout)
         if missing := [name for name in self._only if name not in self._models_found]:
             report.heading("--only")
@@ -56,8 +56,9 @@ class Examination:
         report.conclude()
 
     def _survey_gpus(self) -> tuple[Gpu, ...]:
+        """Report what the driver and torch each find, and return the GPUs that torch can use."""
         report = self._report
-        nodes = lay_out_nodes(self._config, self._own_name, gpus=()).here
+        nodes = lay_out_nodes(self._config, self._node_name, gpus=()).here
         real_nodes = [node for node in nodes if not (node.remote or node.emulate)]
         if not real_nodes:
             report.fact("GPU", "not asked for, since no node draws on this machine")
@@ -66,8 +67,10 @@ class Examination:
         for card in cards:
             report.fact("NVIDIA", card)
         try:
-            with Child(machine.DeviceSurvey) as child:
-                devices = child.call(max(self._limit_s, MIN_START_S), machine.DeviceSurvey.run)
+            with ChildProcess(machine.DeviceSurvey) as child:
+                devices = child.call(
+                    max(self._timeout_s, MIN_START_TIMEOUT_S), machine.DeviceSurvey.run
+                )
         except CallFailed as error:
             report.add(Check("torch", error.fault))
             return ()
@@ -88,7 +91,7 @@ class Examination:
 
     def _examine_nodes(self, layout: NodeLayout, alike_nodes: list[NodeConfig]) -> None:
         self._report.heading(_describe_nodes(alike_nodes))
-        check = NodeCheck(layout.spec, alike_nodes[0], self._only, self._limit_s, self._on_output)
+        check = NodeCheck(layout.spec, alike_nodes[0], self._only, self._timeout_s, self._on_output)
         for finding in check.run():
             if isinstance(finding, ModelResult):
                 self._models_found.add(finding.model)

@@ -8,12 +8,12 @@ from amco_ray.service.profiles import MemorySaving
 FaultKind = Literal[
     "refused",  # the product itself said why not
     "server",  # a remote server cannot be used
-    "memory",
+    "memory",  # it ran out of memory, and its process lived
     "black",  # it drew, but nothing can be seen
     "error",  # an exception that nothing expected
-    "crash",
-    "killed",
-    "hang",
+    "crash",  # its process ended by itself
+    "killed",  # its process got SIGKILL, as it does when RAM runs out
+    "hang",  # it made no progress in the time allowed
 ]
 
 
@@ -30,7 +30,7 @@ class Gpu(NamedTuple):
     """A GPU that torch can use."""
 
     device: str
-    """As the settings name it."""
+    """Its name in the settings, such as "cuda:0"."""
     description: str
     total_bytes: int
     free_bytes: int
@@ -43,14 +43,14 @@ class TorchDevices(NamedTuple):
     """What it was built for, such as "CUDA 12.8"."""
     gpus: tuple[Gpu, ...]
     warnings: tuple[str, ...]
-    """Torch only warns of a driver that it cannot use."""
+    """What torch warned of. A driver that it cannot use shows only here, and raises nothing."""
 
 
 class ModelList(NamedTuple):
     """What a node finds in its folders or on its server, before it loads anything."""
 
     usable: tuple[str, ...]
-    """With `first` ahead of the others."""
+    """The models' names, in the order in which to try them."""
     unusable: dict[str, str]
     """The problem of each model that cannot be used."""
     unusable_files: dict[str, str]
@@ -58,7 +58,9 @@ class ModelList(NamedTuple):
     first: str = ""
     """The model that a local backend loads as it is built."""
     server_kind: str = ""
+    """The program that a remote server runs."""
     selected_on_server: str = ""
+    """The model that a remote server had loaded, and should be left with."""
 
 
 class Performance(NamedTuple):
@@ -72,8 +74,9 @@ class Performance(NamedTuple):
     """None if a remote server had it loaded already."""
     image_s: float
     is_estimate: bool
-    """The time is scaled up from a few steps."""
+    """Whether `image_s` is scaled up from the time of a few steps."""
     weights_bytes: float | None
+    """None for a remote or emulated node."""
     peak_gpu_bytes: int | None
     memory_savings: tuple[MemorySaving, ...]
     warnings: tuple[str, ...]

@@ -31,7 +31,7 @@ def describe_machine() -> dict[str, str]:
 
 
 def nvidia_cards() -> list[str]:
-    """Those that NVIDIA's driver lists, whether or not torch can use them."""
+    """The cards that NVIDIA's driver lists, whether or not torch can use them."""
     command = ["nvidia-smi", "--query-gpu=name,driver_version", "--format=csv,noheader"]
     try:
         listing = subprocess.run(
@@ -49,7 +49,7 @@ def gpus_are_hidden() -> bool:
 
 
 class DeviceSurvey:
-    """Asks torch for its devices. It runs in a `Child`, since a bad driver can crash or hang."""
+    """Asks torch for its devices. It runs in a child process, as a driver can crash or hang."""
 
     def __init__(self, on_progress: Callable[[str], None]) -> None:
         self._on_progress = on_progress

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 
-from amco_ray.doctor.child import CallFailed, Child
+from amco_ray.doctor.child import CallFailed, ChildProcess
 from amco_ray.doctor.findings import (
     Check,
     Fault,
@@ -17,26 +17,30 @@ from amco_ray.doctor.trial import NodeTrial
 from amco_ray.service.config import NodeConfig
 from amco_ray.service.messages import DeploymentSpec
 
-MIN_START_S = 120.0  # for imports, which a short limit on loads and steps must not cut off
+MIN_START_TIMEOUT_S = 120.0  # a start has slow imports, which a short --timeout must not cut off
 _HARMLESS_FAULTS = ("refused", "server", "black")  # any other may leave its process damaged
 
 
 class NodeCheck:
-    """The examination of one node. A model that crashes or hangs costs the others nothing."""
+    """Tries each of one node's models, by running a `NodeTrial` in a child process.
+
+    If a model crashes or hangs, a new process carries on with the next one.
+    """
 
     def __init__(
         self,
         spec: DeploymentSpec,
         node: NodeConfig,
         only: Collection[str],
-        limit_s: float,
+        timeout_s: float,
         on_output: Callable[[list[str]], None],
     ) -> None:
         """`only` names the models to try, if not all. `on_output` gets what each child printed."""
         self._spec = spec
         self._node = node
         self._only = only
-        self._limit_s = limit_s
+        self._timeout_s = timeout_s
+        self._start_timeout_s = max(timeout_s, MIN_START_TIMEOUT_S)
         self._on_output = on_output
         self._models: ModelList | None = None
         self._waiting: deque[str] = deque()
@@ -47,16 +51,16 @@ class NodeCheck:
     def run(self) -> Iterator[Finding]:
         """Yields each finding as soon as it is known."""
         while self._models is None or self._waiting:
-            with Child(NodeTrial, self._spec, self._node) as child:
+            with ChildProcess(NodeTrial, self._spec, self._node) as child:
                 try:
-                    models = child.call(max(self._limit_s, MIN_START_S), NodeTrial.list_models)
+                    models = child.call(self._start_timeout_s, NodeTrial.list_models)
                 except CallFailed as error:
                     yield Check(self._subject_of_start(), error.fault)
                     yield from self._give_up("the node could not start again")
                     return
                 else:
                     if self._models is None:
-                        yield from self._take_list(models)
+                        yield from self._queue_models(models)
                     yield from self._try_waiting_models(child)
                 finally:
                     self._on_output(child.output())
@@ -64,13 +68,14 @@ class NodeCheck:
             yield from self._restore_server()
 
     def _subject_of_start(self) -> str:
-        """Not every fault in finding a model names that model."""
+        """What a failed start is reported under. It names the model, since the cause may not."""
         if self._node.remote:
             return "server"
         model = self._spec.config.model
         return f"start with {model}" if model else "start"
 
-    def _take_list(self, models: ModelList) -> Iterator[Finding]:
+    def _queue_models(self, models: ModelList) -> Iterator[Finding]:
+        """Queue the usable models, and yield the problems of the other files."""
         self._models = models
         self._waiting.extend(name for name in models.usable if self._is_wanted(name))
         if models.server_kind:
@@ -87,14 +92,14 @@ class NodeCheck:
     def _is_wanted(self, model: str) -> bool:
         return not self._only or model in self._only
 
-    def _try_waiting_models(self, child: Child[NodeTrial]) -> Iterator[Finding]:
-        """Until none is left, or this process is of no more use."""
+    def _try_waiting_models(self, child: ChildProcess[NodeTrial]) -> Iterator[Finding]:
+        """Try the waiting models until none is left, or a fault may have damaged the process."""
         if not self._waiting:
             return
         assert self._models
         replacement = self._replacement_for_first_model()
         try:
-            device = child.call(self._limit_s, NodeTrial.start, replacement)
+            device = child.call(self._timeout_s, NodeTrial.start, replacement)
         except CallFailed as error:
             self._has_failed_to_start = True
             culprit = replacement or self._models.first or self._waiting[0]
@@ -123,16 +128,16 @@ class NodeCheck:
         """Select the server's own model again, from a new process, as the last may have crashed."""
         assert self._models
         name = self._models.selected_on_server
-        with Child(NodeTrial, self._spec, self._node) as child:
+        with ChildProcess(NodeTrial, self._spec, self._node) as child:
             try:
-                child.call(max(self._limit_s, MIN_START_S), NodeTrial.select_on_server, name)
+                child.call(self._start_timeout_s, NodeTrial.select_on_server, name)
             except CallFailed as error:
                 yield Check(f"selecting {name} again", error.fault)
 
     def _replacement_for_first_model(self) -> str | None:
-        """The model to start with, if not the node's own first one.
+        """The model to start the backend with, or None for the node's usual first model.
 
-        That one is kept where it can be, since single files may borrow parts from it.
+        The usual one is kept if possible, since single-file models may borrow parts from it.
         """
         assert self._models
         first = self._models.first
@@ -144,9 +149,9 @@ class NodeCheck:
             return None
         return self._waiting[0]
 
-    def _try_model(self, child: Child[NodeTrial], name: str) -> Performance | Fault:
+    def _try_model(self, child: ChildProcess[NodeTrial], name: str) -> Performance | Fault:
         try:
-            outcome = child.call(self._limit_s, NodeTrial.try_model, name)
+            outcome = child.call(self._timeout_s, NodeTrial.try_model, name)
         except CallFailed as error:
             return error.fault
         if isinstance(outcome, Fault) or outcome.weights_bytes is None:

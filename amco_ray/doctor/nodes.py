@@ -9,7 +9,7 @@ from amco_ray.service.config import NodeConfig, ServiceConfig
 from amco_ray.service.deploy.embedded import divide_machine
 from amco_ray.service.messages import DeploymentSpec
 
-_NOT_FOR_DRAWING = {"name", "port", "tls_cert_file", "tls_key_file"}
+_SETTINGS_NOT_FOR_DRAWING = {"name", "port", "tls_cert_file", "tls_key_file"}
 
 
 class NodeLayout(NamedTuple):
@@ -17,27 +17,32 @@ class NodeLayout(NamedTuple):
 
     spec: DeploymentSpec
     here: tuple[NodeConfig, ...]
-    """With all of their settings. Remote nodes are among them, since any machine can ask those."""
+    """The nodes to try. Remote nodes are among them, since any machine can ask their servers."""
     elsewhere: tuple[str, ...]
+    """The names of the nodes that are other machines of the cluster."""
 
     def alike_groups(self) -> list[list[NodeConfig]]:
-        """Nodes that differ only in their names and ports need to be tried only once."""
+        """The nodes to try, grouped by how they draw. One of each group stands for the rest."""
         groups: dict[str, list[NodeConfig]] = {}
         for node in self.here:
-            groups.setdefault(node.model_dump_json(exclude=_NOT_FOR_DRAWING), []).append(node)
+            drawing_settings = node.model_dump_json(exclude=_SETTINGS_NOT_FOR_DRAWING)
+            groups.setdefault(drawing_settings, []).append(node)
         return list(groups.values())
 
 
-def lay_out_nodes(config: ServiceConfig, own_name: str | None, gpus: Sequence[Gpu]) -> NodeLayout:
-    """`own_name` is this machine's node in a cluster. With None, all nodes divide this machine."""
-    if own_name is None:
+def lay_out_nodes(config: ServiceConfig, node_name: str | None, gpus: Sequence[Gpu]) -> NodeLayout:
+    """Sort the service's nodes into those that can be tried from here, and the others.
+
+    `node_name` is this machine's node in a cluster. With None, all the nodes share this machine.
+    """
+    if node_name is None:
         config = divide_machine(config, _gpus_to_divide(config, gpus), usable_cores())
         names = [node.name for node in config.nodes]
     else:
         remote_names = [node.name for node in config.nodes if node.remote]
-        names = list(dict.fromkeys([own_name, *remote_names]))
+        names = list(dict.fromkeys([node_name, *remote_names]))
     return NodeLayout(
-        spec=DeploymentSpec(config, key_digest=None, embedded=own_name is None),
+        spec=DeploymentSpec(config, key_digest=None, embedded=node_name is None),
         here=tuple(config.node(name) for name in names),
         elsewhere=tuple(node.name for node in config.nodes if node.name not in names),
     )

@@ -63,7 +63,7 @@ class Redactor:
         return re.sub(rf"(?<![\w/]){re.escape(home)}(?=/)", "~", text) if home else text
 
     def redact_settings_error(self, text: str) -> str:
-        """The settings could not be read, so any address may be a remote server's."""
+        """As `redact`, and hide every URL too, since any may be that of a remote server."""
         return _ADDRESS.sub(_HIDDEN, self.redact(text))
 
     def _add_key_file(self, key_file: Path) -> None:
@@ -78,19 +78,20 @@ class Redactor:
                 self._add_key(line.strip())
 
     def _add_key(self, key: str) -> None:
-        """A token, or user:password."""
+        """Remember a token or a user:password, and that password alone too."""
         for secret in (key, key.partition(":")[2]):
             self._secrets.update(_spellings(secret))
 
 
 def _spellings(secret: str) -> Iterator[str]:
-    """As it may come back in a header, a URL, JSON or an exception."""
+    """The forms in which a secret may show in a header, a URL, JSON or an exception."""
     data = secret.encode(errors="replace")
     yield from (secret, " ".join(secret.split()), json.dumps(secret)[1:-1], repr(secret)[1:-1])
     yield from (quote(data, safe=""), quote_plus(data), base64.b64encode(data).decode())
 
 
 def _pattern_for(secret: str) -> str:
+    """A short secret matches only where no letter or digit stands next to it."""
     if len(secret) >= _MIN_DISTINCT_LENGTH:
         return re.escape(secret)
     return rf"(?<![^\W_]){re.escape(secret)}(?![^\W_])"

@@ -15,7 +15,7 @@ _MAX_CAUSE_CHARACTERS = 600
 
 
 class Report:
-    """The doctor's text. Every line is redacted here, and its problems are counted."""
+    """Writes the doctor's output, with secrets taken out of every line, and counts the problems."""
 
     def __init__(self, write_line: Callable[[str], None], redactor: Redactor) -> None:
         self._write_line = write_line
@@ -55,13 +55,13 @@ class Report:
         self.heading(f"{verdict} {skipped} not tried." if skipped else verdict)
 
     def _add_fault(self, subject: str, fault: Fault) -> None:
-        # It is cut only once it is redacted, since half a key would not be known for one.
+        # It is redacted before it is cut, since the Redactor would not recognise half a key.
         cause = self._redactor.redact(fault.cause)[:_MAX_CAUSE_CHARACTERS]
         self._add_entry("PROBLEM", subject, cause)
         for line in fault.details:
-            self._continue(f"| {line}")
+            self._add_detail(f"| {line}")
         if advice := advice_for(fault):
-            self._continue(f"To do: {advice}")
+            self._add_detail(f"To do: {advice}")
 
     def _add_performance(self, model: str, performance: Performance) -> None:
         about = "about " if performance.is_estimate else ""
@@ -71,21 +71,20 @@ class Report:
         text = f"draws {picture} in {about}{performance.image_s:.3g} s"
         if performance.load_s is not None:
             text += f", and loads in {performance.load_s:.3g} s"
-        self._add_entry(
-            "ok", f"{model} ({performance.family})" if performance.family else model, text
-        )
+        subject = f"{model} ({performance.family})" if performance.family else model
+        self._add_entry("ok", subject, text)
         if memory := _describe_memory(performance):
-            self._continue(memory)
+            self._add_detail(memory)
         for saving in performance.memory_savings:
-            self._continue(f"To fit in memory: {_describe_saving(saving)}")
+            self._add_detail(f"To fit in memory: {_describe_saving(saving)}")
         for warning in performance.warnings:
-            self._continue(f"Warning: {warning}")
+            self._add_detail(f"Warning: {warning}")
 
     def _add_entry(self, mark: str, subject: str, text: str) -> None:
         self._counts[mark] += 1
         self._write(f"  {mark}".ljust(_MARGIN), f"{subject}: {text}")
 
-    def _continue(self, text: str) -> None:
+    def _add_detail(self, text: str) -> None:
         self._write(" " * _MARGIN, text)
 
     def _write(self, margin: str, text: str) -> None:
@@ -98,10 +97,10 @@ def _describe_memory(performance: Performance) -> str:
         "on the GPU at most": performance.peak_gpu_bytes,
         "of RAM while drawing": performance.peak_ram_bytes,
     }
-    return ", ".join(f"{_amount(size)} {what}" for what, size in amounts.items() if size)
+    return ", ".join(f"{_format_bytes(size)} {what}" for what, size in amounts.items() if size)
 
 
-def _amount(size_bytes: float) -> str:
+def _format_bytes(size_bytes: float) -> str:
     return f"{size_bytes / 1e6:.3g} MB" if size_bytes < 0.999e9 else f"{size_bytes / 1e9:.1f} GB"
 
 

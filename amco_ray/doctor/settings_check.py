@@ -7,16 +7,16 @@ from pathlib import Path
 from amco_ray.doctor.findings import Check, Fault
 from amco_ray.doctor.nodes import NodeLayout
 from amco_ray.errors import UserError
-from amco_ray.runtime.session import reach
+from amco_ray.runtime.session import reach_head
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.deploy.launch import open_policy
-from amco_ray.service.deploy.placement import comfy_port_of
+from amco_ray.service.deploy.placement import comfy_port_of, http_port_of
 from amco_ray.service.http.listener import bind
 from amco_ray.service.http.tls import https_context
 
 
 def check_settings(layout: NodeLayout, address: str | None) -> Iterator[Check]:
-    """`address` is that of a cluster's head."""
+    """Yield a result for each check. `address` is that of the head, if there is a cluster."""
     config = layout.spec.config
     yield _check("API key", lambda: "set" if config.key_digest() else "none")
     yield _check("policy", lambda: _check_policy(layout))
@@ -29,6 +29,7 @@ def check_settings(layout: NodeLayout, address: str | None) -> Iterator[Check]:
 
 
 def _check(subject: str, summarise: Callable[[], str]) -> Check:
+    """Run one check, which returns a summary or raises UserError."""
     try:
         return Check(subject, summary=summarise())
     except UserError as error:
@@ -45,8 +46,9 @@ def _check_policy(layout: NodeLayout) -> str:
 
 def _check_ports(layout: NodeLayout) -> str:
     config = layout.spec.config
+    # A remote node has a station only if it is the first.
     with_stations = [layout.here[0], *(node for node in layout.here[1:] if not node.remote)]
-    ports = [config.port if node.port is None else node.port for node in with_stations]
+    ports = [http_port_of(layout.spec, node.name) for node in with_stations]
     comfy_ports = [comfy_port_of(layout.spec, node.name) for node in with_stations]
     ports += [port for port in comfy_ports if port is not None]
     for port in ports:
@@ -74,5 +76,5 @@ def _check_folders(config: ServiceConfig) -> str:
 def _check_head(address: str) -> str:
     if address == "auto":
         return "Ray looks for it on this machine; not asked"
-    reach(address)
+    reach_head(address)
     return "its port is open"

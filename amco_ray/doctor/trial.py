@@ -20,7 +20,7 @@ _FEW_STEPS = 3
 
 
 class NodeTrial:
-    """Lists, loads and times one node's models. It runs in a `Child`.
+    """Lists, loads and times one node's models. It runs in a `ChildProcess`.
 
     Call `list_models` first, then `start`, and then `try_model` for each model.
     """
@@ -36,15 +36,15 @@ class NodeTrial:
         self._first_load_s: dict[str, float | None] = {}
 
     def list_models(self) -> ModelList:
-        """This loads no model, so the list is known even if the first one ends the process."""
+        """List the models without loading any, so that a crash in a load cannot lose the list."""
         self._on_progress("importing")
         if self._node.remote:
             return self._list_server()
-        with quick_imports():  # here, since a short time limit for loads must not cover it
+        with quick_imports():  # `start` needs this, and has a shorter time limit
             import amco_ray.service.deploy.worker_replica  # noqa: F401
         if self._node.emulate:
             self.start(first_model=None)
-            return ModelList(tuple(self._backend.profile.models), {}, {})
+            return ModelList(tuple(self._backend.profile.models), unusable={}, unusable_files={})
         return self._list_folders()
 
     def start(self, first_model: str | None) -> str:
@@ -59,21 +59,21 @@ class NodeTrial:
         return self._backend.profile.device
 
     def try_model(self, name: str) -> Performance | Fault:
-        """Load it with no other beside it, and draw a picture at its defaults."""
+        """Load the model with no other beside it, and draw a picture at its defaults."""
         self._on_progress("loading")
         load_s = self._load(name).model_s
         request = self._default_request(name)
         self._reset_gpu_peak()
         try:
             # The warm-up also finds any memory savings, and has a ComfyUI server load the model.
-            _, first = self._draw(request._replace(steps=1))
+            _, warm_up = self._draw(request._replace(steps=1))
             image_s, drawing, is_estimate = self._time_picture(request)
         finally:
-            if self._node.remote:  # which removes our prompts before this process ends
+            if self._node.remote:  # a rescan removes our prompts from the server
                 with contextlib.suppress(ServerUnavailable):
                     self._backend.rescan()
-        if first.server_times:
-            load_s = first.server_times.model_s or None
+        if warm_up.server_times:
+            load_s = warm_up.server_times.model_s or None
         if not drawing.flagged and drawing.image.convert("RGB").getbbox() is None:
             return Fault("black", "its picture is all black")
         info = self._backend.profile.models[name]
@@ -171,7 +171,7 @@ class NodeTrial:
         return self._backend.load(self._default_request(name), MemoryState((name,)))
 
     def _time_picture(self, request: DrawRequest) -> tuple[float, Drawing, bool]:
-        """Its time, the last picture that was drawn, and whether that time is an estimate."""
+        """The picture's time, the last drawing, and whether that time is an estimate."""
         if request.steps > 2 * _FEW_STEPS:
             one_step_s, _ = self._draw(request._replace(steps=1))
             few_steps_s, drawing = self._draw(request._replace(steps=_FEW_STEPS))
@@ -179,10 +179,11 @@ class NodeTrial:
             estimate_s = one_step_s + (request.steps - 1) * step_s
             if estimate_s > _WHOLE_PICTURE_S:
                 return estimate_s, drawing, True
-        return *self._draw(request), False
+        image_s, drawing = self._draw(request)
+        return image_s, drawing, False
 
     def _draw(self, request: DrawRequest) -> tuple[float, Drawing]:
-        """One picture and its time. A try in which memory ran out is not the one that is timed."""
+        """Draw and time one picture. If memory ran out on the way, time a second try instead."""
         seconds, drawing = self._draw_once(request)
         return self._draw_once(request) if drawing.ran_out_of_memory else (seconds, drawing)
 
@@ -199,7 +200,7 @@ class NodeTrial:
 
     @property
     def _device(self) -> str:
-        """A profile's device goes on with its dtype."""
+        """Such as "cuda:0". A profile gives the dtype after it, as in "cuda:0 float16"."""
         return self._backend.profile.device.split()[0]
 
     def _reset_gpu_peak(self) -> None:

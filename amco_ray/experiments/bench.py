@@ -10,7 +10,7 @@ import numpy as np
 from amco_ray.client.stations import Client
 from amco_ray.errors import UserError
 from amco_ray.experiments.compare import Row
-from amco_ray.experiments.load import Request, send_all
+from amco_ray.experiments.load import Answer, Request, send_all
 from amco_ray.policy.catalogue import PolicySource
 from amco_ray.service.config import load_service
 from amco_ray.service.deploy.embedded import embedded_service
@@ -25,12 +25,13 @@ from amco_ray.sim.workload import (
     served_models,
 )
 
-_SETTLE_S = 1.0  # for a swap to reach every station
-_EXPECTED = (0, 200, 429, 503, 504)
+_SETTLE_S = 1.0  # how long a new policy is given to reach every station
+_EXPECTED_STATUSES = (0, 200, 429, 503, 504)  # 0 stands for a failed connection
 _UNLIMITED = 100_000
 
 
 def for_live_service(scenario: Scenario) -> EventScenario:
+    """The same scenario. Raises UserError if it needs what only the simulator can do."""
     if not isinstance(scenario, EventScenario):
         raise UserError("a live service takes whole images; use testbed, or a scenario like it")
     if scenario.outages or scenario.random_nodes or not scenario.admission:
@@ -44,22 +45,23 @@ def for_live_service(scenario: Scenario) -> EventScenario:
 def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) -> Iterator[Client]:
     """The real service, with workers that sleep for the scenario's times over `time_scale`."""
     cluster = draw_cluster(scenario, Episode(seed, 0))
-    models = sorted(
-        set(served_models(image_tasks(scenario, cluster, Episode(seed, 0)), cluster)) - {""}
-    )
-    loads = {
-        "load_s": cluster.load_s / time_scale,
-        "lora_load_s": cluster.lora_load_s / time_scale,
-        "cached_load_s": cluster.cached_load_s / time_scale,
-    }
+    tasks = image_tasks(scenario, cluster, Episode(seed, 0))
+    models = sorted(set(served_models(tasks, cluster)) - {""})
     nodes = [
         {
-            "name": f"node-{j}",
+            "name": f"node-{index}",
             "max_loaded": cluster.max_loaded,
             "max_cached": cluster.max_cached,
-            "emulate": {"per_image_s": per_image_s, "setup_s": setup_s, "models": models, **loads},
+            "emulate": {
+                "per_image_s": cluster.per_image_s[index] / time_scale,
+                "setup_s": cluster.setup_s[index] / time_scale,
+                "models": models,
+                "load_s": cluster.load_s / time_scale,
+                "lora_load_s": cluster.lora_load_s / time_scale,
+                "cached_load_s": cluster.cached_load_s / time_scale,
+            },
         }
-        for j, (per_image_s, setup_s) in enumerate(np.array(cluster[:2]).T / time_scale)
+        for index in range(len(cluster.per_image_s))
     ]
     limits = dict.fromkeys(("images", "steps", "queued_images"), _UNLIMITED)
     config = load_service(
@@ -75,7 +77,7 @@ def emulated_service(scenario: EventScenario, time_scale: float, seed: int = 0) 
 
 
 def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
-    """The scenario's tasks on a running service's own workers."""
+    """The scenario, with the measured times of a running service's workers in place of its own."""
     cluster = client.cluster()
     if not (nodes := [node for node in cluster["nodes"] if node["up"]]):
         raise UserError(f"no worker is up at {client.url}")
@@ -93,9 +95,9 @@ def as_measured(scenario: EventScenario, client: Client) -> EventScenario:
 
 
 def _measured_loads(nodes: list[dict[str, Any]]) -> dict[str, Any]:
-    """A service from before the cache reports nothing of it."""
-    load_s = float(np.median([each for node in nodes for each in node["load_s"].values()]))
-    cached_loads_s = [each for node in nodes for each in node.get("cached_load_s", {}).values()]
+    """The scenario's keys for loading models. An older service reports nothing of its cache."""
+    load_s = float(np.median([time_s for node in nodes for time_s in node["load_s"].values()]))
+    cached_loads_s = [time_s for node in nodes for time_s in node.get("cached_load_s", {}).values()]
     return {
         "load_s": load_s,
         "cached_load_s": min(float(np.median(cached_loads_s or [0])), load_s),
@@ -110,26 +112,6 @@ def _max_cached(node: dict[str, Any]) -> int:
     return len(node["models"]) if limit is None else limit
 
 
-def _needs(
-    tasks: ImageTasks, cluster: Cluster, service: dict[str, Any], run: int
-) -> list[tuple[str | None, tuple[str, ...]]]:
-    """Each task's model and LoRAs, among the service's own. Names that it lacks take its others."""
-    models, own = served_models(tasks, cluster), service["models"]
-    names = {
-        name: name if name in own else own[i % len(own)]
-        for i, name in enumerate(sorted(set(models)))
-    }
-    any_lora = (
-        all(node["device"] == "emulated" for node in service["nodes"]) and not service["loras"]
-    )
-    needs: list[tuple[str | None, tuple[str, ...]]] = []
-    for i, model in enumerate(models):
-        loras = [f"lora-{run}-{i}"] if any_lora else service["loras"]
-        wanted = tasks.loras[i] and cluster.lora_load_s and loras
-        needs.append((names[model] if model else None, (loras[i % len(loras)],) if wanted else ()))
-    return needs
-
-
 def bench(
     client: Client,
     scenario: EventScenario,
@@ -138,62 +120,109 @@ def bench(
     seed: int,
     on_answer: Callable[[], None],
 ) -> list[Row]:
-    """Times are in the scenario's seconds. A task that fails or is refused counts as its deadline.
+    """Send the same tasks under each policy in turn, and return a row of results for each.
 
-    The peers get every request at one station, as they have one front end. The others get each
-    at its own station, and so must work from each other's stale reports.
+    Times are in the scenario's seconds. A task that fails or is refused counts as its deadline.
+
+    The baselines that copy other services get every request at one station, as those services
+    have one front end. Other policies get each request at its own station, and so must work from
+    the stale reports of what the other stations have sent.
     """
-    cluster, service = draw_cluster(scenario, Episode(seed, 0)), client.cluster()
+    cluster = draw_cluster(scenario, Episode(seed, 0))
     tasks = image_tasks(scenario, cluster, Episode(seed, 0))
-    usual_s = tasks.images * scenario.deadline_per_image_s
-    deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, usual_s)
+    default_deadline_s = tasks.images * scenario.deadline_per_image_s
+    deadline_s = np.where(tasks.deadline_s > 0, tasks.deadline_s, default_deadline_s)
+    service = client.cluster()
     nodes = [node for node in service["nodes"] if node["up"]]
     urls = client.usable_urls([node["url"] for node in nodes if node["url"]]) or [client.url]
-    before, rows = client.policy(), list[Row]()
+    models = _models_to_ask_for(tasks, cluster, service)
+
+    original_policy = client.policy()
+    rows: list[Row] = []
     try:
-        for label, source in policies.items():
+        for run, (label, source) in enumerate(policies.items()):
             client.swap(source)
             time.sleep(_SETTLE_S)
             planner = source.load()
-            spread = planner.queueing == "fair"
+            entry_urls = urls if planner.queueing == "fair" else urls[:1]
+            loras = _loras_to_ask_for(tasks, cluster, service, run)
             requests = [
                 Request(
-                    at_s / time_scale,
-                    urls[station % len(urls) if spread else 0],
-                    images,
-                    max(1, round(steps)),
-                    limit_s / time_scale,
-                    *needs,
+                    at_s=float(tasks.arrival_s[task]) / time_scale,
+                    url=entry_urls[tasks.station[task] % len(entry_urls)],
+                    images=int(tasks.images[task]),
+                    steps=max(1, round(float(tasks.steps[task]))),
+                    deadline_s=float(deadline_s[task]) / time_scale,
+                    model=models[task],
+                    loras=loras[task],
                 )
-                for at_s, station, images, steps, limit_s, needs in zip(
-                    *(column.tolist() for column in (*tasks[:4], deadline_s)),
-                    _needs(tasks, cluster, service, len(rows)),
-                    strict=True,
-                )
+                for task in range(len(tasks.arrival_s))
             ]
-            status, seconds, workers = np.array(send_all(requests, on_answer, client.trust)).T
-            if len(odd := np.setdiff1d(status, _EXPECTED)):
-                raise UserError(f"the service answered {odd[0]:.0f}; are the tasks in its limits?")
-            failed = (status != 200) | (seconds * time_scale > deadline_s)
-            makespan_s = np.where(failed, deadline_s, seconds * time_scale)
+            answers = send_all(requests, on_answer, client.trust)
+            measured = _summarise(answers, deadline_s, time_scale)
             twin = run_episodes(scenario, planner, 1, seed).summary()
             rows.append(
                 {
                     "policy": label,
                     "emulated": any(node["emulated"] for node in nodes),
-                    "tasks": len(requests),
-                    "mean_makespan_s": makespan_s.mean(),
-                    "p95_makespan_s": np.percentile(makespan_s, 95),
-                    "p99_makespan_s": np.percentile(makespan_s, 99),
-                    "failure_rate": failed.mean(),
-                    "refusal_rate": (status == 429).mean(),
-                    "mean_workers": workers.mean(),
+                    **measured,
                     "twin_mean_makespan_s": twin["mean_makespan_s"],
                 }
             )
     finally:
-        client.swap(before)
-    return [
-        row | {"over_first": row["mean_makespan_s"] / rows[0]["mean_makespan_s"] - 1}
-        for row in rows
-    ]
+        client.swap(original_policy)
+    for row in rows:
+        row["over_first"] = row["mean_makespan_s"] / rows[0]["mean_makespan_s"] - 1
+    return rows
+
+
+def _models_to_ask_for(
+    tasks: ImageTasks, cluster: Cluster, service: dict[str, Any]
+) -> list[str | None]:
+    """Each task's model, or None for the default. One that the service lacks is replaced."""
+    models = served_models(tasks, cluster)
+    available = service["models"]
+    replacements = {
+        name: name if name in available else available[index % len(available)]
+        for index, name in enumerate(sorted(set(models)))
+    }
+    return [replacements[model] if model else None for model in models]
+
+
+def _loras_to_ask_for(
+    tasks: ImageTasks, cluster: Cluster, service: dict[str, Any], run: int
+) -> list[tuple[str, ...]]:
+    """Each task's LoRAs: none, or one of the service's.
+
+    Emulated workers that list no LoRAs take any name. Each task of each run then gets a new one,
+    which no worker has loaded.
+    """
+    available = service["loras"]
+    is_emulated = all(node["device"] == "emulated" for node in service["nodes"])
+    loras: list[tuple[str, ...]] = []
+    for task, count in enumerate(tasks.loras):
+        if not count or not cluster.lora_load_s:
+            loras.append(())
+        elif available:
+            loras.append((available[task % len(available)],))
+        else:
+            loras.append((f"lora-{run}-{task}",) if is_emulated else ())
+    return loras
+
+
+def _summarise(answers: list[Answer], deadline_s: np.ndarray, time_scale: float) -> Row:
+    status, seconds, workers = np.array(answers).T
+    unexpected = np.setdiff1d(status, _EXPECTED_STATUSES)
+    if len(unexpected):
+        raise UserError(f"the service answered {unexpected[0]:.0f}; are the tasks in its limits?")
+    failed = (status != 200) | (seconds * time_scale > deadline_s)
+    makespan_s = np.where(failed, deadline_s, seconds * time_scale)
+    return {
+        "tasks": len(answers),
+        "mean_makespan_s": makespan_s.mean(),
+        "p95_makespan_s": np.percentile(makespan_s, 95),
+        "p99_makespan_s": np.percentile(makespan_s, 99),
+        "failure_rate": failed.mean(),
+        "refusal_rate": (status == 429).mean(),
+        "mean_workers": workers.mean(),
+    }

@@ -1,4 +1,4 @@
-"""Several policies on the same tasks."""
+"""Comparing policies in the simulator, on the same tasks."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +12,7 @@ from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.sim.simulate import lower_bound_s, run_episodes
 
 Row = dict[str, Any]
+"""One policy's results, by the names of a table's columns."""
 
 
 def service_policies(scenario: EventScenario) -> tuple[str, ...]:
@@ -22,14 +23,14 @@ def service_policies(scenario: EventScenario) -> tuple[str, ...]:
 
 
 def find_policies(texts: Sequence[str]) -> dict[str, PolicySource]:
-    """By label. `NAME@SPLIT` gives one policy a splitter of its own."""
+    """The named policies, by their labels. `NAME@SPLIT` gives a policy another splitter."""
     found: dict[str, PolicySource] = {}
     for text in texts:
-        name, at, split = text.rpartition("@")
-        own_split = at and not Path(text).exists()
-        source = PolicySource.find(name, split) if own_split else PolicySource.find(text)
-        source.load()
-        label = f"{source.name}@{split}" if own_split else source.name
+        name, at_sign, split = text.rpartition("@")
+        names_split = at_sign and not Path(text).exists()
+        source = PolicySource.find(name, split) if names_split else PolicySource.find(text)
+        source.load()  # so that a bad file is refused before any policy is run
+        label = f"{source.name}@{split}" if names_split else source.name
         found[text if label in found else label] = source
     return found
 
@@ -44,16 +45,21 @@ def interval(values: np.ndarray) -> float | None:
 def compare(
     scenario: Scenario, policies: dict[str, PolicySource], episodes: int, seed: int
 ) -> list[Row]:
-    """A row for each policy. Intervals are over episodes; those of differences are paired."""
+    """Simulate each policy, and return a row for each.
+
+    Confidence intervals are over episodes. Differences from the first policy are paired by episode.
+    """
     runs = {
         label: run_episodes(scenario, source.load(), episodes, seed)
         for label, source in policies.items()
     }
     first = next(iter(runs.values()))
-    first_s, bound_s = first.summary()["mean_makespan_s"], lower_bound_s(scenario, episodes, seed)
+    first_s = first.summary()["mean_makespan_s"]
+    bound_s = lower_bound_s(scenario, episodes, seed)
     rows = []
     for label, results in runs.items():
-        summary, by_episode = results.summary(), results.by_episode("makespan_s")
+        summary = results.summary()
+        by_episode = results.by_episode("makespan_s")
         rows.append(
             summary
             | {

@@ -9,11 +9,14 @@ import httpx
 from amco_ray.client.connection import connection_options
 from amco_ray.client.tls import Trust
 
-_GRACE_S = 30.0  # past a request's deadline, until the client gives up too
+_GRACE_S = 30.0  # the client gives up on a request this long after its deadline
 
 
 class Request(NamedTuple):
+    """A request for pictures, and when and where to send it."""
+
     at_s: float
+    """The time from the start of the load."""
     url: str
     images: int
     steps: int
@@ -23,11 +26,14 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """How one request fared."""
+
     status: int
     """0 if the connection failed."""
     seconds: float
     """From when the request was due, so that a slow client cannot flatter the service."""
     workers: int
+    """How many workers drew its pictures."""
 
 
 def send_all(
@@ -35,6 +41,7 @@ def send_all(
     on_answer: Callable[[], None] = lambda: None,
     trust: Trust | None = None,
 ) -> list[Answer]:
+    """Send each request at its time, and return the answers in the requests' order."""
     return asyncio.run(_send_all(requests, on_answer, trust or Trust()))
 
 
@@ -49,7 +56,7 @@ async def _send_all(
     clock = asyncio.get_running_loop().time
     started = clock()
 
-    async def one(seed: int, request: Request) -> Answer:
+    async def send(seed: int, request: Request) -> Answer:
         await asyncio.sleep(started + request.at_s - clock())
         body = {
             "prompt": "a red circle on a blue background",
@@ -68,12 +75,14 @@ async def _send_all(
             response = None
         seconds = clock() - started - request.at_s
         on_answer()
-        origins = response.json()["amco"]["images"] if response and response.is_success else []
+        if response is None:
+            return Answer(status=0, seconds=seconds, workers=0)
+        origins = response.json()["amco"]["images"] if response.is_success else []
         workers = len({origin["node"] for origin in origins})
-        return Answer(response.status_code if response else 0, seconds, workers)
+        return Answer(response.status_code, seconds, workers)
 
     try:
-        return await asyncio.gather(*(one(seed, request) for seed, request in enumerate(requests)))
+        return await asyncio.gather(*(send(seed, request) for seed, request in enumerate(requests)))
     finally:
         for client in clients.values():
             await client.aclose()

@@ -18,7 +18,10 @@ _TRAINING = {"episodes": 96, "updates_per_step": 80, "batch_size": 128}
 
 
 def at_each_size(scenario: EventScenario) -> dict[str, EventScenario]:
-    """Tasks arrive equally often at every size; the scenario's load is that of the largest."""
+    """The scenario at each size of task, by a label such as "10 images".
+
+    Tasks arrive equally often at every size. The scenario's load is that of the largest.
+    """
     assert scenario.load
     return {
         f"{size} images": for_live_service(
@@ -29,8 +32,8 @@ def at_each_size(scenario: EventScenario) -> dict[str, EventScenario]:
 
 
 def train_methods(scenario: EventScenario, seed: int) -> dict[str, PolicySource]:
-    """Each learns on the twin, over all the sizes."""
-    course = changed(scenario, images=dict.fromkeys(SIZES, 1), tasks=100)
+    """The policies to compare. Those that learn are trained on the twin, over all the sizes."""
+    training_scenario = changed(scenario, images=dict.fromkeys(SIZES, 1), tasks=100)
     policies = {}
     for name in METHOD_NAMES:
         policy, split = METHODS[name]
@@ -38,6 +41,6 @@ def train_methods(scenario: EventScenario, seed: int) -> dict[str, PolicySource]
         if learns(name):
             recipe = load_recipe("fast", split=split, **_TRAINING)
             with tempfile.TemporaryDirectory() as folder:
-                file = train(course, policy, out=folder, recipe=recipe, seed=seed)
+                file = train(training_scenario, policy, out=folder, recipe=recipe, seed=seed)
                 policies[name] = PolicySource(name, file.read_bytes())
     return policies | {"adqn-rank": PolicySource("adqn-rank")}

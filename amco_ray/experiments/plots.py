@@ -1,6 +1,7 @@
 """The look of every plot."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,17 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def panels(title: str, count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels in a grid, and their axes."""
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(7, 5 * columns), 3.4 * rows + 0.4), layout="constrained")
     figure.suptitle(title)
-    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-        each.grid(alpha=0.25)
-        each.set_axisbelow(True)
-    return figure, axes
+    all_axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+        axes.set_axisbelow(True)
+    return figure, all_axes
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""A Ray of our own, on loopback, that ends with us."""
+"""A private Ray, which listens only on loopback and ends with this process."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ import psutil
 
 from amco_ray.errors import UserError
 from amco_ray.runtime.privacy import private_home
-from amco_ray.runtime.processes import end, family
+from amco_ray.runtime.processes import kill_all, process_tree
 from amco_ray.runtime.ray_signals import signals_kept_from_ray
 from amco_ray.runtime.ray_tls import TLS_VARIABLE
 from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred
@@ -26,16 +26,17 @@ _LONGEST_SOCKET_FOLDER = 20  # Ray adds some 80 characters, and a socket's path 
 
 @contextlib.contextmanager
 def embedded_ray(cpus: int, preload: str | None = None) -> Iterator[None]:
-    """Run a Ray for a while.
+    """Start a Ray, connect to it, and end all of its processes when the block ends.
 
     It has its own folder and token, so other Rays on the machine neither see it nor reach it.
+    Its worker processes import the module `preload` as they start.
     """
     temp_is_short = len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER - len("/amco-12345678")
     earlier_children = set(psutil.Process().children())
     roots: set[psutil.Process] = set()
     with (
         scratch_folder(None if temp_is_short else "/tmp") as folder,
-        patch.dict(os.environ, _private_variables()),
+        patch.dict(os.environ, _ray_variables()),
     ):
         import ray
 
@@ -47,18 +48,19 @@ def embedded_ray(cpus: int, preload: str | None = None) -> Iterator[None]:
             yield
         finally:
             with stop_signals_deferred():
-                processes = [process for root in roots for process in family(root)]
+                processes = [process for root in roots for process in process_tree(root)]
                 ray.shutdown()
-                end(processes)
+                kill_all(processes)
 
 
-def _private_variables() -> dict[str, str]:
+def _ray_variables() -> dict[str, str]:
+    """The environment variables that keep an embedded Ray private and light."""
     return {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this means loopback only
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         TLS_VARIABLE: "0",  # it is meant for a cluster, and nothing here leaves the machine
-        # At Ray's own 15, busy programs in the same terminal or container starve the service.
+        # At Ray's default of 15, busy programs in the same terminal or container starve workers.
         "RAY_worker_niceness": "0",
         # Nothing reads Ray's own metrics or task history here, and they take the workers' cores.
         "RAY_enable_metrics_collection": "0",
@@ -94,7 +96,7 @@ def _start_ray(folder: Path, cpus: int, preload: str | None) -> None:
 
 
 def _needless_services_off() -> contextlib.AbstractContextManager[object]:
-    """`ray.init` has no argument for these."""
+    """Turn off the parts of Ray that one machine does not need. `ray.init` has no such options."""
     from ray._private import parameter
 
     overrides = {
@@ -108,8 +110,9 @@ def _needless_services_off() -> contextlib.AbstractContextManager[object]:
 
 
 def _in_process_groups_of_their_own() -> contextlib.AbstractContextManager[object]:
-    """A closed terminal signals our whole group, and Ray must outlive that to finish its requests.
+    """On Linux, start each of Ray's processes outside our process group.
 
+    A closed terminal signals that whole group, and Ray must outlive this to finish its requests.
     Only Linux ends Ray's processes if we are killed. Elsewhere, Ray needs our group to do that.
     """
     from ray._private import services
@@ -120,4 +123,6 @@ def _in_process_groups_of_their_own() -> contextlib.AbstractContextManager[objec
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

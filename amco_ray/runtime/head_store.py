@@ -25,13 +25,14 @@ class HeadStore:
             raise UserError(
                 f"cannot keep the head's state in {state_dir}: {error.strerror}; give --state-dir"
             ) from None
-        for other in set(self._folder.parent.glob("ray-*")) - {self._folder}:
-            shutil.rmtree(other, ignore_errors=True)
+        for outdated in set(self._folder.parent.glob("ray-*")) - {self._folder}:
+            shutil.rmtree(outdated, ignore_errors=True)
         self._folder.mkdir(exist_ok=True)
         self.variables = {"RAY_gcs_storage": "rocksdb", "RAY_gcs_storage_path": str(self._folder)}
+        """The environment variables that have Ray keep its store there."""
 
     @property
-    def empty(self) -> bool:
+    def is_empty(self) -> bool:
         return not (self._folder / "session_name").exists()
 
     def set_aside(self) -> None:

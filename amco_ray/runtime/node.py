@@ -19,17 +19,18 @@ from amco_ray.errors import UserError
 from amco_ray.files.state import STATE_VARIABLE
 from amco_ray.runtime.head_store import HeadStore
 from amco_ray.runtime.privacy import private_home, token_path, turn_off_telemetry, write_token
-from amco_ray.runtime.processes import end, family
+from amco_ray.runtime.processes import kill_all, process_tree
 from amco_ray.runtime.ray_tls import (
     check_certificate_names_node,
     check_head_agrees,
     prepare_tls_files,
 )
-from amco_ray.runtime.session import reach
+from amco_ray.runtime.session import reach_head
 from amco_ray.runtime.stopping import scratch_folder, stop_signals_deferred, stop_signals_interrupt
 
 logger = logging.getLogger(__name__)
-NODE_LABEL, STARTED_LABEL = "amco/node", "amco/started"
+NODE_LABEL = "amco/node"
+STARTED_LABEL = "amco/started"
 WORKER_PORTS = range(10002, 10200)
 # Fixed, so that a firewall can name them. Ray would otherwise pick at random.
 _PORTS = {
@@ -49,9 +50,11 @@ _HEALTH_CHECKS = {
     "health_check_timeout_ms": 2000,
     "health_check_failure_threshold": 3,
 }
+# What `ray start` prints.
 _STARTED = "Ray runtime started"
 _SLOW_START = "timed out during startup"  # the store was read, and a busy machine is at fault
 _TOKEN_REFUSED = "AuthenticationError"
+
 _RETRY_S = 2.0
 _WATCH_EVERY_S = 0.5
 _RAY_STOP_S = 10.0
@@ -71,8 +74,13 @@ class RayNode:
     temp_dir: Path | None
     state_dir: Path
 
+    @property
+    def address_as_head(self) -> str:
+        """The HOST:PORT at which this machine reaches its own Ray, if it is the head."""
+        return f"{self.ip or '127.0.0.1'}:{self.port}"
+
     def command(self, head_address: str | None) -> list[str]:
-        """What starts Ray here. `head_address` is the HOST:PORT to join, or None on the head."""
+        """The command that runs Ray here. It joins `head_address`, or with None is the head."""
         labels = f"{NODE_LABEL}={self.name},{STARTED_LABEL}={time.time_ns()}"
         options: dict[str, object] = {"labels": labels, **_PORTS}
         if head_address:
@@ -101,7 +109,7 @@ def keep_node(
     """Run Ray here until a stop signal, then drain, and pass the KeyboardInterrupt on.
 
     A node that the head has declared dead exits, so it is started again for as long as it takes.
-    `on_joined` is told whether this is a head whose Ray remembers nothing.
+    `on_joined` is called after each start, with True if this is a head whose store was empty.
     """
     _prepare_environment(node)
     store = None if node.head_address else HeadStore(node.state_dir)
@@ -111,8 +119,10 @@ def keep_node(
         failures_in_a_row = 0
         while True:
             head = _wait_for_head(node.head_address, ever_joined) if node.head_address else None
-            afresh = store is not None and store.empty
-            run = _run_once(node.command(head), environment, partial(on_joined, afresh), drain)
+            store_was_empty = store is not None and store.is_empty
+            run = _run_once(
+                node.command(head), environment, partial(on_joined, store_was_empty), drain
+            )
             ever_joined = ever_joined or run.joined
             failures_in_a_row = 0 if run.joined else failures_in_a_row + 1
             if not run.joined and store and _store_may_be_at_fault(store, node):
@@ -136,7 +146,7 @@ def _prepare_environment(node: RayNode) -> None:
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN_PATH=str(token_path()))
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "1"
     os.environ["RAY_gcs_rpc_server_reconnect_timeout_s"] = str(_HEAD_ABSENCE_S)  # noqa: SIM112
-    os.environ.setdefault("RAY_worker_niceness", "0")  # at Ray's 15, other programs starve them
+    os.environ.setdefault("RAY_worker_niceness", "0")  # at Ray's 15, other programs starve workers
     os.environ[STATE_VARIABLE] = str(node.state_dir)
 
 
@@ -150,7 +160,7 @@ def _wait_for_head(address: str, ever_joined: bool) -> str:
     while True:
         reached = None
         try:
-            reached = reach(address)
+            reached = reach_head(address)
             check_head_agrees(reached)
             return reached
         except UserError as error:
@@ -163,8 +173,8 @@ def _wait_for_head(address: str, ever_joined: bool) -> str:
 
 
 def _store_may_be_at_fault(store: HeadStore, node: RayNode) -> bool:
-    """Whether a head's failed start could be due to what its last life left in the store."""
-    return not store.empty and not _is_port_taken(node)
+    """Whether a head's failed start could be due to what its last run left in the store."""
+    return not store.is_empty and not _is_port_taken(node)
 
 
 def _give_up_on_store_if_due(store: HeadStore, run: _Run, failures_in_a_row: int) -> None:
@@ -198,7 +208,7 @@ def _run_once(
         try:
             while child.poll() is None:
                 processes = {known for known in processes if known.is_running()}
-                processes.update(family(child))
+                processes.update(process_tree(child))
                 if not joined and _STARTED in Path(log.name).read_text(errors="replace"):
                     joined = True
                     on_joined()
@@ -217,23 +227,25 @@ def _run_once(
 
 def _end_ray(child: psutil.Popen, known_processes: set[psutil.Process]) -> None:
     """Let Ray stop by itself, and then kill what is left of it."""
-    processes = known_processes.union(family(child))
+    processes = known_processes.union(process_tree(child))
     with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
         child.terminate()
         child.wait(_RAY_STOP_S)
-    end(list(processes))
+    kill_all(list(processes))
     child.wait()
 
 
 def _is_port_taken(node: RayNode) -> bool:
     """Whether something else listens on the head's port."""
     try:
-        return bool(reach(f"{node.ip or '127.0.0.1'}:{node.port}"))
+        reach_head(node.address_as_head)
     except UserError:
         return False
+    return True
 
 
 def _cause(output: str) -> str:
+    """Why Ray did not start, in one line, from what it printed."""
     if _TOKEN_REFUSED in output:
         return f"the head refused the token in {token_path()}"
     lines = [line.strip() for line in output.splitlines() if line.strip()]

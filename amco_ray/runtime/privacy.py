@@ -11,10 +11,10 @@ def turn_off_telemetry() -> None:
 
 
 def private_home(folder: Path) -> dict[str, str]:
-    """Variables under which a Ray head does not query cloud metadata addresses.
+    """Environment variables under which a Ray head does not query cloud metadata addresses.
 
-    It does so at every start, usage statistics or not, unless its home folder has a launcher
-    config. So it gets a home of its own, while caches and packages stay where the user has them.
+    A head does so at every start, usage statistics or not, unless its home folder has a launcher
+    config. So `folder` becomes its home, while caches and packages stay where the user has them.
     """
     (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
     return {

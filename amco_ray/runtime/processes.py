@@ -12,15 +12,19 @@ _PR_SET_CHILD_SUBREAPER = 36
 _DYING_S = 10.0  # a process that holds a large model takes a while to give it back
 
 
-def family(root: psutil.Process) -> list[psutil.Process]:
+def process_tree(root: psutil.Process) -> list[psutil.Process]:
+    """The process and all of its descendants. It is empty if the process has ended."""
     try:
         return [root, *root.children(recursive=True)]
     except psutil.NoSuchProcess:
         return []
 
 
-def end(processes: list[psutil.Process]) -> None:
-    """Kill them. psutil checks each one's start time, so a reused process id is safe."""
+def kill_all(processes: list[psutil.Process]) -> None:
+    """Kill the processes, and wait for them to end.
+
+    psutil checks each one's start time, so another process that has reused an id is safe.
+    """
     for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
@@ -36,18 +40,20 @@ def adopt_orphans() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
 
 
-def end_descendants(inherited: Collection[psutil.Process]) -> None:
-    """End all that this process has started, and all that those start in the meantime.
+def kill_descendants(inherited: Collection[psutil.Process]) -> None:
+    """Kill all that this process has started, and all that those start in the meantime.
 
     The `inherited` children were started by others, so they and their own children are spared.
     """
 
-    def ours() -> list[psutil.Process]:
+    def living_descendants() -> list[psutil.Process]:
         children = [child for child in psutil.Process().children() if child not in inherited]
-        return [process for child in children for process in family(child) if _is_alive(process)]
+        return [
+            process for child in children for process in process_tree(child) if _is_alive(process)
+        ]
 
-    while descendants := ours():
-        end(descendants)
+    while descendants := living_descendants():
+        kill_all(descendants)
         if any(map(_is_alive, descendants)):
             return  # it is stuck in the kernel, and dies as soon as it gets out
 

@@ -18,7 +18,7 @@ _AUTHORITY = "RAY_TLS_CA_CERT"
 _TIMEOUT_S = 5
 # An HTTP/2 client's first words: the preface, and an empty SETTINGS frame.
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
-_HTTP2_SETTINGS_TYPE = b"\x04"
+_HTTP2_SETTINGS_TYPE = b"\x04"  # the fourth of the nine bytes in a frame's header
 
 
 def uses_tls() -> bool:
@@ -91,7 +91,7 @@ def check_head_agrees(address: str) -> None:
 
 
 def _context(protocol: ssl._SSLMethod) -> ssl.SSLContext:
-    """One that shows our certificate, and trusts our authority. It checks no host name."""
+    """A context that shows our certificate, and trusts our authority. It checks no host name."""
     context = ssl.SSLContext(protocol)
     context.check_hostname = False
     certificate, key, authority = (os.environ[name] for name in (_CERTIFICATE, _KEY, _AUTHORITY))
@@ -109,7 +109,10 @@ def _context(protocol: ssl._SSLMethod) -> ssl.SSLContext:
 
 
 def _problem_with_our_certificate(address: str | None) -> str | None:
-    """Why a caller would refuse it, at `address` if one is given. Found by calling ourselves."""
+    """Why a caller would refuse our certificate, or None. This shakes hands with itself in memory.
+
+    If an `address` is given, the certificate must name it too.
+    """
     to_client = ssl.MemoryBIO()
     to_server = ssl.MemoryBIO()
     calling = _context(ssl.PROTOCOL_TLS_CLIENT)
@@ -126,14 +129,14 @@ def _problem_with_our_certificate(address: str | None) -> str | None:
 
 
 def _machine_addresses() -> list[str]:
-    """Those at which other machines might reach this one."""
+    """The addresses at which other machines might reach this one."""
     addresses = [
         ipaddress.ip_address(entry.address)
         for entries in psutil.net_if_addrs().values()
         for entry in entries
         if entry.family in (socket.AF_INET, socket.AF_INET6)
     ]
-    return [str(found) for found in addresses if not found.is_loopback and not found.is_link_local]
+    return [str(ip) for ip in addresses if not ip.is_loopback and not ip.is_link_local]
 
 
 def _speaks_tls(address: str) -> bool:

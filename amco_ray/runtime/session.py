@@ -21,22 +21,27 @@ DEFAULT_RAY_PORT = 6379
 def ray_session(
     address: str | None = None, cpus: int = 0, ip: str | None = None, preload: str | None = None
 ) -> Iterator[None]:
-    """Be connected for a while. Enter this before importing Ray.
+    """Connect to the cluster at `address`, or else to a new embedded Ray, until the block ends.
 
+    Enter this before importing Ray. If this process is connected already, it does nothing.
     An embedded Ray gets at least `cpus`, and its processes import `preload` as they start. In a
-    cluster, `ip` says which node here is ours.
+    cluster, `ip` says which of the nodes on this machine is ours.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
     turn_off_telemetry()
-    with stop_signals_interrupt(), _joined(address, ip) if address else embedded_ray(cpus, preload):
+    connection = _cluster_connection(address, ip) if address else embedded_ray(cpus, preload)
+    with stop_signals_interrupt(), connection:
         yield
 
 
-def reach(address: str) -> str:
-    """HOST:PORT of a head that answers. Ray itself would retry in silence for minutes."""
-    host, _, port = address.rpartition(":") if ":" in address else (address, "", "")
+def reach_head(address: str) -> str:
+    """Return the head's address as HOST:PORT, or raise UserError if nothing listens there.
+
+    Ray itself would retry in silence for minutes.
+    """
+    host, port = address.rsplit(":", 1) if ":" in address else (address, "")
     try:
         socket.create_connection((host, int(port or DEFAULT_RAY_PORT)), timeout=5).close()
     except (OSError, ValueError, OverflowError) as error:
@@ -45,10 +50,10 @@ def reach(address: str) -> str:
 
 
 @contextlib.contextmanager
-def _joined(address: str, ip: str | None) -> Iterator[None]:
+def _cluster_connection(address: str, ip: str | None) -> Iterator[None]:
     prepare_tls_files()
     if address != "auto":
-        address = reach(address)
+        address = reach_head(address)
         check_head_agrees(address)
     if token_path().exists():
         os.environ.setdefault("RAY_AUTH_MODE", "token")

@@ -27,12 +27,12 @@ from typing import Any, NoReturn
 
 import psutil
 
-from amco_ray.runtime.processes import adopt_orphans, end_descendants
+from amco_ray.runtime.processes import adopt_orphans, kill_descendants
 
 logger = logging.getLogger(__name__)
 _ASYNCIO_LOGGER = logging.getLogger("asyncio")
 INTERRUPTED_STATUS = 130
-_PATIENCE_S = 30.0  # for a stop that has no requests to wait for; see `stop_may_take`
+_PATIENCE_S = 30.0  # how long a stop may take before force is used; `stop_may_take` adds to it
 _WAKE_EVERY_S = 0.25
 _WAKE_SIGNAL = signal.SIGURG  # nothing else here uses it, and by default it is ignored
 _SAME_STOP_S = 1.0  # a closed terminal, or `timeout`, sends two signals at once
@@ -44,13 +44,14 @@ class _Stopper:
     """The signal handlers and the watching thread of the one command that this process runs."""
 
     def __init__(self) -> None:
-        self.asked = False
+        self.stop_requested = False
         self.finished = False
         self.deferrals = 0
         """How many `stop_signals_deferred` blocks the main thread is in."""
         self.status_if_stopped = INTERRUPTED_STATUS
         self.allowed_until = 0.0
-        self.inherited = psutil.Process().children()
+        """`_PATIENCE_S` counts from this time, if it is later than the signal."""
+        self.inherited_children = psutil.Process().children()
         """A shell leaves us its own children if it runs `other & exec amco`, or `> >(reader)`."""
         self._signals = _stop_signals()
 
@@ -66,11 +67,14 @@ class _Stopper:
             signal.signal(number, self._handle)
 
     def interrupt_if_due(self) -> None:
-        if self.asked and not (self.finished or self.deferrals or _is_handling_interrupt()):
+        """Raise KeyboardInterrupt if a stop is requested, unless now is a bad time for it."""
+        if not self.stop_requested or self.finished or self.deferrals:
+            return
+        if not _is_handling_interrupt():
             raise KeyboardInterrupt
 
     def _uninstall(self) -> None:
-        """A signal to a forked child is not one to this command."""
+        """Restore the default handlers in a forked child, whose signals are not the command's."""
         self.finished = True
         signal.set_wakeup_fd(-1)
         for number in self._signals:
@@ -83,27 +87,28 @@ class _Stopper:
 
     def _begin_stop(self) -> None:
         """Both threads call this, since either may be the first to hear of the signal."""
-        if not self.inherited:  # or their orphans could not be told from ours
+        if not self.inherited_children:  # or their orphans could not be told from ours
             adopt_orphans()
         _ASYNCIO_LOGGER.disabled = True  # it would log the traceback of an interrupted task
-        self.asked = True
+        self.stop_requested = True
 
     def _report_unraisable(self, unraisable: Any) -> None:
         """Say nothing of a `__del__` that a stop has interrupted. The stop is raised again."""
-        if not self.asked:
+        if not self.stop_requested:
             sys.__unraisablehook__(unraisable)
 
     def _watch(self, reader: int) -> None:
+        """The watching thread: wait for a stop signal, and then see that the command ends."""
         while not self._stop_signal_came(reader, timeout_s=None):
             pass
         self._begin_stop()
-        asked_at = time.monotonic()
-        while time.monotonic() < max(asked_at, self.allowed_until) + _PATIENCE_S:
+        requested_at = time.monotonic()
+        while time.monotonic() < max(requested_at, self.allowed_until) + _PATIENCE_S:
             if not self.finished and not self.deferrals:
                 signal.pthread_kill(threading.main_thread().ident or 0, _WAKE_SIGNAL)
             time.sleep(_WAKE_EVERY_S)
             signalled_again = self._stop_signal_came(reader, timeout_s=0)
-            if signalled_again and time.monotonic() > asked_at + _SAME_STOP_S:
+            if signalled_again and time.monotonic() > requested_at + _SAME_STOP_S:
                 self._end_by_force()
         with contextlib.suppress(OSError):  # the terminal may be gone
             os.write(2, b"amco: it did not stop in time, and was ended by force\n")
@@ -115,7 +120,7 @@ class _Stopper:
 
     def _end_by_force(self) -> NoReturn:
         try:
-            _clear_away(self)
+            _clean_up_leftovers(self)
         finally:
             os._exit(self.status_if_stopped)
 
@@ -130,7 +135,8 @@ def run_stoppably(command: Callable[[], int]) -> int:
     After a stop signal, no process that the command started is left.
     """
     global _stopper
-    _stopper = stopper = _Stopper()
+    stopper = _Stopper()
+    _stopper = stopper
     try:
         try:
             stopper.install()
@@ -139,13 +145,13 @@ def run_stoppably(command: Callable[[], int]) -> int:
             stopper.finished = True
     except BaseException:
         stopper.finished = True  # an interrupt may have come just ahead of the line above
-        if not stopper.asked:
+        if not stopper.stop_requested:
             raise
         # An interrupted library may raise anything.
         logger.info("Stopped here:", exc_info=True)
-    if not stopper.asked:
+    if not stopper.stop_requested:
         return status
-    _clear_away(stopper)
+    _clean_up_leftovers(stopper)
     return stopper.status_if_stopped
 
 
@@ -210,9 +216,9 @@ def scratch_folder(parent: str | None = None) -> Iterator[Path]:
         _scratch_folders.discard(folder)
 
 
-def _clear_away(stopper: _Stopper) -> None:
-    """Whatever the command's own cleaning up has missed, or never got to."""
-    end_descendants(stopper.inherited)
+def _clean_up_leftovers(stopper: _Stopper) -> None:
+    """Remove the processes and folders that the command's own cleaning up has missed."""
+    kill_descendants(stopper.inherited_children)
     for folder in list(_scratch_folders):
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -6,16 +6,16 @@ import os
 import warnings
 from collections.abc import Iterator
 
-_VERBOSE = "AMCO_VERBOSE"
+_VERBOSE_VARIABLE = "AMCO_VERBOSE"
 
 
 def is_verbose() -> bool:
-    return os.environ.get(_VERBOSE) == "1"
+    return os.environ.get(_VERBOSE_VARIABLE) == "1"
 
 
 def set_verbosity(verbose: bool) -> None:
-    """Child processes inherit it."""
-    os.environ[_VERBOSE] = str(int(verbose))
+    """Turn the logs and warnings on or off, here and in the processes that this one starts."""
+    os.environ[_VERBOSE_VARIABLE] = str(int(verbose))
     logging.getLogger("amco_ray").setLevel(logging.INFO if verbose else logging.WARNING)
     if not verbose:
         warnings.simplefilter("ignore")
@@ -28,16 +28,16 @@ def set_verbosity(verbose: bool) -> None:
 
 @contextlib.contextmanager
 def quiet_stderr() -> Iterator[None]:
-    """For Ray's native code, which writes some things there whatever the log settings."""
-    kept = os.dup(2)
+    """Discard stderr, unless verbose. Ray's native code writes there whatever the log settings."""
+    real_stderr = os.dup(2)
     try:
         if not is_verbose():
             with open(os.devnull, "w") as nowhere:
                 os.dup2(nowhere.fileno(), 2)
         yield
     finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+        os.dup2(real_stderr, 2)
+        os.close(real_stderr)
 
 
 def ray_logging() -> dict[str, object]:

@@ -2,7 +2,7 @@ groups:
   - name: amco
     rules:
       - alert: AmcoNodeDown
-        # Every station reports on every worker, so one good view clears it.
+        # Every station reports on every worker, and one that can use it is enough.
         expr: max by (worker) (amco_worker_up) == 0
         for: 10s
         labels: {severity: warning}

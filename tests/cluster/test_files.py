@@ -18,7 +18,8 @@ from tests.commands import ROOT, tool
 CLUSTER = ROOT / "cluster"
 
 
-def passes(*command):
+def output_of(*command):
+    """All that the command prints. It must succeed."""
     result = subprocess.run([str(part) for part in command], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout + result.stderr
@@ -30,7 +31,7 @@ def test_the_service_files_load(name, nodes):
 
 
 def test_the_alert_rules_pass_their_tests():
-    assert "SUCCESS" in passes(
+    assert "SUCCESS" in output_of(
         tool("promtool"), "test", "rules", Path(__file__).with_name("alerts_test.yml")
     )
 
@@ -49,7 +50,7 @@ def test_the_launcher_config_fits_rays_schema():
     [("compose-spec", "cluster/compose.yaml"), ("github-workflows", ".github/workflows/ci.yml")],
 )
 def test_compose_and_the_workflow_fit_their_schemas(schema, path):
-    assert "ok" in passes(
+    assert "ok" in output_of(
         sys.executable, "-m", "check_jsonschema", "--builtin-schema", schema, ROOT / path
     )
 
@@ -64,8 +65,9 @@ def test_kubernetes_objects_and_rays_pod_templates_fit_the_schema(name, count):
         cluster = document["spec"].get("rayClusterSpec", document["spec"])
         for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):
             objects.append({"apiVersion": "v1", "kind": "Pod", **group["template"]})
-    for each in objects:
-        kubernetes_validate.validate(each, kubernetes_validate.utils.latest_version(), strict=True)
+    kubernetes_version = kubernetes_validate.utils.latest_version()
+    for manifest in objects:
+        kubernetes_validate.validate(manifest, kubernetes_version, strict=True)
     assert len(objects) == count
 
 
@@ -74,13 +76,13 @@ def test_systemd_accepts_the_units(tmp_path):
         (tmp_path / unit.name).write_text(
             unit.read_text().replace("/opt/amco/bin/amco", shutil.which("true"))
         )
-    assert passes(tool("systemd-analyze"), "verify", *tmp_path.iterdir()) == ""
+    assert output_of(tool("systemd-analyze"), "verify", *tmp_path.iterdir()) == ""
 
 
 @pytest.mark.parametrize("name", ["serve", "train"])
 def test_kuberay_hands_out_the_token_and_pulls_no_local_image(name):
     documents = yaml.safe_load_all((CLUSTER / "kuberay" / f"{name}.yaml").read_text())
-    (spec,) = [each["spec"] for each in documents if each["apiVersion"] == "ray.io/v1"]
+    (spec,) = [document["spec"] for document in documents if document["apiVersion"] == "ray.io/v1"]
     cluster = spec.get("rayClusterSpec", spec)
     assert cluster["authOptions"] == {"mode": "token"}
     for group in (cluster["headGroupSpec"], *cluster["workerGroupSpecs"]):

@@ -41,9 +41,8 @@ def entries(text):
 
 def test_it_takes_every_flag_of_serve():
     commands = typer.main.get_command(app).commands
-    serve, doctor = (
-        {flag for p in commands[name].params for flag in p.opts} for name in ("serve", "doctor")
-    )
+    serve = {flag for parameter in commands["serve"].params for flag in parameter.opts}
+    doctor = {flag for parameter in commands["doctor"].params for flag in parameter.opts}
     assert {"--max-loaded", "--max-cached"} <= serve
     assert doctor - serve == {"--name", "--only", "--timeout"}
     assert serve <= doctor

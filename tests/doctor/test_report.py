@@ -57,7 +57,8 @@ def test_secrets_are_hidden_in_causes_and_in_details(text, shown, tmp_path, monk
     monkeypatch.setenv("HF_TOKEN", "from-the-environment")
     monkeypatch.setenv("AMCO_API_KEY", "64")
     monkeypatch.setenv("HOME", "/home/ada")
-    (key_file := tmp_path / "key").write_text("me:päss word\n")
+    key_file = tmp_path / "key"
+    key_file.write_text("me:päss word\n")
     node = {"name": "pc", "remote": "http://pc:7860/tunnel", "remote_key_file": key_file}
     redactor = Redactor()
     redactor.add_secrets_of(load_service(nodes=[node]))

@@ -1,3 +1,5 @@
+"""The live bench, and the reproduction of the paper's figures."""
+
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -44,9 +46,7 @@ def test_the_report_has_every_figure_and_each_value_in_its_place(tmp_path):
     expected_s = outcomes[Run.of("SMCoEdge", tasks_per_slot=100)]["mean_makespan_s"]
     found = rows.query("panel == 'a' and value == 100 and method == 'SMCoEdge'")
     assert found.mean_makespan_s.tolist() == [expected_s]
-    (line,) = [
-        each for each in tables.splitlines() if each.startswith("| 100") and "selected" in each
-    ]
+    (line,) = [row for row in tables.splitlines() if row.startswith("| 100") and "selected" in row]
     assert float(line.split("|")[5]) == expected_s
 
 
@@ -68,16 +68,8 @@ def test_bench_sends_each_policy_the_same_tasks_and_restores_the_policy(amco, tm
 
 
 def test_bench_starts_its_own_emulated_service_and_says_so(amco, shared_ray):
-    flags = [
-        "--set",
-        "per_image_s=[2,8]",
-        "--set",
-        "tasks=5",
-        "--time-scale",
-        40,
-        "--policy",
-        "all",
-    ]
+    settings = ["--set", "per_image_s=[2,8]", "--set", "tasks=5"]
+    flags = [*settings, "--time-scale", 40, "--policy", "all"]
     finished = amco("bench", *flags)
     assert finished.out.startswith("Live service with emulated workers, run 40 times faster")
     assert finished.out.splitlines()[2].split()[:2] == ["all", "5"]

@@ -14,14 +14,33 @@ from pathlib import Path
 import httpx
 import numpy as np
 import yaml
+from diffusers import PNDMScheduler, StableDiffusionPipeline
 from safetensors.torch import load_file, save_file
+from transformers import CLIPTextConfig, CLIPTextModel
 
+from amco_ray.experiments.demo_model.architecture import build_tokenizer
 from amco_ray.service.config import load_service
 from amco_ray.service.messages import DrawRequest, HiresPass
 from amco_ray.service.worker.backends.remote.backend import RemoteBackend
-from benchmarks.full_size import save_model
+from benchmarks.sd15 import build_unet, build_vae
 from tests.builders import box_mask, noise, opened, saved
 from tests.commands import Background, Serving, eventually
+
+
+def save_model(folder):
+    tokenizer = build_tokenizer()
+    tokenizer.model_max_length = 77
+    text_config = CLIPTextConfig(hidden_size=768, intermediate_size=3072, num_attention_heads=12)
+    StableDiffusionPipeline(
+        vae=build_vae(),
+        text_encoder=CLIPTextModel(text_config),
+        tokenizer=tokenizer,
+        unet=build_unet(),
+        scheduler=PNDMScheduler(skip_prk_steps=True, steps_offset=1),
+        safety_checker=None,
+        feature_extractor=None,
+        requires_safety_checker=False,
+    ).save_pretrained(folder)
 
 
 def save_for_both(folder):

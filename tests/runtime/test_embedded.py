@@ -38,7 +38,7 @@ def test_it_listens_on_loopback_only(service):
 
 def test_its_workers_do_not_give_way_to_other_programs(service):
     replicas = [p for p in filter(alive, service.family()) if "Replica" in " ".join(p.cmdline())]
-    assert {each.nice() for each in replicas} == {service.process.nice()}
+    assert {replica.nice() for replica in replicas} == {service.process.nice()}
 
 
 def test_sigterm_during_the_start_leaves_no_process_and_spares_another_ray(shared_ray):

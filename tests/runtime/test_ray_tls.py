@@ -22,6 +22,7 @@ FILES = ["RAY_TLS_SERVER_CERT", "RAY_TLS_SERVER_KEY", "RAY_TLS_CA_CERT"]
 
 @pytest.fixture(scope="module")
 def ours(tmp_path_factory):
+    """The TLS settings of a node in our cluster."""
     return tls_variables(make_authority(tmp_path_factory.mktemp("ours") / "tls"), IP)
 
 

@@ -40,6 +40,7 @@ amco_ray.cli.main.main()
 
 
 def command(body, prefix=()):
+    """Start `amco` with this Python code in place of a command, behind any `prefix` program."""
     indented = textwrap.indent(textwrap.dedent(body), "    ")
     # If the tests themselves run under nohup, the command must not inherit that.
     prefix = ["env", "--default-signal=HUP", *prefix]
@@ -161,7 +162,8 @@ def test_a_process_that_is_orphaned_during_the_stop_is_ended_too():
     """
     with command(body) as running:
         assert running.process.wait(20) == 130
-        assert not psutil.pid_exists(pid := int(running.output)) or not alive(psutil.Process(pid))
+        pid = int(running.output)
+        assert not psutil.pid_exists(pid) or not alive(psutil.Process(pid))
 
 
 def test_under_nohup_a_closed_terminal_stops_nothing():
@@ -199,7 +201,8 @@ def test_serve_stops_whichever_thread_gets_the_signal_and_finishes_its_request()
     nodes = "nodes=[{name: a, emulate: {per_image_s: 1}}]"
     with Serving("--set", nodes) as serving, ThreadPoolExecutor() as pool:
         wait_until_asleep(serving)
-        url, body = serving.url, {"prompt": "x", "n": 4}
+        url = serving.url
+        body = {"prompt": "x", "n": 4}
         reply = pool.submit(
             plain_http, "POST", f"{url}/v1/images/generations", json=body, timeout=60
         )

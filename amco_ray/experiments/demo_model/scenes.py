@@ -27,7 +27,8 @@ PHRASINGS = (
     "a {shape} on a {background} background",
 )
 _OVERSAMPLE = 4
-_ARM = 0.33
+# The outlines are about the origin, for a radius of 1.
+_ARM = 0.33  # half the width of a cross's arm
 _CROSS_CORNER = np.array([(_ARM, -1), (_ARM, -_ARM), (1, -_ARM)])
 _QUARTER_TURN = np.array([(0, 1), (-1, 0)])
 _OUTLINES = {
@@ -41,6 +42,8 @@ _OUTLINES = {
 
 @dataclass(frozen=True)
 class Scene:
+    """One shape of one colour, on a background of another."""
+
     colour: str
     shape: str
     background: str
@@ -66,11 +69,9 @@ class Scene:
             corners = centre + radius * _OUTLINES[self.shape]
             pen.polygon([tuple(corner) for corner in corners], fill=COLOURS[self.colour])
         if style == "hollow":
-            pen.circle(
-                tuple(centre + np.array([0, 0.25 * radius * (self.shape == "triangle")])),
-                0.42 * radius,
-                fill=COLOURS[self.background],
-            )
+            drop = 0.25 * radius if self.shape == "triangle" else 0  # it is wider lower down
+            hole_centre = (centre[0], centre[1] + drop)
+            pen.circle(hole_centre, 0.42 * radius, fill=COLOURS[self.background])
         elif style == "framed":
             pen.rectangle((0, 0, side, side), outline=COLOURS[self.colour], width=side // 16)
         return image.reduce(_OVERSAMPLE)

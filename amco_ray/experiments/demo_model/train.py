@@ -37,7 +37,8 @@ def _fit(
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 2e-3, total_steps=steps, pct_start=0.05, cycle_momentum=False
     )
-    started, losses = time.monotonic(), []
+    started = time.monotonic()
+    losses = []
     for step in range(1, steps + 1):
         with torch.autocast("cpu", torch.bfloat16):
             value = loss()
@@ -68,7 +69,10 @@ def _train_vae(vae: AutoencoderKL, steps: int, rng: np.random.Generator) -> None
 def _encode(
     vae: AutoencoderKL, scenes: list[Scene], rng: np.random.Generator, style: str
 ) -> torch.Tensor:
-    """Latents of unit variance; the VAE's config records the scale."""
+    """The scenes' latents, scaled to unit variance.
+
+    With no `style`, the scale is measured, and kept in the VAE's config. A LoRA uses that one.
+    """
     batches = (scenes[start : start + 50] for start in range(0, len(scenes), 50))
     latents = torch.cat(
         [vae.encode(_pixels(batch, rng, style)).latent_dist.mean for batch in batches]
@@ -102,7 +106,8 @@ def _train_denoiser(
         return functional.mse_loss(predicted, pipe.scheduler.get_velocity(clean, noise, timesteps))
 
     parameters = [*pipe.unet.parameters(), *pipe.text_encoder.parameters()]
-    _fit(style or "unet", [each for each in parameters if each.requires_grad], loss, steps)
+    trainable = [parameter for parameter in parameters if parameter.requires_grad]
+    _fit(style or "unet", trainable, loss, steps)
 
 
 def _train_lora(out: Path, style: str, steps: int, rng: np.random.Generator) -> None:
@@ -110,7 +115,7 @@ def _train_lora(out: Path, style: str, steps: int, rng: np.random.Generator) -> 
     pipe.text_encoder.requires_grad_(False)
     pipe.unet.add_adapter(LoraConfig(r=4, lora_alpha=4, target_modules=["conv1", "conv2"]))
     _train_denoiser(pipe, steps, rng, style)
-    layers = {name: each.half() for name, each in get_peft_model_state_dict(pipe.unet).items()}
+    layers = {name: weight.half() for name, weight in get_peft_model_state_dict(pipe.unet).items()}
     pipe.save_lora_weights(out, unet_lora_layers=layers, weight_name=f"{style}.safetensors")
 
 

@@ -1,8 +1,9 @@
-"""What each figure varies, and the runs that it takes."""
+"""What each of the paper's figures varies, and the runs that it needs."""
 
 import json
 from typing import Any, NamedTuple
 
+FAST = "AMCoEdge, fast recipe"
 # The paper's name for each method, with the policy and splitter behind it.
 METHODS = {
     "RandCoEdge": ("rand-coedge", "cwa"),
@@ -11,11 +12,17 @@ METHODS = {
     "AMCoEdge": ("adqn", "cwa"),
     "Optimal": ("optimal", "exact"),
     "AMCoEdge-H": ("adqn", "hecwa"),
-    "AMCoEdge, fast recipe": ("adqn", "cwa"),
+    FAST: ("adqn", "cwa"),
 }
-FAST = "AMCoEdge, fast recipe"
-PAPER_METHODS = tuple(METHODS)[:5]
-DEFAULTS = {"tasks_per_slot": 50, "arrival_probability": 0.3, "top_ghz": 50, "deadline_s": 1.0}
+PAPER_METHODS = ("RandCoEdge", "DRLCoEdge", "SMCoEdge", "AMCoEdge", "Optimal")
+# The values that the `paper` preset has already. A run that names one is the same run without it.
+_PRESET_VALUES = {
+    "tasks_per_slot": 50,
+    "arrival_probability": 0.3,
+    "top_ghz": 50,
+    "deadline_s": 1.0,
+    "wait_rule": "selected",
+}
 AXIS_LABELS = {
     "tasks_per_slot": "Tasks per slot",
     "arrival_probability": "Arrival probability",
@@ -34,6 +41,8 @@ WAIT_RULES = ("selected", "used")
 
 
 class Run(NamedTuple):
+    """One method in one scenario: trained from one seed if it learns, and then tested."""
+
     method: str
     settings: str
     """The scenario's changes from the preset, as JSON."""
@@ -41,8 +50,9 @@ class Run(NamedTuple):
 
     @classmethod
     def of(cls, method: str, seed: int = 0, **settings: Any) -> "Run":
-        usual = DEFAULTS | {"wait_rule": "selected"}
-        changes = {key: value for key, value in settings.items() if usual.get(key) != value}
+        changes = {
+            key: value for key, value in settings.items() if _PRESET_VALUES.get(key) != value
+        }
         if "top_ghz" in changes:
             changes["capacity_ghz"] = {"min": 10, "max": changes.pop("top_ghz")}
         return cls(method, json.dumps(changes, sort_keys=True), seed if learns(method) else 0)
@@ -53,46 +63,67 @@ def learns(method: str) -> bool:
 
 
 class Panel(NamedTuple):
+    """One plot within a figure: a measure for each method, as one setting varies."""
+
     varies: str
     values: tuple[float, ...]
     measure: str
     """A key of a run's summary, or `breakdown`."""
     methods: tuple[str, ...] = PAPER_METHODS
     fixed: tuple[tuple[str, Any], ...] = ()
+    """Other settings that differ from the preset's, as pairs of key and value."""
 
     def run(self, method: str, value: float) -> Run:
         return Run.of(method, **dict(self.fixed), **{self.varies: value})  # type: ignore[arg-type]
 
 
-_MAKESPAN, _FAILURES = "mean_makespan_s", "failure_rate"
-_OURS, _SPLITTERS = ("AMCoEdge",), ("AMCoEdge", "AMCoEdge-H")
-_LARGE = ("size_mbit", (20, 50))
+class PaperFigure(NamedTuple):
+    """One of the paper's figures."""
+
+    subject: str
+    panels: list[Panel]
+
+
+_MAKESPAN = "mean_makespan_s"
+_FAILURES = "failure_rate"
+_AMCOEDGE = ("AMCoEdge",)
+_BOTH_SPLITTERS = ("AMCoEdge", "AMCoEdge-H")
+_LARGE_TASKS = (("size_mbit", (20, 50)),)
+_TEN_LARGE_TASKS = (*_LARGE_TASKS, ("tasks_per_slot", 10))
 FIGURES = {
-    5: (
+    5: PaperFigure(
         "Make-span",
-        Panel("tasks_per_slot", (10, 30, 50, 80, 100), _MAKESPAN),
-        Panel("arrival_probability", (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 1.0), _MAKESPAN),
-        Panel("top_ghz", (20, 30, 50, 70, 80), _MAKESPAN),
-        Panel("deadline_s", (0.1, 0.2, 0.4, 0.6, 1.0), _MAKESPAN),
+        [
+            Panel("tasks_per_slot", (10, 30, 50, 80, 100), _MAKESPAN),
+            Panel("arrival_probability", (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 1.0), _MAKESPAN),
+            Panel("top_ghz", (20, 30, 50, 70, 80), _MAKESPAN),
+            Panel("deadline_s", (0.1, 0.2, 0.4, 0.6, 1.0), _MAKESPAN),
+        ],
     ),
-    6: (
+    6: PaperFigure(
         "Failure rate",
-        Panel("tasks_per_slot", (80, 100, 120, 130), _FAILURES),
-        Panel("arrival_probability", (0.5, 0.7, 0.8, 0.9, 1.0), _FAILURES),
-        Panel("top_ghz", (20, 30, 50, 70), _FAILURES),
-        Panel("deadline_s", (0.5, 0.6, 1.0), _FAILURES),
+        [
+            Panel("tasks_per_slot", (80, 100, 120, 130), _FAILURES),
+            Panel("arrival_probability", (0.5, 0.7, 0.8, 0.9, 1.0), _FAILURES),
+            Panel("top_ghz", (20, 30, 50, 70), _FAILURES),
+            Panel("deadline_s", (0.5, 0.6, 1.0), _FAILURES),
+        ],
     ),
-    7: (
+    7: PaperFigure(
         "AMCoEdge's wait, compute and transfer",
-        Panel("tasks_per_slot", (2, 50, 100, 150, 200), "breakdown", _OURS),
-        Panel("tasks_per_slot", (2, 5, 10, 20, 50), "breakdown", _OURS, (_LARGE,)),
-        Panel("top_ghz", (20, 50, 100, 200), "breakdown", _OURS),
-        Panel("top_ghz", (20, 50, 100, 200), "breakdown", _OURS, (_LARGE, ("tasks_per_slot", 10))),
+        [
+            Panel("tasks_per_slot", (2, 50, 100, 150, 200), "breakdown", _AMCOEDGE),
+            Panel("tasks_per_slot", (2, 5, 10, 20, 50), "breakdown", _AMCOEDGE, _LARGE_TASKS),
+            Panel("top_ghz", (20, 50, 100, 200), "breakdown", _AMCOEDGE),
+            Panel("top_ghz", (20, 50, 100, 200), "breakdown", _AMCOEDGE, _TEN_LARGE_TASKS),
+        ],
     ),
-    8: (
+    8: PaperFigure(
         "CWA against HECWA",
-        Panel("top_ghz", (30, 50, 70, 90), _MAKESPAN, _SPLITTERS),
-        Panel("top_ghz", (30, 50, 70, 90), _FAILURES, _SPLITTERS),
+        [
+            Panel("top_ghz", (30, 50, 70, 90), _MAKESPAN, _BOTH_SPLITTERS),
+            Panel("top_ghz", (30, 50, 70, 90), _FAILURES, _BOTH_SPLITTERS),
+        ],
     ),
 }
 # Queue rules that the paper lacks, each under a learned and an unlearned policy.
@@ -106,12 +137,8 @@ BEYOND_RULES: dict[str, dict[str, Any]] = {
 }
 
 
-def panels_of(figure: int) -> list[Panel]:
-    return [each for each in FIGURES[figure] if isinstance(each, Panel)]
-
-
 def all_runs(seeds: int) -> list[Run]:
-    """The table's make-spans take several training seeds; everything else takes the first."""
+    """Every run that the report needs. Only the table of make-spans uses more than one seed."""
     runs = [
         Run.of(method, seed, tasks_per_slot=tasks, wait_rule=rule)
         for method in PAPER_METHODS
@@ -130,6 +157,7 @@ def all_runs(seeds: int) -> list[Run]:
         for tasks in BEYOND_TASKS
         for rules in BEYOND_RULES.values()
     ]
-    for panel in (panel for figure in FIGURES for panel in panels_of(figure)):
-        runs += [panel.run(method, value) for method in panel.methods for value in panel.values]
+    for figure in FIGURES.values():
+        for panel in figure.panels:
+            runs += [panel.run(method, value) for method in panel.methods for value in panel.values]
     return list(dict.fromkeys(runs))

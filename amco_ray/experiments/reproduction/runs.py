@@ -27,28 +27,34 @@ from amco_ray.training.recipe import Recipe, load_recipe
 from amco_ray.training.train import running
 
 Outcome = dict[str, Any]
+"""The summary of a run's test episodes, with its lower bound and its training curve."""
 
 
 class Effort(NamedTuple):
-    """The share of each recipe's episodes to train, and how much to measure."""
+    """How much work goes into each run."""
 
     training: float
+    """The share of the recipe's episodes that are trained."""
     test_episodes: int
     seeds: int
 
     def recipe(self, run: Run) -> Recipe:
         name = "fast" if run.method == FAST else "paper"
         recipe = load_recipe(name)
-        explore = recipe.explore_updates and max(1, round(recipe.explore_updates * self.training))
+        explore_updates = None
+        if recipe.explore_updates:
+            explore_updates = max(1, round(recipe.explore_updates * self.training))
         episodes = max(1, round(recipe.episodes * self.training))
         split = METHODS[run.method][1]
-        return load_recipe(name, episodes=episodes, explore_updates=explore, split=split)
+        return load_recipe(name, episodes=episodes, explore_updates=explore_updates, split=split)
 
 
-FULL, QUICK = Effort(1.0, 20, 3), Effort(0.2, 5, 1)
+FULL = Effort(training=1.0, test_episodes=20, seeds=3)
+QUICK = Effort(training=0.2, test_episodes=5, seeds=1)
 
 
 def carry_out(run: Run, effort: Effort) -> Outcome:
+    """Train the run's method if it learns, and then test it. Training needs a connected Ray."""
     scenario = load_scenario("paper", **json.loads(run.settings))
     name, split = METHODS[run.method]
     policy: Policy | str = name
@@ -57,14 +63,16 @@ def carry_out(run: Run, effort: Effort) -> Outcome:
         with running(Course(scenario, name, effort.recipe(run), run.seed)) as algorithm:
             while algorithm.episodes < algorithm.course.recipe.episodes:
                 algorithm.train()
-            file, curve = algorithm.policy_file(), [float(each) for each in algorithm.curve]
+            file = algorithm.policy_file()
+            curve = [float(makespan_s) for makespan_s in algorithm.curve]
         policy = file.design.build(file.layers)
     summary = simulate(scenario, policy, split=split, episodes=effort.test_episodes).summary()
     bound_s = lower_bound_s(scenario, effort.test_episodes, seed=0)
     return summary | {"policy": name, "lower_bound_s": bound_s, "curve": curve}
 
 
-def _path(folder: Path, run: Run, effort: Effort) -> Path:
+def _outcome_path(folder: Path, run: Run, effort: Effort) -> Path:
+    """The name is a digest of the run and its recipe, so other settings get other files."""
     name = hashlib.sha256(repr((run, effort, effort.recipe(run))).encode()).hexdigest()[:16]
     return folder / f"{name}.parquet"
 
@@ -81,35 +89,41 @@ def complete(
     address: str | None,
     on_progress: Callable[[int], None],
 ) -> dict[Run, Outcome]:
-    """Results are written by this process, so a cluster needs no shared storage."""
-    make_folder(folder)
-    paths = {run: _path(folder, run, effort) for run in runs}
+    """Carry out the runs that have no file in `folder` yet, and return the outcomes of all.
 
-    def keep(run: Run, outcome: Outcome) -> None:
+    The files are written by this process, so a cluster needs no shared storage.
+    """
+    make_folder(folder)
+    paths = {run: _outcome_path(folder, run, effort) for run in runs}
+
+    def save(run: Run, outcome: Outcome) -> None:
         write_parquet(paths[run], pa.Table.from_pylist([outcome]), "summary", **run._asdict())
         on_progress(sum(path.exists() for path in paths.values()))
 
     for run in runs:
         if not learns(run.method) and not paths[run].exists():
-            keep(run, carry_out(run, effort))
+            save(run, carry_out(run, effort))
     if missing := [run for run in runs if not paths[run].exists()]:
         with ray_session(address):
-            _tune(missing, effort, keep)
+            _run_with_tune(missing, effort, save)
     return {run: read_parquet(path, "summary")[0].to_pylist()[0] for run, path in paths.items()}
 
 
-def _tune(runs: list[Run], effort: Effort, keep: Callable[[Run, Outcome], None]) -> None:
+def _run_with_tune(runs: list[Run], effort: Effort, save: Callable[[Run, Outcome], None]) -> None:
     os.environ.update(TUNE_DISABLE_SIGINT_HANDLER="1", TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1")
     from ray import tune
 
-    class Keeper(tune.Callback):
+    class SaveOutcomes(tune.Callback):
         def on_trial_result(self, *args: Any, trial: Any, result: Any, **info: Any) -> None:
-            keep(Run(*json.loads(trial.config["run"])), json.loads(result["outcome"]))
+            save(Run(*json.loads(trial.config["run"])), json.loads(result["outcome"]))
 
         def __reduce__(self) -> Any:  # Tune pickles its callbacks, to no use here
             return tune.Callback, ()
 
-    space = {"run": tune.grid_search([json.dumps(r) for r in runs]), "effort": json.dumps(effort)}
+    space = {
+        "run": tune.grid_search([json.dumps(run) for run in runs]),
+        "effort": json.dumps(effort),
+    }
     chatter = sys.stderr if is_verbose() else io.StringIO()  # Tune prints even at verbose=0
     with tempfile.TemporaryDirectory() as storage, contextlib.redirect_stdout(chatter):
         grid = tune.Tuner(
@@ -121,7 +135,7 @@ def _tune(runs: list[Run], effort: Effort, keep: Callable[[Run, Outcome], None])
             run_config=tune.RunConfig(
                 storage_path=storage,
                 verbose=0,
-                callbacks=[Keeper()],
+                callbacks=[SaveOutcomes()],
                 failure_config=tune.FailureConfig(max_failures=2),
             ),
         ).fit()
