@@ -16,8 +16,10 @@ install: $(INSTALLED)
 demo: $(INSTALLED)
 	$(BIN)/amco demo
 
+# In two processes, since most of these tests wait for a service.
 test: $(INSTALLED)
-	$(BIN)/pytest $(addprefix --ignore ,tests/hosts $(WITH_COMFYUI) $(OUTSIDE) $(DRAWING))
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup \
+		$(addprefix --ignore ,tests/hosts $(WITH_COMFYUI) $(OUTSIDE) $(DRAWING))
 
 test-outside: $(INSTALLED)
 	$(BIN)/pytest $(OUTSIDE)

@@ -18,6 +18,15 @@ settings.register_profile("quick", max_examples=150, derandomize=True, deadline=
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Group the tests for `make test`'s two processes, so that no shared fixture starts twice."""
+    for item in items:
+        uses_ray = {"shared_ray", "service"} & set(item.fixturenames)
+        group = "ray" if uses_ray else item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture
 def amco(capsys, tmp_path, monkeypatch):
     """Runs the command in this process, from an empty folder."""
