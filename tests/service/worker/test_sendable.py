@@ -1,6 +1,7 @@
 """Odd names, texts and numbers from files and servers must not spoil a worker's messages."""
 
 import json
+import logging
 import os
 import shutil
 
@@ -57,7 +58,9 @@ def test_a_servers_model_with_a_lone_surrogate_is_listed_and_asked_for_by_its_ow
         assert server.current == "odd \ud800"
 
 
-def test_errors_and_warnings_with_lone_surrogates_reach_the_client():
+def test_errors_and_warnings_with_lone_surrogates_reach_the_client(caplog):
+    caplog.set_level(logging.CRITICAL, "ray.serve")  # pytest-xdist cannot report such a log line
+
     class Garbled(Scripted):
         def draw(self, request, on_step):
             if request.prompt == "fail":
