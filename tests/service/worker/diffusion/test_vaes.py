@@ -10,7 +10,8 @@ from safetensors.torch import save_file
 from amco_ray.core.memory import MemoryState
 from amco_ray.pictures.recipes import Source
 from amco_ray.service.messages import DrawRequest
-from amco_ray.service.worker.backends.diffusion.vaes import NotFinite
+from amco_ray.service.worker.backends.diffusion.offloading import NoRoomForPart
+from amco_ray.service.worker.backends.diffusion.vaes import GuardedVae, NotFinite
 from amco_ray.service.worker.backends.protocol import CannotLoad, FileMismatch
 from tests.builders import box_mask, difference, noise, saved
 from tests.service.worker import tiny_models
@@ -169,6 +170,18 @@ def test_a_vae_that_overflows_in_float16_runs_in_float32_from_then_on(tmp_path, 
     drawn = [draw(backend, request) for request in (REQUEST, REDRAWING)]
     assert dtypes == [torch.float16, torch.float32, torch.float32]
     assert max(map(difference, drawn, expected)) <= 8
+
+
+def test_no_room_for_a_vae_in_float32_is_not_blamed_on_the_picture(monkeypatch):
+    def cast_on_a_full_card(module, dtype):
+        if dtype == torch.float32:
+            raise torch.OutOfMemoryError
+
+    overflowing(vae := tiny_models.build("plain").vae)
+    GuardedVae(vae.half())
+    monkeypatch.setattr(torch.nn.Module, "to", cast_on_a_full_card)
+    with pytest.raises(NoRoomForPart):  # VaeOutOfMemory would have the picture tiled
+        vae.decode(torch.ones(1, 4, 8, 8, dtype=torch.half))
 
 
 def test_a_vae_that_gives_nans_in_any_precision_is_an_error(tmp_path):

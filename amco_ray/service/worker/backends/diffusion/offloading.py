@@ -18,7 +18,7 @@ from amco_ray.service.worker.backends.diffusion.placement import Placement
 
 
 class NoRoomForPart(MemoryError):
-    """The device ran out of memory while a part's weights moved to it, before the part ran."""
+    """The device had no room for a part's weights, before the part ran."""
 
 
 @contextlib.contextmanager

@@ -90,6 +90,14 @@ class GuardedVae:
     def _cast(self, dtype: torch.dtype) -> None:
         torch.nn.Module.to(self.module, dtype)  # diffusers' own `to` would log a warning each time
 
+    def _cast_to_float32(self) -> None:
+        try:
+            self._cast(torch.float32)
+        except Exception as error:
+            if devices.is_out_of_memory(error):
+                raise NoRoomForPart from error
+            raise
+
     def _encode(self, image: torch.Tensor) -> Any:
         encode = type(self.module).encode
         result = self._run_guarded(
@@ -133,7 +141,7 @@ class GuardedVae:
                 return result
         if self._needs_float32 or dtype != torch.float32:
             try:
-                self._cast(torch.float32)
+                self._cast_to_float32()
                 result = run()
             finally:
                 self._cast(dtype)
