@@ -4,13 +4,11 @@ import sys
 from importlib.metadata import version
 
 from fastapi import FastAPI
-from fastapi.responses import FileResponse
-from fastapi.staticfiles import StaticFiles
 from starlette.formparsers import MultiPartParser
 from starlette.types import ASGIApp
 
-from amco_ray.assets import CONSOLE
 from amco_ray.service.http.access import AccessRules
+from amco_ray.service.http.console import add_console
 from amco_ray.service.http.errors import ErrorReply, install_handlers
 from amco_ray.service.http.guard import Guard
 from amco_ray.service.http.openai.images import image_routes
@@ -62,15 +60,7 @@ def build_app(
         status_routes(station),
     ):
         app.include_router(router)
-    app.mount("/console", StaticFiles(directory=CONSOLE))
-
-    @app.get("/", include_in_schema=False)
-    async def console() -> FileResponse:
-        return FileResponse(CONSOLE / "index.html")
-
-    @app.get("/docs", include_in_schema=False)
-    async def docs() -> FileResponse:
-        return FileResponse(CONSOLE / "docs.html")
+    add_console(app)
 
     access = AccessRules(key_digest, station.config)
     return Guard(app, access, station.config.limits, station.metrics.answered)

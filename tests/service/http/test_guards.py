@@ -108,6 +108,11 @@ def test_behind_a_proxy_the_browsers_own_word_counts(local, site, status):
     assert response.status_code == status
 
 
+@pytest.mark.parametrize("path", ["/", "/docs", "/console/page.js"])
+def test_a_browser_must_check_its_copy_of_the_console(local, path):
+    assert local.http.get(path).headers["cache-control"] == "no-cache"
+
+
 def test_the_key_guards_all_but_probes_metrics_and_static_files(amco, monkeypatch):
     with Local(Scripted(), key="sésame") as local:
         right = {"authorization": "Bearer sésame".encode()}
