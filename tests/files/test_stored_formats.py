@@ -5,6 +5,7 @@ import shutil
 
 import pyarrow.parquet as pq
 import pytest
+from safetensors import safe_open
 
 from amco_ray import Results, UserError, load_scenario, simulate, train
 from amco_ray.files.parquet import read_parquet
@@ -73,6 +74,25 @@ def test_a_checkpoint_still_resumes(tmp_path, shared_ray):
     seen = []
     resume(shutil.copytree(V1 / "run", tmp_path / "run"), seen.append)
     assert [(progress["episodes"], progress["updates"]) for progress in seen] == [(6, 15)]
+
+
+def test_a_checkpoint_of_a_rank_policy_of_version_2_resumes_as_that_version(tmp_path, shared_ray):
+    run = shutil.copytree(FORMATS / "checkpoint-v1-rank", tmp_path / "run")
+    recipe = load_recipe(
+        hidden=[4],
+        episodes=6,
+        episodes_per_step=2,
+        updates_per_step=5,
+        batch_size=8,
+        replay_size=32,
+        validation_episodes=1,
+    )
+    seen = []
+    scenario = load_scenario("studio", tasks=20)
+    train(scenario, out=run, recipe=recipe, resume=True, on_progress=seen.append)
+    assert [(progress["episodes"], progress["updates"]) for progress in seen] == [(6, 15)]
+    with safe_open(run / "policy.safetensors", "numpy") as policy:
+        assert policy.metadata()["format_version"] == "2"
 
 
 def test_a_resumed_run_cannot_change_a_key_that_is_newer_than_its_checkpoint(tmp_path):
