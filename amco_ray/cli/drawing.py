@@ -40,7 +40,7 @@ ClipSkip = Annotated[
     int | None,
     Option(
         help="Which layer of the text encoder to use: 1 is the last, and 2 the one before it. "
-        "Default: the model's own."
+        "For SD 2, SDXL and SD3, 1 also means 2. Default: the model's own."
     ),
 ]
 Vae = Annotated[

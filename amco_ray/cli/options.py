@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from amco_ray.core.seeds import MOST_SEED
+from amco_ray.core.seeds import MAX_RUN_SEED
 from amco_ray.runtime.access import CA_FILE_VARIABLE
 from amco_ray.runtime.verbosity import set_verbosity
 
@@ -48,7 +48,8 @@ Policies = Annotated[
 ]
 Split = Annotated[str | None, Option(help=SPLIT_HELP)]
 Seed = Annotated[
-    int, Option(min=0, max=MOST_SEED, help="The random seed. The same seed gives the same tasks.")
+    int,
+    Option(min=0, max=MAX_RUN_SEED, help="The random seed. The same seed gives the same tasks."),
 ]
 Trace = Annotated[
     Path | None,

@@ -53,7 +53,14 @@ class ServiceFlags:
             "Default: one for each GPU, or two if there is no GPU."
         ),
     ] = None
-    address: options.Address = None
+    address: Annotated[
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="The address of the head of the service's Ray cluster. Default: the service uses "
+            "only this machine.",
+        ),
+    ] = None
     state_dir: Annotated[
         Path | None,
         Option(

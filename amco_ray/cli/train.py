@@ -9,7 +9,7 @@ from typer import Argument, Option
 from amco_ray.cli import options
 from amco_ray.cli.output import progress, show_json, show_results
 from amco_ray.cli.scenarios import open_scenario, scenario_settings
-from amco_ray.core.seeds import MOST_SEED
+from amco_ray.core.seeds import MAX_RUN_SEED
 
 if TYPE_CHECKING:
     from amco_ray.sim.scenario import Scenario
@@ -43,7 +43,7 @@ def train(
         int | None, Option(min=1, help="How many episodes to train for. Default: the recipe's.")
     ] = None,
     seed: Annotated[
-        int | None, Option(min=0, max=MOST_SEED, help="The random seed. Default: 0.")
+        int | None, Option(min=0, max=MAX_RUN_SEED, help="The random seed. Default: 0.")
     ] = None,
     assignments: Annotated[
         list[str] | None,

@@ -14,7 +14,7 @@ StationMethod = Literal["adqn", "drl-coedge", "sm-coedge"]
 STATION_METHODS: tuple[StationMethod, ...] = get_args(StationMethod)
 # Compiled code knows a method by its index.
 ADQN, DRL_COEDGE, SM_COEDGE = range(len(STATION_METHODS))
-MOST_ADQN_NODES = 10  # its outputs double with each node
+MAX_ADQN_NODES = 10  # its outputs double with each node
 
 
 def output_count(method: StationMethod, nodes: int) -> int:

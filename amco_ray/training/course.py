@@ -7,7 +7,7 @@ from amco_ray.core.task import SplitterName
 from amco_ray.errors import UserError
 from amco_ray.policy.candidates import RankVersion
 from amco_ray.policy.file import METHODS, Design, Method
-from amco_ray.policy.per_station import MOST_ADQN_NODES
+from amco_ray.policy.per_station import MAX_ADQN_NODES
 from amco_ray.policy.states import StateName
 from amco_ray.sim.scenario import EventScenario, Scenario
 from amco_ray.training.recipe import Recipe
@@ -31,10 +31,10 @@ def design_for(
         raise UserError(f"cannot train {method!r}; choose from {', '.join(METHODS)}")
     known_method: Method = METHODS[METHODS.index(method)]
     nodes = scenario.node_count
-    if known_method == "adqn" and nodes > MOST_ADQN_NODES:
+    if known_method == "adqn" and nodes > MAX_ADQN_NODES:
         raise UserError(
             f"adqn has an output for each of the 2^{nodes} - 1 subsets of {nodes} nodes, and takes "
-            f"at most {MOST_ADQN_NODES} nodes; use adqn-rank, which takes any number"
+            f"at most {MAX_ADQN_NODES} nodes; use adqn-rank, which takes any number"
         )
     if (
         known_method != "adqn-rank"

@@ -13,7 +13,7 @@ from amco_ray.service.messages import Lora
 MAX_SEED = 2**53 - 2**20  # so that seed + i survives JSON parsers that have only doubles
 MAX_LORA_SCALE = 100  # sliders are trained to be used far beyond 1
 MAX_HIRES_SCALE = 8
-LEAST_HIRES_STRENGTH = 0.01  # a second pass needs some noise to take away
+MIN_HIRES_STRENGTH = 0.01  # a second pass needs some noise to take away
 BUILT_IN_VAE = "None"  # as AUTOMATIC1111 calls the one in a model's own file
 
 

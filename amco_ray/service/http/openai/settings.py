@@ -12,9 +12,9 @@ from amco_ray.service.http.bodies import SizeText, StrictBody, Text, without_nul
 from amco_ray.service.messages import Lora
 from amco_ray.service.samplers import sampler_named, schedule_named
 from amco_ray.service.station.image_spec import (
-    LEAST_HIRES_STRENGTH,
     MAX_HIRES_SCALE,
     MAX_LORA_SCALE,
+    MIN_HIRES_STRENGTH,
     Hires,
 )
 
@@ -42,7 +42,7 @@ class HiresField(StrictBody):
     """Hires fix: draw at `size`, enlarge that, and draw it again."""
 
     scale: float = Field(Hires.scale, ge=1, le=MAX_HIRES_SCALE)
-    strength: float = Field(Hires.strength, ge=LEAST_HIRES_STRENGTH, le=1)
+    strength: float = Field(Hires.strength, ge=MIN_HIRES_STRENGTH, le=1)
     steps: int | None = Field(None, ge=1, description="Default: as many as the first pass has.")
     upscaler: Annotated[Upscaler, BeforeValidator(_usual_upscaler_spelling)] = Hires.upscaler
     size: SizeText = Field("auto", description="The picture's WIDTHxHEIGHT, in place of scale.")

@@ -13,8 +13,8 @@ from amco_ray.service.http.sdapi.requests import LONGEST_SIDE, DrawingBody
 from amco_ray.service.http.sdapi.settings import MAX_WARNINGS
 from amco_ray.service.profiles import WorkflowInfo
 from amco_ray.service.station.image_spec import (
-    LEAST_HIRES_STRENGTH,
     MAX_HIRES_SCALE,
+    MIN_HIRES_STRENGTH,
     Hires,
     ImageSpec,
 )
@@ -57,8 +57,8 @@ class Txt2Img(DrawingBody):
             self._check_within("hr_scale", 1, MAX_HIRES_SCALE)
 
         upscaler, warnings = self._upscaler()
-        if self.denoising_strength < LEAST_HIRES_STRENGTH:
-            warnings.append(f"denoising_strength was raised to {LEAST_HIRES_STRENGTH}, its least.")
+        if self.denoising_strength < MIN_HIRES_STRENGTH:
+            warnings.append(f"denoising_strength was raised to {MIN_HIRES_STRENGTH}, its least.")
         warnings += [
             f"{name[:60]} was ignored: the second pass has the settings of the first."
             for name, value in (self.model_extra or {}).items()
@@ -67,7 +67,7 @@ class Txt2Img(DrawingBody):
         ][:MAX_WARNINGS]
         hires = Hires(
             scale=Hires.scale if size else self.hr_scale,
-            strength=max(self.denoising_strength, LEAST_HIRES_STRENGTH),
+            strength=max(self.denoising_strength, MIN_HIRES_STRENGTH),
             steps=self.hr_second_pass_steps or None,
             upscaler=upscaler,
             size=size,

@@ -14,7 +14,7 @@ import torch
 
 _FLOW_LEVELS = 1000
 # A level of pure noise has an infinite sigma. These stand in for it, as they do in ComfyUI.
-_LEAST_SIGNAL_VARIANCE = 4.8973451890853435e-08
+_MIN_SIGNAL_VARIANCE = 4.8973451890853435e-08
 _HIGHEST_FLOW_SIGMA = 1 - 1e-4
 
 
@@ -60,7 +60,7 @@ class DiffusionLevels(NoiseLevels):
     """The levels of SD 1, SD 2 and SDXL, whose latents keep a variance of one."""
 
     def __init__(self, scheduler_config: Mapping[str, Any]) -> None:
-        signal_variance = _signal_variances(scheduler_config).clamp(min=_LEAST_SIGNAL_VARIANCE)
+        signal_variance = _signal_variances(scheduler_config).clamp(min=_MIN_SIGNAL_VARIANCE)
         super().__init__(((1 - signal_variance) / signal_variance).sqrt())
         self._prediction_type = scheduler_config.get("prediction_type", "epsilon")
 
