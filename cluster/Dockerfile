@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f cluster/Dockerfile -t amco-ray:0.3.0.dev0 .
+# From the repository's root: docker build -f cluster/Dockerfile -t amco-ray:0.3.0 .
 # PyPI's torch for x86-64 brings its own CUDA libraries. For Jetsons, see docs/remote.md.
 FROM python:3.11-slim
 

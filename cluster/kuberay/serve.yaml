@@ -22,7 +22,7 @@ spec:
       spec:
         containers:
           - name: ray-head
-            image: amco-ray:0.3.0.dev0
+            image: amco-ray:0.3.0
             imagePullPolicy: IfNotPresent
             env:
               - name: AMCO_API_KEY
@@ -53,7 +53,7 @@ spec:
         spec:
           containers:
             - name: ray-worker
-              image: amco-ray:0.3.0.dev0
+              image: amco-ray:0.3.0
               imagePullPolicy: IfNotPresent
               env: [{name: AMCO_STATE_DIR, value: /state}]
               volumeMounts: [{name: state, mountPath: /state}]

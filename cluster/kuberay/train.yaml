@@ -26,7 +26,7 @@ spec:
           securityContext: {fsGroup: 1000}
           containers:
             - name: ray-head
-              image: amco-ray:0.3.0.dev0
+              image: amco-ray:0.3.0
               imagePullPolicy: IfNotPresent
               # The job is submitted once the pods are ready, and needs this pod's raylet.
               readinessProbe: &raylet
@@ -51,7 +51,7 @@ spec:
           spec:
             containers:
               - name: ray-worker
-                image: amco-ray:0.3.0.dev0
+                image: amco-ray:0.3.0
                 imagePullPolicy: IfNotPresent
                 readinessProbe: *raylet
                 resources:
