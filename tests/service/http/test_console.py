@@ -214,11 +214,14 @@ def test_a_cancelled_request_says_so_and_its_job_is_deleted(page):
 
 def test_a_job_that_fails_shows_its_cause(page):
     def fail(request):
-        raise RuntimeError("the pipeline broke")
+        # If its own probe failed too, the worker would go down, and the job would wait for it.
+        if request.prompt == "break it":
+            raise RuntimeError("the pipeline broke")
 
     with Local(backend := Scripted()) as local:
         backend.before = fail
         page.goto(local.url)
+        page.get_by_label("Prompt", exact=True).fill("break it")
         page.get_by_role("button", name="Generate", exact=True).click()
         expect(page.locator(".result .error")).to_contain_text("the pipeline broke")
         expect(page.locator(".result.waiting")).to_have_count(0)
