@@ -43,6 +43,8 @@ class OpenTask:
     """How often a pipeline or a worker failed while running it."""
     server_deaths: int = 0
     """How often a remote server broke off while running it, since any of its images came back."""
+    is_pardoned: bool = False
+    """Whether a failure was put down to a node's death, since any of its images came back."""
     retried: int = 0
     """How many images were sent again after a failure."""
     taken_over: int = 0
@@ -71,13 +73,24 @@ class OpenTask:
             self.server_deaths += 1
         self.suspects.add(batch.worker)
 
+    def pardon(self) -> None:
+        """Take back its last failure, in which a whole node died and not just a worker.
+
+        It gets only one pardon until it makes progress, since a request that fills a node's memory
+        can end the whole node too.
+        """
+        self.failures -= 1
+        self.is_pardoned = True
+
     def record_success(self, batch: "SentBatch") -> None:
         """Note that this batch's images are back.
 
-        Servers' deaths are then forgotten, so a task that makes progress outlasts any number.
+        Servers' deaths and any pardon are then forgotten, so a task that makes progress outlasts
+        any number of deaths of servers or nodes.
         """
         self.missing.difference_update(batch.images)
         self.server_deaths = 0
+        self.is_pardoned = False
 
 
 class SentBatch(NamedTuple):

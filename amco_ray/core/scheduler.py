@@ -148,12 +148,20 @@ class Scheduler:
     def close_task(self, task: OpenTask) -> None:
         """Give up what is left of a task, and cancel its batches."""
         task.missing.clear()
+        self.suspend_task(task)
+
+    def suspend_task(self, task: OpenTask) -> None:
+        """Cancel a task's batches, and send no more until `resume_task`."""
         self._unplaced.pop(task, None)
         self.shared_queue.drop(task)
         for batch in self.batches():
             if batch.task is task:
                 self._forget(batch)
                 self._transport.cancel(batch)
+
+    def resume_task(self, task: OpenTask, now: float) -> None:
+        """Send a suspended task's missing images out again."""
+        self._retry(task, sorted(task.missing), now)
 
     def batches(self) -> list[SentBatch]:
         """Every batch that has been sent and not answered."""

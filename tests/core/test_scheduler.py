@@ -155,6 +155,28 @@ def test_a_task_that_kills_workers_gets_one_more_and_no_third():
     assert len(bench.sent) == 2
 
 
+def test_a_suspended_task_holds_no_worker_and_resumes_with_all_its_missing_images():
+    bench = Bench(1, 1, 1)
+    task = bench.submit(6, [0, 1, 2])
+    bench.scheduler.suspend_task(task)
+    assert not bench.scheduler.busy
+    bench.scheduler.resume_task(task, 1)
+    images = [image for batch in bench.scheduler.batches() for image in batch.images]
+    assert sorted(images) == list(range(6))
+
+
+def test_a_task_may_be_pardoned_again_once_it_has_made_progress():
+    bench = Bench(1, 1, 1)
+    task = bench.submit(6, [0])
+    bench.scheduler.on_worker_lost(0, 1, blame=True)
+    bench.scheduler.on_worker_lost(1, 2, blame=True)
+    task.pardon()
+    bench.scheduler.resume_task(task, 3)
+    assert (task.breaks_pipelines, task.is_pardoned) == (False, True)
+    bench.scheduler.on_batch_done(bench.scheduler.batches()[0], bench.report(2), 1, 9)
+    assert not task.is_pardoned
+
+
 def test_a_lone_worker_that_died_gets_one_more_try():
     bench = Bench(1)
     task = bench.submit(2, [0])

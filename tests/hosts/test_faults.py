@@ -80,6 +80,28 @@ def test_no_request_is_lost_to_a_fault_and_the_node_gets_work_again(cluster, pro
         eventually(lambda: "c" in makers())
 
 
+def test_a_request_outlasts_two_nodes_that_die_under_it_together(cluster):
+    hosts = cluster
+
+    def both_draw():
+        found = nodes()
+        return all(
+            any(b["state"] == "running" and b["images"] > 1 for b in found[name]["timeline"])
+            for name in "bc"
+        )
+
+    with ThreadPoolExecutor() as pool:
+        caught = pool.submit(generate, "a", 2000, 12)
+        eventually(both_draw)
+        list(pool.map(lambda name: hosts.nodes[name].kill(), "bc"))
+        try:
+            assert {image["node"] for image in caught.result()["images"]} == {"a"}
+        finally:
+            for name in "bc":
+                hosts.start_node(name)
+            eventually(whole, timeout_s=120)
+
+
 def test_sigterm_drains_a_node(cluster):
     hosts = cluster
 

@@ -62,6 +62,7 @@ class Local:
         self._thread = threading.Thread(target=self._loop.run_forever)
         self._closing = contextlib.AsyncExitStack()
         self.workers, self.stations, self.urls = [], [], []
+        self._servers = {}
 
     def __enter__(self):
         warm_up()
@@ -93,6 +94,11 @@ class Local:
         """On the service's event loop."""
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
 
+    def kill(self, name, *roles):
+        """To its callers, it is as if the process of that node's worker or station had ended."""
+        for role in roles:
+            self._loop.call_soon_threadsafe(self._servers[name, role].close)
+
     def _has_heard_from_all(self, client):
         state = client.get("/readyz").json()
         return state["workers_up"] + len(state["away"]) == len(self.backends)
@@ -110,6 +116,7 @@ class Local:
             "127.0.0.1", [0]
         )
         self._closing.callback(server.close)
+        self._servers[name, interface.role] = server
         self.nodes[name] = self.nodes[name]._replace(**{interface.role: address})
 
     def _connector(self, interface, credentials):

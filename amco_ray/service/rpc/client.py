@@ -44,6 +44,17 @@ def connect(
     return cast(Api, SimpleNamespace(**methods))
 
 
+async def is_listening(address: Address) -> bool:
+    """Whether any process takes connections at the address."""
+    try:
+        async with asyncio.timeout(HANDSHAKE_S):
+            _, writer = await asyncio.open_connection(*address)
+    except OSError:
+        return False
+    writer.close()
+    return True
+
+
 class _RpcClient:
     """Keeps one connection to one process, and makes calls over it."""
 

@@ -14,12 +14,16 @@ from amco_ray.errors import Outcome
 from amco_ray.service.config import ServiceConfig
 from amco_ray.service.messages import BatchReply, Heartbeat, Membership, WorkerApi
 from amco_ray.service.profiles import WorkerProfile
+from amco_ray.service.rpc.client import is_listening
+from amco_ray.service.rpc.frames import Address
 from amco_ray.service.station.live_task import LiveTask
 from amco_ray.service.station.metrics import Metrics
 from amco_ray.service.station.worker_pool import WorkerPool
 
 _MUCH_SHORTER_WAIT = 0.25  # as a share of a batch's present wait, which makes a move worth it
 _OTHER_GRAPHS = "(other graphs)"  # a label in metrics, which takes no value that a client chose
+_NODE_DYING_S = 5.0  # the longest that a dying node's station outlives its worker
+_NODE_CHECKS = 5  # within that time, since a node may be back by its end
 
 
 class BatchRouter:
@@ -48,11 +52,17 @@ class BatchRouter:
         self._fail_task = fail_task
         self._metrics = metrics
         self._shared_queue_timer: asyncio.TimerHandle | None = None
+        self._verdicts: set[asyncio.Task[None]] = set()
         self.apply_membership(membership)
 
     def apply_membership(self, membership: Membership) -> None:
         self._nodes = membership.nodes
         self.workers.apply_membership(membership)
+
+    def close(self) -> None:
+        self.workers.close()
+        for verdict in self._verdicts:
+            verdict.cancel()
 
     def send_task(self, task: LiveTask, view: View, plan: Plan) -> Plan:
         """Admit a task and send its batches. Returns the plan that was used. Raises Refused."""
@@ -88,7 +98,7 @@ class BatchRouter:
         if heartbeat.stalled and not self._is_worth_waiting_for(worker, heartbeat):
             # A batch that only waited behind the hang is not to blame for it.
             hung_on_a_batch = heartbeat.report.running is not None
-            self.on_lost(worker, blame=hung_on_a_batch and not self._is_remote(worker))
+            self._give_up_on(worker, blame=hung_on_a_batch and not self._is_remote(worker))
         else:
             self.scheduler.on_report(worker, heartbeat.report, at)
             self._balance()
@@ -107,7 +117,7 @@ class BatchRouter:
                 if reply.error:
                     task.last_error = reply.error
                     batch.task.record_server_death(batch)
-                self.on_lost(batch.worker, blame=False)
+                self._give_up_on(batch.worker, blame=False)
             case "pipeline_error":
                 task.last_error = reply.error
                 self.scheduler.on_pipeline_error(batch, reply.report, now)
@@ -121,6 +131,38 @@ class BatchRouter:
         self._balance()
 
     def on_lost(self, worker: int, blame: bool) -> None:
+        its_station = self._nodes[worker].station
+        for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
+            task = self._tasks[open_task.id]
+            if open_task.breaks_pipelines and its_station and not open_task.is_pardoned:
+                self.scheduler.suspend_task(open_task)
+                verdict = asyncio.create_task(self._fail_unless_node_died(task, its_station))
+                self._verdicts.add(verdict)
+                verdict.add_done_callback(self._verdicts.discard)
+            else:
+                self._fail_if_it_breaks_pipelines(task)
+        self._balance()
+
+    async def _fail_unless_node_died(self, task: LiveTask, its_station: Address) -> None:
+        """Fail a task under which one worker too many has died, unless its station died too.
+
+        A crash ends only the worker. Whole nodes end for other reasons, and often together, as
+        when a head that was cut off makes them restart.
+        """
+        node_died = False
+        for _ in range(_NODE_CHECKS):  # to the end, so that no other dying node gets the task
+            await asyncio.sleep(_NODE_DYING_S / _NODE_CHECKS)
+            node_died = node_died or not await is_listening(its_station)
+        if self._tasks.get(task.id) is not task:
+            return
+        if node_died:
+            task.open_task.pardon()
+            self.scheduler.resume_task(task.open_task, time.monotonic())
+        self._fail_if_it_breaks_pipelines(task)
+        self._balance()
+
+    def _give_up_on(self, worker: int, blame: bool) -> None:
+        """Plan a worker's images again, though it still answers."""
         for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
             self._fail_if_it_breaks_pipelines(self._tasks[open_task.id])
         self._balance()

@@ -88,7 +88,7 @@ class Station:
         return hmac.digest(key, user.encode(errors="replace"), "sha256")[:8].hex()
 
     async def close(self) -> None:
-        self.workers.close()
+        self._batch_router.close()
         await self._task_log.close()
 
     # A request, step by step. Each step raises UserError or TaskError.
