@@ -85,12 +85,15 @@ class OpenTask:
     def record_success(self, batch: "SentBatch") -> None:
         """Note that this batch's images are back.
 
-        Servers' deaths and any pardon are then forgotten, so a task that makes progress outlasts
-        any number of deaths of servers or nodes.
+        Servers' deaths are then forgotten, so a task that makes progress outlasts any number. So
+        are the failures of a task that was pardoned, and its images may spread over workers again.
         """
         self.missing.difference_update(batch.images)
         self.server_deaths = 0
-        self.is_pardoned = False
+        if self.is_pardoned:
+            self.is_pardoned = False
+            self.failures = 0
+            self.suspects.clear()
 
 
 class SentBatch(NamedTuple):

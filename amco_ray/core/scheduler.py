@@ -160,7 +160,7 @@ class Scheduler:
                 self._transport.cancel(batch)
 
     def resume_task(self, task: OpenTask, now: float) -> None:
-        """Send a suspended task's missing images out again."""
+        """Send a suspended task's missing images out again, unless it still breaks pipelines."""
         self._retry(task, sorted(task.missing), now)
 
     def batches(self) -> list[SentBatch]:
@@ -350,12 +350,26 @@ class Scheduler:
             task_id=task.id,
             images=images,
             shape=task.shape,
-            turn_s=task.turn_at,
+            turn_s=self._reported_turn_at(task),
             max_overtaken_s=task.max_overtaken_s,
         )
         view = self.cluster.view(as_one_batch, size_mbit, now, task.unable)
         part = task.policy_task._replace(images=images, size_mbit=size_mbit)
         return part, fairness.adjust_view(view, task.priority)
+
+    def _reported_turn_at(self, task: OpenTask) -> float:
+        """The task's turn, as late as any worker's report shows it.
+
+        A turn comes back later by the time that the batch and the report spent on the link. With
+        the turn as it was sent, more of the task would seem to go ahead of its own queued batches.
+        """
+        reported = [
+            batch.turn_s
+            for worker in self._sent
+            for batch in self.cluster.workers[worker].queued
+            if batch.task_id == task.id
+        ]
+        return max([task.turn_at, *reported])
 
     def _send_plan(
         self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float

@@ -114,6 +114,18 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     assert bench.placed(2) == after
 
 
+@pytest.mark.parametrize("link_s", [0, 0.001, 0.1])
+def test_an_idle_worker_takes_over_from_a_long_shard_however_slow_the_link(link_s):
+    bench = Bench(1, 1, max_batch=1)
+    bench.submit(5, [0])
+    for batch in bench.sent:
+        bench.queues[0].push(batch.as_message(0), link_s)
+    bench.queues[0].start_next(link_s)
+    bench.scheduler.on_report(0, bench.report(0, link_s), 2 * link_s)
+    bench.scheduler.balance(2 * link_s)
+    assert len(bench.recalled) == 1
+
+
 def test_the_shared_queue_feeds_single_images_to_free_workers():
     bench = Bench(4, 1)
     bench.submit(3, [0, 1], queueing="shared")
@@ -165,7 +177,7 @@ def test_a_suspended_task_holds_no_worker_and_resumes_with_all_its_missing_image
     assert sorted(images) == list(range(6))
 
 
-def test_a_task_may_be_pardoned_again_once_it_has_made_progress():
+def test_a_pardoned_task_is_no_longer_suspected_once_it_has_made_progress():
     bench = Bench(1, 1, 1)
     task = bench.submit(6, [0])
     bench.scheduler.on_worker_lost(0, 1, blame=True)
@@ -174,7 +186,7 @@ def test_a_task_may_be_pardoned_again_once_it_has_made_progress():
     bench.scheduler.resume_task(task, 3)
     assert (task.breaks_pipelines, task.is_pardoned) == (False, True)
     bench.scheduler.on_batch_done(bench.scheduler.batches()[0], bench.report(2), 1, 9)
-    assert not task.is_pardoned
+    assert (task.is_pardoned, task.failures, task.suspects) == (False, 0, set())
 
 
 def test_a_lone_worker_that_died_gets_one_more_try():

@@ -44,10 +44,10 @@ def connect(
     return cast(Api, SimpleNamespace(**methods))
 
 
-async def is_listening(address: Address) -> bool:
+async def is_listening(address: Address, timeout_s: float) -> bool:
     """Whether any process takes connections at the address."""
     try:
-        async with asyncio.timeout(HANDSHAKE_S):
+        async with asyncio.timeout(timeout_s):
             _, writer = await asyncio.open_connection(*address)
     except OSError:
         return False

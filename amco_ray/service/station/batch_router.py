@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from amco_ray.core.cost import Shape
-from amco_ray.core.open_task import SentBatch
+from amco_ray.core.open_task import OpenTask, SentBatch
 from amco_ray.core.scheduler import Scheduler
 from amco_ray.core.task import Plan, View
 from amco_ray.errors import Outcome
@@ -22,8 +22,8 @@ from amco_ray.service.station.worker_pool import WorkerPool
 
 _MUCH_SHORTER_WAIT = 0.25  # as a share of a batch's present wait, which makes a move worth it
 _OTHER_GRAPHS = "(other graphs)"  # a label in metrics, which takes no value that a client chose
-_NODE_DYING_S = 5.0  # the longest that a dying node's station outlives its worker
-_NODE_CHECKS = 5  # within that time, since a node may be back by its end
+_NODE_DYING_S = 5.0  # how long to wait for a node's station to die after its worker
+_NODE_CHECKS = 5  # of that station in that time; one at the end could miss a quick restart
 
 
 class BatchRouter:
@@ -134,7 +134,7 @@ class BatchRouter:
         its_station = self._nodes[worker].station
         for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
             task = self._tasks[open_task.id]
-            if open_task.breaks_pipelines and its_station and not open_task.is_pardoned:
+            if open_task.breaks_pipelines and its_station and _may_be_pardoned(open_task):
                 self.scheduler.suspend_task(open_task)
                 verdict = asyncio.create_task(self._fail_unless_node_died(task, its_station))
                 self._verdicts.add(verdict)
@@ -149,10 +149,12 @@ class BatchRouter:
         A crash ends only the worker. Whole nodes end for other reasons, and often together, as
         when a head that was cut off makes them restart.
         """
+        interval_s = _NODE_DYING_S / _NODE_CHECKS
         node_died = False
-        for _ in range(_NODE_CHECKS):  # to the end, so that no other dying node gets the task
-            await asyncio.sleep(_NODE_DYING_S / _NODE_CHECKS)
-            node_died = node_died or not await is_listening(its_station)
+        # Wait the whole time even once the answer is known, so that other dying nodes are gone too.
+        for _ in range(_NODE_CHECKS):
+            await asyncio.sleep(interval_s)
+            node_died = node_died or not await is_listening(its_station, timeout_s=interval_s)
         if self._tasks.get(task.id) is not task:
             return
         if node_died:
@@ -223,6 +225,15 @@ class BatchRouter:
         if due_at := self.scheduler.shared_queue.due_at:
             wait_s = due_at - time.monotonic()
             self._shared_queue_timer = asyncio.get_running_loop().call_later(wait_s, self._balance)
+
+
+def _may_be_pardoned(task: OpenTask) -> bool:
+    """Whether it has had no pardon yet, and has the time to wait for one.
+
+    A job whose deadline passed in the wait would be queued again, and could crash more workers.
+    """
+    left_s = task.opened_at + task.policy_task.deadline_s - time.monotonic()
+    return not task.is_pardoned and left_s > 2 * _NODE_DYING_S
 
 
 def _outcome_if_no_worker_can_run(task: LiveTask, last_reply: BatchReply) -> Outcome:
