@@ -131,7 +131,10 @@ class BatchRouter:
         self._balance()
 
     def on_lost(self, worker: int, blame: bool) -> None:
-        its_station = self._nodes[worker].station
+        self._give_up_on(worker, blame, its_station=self._nodes[worker].station)
+
+    def _give_up_on(self, worker: int, blame: bool, its_station: Address | None = None) -> None:
+        """Plan a worker's images again. Pass `its_station` if its whole node may have died."""
         for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
             task = self._tasks[open_task.id]
             if open_task.breaks_pipelines and its_station and _may_be_pardoned(open_task):
@@ -161,12 +164,6 @@ class BatchRouter:
             task.open_task.pardon()
             self.scheduler.resume_task(task.open_task, time.monotonic())
         self._fail_if_it_breaks_pipelines(task)
-        self._balance()
-
-    def _give_up_on(self, worker: int, blame: bool) -> None:
-        """Plan a worker's images again, though it still answers."""
-        for open_task in self.scheduler.on_worker_lost(worker, time.monotonic(), blame):
-            self._fail_if_it_breaks_pipelines(self._tasks[open_task.id])
         self._balance()
 
     def _take_images(self, task: LiveTask, batch: SentBatch, reply: BatchReply, now: float) -> None:
