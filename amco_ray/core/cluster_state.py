@@ -1,6 +1,6 @@
 """What a station knows of the workers: their last reports, plus what it has sent since."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
@@ -114,7 +114,7 @@ class ClusterState:
         self._price_cache.clear()
 
     def apply_report(
-        self, worker: int, report: WorkerReport, sent: Iterable[QueuedBatch], now: float
+        self, worker: int, report: WorkerReport, sent: Collection[QueuedBatch], now: float
     ) -> None:
         """Take in a worker's report, unless a newer one is known.
 
@@ -132,6 +132,7 @@ class ClusterState:
             for cached in self._price_cache.values():
                 cached.stale_workers.add(worker)
         state.apply_report(report, now)
+        state.restore_turns(sent)
         reported_ids = {batch.id for batch in state.batches()}
         for batch in sent:
             if batch.id not in reported_ids:

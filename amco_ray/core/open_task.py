@@ -29,6 +29,8 @@ class OpenTask:
     """The images that are not back yet. Emptied when the task is closed."""
     suspects: set[int] = field(default_factory=set)
     """The workers that failed while running it, perhaps because of it."""
+    batches_on_trial: set[str] = field(default_factory=set)
+    """The ids of the batches that were sent while it had suspects."""
     unable: set[int] = field(default_factory=set)
     """The workers that could not load what it needs."""
     max_overtaken_s: float | None = None
@@ -60,7 +62,7 @@ class OpenTask:
 
         A worker's first failure counts once, however many of the task's batches it held.
         """
-        if batch.on_trial or batch.worker not in self.suspects:
+        if batch.id in self.batches_on_trial or batch.worker not in self.suspects:
             self.failures += 1
         self.suspects.add(batch.worker)
 
@@ -69,7 +71,7 @@ class OpenTask:
 
         People restart their servers all at once, so all that go before a retry count as one.
         """
-        if batch.on_trial or not self.suspects:
+        if batch.id in self.batches_on_trial or not self.suspects:
             self.server_deaths += 1
         self.suspects.add(batch.worker)
 
@@ -94,6 +96,7 @@ class OpenTask:
             self.is_pardoned = False
             self.failures = 0
             self.suspects.clear()
+            self.batches_on_trial.clear()
 
 
 class SentBatch(NamedTuple):
@@ -107,8 +110,6 @@ class SentBatch(NamedTuple):
     cost_s: float
     """Its predicted time on that worker, without loads."""
     sent_at: float
-    on_trial: bool
-    """It was sent after a worker had failed on its task."""
     helpers: tuple[HelperCandidate, ...] = ()
 
     @property

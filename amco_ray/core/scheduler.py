@@ -173,7 +173,7 @@ class Scheduler:
         return bool(self._sent or self._unplaced or self.shared_queue)
 
     def on_report(self, worker: int, report: WorkerReport, now: float) -> None:
-        sent = (batch.as_queued() for batch in self._sent.get(worker, {}).values())
+        sent = [batch.as_queued() for batch in self._sent.get(worker, {}).values()]
         self.cluster.apply_report(worker, report, sent, now)
 
     def on_batch_done(
@@ -350,26 +350,12 @@ class Scheduler:
             task_id=task.id,
             images=images,
             shape=task.shape,
-            turn_s=self._reported_turn_at(task),
+            turn_s=task.turn_at,
             max_overtaken_s=task.max_overtaken_s,
         )
         view = self.cluster.view(as_one_batch, size_mbit, now, task.unable)
         part = task.policy_task._replace(images=images, size_mbit=size_mbit)
         return part, fairness.adjust_view(view, task.priority)
-
-    def _reported_turn_at(self, task: OpenTask) -> float:
-        """The task's turn, as late as any worker's report shows it.
-
-        A turn comes back later by the time that the batch and the report spent on the link. With
-        the turn as it was sent, more of the task would seem to go ahead of its own queued batches.
-        """
-        reported = [
-            batch.turn_s
-            for worker in self._sent
-            for batch in self.cluster.workers[worker].queued
-            if batch.task_id == task.id
-        ]
-        return max([task.turn_at, *reported])
 
     def _send_plan(
         self, task: OpenTask, images: list[int], plan: Plan, view: View, now: float
@@ -397,9 +383,10 @@ class Scheduler:
             images=images,
             cost_s=float(batch_s[worker]),
             sent_at=now,
-            on_trial=bool(task.suspects),
             helpers=helpers,
         )
+        if task.suspects:
+            task.batches_on_trial.add(batch.id)
         self._sent.setdefault(worker, {})[batch.id] = batch
         self.cluster.add_batch(worker, batch.as_queued(), now)
         self._transport.send(batch)

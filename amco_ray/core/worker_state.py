@@ -1,6 +1,7 @@
 """One worker's work as a station believes it to be."""
 
 import bisect
+from collections.abc import Collection
 from typing import NamedTuple
 
 from amco_ray.core.batch_order import forecast_order
@@ -50,6 +51,21 @@ class WorkerState:
         self.queued = [batch.shifted(now) for batch in report.queued]
         self.reading = report.reading.shifted(now) if report.reading else None
         self._loading_ends_at = now + report.loading_ends_s
+
+    def restore_turns(self, sent: Collection[QueuedBatch]) -> None:
+        """Give the station's own queued batches the turns with which it sent them.
+
+        A turn comes back later by the time that the batch and the report spent on the link. More
+        of a task would then seem to go ahead of that task's own batches, and of others just before.
+        """
+        if not sent or not self.queued:
+            return
+        turns = {batch.id: batch.turn_s for batch in sent}
+        self.queued = [
+            batch._replace(turn_s=turns[batch.id]) if batch.id in turns else batch
+            for batch in self.queued
+        ]
+        self.queued.sort(key=lambda batch: batch.turn_s)
 
     def add_batch(self, batch: QueuedBatch, now: float) -> None:
         """Queue a batch as the worker will, or take it to start now if the worker is idle."""

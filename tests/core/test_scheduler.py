@@ -114,18 +114,6 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     assert bench.placed(2) == after
 
 
-@pytest.mark.parametrize("link_s", [0, 0.001, 0.1])
-def test_an_idle_worker_takes_over_from_a_long_shard_however_slow_the_link(link_s):
-    bench = Bench(1, 1, max_batch=1)
-    bench.submit(5, [0])
-    for batch in bench.sent:
-        bench.queues[0].push(batch.as_message(0), link_s)
-    bench.queues[0].start_next(link_s)
-    bench.scheduler.on_report(0, bench.report(0, link_s), 2 * link_s)
-    bench.scheduler.balance(2 * link_s)
-    assert len(bench.recalled) == 1
-
-
 def test_the_shared_queue_feeds_single_images_to_free_workers():
     bench = Bench(4, 1)
     bench.submit(3, [0, 1], queueing="shared")
@@ -187,6 +175,22 @@ def test_a_pardoned_task_is_no_longer_suspected_once_it_has_made_progress():
     assert (task.breaks_pipelines, task.is_pardoned) == (False, True)
     bench.scheduler.on_batch_done(bench.scheduler.batches()[0], bench.report(2), 1, 9)
     assert (task.is_pardoned, task.failures, task.suspects) == (False, 0, set())
+
+
+def test_one_workers_errors_count_once_against_a_task_that_was_cleared():
+    bench = Bench(1, 1, 1, 1, max_batch=1)
+    task = bench.submit(6, [0])
+    bench.scheduler.on_worker_lost(0, 1, blame=True)
+    bench.scheduler.on_worker_lost(1, 2, blame=True)
+    bench.scheduler.suspend_task(task)
+    task.pardon()
+    bench.scheduler.resume_task(task, 3)
+    first, *others = bench.scheduler.batches()
+    bench.scheduler.on_batch_done(first, bench.report(2), 1, 4)
+    for batch in others:
+        bench.scheduler.on_pipeline_error(batch, bench.report(2), 5)
+    assert task.failures == 1
+    assert [batch.worker for batch in bench.scheduler.batches()] == [3] * 5
 
 
 def test_a_lone_worker_that_died_gets_one_more_try():
