@@ -12,6 +12,15 @@ from amco_ray.core.task import Task
 _MAX_FAILURES = 2  # of pipelines or workers on one task, after which it is not retried
 
 
+class TakeoverAttempt(NamedTuple):
+    """The workers of a take-over, and what the owner was doing when it was tried."""
+
+    owner: int
+    taker: int
+    running_id: str | None
+    """Of the owner's running batch."""
+
+
 @dataclass(eq=False, slots=True)
 class OpenTask:
     """The scheduler's record of one task, from its planning until its last image is back."""
@@ -51,6 +60,8 @@ class OpenTask:
     """How many images were sent again after a failure."""
     taken_over: int = 0
     """How many images were moved to an idle worker."""
+    takeovers_in_vain: set[TakeoverAttempt] = field(default_factory=set)
+    """The recalls after which every image was planned back to its owner."""
 
     @property
     def breaks_pipelines(self) -> bool:

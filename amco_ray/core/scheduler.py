@@ -198,9 +198,7 @@ class Scheduler:
         if self._forget(batch):
             self.on_report(batch.worker, report, now)
             plan = self._replan(batch.task, batch.images, now, preferred=[batch.worker, taker])
-            batch.task.taken_over += sum(
-                shard.images for shard in plan.shards if shard.worker != batch.worker
-            )
+            self._takeovers.record_result(batch, taker, plan)
 
     def on_pipeline_error(self, batch: SentBatch, report: WorkerReport, now: float) -> None:
         """The pipeline raised on this batch. Retry it, unless its task keeps doing that."""

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 import numpy as np
 
 from amco_ray.core.cluster_state import ClusterState
-from amco_ray.core.open_task import SentBatch
+from amco_ray.core.open_task import SentBatch, TakeoverAttempt
 from amco_ray.core.planning import make_plan
 from amco_ray.core.queue import QUEUEINGS_WITH_ADMISSION
 from amco_ray.core.queued_batch import QueuedBatch, by_turn
 from amco_ray.core.rounding import shard_s
-from amco_ray.core.task import Task, View
+from amco_ray.core.task import Plan, Task, View
 
 _MIN_SAVED_SHARE = 0.1  # a take-over must save this share of the batch's time,
 _LOAD_PENALTY = 1.0  # plus this many times any load time that it adds
@@ -54,14 +54,36 @@ class Takeovers:
                 or batch.id in self.takers
             ):
                 continue
+            untried = [
+                worker
+                for worker in idle
+                if self._attempt(batch, worker) not in batch.task.takeovers_in_vain
+            ]
+            if not untried:
+                continue
             part, view = as_task(batch)
             # The view has the task's turn, so its wait includes this batch and any others after it.
             view.wait_s[batch.worker] -= queued.cost_s
-            taker = best_taker(part, view, batch.worker, queued.cost_s, idle)
+            taker = best_taker(part, view, batch.worker, queued.cost_s, untried)
             if taker is not None:
                 idle.remove(taker)
                 self.takers[batch.id] = taker
                 yield batch
+
+    def record_result(self, batch: SentBatch, taker: int, plan: Plan) -> None:
+        """Note how a recalled batch was planned again.
+
+        If nothing moved, that taker is not tried again until the owner starts another batch. Other
+        stations' turns shift with each report's delay, so two reports may disagree again and again.
+        """
+        moved = sum(shard.images for shard in plan.shards if shard.worker != batch.worker)
+        batch.task.taken_over += moved
+        if not moved:
+            batch.task.takeovers_in_vain.add(self._attempt(batch, taker))
+
+    def _attempt(self, batch: SentBatch, taker: int) -> TakeoverAttempt:
+        running = self._cluster.workers[batch.worker].running
+        return TakeoverAttempt(batch.worker, taker, running.id if running else None)
 
     def _still_queued(self, sent: SentBatches) -> list[tuple[QueuedBatch, SentBatch]]:
         """The sent batches that have not started, by turn, each as queued and as sent."""

@@ -114,6 +114,32 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     assert bench.placed(2) == after
 
 
+def test_a_recall_that_moved_nothing_is_not_repeated_until_the_owner_starts_another_batch():
+    bench = Bench(10, 21)
+    queue = bench.queues[0]
+    bench.submit(1, [0])
+    queue.push(bench.sent[0].as_message(0), 0)
+    queue.start_next(0)
+    task = bench.submit(1, [0])
+    for name in ("first", "second"):  # another station's, with turns just before the task's
+        queue.push(QueuedBatch(name, name, 1, SHAPE, turn_s=task.turn_at - 0.002), 0)
+
+    def heartbeat(now):
+        bench.scheduler.on_report(0, bench.report(0, now), now)
+        bench.scheduler.balance(now)
+
+    heartbeat(0)
+    (recalled,) = bench.recalled
+    bench.scheduler.on_batch_recalled(recalled, bench.report(0, 0), 0.005)  # a slower message
+    assert bench.placed(2) == [(0, 1)]
+    heartbeat(1)
+    assert len(bench.recalled) == 1
+    queue.finish(10.5, learn=False)
+    queue.start_next(10.5)
+    heartbeat(10.5)
+    assert len(bench.recalled) == 2
+
+
 def test_the_shared_queue_feeds_single_images_to_free_workers():
     bench = Bench(4, 1)
     bench.submit(3, [0, 1], queueing="shared")
