@@ -53,7 +53,7 @@ def as_lists(trace):
         " Arrival (s) , STATION,Size Mbit\n 0.5, 1.0 ,2.25\n\n,,\n1.5,0,3.5,\n",
         "Tâches de mars\n\n".encode("cp1252") + CLEAN.encode(),
         "sep=,\n" + CLEAN + CLEAN.splitlines()[0],
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         "\n\n".join(map(json.dumps, RECORDS)),
         json.dumps(RECORDS, indent=1),
     ],
