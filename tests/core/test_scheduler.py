@@ -114,6 +114,18 @@ def test_an_idle_worker_takes_over_what_it_would_finish_sooner(idle_s, after):
     assert bench.placed(2) == after
 
 
+@pytest.mark.parametrize("link_s", [0, 0.001, 0.1])
+def test_an_idle_worker_takes_over_from_a_long_shard_however_slow_the_link(link_s):
+    bench = Bench(1, 1, max_batch=1)
+    bench.submit(5, [0])
+    for batch in bench.sent:
+        bench.queues[0].push(batch.as_message(0), link_s)
+    bench.queues[0].start_next(link_s)
+    bench.scheduler.on_report(0, bench.report(0, link_s), 2 * link_s)
+    bench.scheduler.balance(2 * link_s)
+    assert len(bench.recalled) == 1
+
+
 def test_a_recall_that_moved_nothing_is_not_repeated_until_the_owner_starts_another_batch():
     bench = Bench(10, 21)
     queue = bench.queues[0]
